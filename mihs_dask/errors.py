@@ -1,0 +1,60 @@
+"""Errors and warnings, and the small checks that raise them."""
+
+import importlib
+import math
+import numbers
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
+
+
+class InputError(ValueError):
+    """An argument or the data cannot be used. The message names the cause and the remedy."""
+
+
+class MemoryBudgetError(MemoryError):
+    """No plan fits the memory budget. The message gives the need and the budget."""
+
+
+class ClusterError(RuntimeError):
+    """The cluster cannot do the work: no scheduler, no workers, or workers of another version."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The answer falls short of what was asked for."""
+
+
+def require(module: str, extra: str, feature: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{feature} needs {module}, which comes with the '{extra}' extra: "
+            f'run pip install ".[{extra}]" in the mihs-dask checkout.'
+        ) from error
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} is {value!r}; use one of {', '.join(map(repr, choices))}.")
+
+
+def check_count(name: str, value: Any, least: int = 1, optional: bool = True) -> None:
+    if value is None and optional:
+        return
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}; use a whole number of at least {least}.")
+
+
+def check_between(name: str, value: Any, low: float, high: float = math.inf) -> None:
+    """Require ``low < value < high``."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not low < value < high:
+        upper = "" if math.isinf(high) else f" and below {high:g}"
+        raise InputError(f"{name} is {value!r}; use a finite number above {low:g}{upper}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if getattr(value, "shape", ()) != () or value not in (True, False):
+        raise InputError(f"{name} is {value!r}; use True or False.")

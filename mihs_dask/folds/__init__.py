@@ -1,0 +1,12 @@
+"""What a pass accumulates. Each task folds blocks into an accumulator of its own."""
+
+from typing import Any, Protocol
+
+from mihs_dask.kernels.block import Block
+
+
+class Accumulator(Protocol):
+    def add(self, block: Block) -> None: ...
+
+    def merge(self, other: Any) -> None:
+        """Take in another accumulator, which is left unchanged."""

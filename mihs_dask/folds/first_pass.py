@@ -1,0 +1,195 @@
+"""The first pass: check the rows, take their moments, and compress them."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from mihs_dask.errors import InputError
+from mihs_dask.folds.bodies import Move, new_body
+from mihs_dask.kernels.block import Block, dense
+from mihs_dask.kernels.dense import column_moments
+from mihs_dask.kernels.sparse import sparse_column_moments
+from mihs_dask.protocol import Array, Point, Request, Summary, norms
+
+_RANGE = 1e140  # squares and their sums stay clear of overflow and underflow
+_MOMENTS = ("shift", "sums", "squares", "sizes", "counts")
+
+
+@dataclass(frozen=True)
+class Form:
+    """What every fold needs to know about the problem."""
+
+    columns: int
+    targets: int
+    dtype: Any
+    intercept: bool = False
+    drop: bool = False
+
+
+@dataclass(frozen=True)
+class Centre:
+    """The column means, as a shift to subtract from the blocks plus a small offset."""
+
+    shift_a: Array
+    shift_b: Array
+    offset_a: Array
+    offset_b: Array
+
+    def intercept(self, x: Array) -> Array:
+        return (self.shift_b - self.shift_a @ x) + (self.offset_b - self.offset_a @ x)
+
+
+@dataclass(frozen=True)
+class Census:
+    rows: int  # without the dropped ones
+    dropped: int
+    weighted: int  # rows of positive weight
+    fractional: int  # rows whose weight is no whole number
+    weight: float
+    centre: Centre
+
+    def observations(self, repeats: bool) -> float:
+        """With ``repeats``, weights that are all whole numbers count as repeated rows."""
+        return self.weight if repeats and not self.fractional else self.weighted
+
+
+class FirstPass:
+    """Accumulates a summary of ``[A, b − A·guess]``, shifted to near its mean for an intercept.
+
+    A ``guess`` that nearly fits keeps the residual norm out of a cancellation.
+    """
+
+    def __init__(self, form: Form, request: Request, guess: Array | None = None) -> None:
+        self.form, self.request, self.guess = form, request, guess
+        d, k = form.columns, form.targets
+        self.body = new_body(request, d, k, form.dtype, form.intercept)
+        # One entry for each column of A, then one for each of b.
+        self.shift, self.sums = np.zeros((2, d + k), form.dtype)
+        self.squares, self.sizes = np.zeros((2, d + k))
+        self.counts = np.zeros(5)  # the first five fields of Census
+
+    @property
+    def weight(self) -> float:
+        return float(self.counts[4])
+
+    def add(self, block: Block) -> None:
+        d = self.form.columns
+        for tile in block.tiles(self.body.least_rows):
+            tile, dropped = tile.screened(self.form.drop)
+            w = tile.weights
+            if self.form.intercept and w.sum() > 4 * self.weight:
+                self._move_to(np.concatenate([self._near(tile.a, w), self._near(tile.b, w)]))
+            with np.errstate(over="ignore", invalid="ignore"):  # `finish` reports these
+                a, b, root = tile.standard(self.form.dtype, self.shift[:d], self.shift[d:])
+                if self.guess is not None:
+                    b -= a @ self.guess
+                self.tally(slice(0, d), a, root)
+                self.tally(slice(d, None), b, root)
+                self.body.add(a, b, root, tile.start)
+            self.count(tile, dropped)
+
+    def count(self, tile: Block, dropped: int) -> None:
+        w = tile.weights
+        fractional = 0 if tile.w is None else np.count_nonzero(w != np.rint(w))
+        self.counts += (tile.rows - dropped, dropped, np.count_nonzero(w), fractional, w.sum())
+
+    def tally(self, where: slice, values: Any, root: Array) -> None:
+        moments = sparse_column_moments if sp.issparse(values) else column_moments
+        sums, squares, sizes = moments(values, root)
+        self.sums[where] += sums
+        self.squares[where] += squares
+        self.sizes[where] += sizes
+
+    def _near(self, values: Any, w: Array) -> Array:
+        """The weighted mean, exact for a constant column; zero for a column that is sparse."""
+        share = w / w.sum()
+        if not sp.issparse(values):
+            anchor = values[w.argmax()].astype(self.form.dtype)
+            return anchor + share @ (values - anchor)
+        mean = np.zeros(values.shape[1], self.form.dtype)
+        full = np.bincount(values.indices, minlength=len(mean)) > 0.8 * np.count_nonzero(w)
+        mean[full] = self._near(dense(values[:, full]), w)
+        return mean
+
+    def _move_to(self, shift: Array) -> None:
+        delta = self.shift - shift
+        if self.guess is not None:
+            delta[self.form.columns :] -= delta[: self.form.columns] @ self.guess
+        self.shift = shift
+        self._move(delta)
+
+    def _move(self, delta: Array) -> None:
+        if not self.weight or not delta.any():
+            return
+        d = self.form.columns
+        self.body.move(Move(delta[:d], delta[d:], self.sums[:d], self.sums[d:], self.weight))
+        self.squares = self.squares + (delta.conj() * (2 * self.sums + self.weight * delta)).real
+        self.sums = self.sums + self.weight * delta
+
+    def merge(self, other: "FirstPass") -> None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            if other.weight and not np.array_equal(self.shift, other.shift):
+                if 4 * other.weight > self.weight:
+                    self._move_to(other.shift.copy())
+                else:  # the shift of a much lighter part may be far from the mean
+                    other = copy.deepcopy(other)
+                    other._move_to(self.shift)
+            self.body.merge(other.body)
+            for name in _MOMENTS[1:]:
+                setattr(self, name, getattr(self, name) + getattr(other, name))
+
+    def finish(self, sparse: bool = False) -> tuple[Summary, Census]:
+        """Centre and return the summary. The accumulator is spent afterwards."""
+        d, weight = self.form.columns, self.weight
+        self._check()
+        scale = np.sqrt(np.maximum(self.squares, 0.0))
+        shift, offset = self.shift.copy(), np.zeros_like(self.shift)
+        if self.form.intercept:
+            offset = self.sums / weight
+            self._move(-offset)
+            if self.guess is not None:
+                offset[d:] += offset[:d] @ self.guess
+            if sparse:  # later passes shift only the columns that need it
+                mild = np.abs(shift + offset) ** 2 * weight <= 4 * self.squares
+                offset[mild] += shift[mild]
+                shift[mild] = 0
+        rows, dropped, weighted, fractional = (int(count) for count in self.counts[:4])
+        centre = Centre(shift[:d], shift[d:], offset[:d], offset[d:])
+        matrix, side = self.body.result()
+        summary = Summary(self.request, matrix, side, scale[:d], scale[d:], weighted)
+        if self.request.kind == "gram":
+            x = np.zeros_like(side) if self.guess is None else self.guess
+            summary.targets = None
+            summary.start = Point(x, side, np.maximum(self.squares[d:], 0.0))
+            summary.target_scale = scale[d:] + norms(scale[:d, None] * x)
+        return summary, Census(rows, dropped, weighted, fractional, weight, centre)
+
+    def _check(self) -> None:
+        if not self.weight:
+            cause = "every weight is zero" if self.counts[0] else "there are no rows"
+            if self.counts[1] and not self.counts[0]:
+                cause = "every row has a missing value"
+            raise InputError(f"Nothing is left to fit: {cause}.")
+        wild = ~(self.sizes < _RANGE) | ((self.sizes > 0) & (self.sizes < 1 / _RANGE))
+        if wild.any():
+            j, d = int(wild.argmax()), self.form.columns
+            name = "A" if j < d else "b"
+            raise InputError(
+                f"{name} (times the root of the weights) has entries of size {self.sizes[j]:.0e}, "
+                f"whose squares leave float64. Rescale it to within 1e-140 and 1e140."
+            )
+
+    def export(self) -> dict[str, Array]:
+        arrays = {name: getattr(self, name) for name in _MOMENTS}
+        if self.guess is not None:
+            arrays["guess"] = self.guess
+        return {**arrays, "matrix": self.body.matrix, "side": self.body.side}
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        for name in _MOMENTS:
+            setattr(self, name, arrays[name])
+        self.guess = arrays.get("guess")
+        self.body.matrix, self.body.side = arrays["matrix"], arrays["side"]

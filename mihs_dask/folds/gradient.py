@@ -1,0 +1,102 @@
+"""The pass of an iteration: residual first, then ``Aᴴr``, in one sweep."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from mihs_dask.folds.first_pass import Centre, Form
+from mihs_dask.kernels.block import Block
+from mihs_dask.kernels.dense import fused_gradient
+from mihs_dask.kernels.double_double import add_precise_gradient, add_scaled
+from mihs_dask.kernels.sparse import subtract_row
+from mihs_dask.protocol import Array, adjoint_times, dot
+
+_FUSED = (np.dtype(np.float32), np.dtype(np.float64))
+_CACHED_BYTES = 2**19  # a tile is used twice, and should stay in the core's own cache
+
+
+class Gradient:
+    """Accumulates ``(A − shift)ᴴ·w·r``, ``Σw·r`` and ``Σw·|r|²``; with ``b`` taken as 0 if bare."""
+
+    def __init__(self, form: Form, centre: Centre, x: Array, screen: bool, bare: bool) -> None:
+        self.form, self.centre, self.x, self.screen, self.bare = form, centre, x, screen, bare
+        self.gradient = np.zeros(x.shape, x.dtype)
+        self.total = np.zeros(x.shape[1], x.dtype)
+        self.rss = np.zeros(x.shape[1])
+
+    def add(self, block: Block) -> None:
+        if self.screen:
+            block, _ = block.screened(drop=True)
+        r = np.tile(self.centre.offset_a @ self.x, (block.rows, 1))
+        if not self.bare:
+            r += (block.b - self.centre.shift_b) - self.centre.offset_b
+        w = block.weights
+        self._sweep(block, w, r)
+        weighted = r if block.w is None else w[:, None] * r
+        self.total += weighted.sum(axis=0)
+        self.rss += dot(r, weighted)
+
+    def _sweep(self, block: Block, w: Array, r: Array) -> None:
+        a, x, shift = block.a, self.x, self.centre.shift_a
+        if isinstance(a, LinearOperator):
+            r -= a.matmat(x) - shift @ x
+            weighted = w[:, None] * r
+            self.gradient += a.rmatmat(weighted) - np.outer(shift.conj(), weighted.sum(axis=0))
+        elif sp.issparse(a):
+            a = subtract_row(a.astype(x.dtype, copy=False), shift)
+            r -= a @ x
+            self.gradient += adjoint_times(a, w[:, None] * r)
+        elif x.shape[1] == 1 and x.dtype == float and a.flags.c_contiguous and a.dtype in _FUSED:
+            self.gradient[:, 0] += fused_gradient(a, shift, x[:, 0], w, r[:, 0])
+        else:
+            self._sweep_blas(a, w, r)
+
+    def _sweep_blas(self, a: Array, w: Array, r: Array) -> None:
+        shift, shifted = self.centre.shift_a, self.centre.shift_a.any()
+        step = int(np.clip(_CACHED_BYTES // (8 * a.shape[1]), 128, 512))
+        part = np.zeros_like(self.gradient)
+        for i in range(0, len(a), step):
+            tile = a[i : i + step].astype(self.x.dtype, copy=False)
+            if shifted:
+                tile = tile - shift
+            residual = r[i : i + step]
+            residual -= tile @ self.x
+            part += adjoint_times(tile, w[i : i + step, None] * residual)
+        self.gradient += part
+
+    def merge(self, other: "Gradient") -> None:
+        self.gradient += other.gradient
+        self.total += other.total
+        self.rss += other.rss
+
+
+class PreciseGradient:
+    """``[A, 1]ᴴ·w·(b − [A, 1]·x)`` in double-double, on the values as stored.
+
+    ``x`` has the axes (target, high or low part, coefficient). A complex problem is taken as a real
+    one of twice the size, with the real parts of the coefficients first.
+    """
+
+    def __init__(self, form: Form, x: Array) -> None:
+        self.form, self.x = form, x
+        self.gradient = np.zeros_like(x)
+        self.rss = np.zeros(len(x))
+
+    def add(self, block: Block) -> None:
+        for tile in block.tiles():
+            tile, _ = tile.screened(drop=True)
+            stored: Any = sp.csr_array(tile.a.astype(self.form.dtype))
+            a = sp.hstack([stored, sp.csr_array(np.ones((tile.rows, 1)))], format="csr")
+            b, w = tile.b.astype(self.form.dtype), tile.weights
+            if b.dtype.kind == "c":
+                a = sp.block_array([[a.real, -a.imag], [a.imag, a.real]], format="csr")
+                b, w = np.vstack([b.real, b.imag]), np.tile(w, 2)
+            for j, (x, out) in enumerate(zip(self.x, self.gradient, strict=True)):
+                self.rss[j] += add_precise_gradient(a, b[:, j], w, np.array(x), out)
+
+    def merge(self, other: "PreciseGradient") -> None:
+        for ours, theirs in zip(self.gradient, other.gradient, strict=True):
+            add_scaled(ours, np.ones(ours.shape[1]), np.array(theirs))
+        self.rss += other.rss

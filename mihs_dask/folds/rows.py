@@ -1,0 +1,76 @@
+"""Folds that pick single rows: the largest ones, or a random few to project onto."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from mihs_dask.folds.first_pass import Centre, Form
+from mihs_dask.kernels.block import Block, dense
+from mihs_dask.protocol import Array
+
+
+def _centred(block: Block, rows: Array, form: Form, centre: Centre) -> Array:
+    """The chosen rows of ``[A, b]``, weighted and centred."""
+    picked = Block(dense(block.a[rows]), block.b[rows], block.weights[rows], 0)
+    a, b, root = picked.standard(form.dtype, centre.shift_a, centre.shift_b)
+    return np.hstack([a, b]) - np.outer(root, np.concatenate([centre.offset_a, centre.offset_b]))
+
+
+class LargestRows:
+    """The ``count`` rows of largest norm; of equals, the first. No chunking changes the choice."""
+
+    def __init__(self, form: Form, centre: Centre, count: int) -> None:
+        self.form, self.centre, self.count = form, centre, count
+        self.rows = np.zeros((0, form.columns + form.targets), form.dtype)
+        self.sizes, self.keys = np.zeros(0), np.zeros(0, dtype=np.int64)
+        self.total = 0.0  # of the squared norms of all rows
+
+    def add(self, block: Block) -> None:
+        for tile in block.tiles():
+            tile, _ = tile.screened(drop=True)
+            sizes = self._squared_norms(tile)
+            self.total += float(sizes.sum())
+            # Rounded, so that the last bits of the mean, which follow the chunking, break no tie.
+            digits, exponents = np.frexp(sizes)
+            sizes = np.ldexp(digits.astype(np.float32).astype(float), exponents)
+            best = np.argsort(-sizes, kind="stable")[: self.count]
+            if len(self.sizes) == self.count:
+                best = best[sizes[best] >= self.sizes[-1]]
+            self._keep(_centred(tile, best, self.form, self.centre), sizes[best], tile.start + best)
+
+    def _squared_norms(self, tile: Block) -> Array:
+        a, _, root = tile.standard(self.form.dtype, self.centre.shift_a, self.centre.shift_b)
+        offset = self.centre.offset_a
+        if not sp.issparse(a):
+            return np.sum(np.abs(a - np.outer(root, offset)) ** 2, axis=1)
+        cross = 2 * root * (a @ offset.conj()).real
+        return abs(a).power(2).sum(axis=1) - cross + root**2 * np.vdot(offset, offset).real
+
+    def _keep(self, rows: Array, sizes: Array, keys: Array) -> None:
+        sizes = np.concatenate([self.sizes, sizes])
+        keys = np.concatenate([self.keys, keys])
+        best = np.lexsort((keys, -sizes))[: self.count]
+        self.rows = np.vstack([self.rows, rows])[best]
+        self.sizes, self.keys = sizes[best], keys[best]
+
+    def merge(self, other: "LargestRows") -> None:
+        self._keep(other.rows, other.sizes, other.keys)
+        self.total += other.total
+
+
+class Projection:
+    """The shortest step from ``x`` to the solutions of ``count`` random rows of a block."""
+
+    def __init__(self, form: Form, centre: Centre, x: Array, count: int, seed: int) -> None:
+        self.form, self.centre, self.x, self.count, self.seed = form, centre, x, count, seed
+        self.step = np.zeros_like(x)
+
+    def add(self, block: Block) -> None:
+        block, _ = block.screened(drop=True)
+        generator = np.random.default_rng(self.seed)
+        rows = generator.choice(block.rows, min(self.count, block.rows), replace=False)
+        a, b = np.hsplit(_centred(block, rows, self.form, self.centre), [self.form.columns])
+        self.step += scipy.linalg.lstsq(a, b - a @ self.x, cond=1e-12, lapack_driver="gelsy")[0]
+
+    def merge(self, other: "Projection") -> None:
+        self.step += other.step

@@ -1,0 +1,113 @@
+"""BLAS and LAPACK calls that work in place and release the GIL, which SciPy's wrappers do not."""
+
+import ctypes
+import functools
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before threadpoolctl looks for it)
+from numba.extending import get_cython_function_address
+from threadpoolctl import ThreadpoolController
+
+from mihs_dask.protocol import Array
+
+_PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
+
+
+@functools.cache
+def _routine(library: str, name: str, arity: int) -> Any:
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arity)(address)
+
+
+def _call(library: str, name: str, like: Array, *arguments: Any) -> None:
+    boxed = [np.array(a, dtype=np.intc) if isinstance(a, int) else a for a in arguments]
+    pointers = [a if isinstance(a, bytes) else a.ctypes.data for a in boxed]
+    _routine(library, _PREFIX[like.dtype.char] + name, len(pointers))(*pointers)
+
+
+def add_gram(gram: Array, rows: Array) -> None:
+    """Add ``rowsᴴ·rows`` to the upper triangle of the C-ordered ``gram``."""
+    rows = np.ascontiguousarray(rows, dtype=gram.dtype)
+    n, d = rows.shape
+    if n and d:
+        one = np.ones(1, dtype=gram.real.dtype)
+        name = "herk" if gram.dtype.kind == "c" else "syrk"
+        _call("blas", name, gram, b"L", b"N", d, n, one, rows, d, one, gram, d)
+
+
+def mirror(gram: Array, step: int = 256) -> None:
+    """Fill the lower triangle from the upper one, in place."""
+    for i in range(0, len(gram), step):
+        corner = gram[i : i + step, i : i + step]
+        corner[:] = np.triu(corner) + np.triu(corner, 1).conj().T
+        gram[i + step :, i : i + step] = gram[i : i + step, i + step :].conj().T
+
+
+def add_outer(matrix: Array, u: Array, v: Array) -> None:
+    """``matrix += u·vᵀ`` without a temporary of the matrix's size."""
+    step = max(1, 2**16 // max(1, len(v)))
+    for i in range(0, len(u), step):
+        matrix[i : i + step] += np.outer(u[i : i + step], v)
+
+
+def absorb_rows(triangle: Array, rows: Array, triangular: bool = False) -> None:
+    """Replace the Fortran-ordered ``triangle`` by the R factor of it stacked on ``rows``."""
+    n, d = rows.shape
+    if not n or not d:
+        return
+    panel = min(d, 16 if d < 256 else 32 if d < 1500 else 64)
+    reflectors, work = np.empty((2, panel * d), dtype=triangle.dtype)
+    step = n if triangular else 1024
+    for i in range(0, n, step):
+        part = np.array(rows[i : i + step], dtype=triangle.dtype, order="F")
+        m = len(part)
+        shape = (m, d, m if triangular else 0, panel)
+        _call("lapack", "tpqrt", part, *shape, triangle, d, part, m, reflectors, panel, work, 0)
+
+
+def bidiagonalise(square: Array) -> tuple[Array, Array, Array]:
+    """Return the diagonal and superdiagonal of ``B``, and ``V``, in ``square = U·B·Vᴴ``."""
+    a = np.array(square, order="F")
+    n = len(a)
+    diagonal, upper = np.zeros((2, n))
+    left, right = np.zeros((2, n), dtype=a.dtype)
+    work = np.empty(128 * n, dtype=a.dtype)
+    _call("lapack", "gebrd", a, n, n, a, n, diagonal, upper, left, right, work, len(work), 0)
+    name = "ungbr" if a.dtype.kind == "c" else "orgbr"
+    _call("lapack", name, a, b"P", n, n, n, a, n, right, work, len(work), 0)
+    return diagonal, upper[: n - 1], a.conj().T
+
+
+@functools.cache
+def _pools() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SingleThread:
+    """The BLAS thread count is process-wide, so overlapping users share one limit."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._limit = _pools().limit(limits=1)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+
+one_blas_thread = _SingleThread()

@@ -1,0 +1,93 @@
+"""What the methods see of the data: a quadratic, its gradient, and a summary of its Hessian.
+
+A problem is ``(H + lam·I) x = c``. In the primal form ``H = AᴴA`` and ``x`` holds the
+coefficients; in the dual form ``H = AAᴴ`` and the coefficients are ``Aᴴx``. Weights, dropped rows
+and the intercept are already applied. Vectors are matrices with one column per target.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+EPS = 2.0**-53
+
+
+@dataclass
+class Point:
+    """An iterate with the result of one pass there."""
+
+    x: Array
+    gradient: Array  # c − Hx: the negative gradient, without the ridge term
+    rss: Array  # ‖b − Ax‖² in the primal form, ‖Aᴴx‖² in the dual
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which summary the first pass builds."""
+
+    kind: str  # "gram", "qr", or the name of a sketch
+    size: int = 0
+    nonzeros: int = 0
+    seed: int = 0
+
+    @property
+    def exact(self) -> bool:
+        return self.kind in ("gram", "qr")
+
+
+@dataclass
+class Summary:
+    """The Hessian as ``matrix`` itself (a Gram matrix) or as ``matrixᴴ·matrix``."""
+
+    request: Request
+    matrix: Array
+    targets: Array | None  # b compressed like the rows of `matrix`
+    scale: Array  # column norms; rounding errors are relative to these
+    target_scale: Array
+    length: int  # how many rows were folded in
+    start: Point | None = None  # an iterate whose gradient came with the pass
+
+
+class Problem(Protocol):
+    dual: bool
+    passes: int
+
+    @property
+    def observations(self) -> float:
+        """Rows that carry weight, less one for an intercept."""
+
+    def summarise(self, request: Request) -> Summary: ...
+
+    def gradient(self, x: Array) -> Point: ...
+
+    def product(self, v: Array) -> Point:
+        """The gradient for a zero right-hand side: ``−Hv`` and ``vᴴHv``."""
+
+    def exclude(self, null: Array) -> Array:
+        """Drop the part of ``c`` in these null directions of ``H``; return its squared norm."""
+
+
+def dot(u: Array, v: Array) -> Array:
+    """Real inner products of matching columns."""
+    return np.einsum("ij,ij->j", u.conj(), v).real
+
+
+def norms(v: Array) -> Array:
+    """Column norms, safe from overflow and underflow."""
+    size = np.abs(v)
+    peak = size.max(axis=0, initial=0.0)
+    return peak * np.linalg.norm(size / np.where(peak > 0, peak, 1.0), axis=0)
+
+
+def ratio(top: Any, bottom: Any) -> Array:
+    """``top / bottom`` for sizes: 0/0 is 0, and anything else over 0 is infinite."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.where(top == 0, 0.0, np.divide(top, bottom))
+
+
+def adjoint_times(matrix: Any, v: Array) -> Array:
+    """``matrixᴴ·v`` without a conjugated copy of the matrix."""
+    return (v.conj().T @ matrix).conj().T
