@@ -1,0 +1,134 @@
+"""Decoded blocks, kept between passes by the process that decoded them.
+
+A cache lives as long as its ``Lease`` is referenced: by the solve on threads, by a future on a
+worker. So it also goes when the client dies. Its scratch file has no name, and the operating
+system reclaims it however the process ends. Any entry may be missing; the caller reads it again.
+"""
+
+import mmap
+import os
+import shutil
+import tempfile
+import threading
+import weakref
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from mihs_dask.protocol import Array
+
+_FREE_DISK = 2**30  # left to everything else
+_caches: "weakref.WeakValueDictionary[str, BlockCache]" = weakref.WeakValueDictionary()
+_registry_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class CachePolicy:
+    memory: float = 0.0  # bytes per process
+    disk: bool = False  # what does not fit in memory goes to scratch
+    keep_a: bool = False  # b and the weights are kept whenever they fit
+
+
+@dataclass(frozen=True)
+class _OnDisk:
+    arrays: list[tuple[int, Any, tuple[int, ...], Any]]  # offset, dtype, shape, order
+    sparse_shape: tuple[int, int] | None
+
+
+class BlockCache:
+    def __init__(self, folder: str | None) -> None:
+        self._folder = folder or tempfile.gettempdir()
+        self._entries: dict[Any, Any] = {}
+        self._lock = threading.Lock()
+        self._used = self._written = 0
+        self._file: IO[bytes] | None = None
+        self._disk_full = not hasattr(os, "pwrite")
+
+    def get(self, key: Any) -> Any:
+        entry = self._entries.get(key)
+        if not isinstance(entry, _OnDisk):
+            return entry
+        try:
+            arrays = [self._map(*place) for place in entry.arrays]
+        except (OSError, ValueError):
+            self._entries.pop(key, None)
+            return None
+        return sp.csr_array(tuple(arrays), entry.sparse_shape) if entry.sparse_shape else arrays[0]
+
+    def put(self, key: Any, value: Any, policy: CachePolicy) -> bool:
+        sparse = sp.issparse(value)
+        arrays = [value.data, value.indices, value.indptr] if sparse else [value]
+        size = sum(array.nbytes for array in arrays)
+        with self._lock:
+            if key in self._entries:
+                return True
+            if self._used + size <= policy.memory or not size:
+                self._used += size
+                self._entries[key] = value
+                return True
+        if not policy.disk or self._disk_full:
+            return False
+        try:
+            places = [self._write(array) for array in arrays]
+        except OSError:
+            self._disk_full = True
+            return False
+        self._entries[key] = _OnDisk(places, value.shape if sparse else None)
+        return True
+
+    def _write(self, array: Array) -> tuple[int, Any, tuple[int, ...], Any]:
+        order: Any = "F" if array.flags.f_contiguous else "C"
+        data = memoryview(array.ravel(order).view(np.uint8))
+        if shutil.disk_usage(self._folder).free < _FREE_DISK + len(data):
+            raise OSError("the scratch disk is nearly full")
+        with self._lock:
+            if self._file is None:
+                self._file = tempfile.TemporaryFile(prefix="mihs-", dir=self._folder)  # noqa: SIM115
+                weakref.finalize(self, self._file.close)
+            file, offset = self._file, self._written
+            self._written += (
+                -(-len(data) // mmap.ALLOCATIONGRANULARITY) * mmap.ALLOCATIONGRANULARITY
+            )
+        done = 0
+        while done < len(data):
+            done += os.pwrite(file.fileno(), data[done:], offset + done)
+        return offset, array.dtype, array.shape, order
+
+    def _map(self, offset: int, dtype: Any, shape: tuple[int, ...], order: Any) -> Array:
+        size = int(np.prod(shape)) * dtype.itemsize
+        if not size or self._file is None:
+            return np.zeros(shape, dtype)
+        data = mmap.mmap(self._file.fileno(), size, access=mmap.ACCESS_READ, offset=offset)
+        return np.frombuffer(data, dtype).reshape(shape, order=order)
+
+    def clear(self) -> None:
+        """Let go now, even if a traceback still refers to the cache."""
+        self._disk_full, self._used = True, 2**62
+        self._entries.clear()
+        if self._file is not None:
+            self._file.close()
+
+
+class Lease:
+    def __init__(self, token: str | None = None, folder: str | None = None) -> None:
+        self.cache = None
+        if token is not None:
+            with _registry_lock:
+                self.cache = _caches.setdefault(token, BlockCache(folder))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Lease, ()  # a worker short of memory spills the lease, which frees the cache
+
+
+def find_cache(token: str) -> BlockCache | None:
+    with _registry_lock:
+        return _caches.get(token)
+
+
+def release(token: str) -> None:
+    with _registry_lock:
+        cache = _caches.pop(token, None)
+    if cache is not None:
+        cache.clear()

@@ -1,0 +1,113 @@
+"""Where tasks run: the resources that a scheduler offers, and the schedulers without a cluster."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import dask
+import dask.threaded
+import psutil
+from dask.system import CPU_COUNT
+from distributed.system import MEMORY_LIMIT
+
+from mihs_dask.passes.cache import Lease, release
+from mihs_dask.passes.tasks import Report, Task, merge_reports, take_lease
+
+Call = tuple[Task, list[Any] | None]  # a task, and the pieces it needs from the user's graph
+_GRAPH_RETRIES = 2
+
+
+@dataclass(frozen=True)
+class Resources:
+    threads: int  # in all
+    processes: int
+    in_process: bool  # tasks run in the client's process
+    keeps_state: bool  # a process outlives a pass, so it can cache
+    worker_memory: float  # the default budget of one process
+    client_memory: float
+    client_cores: int = CPU_COUNT
+
+
+class Executor(Protocol):
+    resources: Resources
+
+    def prepare(self, token: str) -> dict[str, int]:
+        """Get ready for a pass; return the threads of each worker."""
+
+    def run(self, calls: list[Call], heavy: bool, advance: Callable[[int], None]) -> list[Report]:
+        """Run the tasks and return a few reports. ``heavy`` ones are large: hold few at a time."""
+
+    def compute(self, values: list[Any]) -> list[Any]: ...
+
+    def limit_threads(self, threads: int) -> None: ...
+
+    def close(self, token: str) -> None: ...
+
+
+def spare_memory() -> float:
+    """The default budget of this process: most of what the machine or its container has left."""
+    used = psutil.Process().memory_info().rss
+    return 0.6 * max(2**28, min(psutil.virtual_memory().available, MEMORY_LIMIT - used))
+
+
+def reduce_tree(nodes: list[Any], merge: Callable[..., Any], heavy: bool, until: int) -> list[Any]:
+    fan = 2 if heavy else 8
+    while len(nodes) > until:
+        groups = [nodes[i : i + fan] for i in range(0, len(nodes), fan)]
+        nodes = [merge(*group) if len(group) > 1 else group[0] for group in groups]
+    return nodes
+
+
+def as_graph(calls: list[Call], heavy: bool, until: int) -> list[Any]:
+    nodes = [dask.delayed(task.run, name="mihs-fold")(pieces) for task, pieces in calls]
+    return reduce_tree(nodes, dask.delayed(merge_reports, name="mihs-merge"), heavy, until)
+
+
+class Local:
+    """Threads, or any other scheduler of ``dask.compute`` that is not a cluster."""
+
+    def __init__(self, get: Any, scheduler: Any) -> None:
+        self._get = get
+        self._lease: Lease | None = None
+        threads = 1 if get is dask.get else dask.config.get("num_workers", None) or CPU_COUNT
+        shared = get in (dask.get, dask.threaded.get) or isinstance(scheduler, ThreadPoolExecutor)
+        processes, memory = 1 if shared else threads, spare_memory()
+        self.resources = Resources(threads, processes, shared, shared, memory / processes, memory)
+
+    def prepare(self, token: str) -> dict[str, int]:
+        if self._lease is None and self.resources.keeps_state:
+            self._lease = take_lease(token)
+        return {}
+
+    def run(self, calls: list[Call], heavy: bool, advance: Callable[[int], None]) -> list[Report]:
+        stopped = threading.Event()
+
+        def tick() -> bool:
+            advance(1)
+            return not stopped.is_set()
+
+        if self.resources.in_process:
+            calls = [(replace(task, tick=tick), pieces) for task, pieces in calls]
+        nodes = as_graph(calls, heavy, until=self.resources.threads)
+        try:
+            for _ in range(_GRAPH_RETRIES if any(pieces for _, pieces in calls) else 0):
+                try:
+                    return self.compute(nodes)
+                except OSError:  # perhaps transient; readers retry by themselves, graphs do not
+                    continue
+            return self.compute(nodes)
+        finally:
+            stopped.set()  # after an error or Ctrl-C, the other threads quit at their next block
+
+    def compute(self, values: list[Any]) -> list[Any]:
+        limit = {"num_workers": self.resources.threads} if self._get is dask.threaded.get else {}
+        return list(dask.delayed(list)(values).compute(scheduler=self._get, **limit))
+
+    def limit_threads(self, threads: int) -> None:
+        self.resources = replace(self.resources, threads=threads)
+
+    def close(self, token: str) -> None:
+        release(token)
+        self._lease = None

@@ -1,0 +1,1 @@
+"""Arrays, stores, frames and operators, turned into blocks of rows."""

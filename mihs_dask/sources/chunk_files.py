@@ -1,0 +1,109 @@
+"""Reading the chunk files of a local Zarr array directly: mapped, or decoded by one codec call.
+
+Only layouts recognised in full come here. Everything else is read through zarr.
+"""
+
+import math
+import mmap
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numcodecs
+import numpy as np
+from zarr.storage import FsspecStore, LocalStore
+
+from mihs_dask.protocol import Array
+
+
+def local_folder(array: Any) -> str | None:
+    store = array.store
+    if type(store) is LocalStore:
+        return os.path.abspath(os.path.join(store.root, array.path))
+    if type(store) is FsspecStore and "file" in np.atleast_1d(store.fs.protocol):
+        return os.path.abspath(os.path.join(store.path, array.path))
+    return None
+
+
+def check_blosc(data: Any) -> None:
+    """Blosc trusts the length in its header, and would read past the end of a cut file."""
+    if len(data) < 16 or int.from_bytes(data[12:16], "little") != len(data):
+        raise ValueError("its length is not the one in its Blosc header")
+
+
+def codec_names(array: Any) -> list[str]:
+    """The names of the codecs of ``array``, in the order of encoding."""
+    metadata = array.metadata
+    if metadata.zarr_format == 3:
+        return [codec.to_dict()["name"] for codec in metadata.codecs]
+    filters = [codec.codec_id for codec in metadata.filters or ()]
+    return [*filters, "bytes", *([metadata.compressor.codec_id] if metadata.compressor else [])]
+
+
+@dataclass(frozen=True)
+class ChunkFiles:
+    folder: str
+    chunks: tuple[int, ...]
+    dtype: Any
+    order: Any
+    codec: str | None
+
+    def load(self, key: str) -> Array | None:
+        """The whole chunk, or None if it is absent. Raises ValueError if it is damaged."""
+        expected = math.prod(self.chunks) * self.dtype.itemsize
+        try:
+            with open(os.path.join(self.folder, key), "rb", buffering=0) as file:
+                size = os.fstat(file.fileno()).st_size
+                if self.codec is None and size != expected:
+                    raise ValueError(f"it has {size} bytes, not {expected}")
+                data: Any = (
+                    mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+                    if size >= 2**18
+                    else file.read()
+                )
+        except FileNotFoundError:
+            return None
+        if self.codec is not None:
+            data = self._decode(data, expected)
+        return np.frombuffer(data, self.dtype).reshape(self.chunks, order=self.order)
+
+    def _decode(self, data: Any, expected: int) -> Any:
+        if self.codec == "blosc":
+            check_blosc(data)
+            stated = int.from_bytes(data[4:8], "little")
+        else:
+            stated = _zstd_size(data)
+        codec = numcodecs.get_codec({"id": self.codec})
+        try:
+            # NumPy's allocation gets huge pages, but the codec would not notice a short fill.
+            out = np.empty(expected, np.uint8) if stated == expected else None
+            decoded = codec.decode(data, out)
+        except RuntimeError as error:
+            raise ValueError(str(error)) from None
+        if len(decoded) != expected:
+            raise ValueError(f"it decodes to {len(decoded)} bytes, not {expected}")
+        return decoded
+
+
+def _zstd_size(data: Any) -> int:
+    """The content size in a Zstandard frame header (RFC 8878, 3.1.1.1), or −1 if not plain."""
+    if len(data) < 14 or data[4] & 3 or data[4] >> 6 < 2:
+        return -1
+    start = 5 if data[4] & 32 else 6
+    return int.from_bytes(data[start : start + (1 << (data[4] >> 6))], "little")
+
+
+def chunk_files(array: Any) -> ChunkFiles | None:
+    folder, names, metadata = local_folder(array), codec_names(array), array.metadata
+    if folder is None or names not in (["bytes"], ["bytes", "zstd"], ["bytes", "blosc"]):
+        return None
+    dtype, order = np.dtype(array.dtype), "C"
+    if metadata.zarr_format == 2:
+        order = metadata.order
+    elif metadata.storage_transformers:
+        return None
+    else:
+        endian = metadata.codecs[0].to_dict().get("configuration", {}).get("endian", "little")
+        dtype = dtype.newbyteorder("<" if endian == "little" else ">")
+    codec = names[1] if len(names) > 1 else None
+    return ChunkFiles(folder, tuple(array.chunks), dtype, order, codec)

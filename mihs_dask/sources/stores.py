@@ -1,0 +1,69 @@
+"""Opening Zarr arrays by path or URL, without letting credentials into a message."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import zarr
+import zarr.errors
+from zarr.storage import ZipStore
+
+from mihs_dask.errors import InputError, require
+
+
+def redact(text: object) -> str:
+    """Hide the user information and the query of every URL in ``text``."""
+    return re.sub(r"(://[^\s?]*)\?\S*", r"\1?…", re.sub(r"(?<=://)\S*@", "…@", str(text)))
+
+
+def is_url(location: str) -> bool:
+    return "://" in location
+
+
+def _open(location: str, storage_options: dict[str, Any] | None) -> Any:
+    """The array or group at ``location``, or None."""
+    try:
+        if is_url(location):
+            return zarr.open(location, mode="r", storage_options=storage_options)
+        path = Path(location).expanduser().absolute()
+        for archive in (path, *path.parents):
+            if archive.suffix == ".zip" and archive.is_file():
+                inner = "/".join(path.relative_to(archive).parts)
+                return zarr.open(ZipStore(archive, mode="r"), mode="r", path=inner)
+        return zarr.open(path, mode="r") if path.is_dir() else None
+    except (FileNotFoundError, zarr.errors.NodeNotFoundError):
+        return None
+
+
+def open_node(name: str, location: str, storage_options: dict[str, Any] | None = None) -> Any:
+    if location.startswith("s3://"):
+        require("s3fs", "s3", "Reading from S3")
+    try:
+        return _open(location, storage_options)
+    except ImportError:
+        raise
+    except Exception as error:  # a store's backend may raise anything
+        cause = redact(f"{type(error).__name__}: {error}")
+        raise InputError(f"{name}: cannot open {redact(location)} as Zarr ({cause}).") from None
+
+
+def open_array(
+    name: str, location: str | os.PathLike[str], storage_options: dict[str, Any] | None
+) -> Any:
+    location = os.fspath(location).rstrip("/") or "/"
+    node = open_node(name, location, storage_options)
+    if isinstance(node, zarr.Array):
+        return node
+    found = "is a Zarr group, not an array"
+    shown = redact(location)
+    if node is None:
+        found = "holds no Zarr array"
+        location = os.path.dirname(location)
+        if location and not location.endswith(":"):
+            node = open_node(name, location, storage_options)
+    advice = "Give the path of an array, such as data.zarr/A."
+    if isinstance(node, zarr.Group):
+        arrays = sorted(k for k, v in node.members(max_depth=None) if isinstance(v, zarr.Array))
+        advice = f"The arrays in {redact(location)} are: {', '.join(arrays) or 'none'}."
+    raise InputError(f"{name}: {shown} {found}. {advice}")

@@ -1,0 +1,177 @@
+"""Cutting the arrays of a problem into blocks that line up."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from distributed import futures_of
+
+from mihs_dask.protocol import Array
+from mihs_dask.sources import frames
+from mihs_dask.sources.operands import Operand, check_rows, reader_of
+from mihs_dask.sources.readers import Reader, ReadLog, assemble, plain
+
+BLOCK_BYTES = 2**24  # small chunks are read this much at a time
+UNKNOWN_BLOCK_BYTES = 2**26  # what the planner assumes of a partition of unknown length
+_MAPPED_BYTES = 2**26
+
+Piece = tuple[list[list[Any]], int, int | None]  # the arguments of `assemble`
+Compute = Callable[[list[Any]], list[Any]]
+
+
+@dataclass
+class Table:
+    """Blocks of rows (``axis`` 0) or of columns (1) of each array."""
+
+    axis: int
+    count: int
+    bounds: Array | None  # `count + 1` offsets; None where the block sizes are unknown
+    readers: dict[str, Reader] = field(default_factory=dict)  # read inside the tasks
+    pieces: dict[str, list[Piece]] = field(default_factory=dict)  # handed to the tasks by Dask
+    piece_bytes: float = 0.0  # of one block's pieces, on average
+    block_bytes: float = UNKNOWN_BLOCK_BYTES  # of A alone
+    counted: bool = False  # a pass went into finding the block sizes
+
+
+@dataclass
+class _Grid:
+    blocks: list[list[Any]]
+    sizes: list[Any]  # block lengths along each axis; None along the rows if unknown
+
+
+def line_bytes(operand: Operand, axis: int) -> float:
+    """The size of one row (axis 0) or column (axis 1) in memory."""
+    entries = operand.width if axis == 0 else operand.shape[0]
+    if operand.density is None:
+        return float(entries * operand.dtype.itemsize)
+    return entries * operand.density * (operand.dtype.itemsize + 4) + 4
+
+
+def block_lines(operand: Operand, axis: int, most_bytes: float) -> int | None:
+    """How many rows or columns of ``A`` make a block; None where that is unknown."""
+    line, reader, total = line_bytes(operand, axis), reader_of(operand), operand.shape[axis]
+    most = max(1, int(most_bytes // line))
+    if operand.is_operator or total is None:
+        return total
+    if reader is None:
+        return min(most, int(max(operand.data.chunks[axis])))
+    stripe, usual = reader.stripe(axis), max(1, int(min(BLOCK_BYTES, most_bytes) // line))
+    if stripe > 1 and reader.maps(axis):
+        most = usual = min(most, stripe, max(1, int(_MAPPED_BYTES // line)))
+    if stripe <= most:
+        return int(min(total, max(1, usual // stripe) * stripe))
+    stripe = min(stripe, total)
+    return int(-(-stripe // -(-stripe // most)))
+
+
+def reader_bounds(operand: Operand, axis: int, most_bytes: float) -> Array:
+    total, lines = operand.shape[axis], block_lines(operand, axis, most_bytes) or 1
+    stripe = max(lines, operand.data.stripe(axis))  # no block straddles a stripe that it splits
+    starts = np.add.outer(np.arange(0, total, stripe), np.arange(0, min(stripe, total), lines))
+    return np.append(starts[starts < total], total)
+
+
+def build_table(
+    operands: dict[str, Operand],
+    axis: int,
+    most_bytes: float,
+    in_process: bool,
+    compute: Compute,
+    pair_blocks: bool = True,
+) -> Table:
+    """``pair_blocks`` matches blocks of unknown length one to one; the tasks check the lengths."""
+    first = operands["A"]
+    grids = _grids(operands, axis, most_bytes)
+    lazy_bytes = sum(line_bytes(operands[name], axis) for name in grids)
+    unknown = [grid for grid in grids.values() if grid.sizes[0] is None]
+    counts = {len(grid.blocks) for grid in grids.values()}
+    if unknown and pair_blocks and len(grids) == len(operands) and len(counts) == 1:
+        pieces: dict[str, list[Piece]] = {
+            name: [([row], 0, None) for row in grid.blocks] for name, grid in grids.items()
+        }
+        return Table(axis, counts.pop(), None, {}, pieces, UNKNOWN_BLOCK_BYTES)
+    if unknown:
+        tasks = [[dask.delayed(_length)(row[0]) for row in grid.blocks] for grid in unknown]
+        for grid, sizes in zip(unknown, compute(tasks), strict=True):
+            grid.sizes[0] = sizes
+    if "A" in grids:
+        bounds = np.unique(np.cumsum([0, *grids["A"].sizes[axis]]))
+    else:
+        bounds = reader_bounds(first, axis, most_bytes)
+    table = Table(axis, len(bounds) - 1, bounds, counted=bool(unknown))
+    for name, operand in operands.items():
+        if axis == 0:
+            rows = sum(grids[name].sizes[0]) if name in grids else operand.shape[0]
+            check_rows(int(bounds[-1]), name, rows)
+        if name in grids:
+            table.pieces[name] = _cut(grids[name], bounds, axis)
+        elif in_process or operand.data.portable:
+            table.readers[name] = operand.data
+        else:
+            lazy_bytes += line_bytes(operand, axis)
+            table.pieces[name] = [
+                ([[operand.data.read(low, high, axis, ReadLog())]], 0, None)
+                for low, high in itertools.pairwise(bounds)
+            ]
+    lines_each = float(bounds[-1]) / max(1, table.count)
+    table.piece_bytes, table.block_bytes = (
+        lazy_bytes * lines_each,
+        line_bytes(first, axis) * lines_each,
+    )
+    return table
+
+
+def gather(operand: Operand, compute: Compute) -> Any:
+    """A whole array on the client. Only for the short side of a problem."""
+    reader = reader_of(operand)
+    if reader is not None:
+        return plain(reader.read(0, reader.shape[0], 0, ReadLog()))
+    blocks = np.array(operand.data.to_delayed(), dtype=object)
+    return assemble(compute(blocks.reshape(len(blocks), -1).tolist()))
+
+
+def _length(block: Any) -> int:
+    return int(block.shape[0])
+
+
+def is_persisted(data: Any) -> bool:
+    """Whether this is a Dask array that a cluster holds in memory."""
+    return isinstance(data, da.Array) and len(futures_of(data)) == len(data.__dask_graph__())
+
+
+def _grids(operands: dict[str, Operand], axis: int, most_bytes: float) -> dict[str, _Grid]:
+    grids = {}
+    if any(frames.is_dask_frame(operand.data) for operand in operands.values()):
+        tables = {
+            name: operand.labelled
+            for name, operand in operands.items()
+            if frames.is_dask_frame(operand.labelled) or frames.is_pandas(operand.labelled)
+        }
+        for name, parts in frames.partitions(tables).items():
+            grids[name] = _Grid([[part] for part in parts], [None, None])
+    arrays = {name: op.data for name, op in operands.items() if isinstance(op.data, da.Array)}
+    lines = block_lines(operands["A"], axis, most_bytes) if "A" in arrays else None
+    if lines and lines < max(arrays["A"].chunks[axis]):
+        arrays["A"] = arrays["A"].rechunk({axis: lines})
+    # Optimised together, the arrays keep the tasks that they share.
+    for name, array in zip(arrays, dask.optimize(*arrays.values()), strict=True):
+        blocks = array.to_delayed(optimize_graph=False).reshape(array.numblocks[0], -1).tolist()
+        sizes = [None if np.isnan(sum(sizes)) else sizes for sizes in array.chunks]
+        grids[name] = _Grid(blocks, sizes)
+    return grids
+
+
+def _cut(grid: _Grid, bounds: Array, axis: int) -> list[Piece]:
+    if axis == 1:
+        filled = np.flatnonzero(grid.sizes[1])
+        return [([[row[j]] for row in grid.blocks], 0, None) for j in filled]
+    edges = np.cumsum([0, *grid.sizes[0]])
+    pieces: list[Piece] = []
+    for low, high in itertools.pairwise(bounds):
+        first, last = np.searchsorted(edges, low, "right") - 1, np.searchsorted(edges, high, "left")
+        pieces.append((grid.blocks[first:last], int(low - edges[first]), int(high - edges[first])))
+    return pieces
