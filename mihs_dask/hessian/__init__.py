@@ -1,0 +1,1 @@
+"""The small problems of the client: models of the Hessian, and solves with them."""

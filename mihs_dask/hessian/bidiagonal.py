@@ -1,0 +1,83 @@
+"""The bidiagonal form of a sketch, for the hybrid methods without an SVD.
+
+Özaslan, "Fast and Robust Solution Techniques for Large Scale Linear Least Squares Problems",
+appendix C. Householder reflections take the place of the reorthogonalised Golub–Kahan recurrence.
+"""
+
+import numpy as np
+
+from mihs_dask.hessian.factor import RANK_CUTOFF, triangle_of
+from mihs_dask.hessian.model import Unresolved
+from mihs_dask.hessian.spectrum import BasisModel
+from mihs_dask.kernels.compiled import strict
+from mihs_dask.kernels.lapack import bidiagonalise
+from mihs_dask.protocol import Array, norms
+
+
+@strict
+def _penalise(diagonal: Array, upper: Array, lam: float) -> tuple[Array, Array]:
+    """The bidiagonal ``C`` with ``CᵀC = BᵀB + lam·I``, by rotations."""
+    rho, theta = np.empty_like(diagonal), np.zeros_like(diagonal)
+    carried = 0.0
+    for i in range(len(diagonal)):
+        penalty = np.sqrt(lam + carried * carried)
+        rho[i] = np.hypot(diagonal[i], penalty)
+        if i < len(upper):
+            theta[i] = upper[i] * (diagonal[i] / rho[i])
+            carried = upper[i] * (penalty / rho[i])
+    return rho, theta
+
+
+@strict
+def inverse_trace(diagonal: Array, upper: Array, lam: Array) -> Array:
+    """``tr((BᵀB + lam·I)⁻¹)``: the squared row norms of ``C⁻¹``, each from the one below it."""
+    traces = np.zeros(len(lam))
+    for j in range(len(lam)):
+        rho, theta = _penalise(diagonal, upper, lam[j])
+        row = 0.0
+        for i in range(len(rho) - 1, -1, -1):
+            row = (1.0 + theta[i] ** 2 * row) / rho[i] ** 2
+            traces[j] += row
+    return traces
+
+
+@strict
+def _solve(diagonal: Array, upper: Array, c: Array, lam: Array) -> None:
+    n = len(diagonal)
+    for j in range(len(lam)):
+        rho, theta = _penalise(diagonal, upper, lam[j])
+        v = c[j]
+        v[0] /= rho[0]
+        for i in range(1, n):
+            v[i] = (v[i] - theta[i - 1] * v[i - 1]) / rho[i]
+        v[n - 1] /= rho[n - 1]
+        for i in range(n - 2, -1, -1):
+            v[i] = (v[i] - theta[i] * v[i + 1]) / rho[i]
+
+
+class Bidiagonal(BasisModel):
+    def __init__(self, rows: Array) -> None:
+        m, d = rows.shape
+        if m < d:
+            outer, square = np.linalg.qr(rows.conj().T)
+            self._diagonal, self._upper, basis = bidiagonalise(square.conj().T)
+            basis = outer @ basis
+        else:
+            self._diagonal, self._upper, basis = bidiagonalise(triangle_of(rows, np.ones(d)))
+        largest = float(np.abs(self._diagonal).max() + np.abs(self._upper).max(initial=0.0)) ** 2
+        if not largest:
+            raise Unresolved("the sketch is zero")
+        noise = largest * (100 * RANK_CUTOFF) ** 2
+        smallest = 1 / inverse_trace(self._diagonal, self._upper, np.array([noise / 1e3]))[0]
+        sizes = norms(rows[:256])
+        if m >= d and smallest < noise and sizes.max() > 1e6 * sizes.min():
+            raise Unresolved("the columns differ too much in scale for a bidiagonal form")
+        super().__init__(basis, largest, smallest, noise)
+
+    def _solve_inside(self, c: Array, lam: Array) -> Array:
+        columns = np.array(c.T, order="C")
+        _solve(self._diagonal, self._upper, columns, np.array(lam))
+        return columns.T
+
+    def slack(self, lam: Array) -> Array:
+        return lam * inverse_trace(self._diagonal, self._upper, np.array(lam))

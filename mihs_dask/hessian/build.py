@@ -1,0 +1,128 @@
+"""The cheapest model that a summary supports."""
+
+import contextlib
+
+import numpy as np
+
+from mihs_dask.hessian.aab import Inexact
+from mihs_dask.hessian.bidiagonal import Bidiagonal
+from mihs_dask.hessian.cholesky import (
+    Cholesky,
+    Woodbury,
+    gram_noise,
+    gram_of,
+    ridge_scale,
+    upper_factor,
+)
+from mihs_dask.hessian.factor import Factor, Product, from_gram, from_rows
+from mihs_dask.hessian.model import Model, Unresolved
+from mihs_dask.hessian.spectrum import Spectrum
+from mihs_dask.protocol import EPS, Array, Summary
+
+_SINGLE_FROM = 2e10  # operations in the Gram matrix of a sketch from which float32 is worth a try
+_FEW_LAMS = 4
+_SMALL = 256  # up to this order a rank-revealing factor costs nothing to speak of
+
+
+def build_model(
+    summary: Summary,
+    lam: Array | None,
+    product: Product | None,
+    aab: bool = False,
+    forcing: float = 0.1,
+) -> Model:
+    """``lam`` is None when a rule chooses it; the result is then a ``PathModel``."""
+    matrix, kind = summary.matrix, summary.request.kind
+    if aab:
+        return Bidiagonal(matrix) if lam is None else Inexact(matrix, lam, forcing)
+    lams = () if lam is None else np.unique(lam)
+    if not summary.request.exact and len(matrix) < matrix.shape[1]:
+        return thin_model(matrix, lam)
+    if len(lams) == 1 and kind != "qr":
+        with contextlib.suppress(Unresolved):
+            return _cholesky(summary, float(lams[0]))
+    factor = factor_of(summary, float(lams[0]) if len(lams) else None, product, len(lams) != 1)
+    if 0 < len(lams) <= _FEW_LAMS:
+        return factor
+    return Spectrum.of_factor(factor, by_gram=kind != "qr" and factor.order > _SMALL)
+
+
+def penalised_model(
+    summary: Summary, lam: Array | None, aab: bool = False, forcing: float = 0.1
+) -> Model:
+    """For rows whose null space means nothing: the penalty alone rules there."""
+    if aab or len(summary.matrix) < summary.matrix.shape[1]:
+        return build_model(summary, lam, None, aab, forcing)
+    if lam is not None and (lam == lam[0]).all():
+        with contextlib.suppress(Unresolved):
+            return _cholesky(summary, float(lam[0]))
+    return Spectrum(summary.matrix, by_gram=lam is None)
+
+
+def thin_model(rows: Array, lam: Array | None) -> Model:
+    if lam is not None and (lam == lam[0]).all():
+        for single in _precisions(rows):
+            with contextlib.suppress(Unresolved):
+                return Woodbury(rows, float(lam[0]), single)
+    spectrum = Spectrum(rows, by_gram=True)
+    needed = spectrum.lowest_lam if lam is None else lam.min()
+    # The eigenvalues of the Gram matrix will do if the sketch is used up before they are.
+    if needed < spectrum.lowest_lam or (
+        lam is None and spectrum.dof(np.array([needed]))[0] < len(rows) / 2
+    ):
+        del spectrum
+        spectrum = Spectrum(rows, by_gram=False)
+    if lam is not None and lam.min() < spectrum.largest * (1e4 * EPS) ** 2:
+        raise Unresolved("lam is too small for a sketch of fewer rows than columns")
+    return spectrum
+
+
+def _precisions(rows: Array) -> tuple[bool, ...]:
+    return (True, False) if rows.size * min(rows.shape) > _SINGLE_FROM else (False,)
+
+
+def _unit_gram(summary: Summary, scale: Array, single: bool = False) -> Array:
+    if summary.request.kind != "gram":
+        return gram_of(summary.matrix, scale, single)
+    gram = np.divide(summary.matrix, scale, order="C")
+    gram /= scale[:, None]
+    return gram
+
+
+def _length(summary: Summary) -> int:
+    return summary.length if summary.request.kind == "gram" else len(summary.matrix)
+
+
+def _cholesky(summary: Summary, lam: float) -> Model:
+    scale = ridge_scale(summary.scale, lam)
+    if summary.request.kind != "gram" and _precisions(summary.matrix)[0]:
+        with contextlib.suppress(Unresolved):
+            return Cholesky(_unit_gram(summary, scale, True), scale, lam, _length(summary))
+    model = Cholesky(_unit_gram(summary, scale), scale, lam, _length(summary))
+    if model.rank is None and model.order <= 4 * _SMALL:
+        with contextlib.suppress(Unresolved):
+            _full_rank_factor(summary)
+            model.rank = model.order
+    return model
+
+
+def _full_rank_factor(summary: Summary) -> Factor:
+    scale = ridge_scale(summary.scale, 0.0)
+    gram = _unit_gram(summary, scale)
+    return Factor(
+        upper_factor(gram, gram_noise(gram, _length(summary))), scale, np.arange(len(gram))
+    )
+
+
+def factor_of(
+    summary: Summary, lam: float | None, product: Product | None, try_gram: bool
+) -> Factor:
+    kind = summary.request.kind
+    if try_gram and kind != "qr":
+        with contextlib.suppress(Unresolved):
+            return _full_rank_factor(summary)
+    if kind == "gram":
+        assert product is not None
+        gram = _unit_gram(summary, ridge_scale(summary.scale, 0.0))
+        return from_gram(gram, summary.scale, gram_noise(gram, summary.length), product)
+    return from_rows(summary.matrix, summary.scale, lam, None if kind == "qr" else product)

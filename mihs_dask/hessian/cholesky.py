@@ -1,0 +1,166 @@
+"""Cholesky factors for one ``lam``: the fastest models, where the Gram matrix keeps enough."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from mihs_dask.hessian.model import Model, Unresolved, hutchinson_dof, signs
+from mihs_dask.kernels.lapack import mirror
+from mihs_dask.protocol import EPS, Array, adjoint_times, norms
+
+_EXACT_TRACE_ORDER = 2000  # above this, inverting the factor costs as much as several passes
+
+
+def gram_rounding(length: int) -> float:
+    """The error of an entry of a unit-diagonal Gram matrix of that many rows, in roundoffs."""
+    return 4 + (length / 256) ** 0.5
+
+
+def gram_of(rows: Array, scale: Array, single: bool) -> Array:
+    """The Gram matrix of ``rows / scale``, in single precision if asked."""
+    dtype = np.dtype(rows.dtype.char.replace("d", "f").replace("D", "F")) if single else rows.dtype
+    d = rows.shape[1]
+    gram, step = np.zeros((d, d), dtype), max(256, 2**23 // d)
+    name = "herk" if dtype.kind == "c" else "syrk"
+    update = get_blas_funcs(name, dtype=dtype)
+    part = np.empty((min(step, len(rows)), d), dtype)
+    for i in range(0, len(rows), step):
+        tile = part[: len(rows) - i]
+        np.multiply(rows[i : i + step], 1 / scale, out=tile, casting="same_kind")
+        update(1.0, tile.T, 1.0, gram.T, lower=1, overwrite_c=1)
+    mirror(gram)
+    return gram
+
+
+def triangular_solve(factor: Array, v: Array, adjoint: bool = False) -> Array:
+    """Solve with an upper triangular matrix in Fortran order."""
+    if not len(v):
+        return v
+    if v.shape[1] <= 2:  # the matrix routine copies the factor first, which is most of its time
+        solve = get_blas_funcs("trsv", (factor,))
+        return np.column_stack([solve(factor, column, trans=2 * adjoint) for column in v.T])
+    return scipy.linalg.solve_triangular(factor, v, trans=2 * adjoint, check_finite=False)
+
+
+def normal_solve(factor: Array, v: Array) -> Array:
+    """``(RᴴR)⁻¹·v``, in the precision of ``R``."""
+    size = np.maximum(np.abs(v).max(axis=0, initial=0.0), 1e-300)
+    v = (v / size).astype(factor.dtype)
+    return triangular_solve(factor, triangular_solve(factor, v, adjoint=True)) * size
+
+
+def smallest_eigenvalue(factor: Array) -> float:
+    """Of ``RᴴR``, by inverse iteration: a little too large, never too small."""
+    if not len(factor):
+        return np.inf
+    if not np.diagonal(factor).all():
+        return 0.0
+    v, growth = np.random.default_rng(0).standard_normal((len(factor), 1)), np.ones(1)
+    with np.errstate(all="ignore"):
+        for _ in range(4):
+            v = normal_solve(factor, v / norms(v))
+            growth = norms(v)
+    return float(1 / growth[0]) if np.isfinite(growth[0]) else 0.0
+
+
+def gram_noise(gram: Array, length: int) -> float:
+    """The size of the rounding error in the eigenvalues of a Gram matrix of unit columns."""
+    order = len(gram)
+    if gram.dtype.char in "dD":
+        return 10 * EPS * gram_rounding(length) * order**0.5
+    v = signs(order, 1).astype(gram.dtype)
+    for _ in range(4):
+        v = gram @ (v / max(norms(v)[0], 1e-30))
+    return 2.0**-24 * 3 * float(norms(v)[0] + 4 * np.linalg.norm(gram) / order**0.5)
+
+
+def upper_factor(gram: Array, noise: float) -> Array:
+    """``R`` with ``RᴴR = gram``, in its place. Refuses what rounding has made singular."""
+    # The transpose is in Fortran order, and is the conjugate of a Hermitian matrix.
+    if gram.dtype.kind == "c":
+        np.conjugate(gram, out=gram)
+    factor, info = get_lapack_funcs("potrf", (gram,))(gram.T, overwrite_a=1)
+    if info or smallest_eigenvalue(factor) < noise:
+        raise Unresolved("the Gram matrix is singular to rounding")
+    return np.asarray(factor)
+
+
+def inverse_rows(factor: Array) -> Array:
+    """The squared row norms of ``R⁻¹``: the diagonal of ``(RᴴR)⁻¹``."""
+    inverse = get_lapack_funcs("trtri", (factor,))(factor)[0]
+    return np.einsum("ij,ij->i", inverse.conj(), inverse, dtype=np.result_type(inverse, float)).real
+
+
+class Cholesky(Model):
+    """Of ``gram + lam·I``, with ``gram`` (which it consumes) scaled by ``scale`` on both sides."""
+
+    def __init__(self, gram: Array, scale: Array, lam: float, length: int) -> None:
+        self.order, self._scale, self._lam = len(gram), scale[:, None], lam
+        gram[np.diag_indices(self.order)] += lam / scale**2
+        noise = gram_noise(gram, length)
+        self.factor = upper_factor(gram, noise)
+        # The penalty may hide a null space, unless the factor shows that there is room for it.
+        if lam == 0 or smallest_eigenvalue(self.factor) > 4 * (lam / scale.min() ** 2 + noise):
+            self.rank = self.order
+
+    def solve(self, g: Array, lam: Any) -> Array:
+        return normal_solve(self.factor, g / self._scale) / self._scale
+
+    def dof(self, lam: Array) -> Array:
+        if self._lam == 0:
+            value = float(self.order)
+        elif self.order <= _EXACT_TRACE_ORDER:
+            shares = self._lam / self._scale[:, 0] ** 2
+            value = max(0.0, self.order - shares @ inverse_rows(self.factor))
+        else:
+            value = hutchinson_dof(lambda v: self.solve(v, lam), self.order, self._lam, float)
+        return np.full(len(lam), value)
+
+
+def ridge_scale(scale: Array, lam: float) -> Array:
+    """The column norms of ``[A; √lam·I]``, with 1 for a zero column."""
+    scale = np.hypot(scale, lam**0.5)
+    return np.where(scale > 0, scale, 1.0)
+
+
+class Woodbury(Model):
+    """For a sketch ``B`` of fewer rows than columns: factors ``BBᴴ + lam·I``."""
+
+    def __init__(self, rows: Array, lam: float, single: bool) -> None:
+        self.order, self._lam = rows.shape[1], lam
+        self._size = float(ridge_scale(norms(rows[:64].T), lam).max())
+        dtype = np.complex64 if rows.dtype.kind == "c" else np.float32
+        if single:
+            self._rows = np.multiply(rows, 1 / self._size, out=np.empty(rows.shape, dtype))
+        else:
+            self._rows, self._size = rows, 1.0
+        gram = self._rows @ self._rows.conj().T
+        shift = lam / self._size**2
+        # The step is a difference that cancels by the ratio of the largest eigenvalue to lam.
+        v = signs(len(gram), 1).astype(gram.dtype)
+        for _ in range(4):
+            v = gram @ (v / max(norms(v)[0], 1e-30))
+        if shift < 300 * np.finfo(gram.dtype).eps * norms(v)[0]:
+            raise Unresolved("lam is too small for a sketch of fewer rows than columns")
+        scale = ridge_scale(np.sqrt(np.diagonal(gram).real.astype(float)), shift)
+        gram /= scale.astype(gram.real.dtype)
+        gram /= scale.astype(gram.real.dtype)[:, None]
+        self._inner = Cholesky(gram, scale, shift, self.order)
+
+    def solve(self, g: Array, lam: Array) -> Array:
+        size = np.maximum(np.abs(g).max(axis=0), 1e-300)
+        z = self._inner.solve(times(self._rows, (g / size).astype(self._rows.dtype)), lam)
+        back = times(self._rows, z.astype(self._rows.dtype), adjoint=True)
+        return (g - back * size) / self._lam
+
+    def dof(self, lam: Array) -> Array:
+        return self._inner.dof(lam)
+
+
+def times(matrix: Any, v: Array, adjoint: bool = False) -> Array:
+    """A product with few columns goes column by column, which BLAS does at memory speed."""
+    if v.shape[1] == 2:
+        return np.hstack([times(matrix, v[:, [j]], adjoint) for j in range(2)])
+    return adjoint_times(matrix, v) if adjoint else matrix @ v

@@ -1,0 +1,177 @@
+"""Triangular factors that reveal the rank, and give minimum-norm steps."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import get_lapack_funcs
+
+from mihs_dask.hessian.cholesky import (
+    inverse_rows,
+    normal_solve,
+    ridge_scale,
+    smallest_eigenvalue,
+    triangular_solve,
+)
+from mihs_dask.hessian.model import Model, Unresolved
+from mihs_dask.kernels.lapack import absorb_rows
+from mihs_dask.protocol import EPS, Array, Point, dot, norms
+
+# On columns of unit norm, whatever the number of rows. NIST's Filip needs it below 1e-10.
+RANK_CUTOFF = 2e-13
+_MOST_CHECKED = 64  # null vectors of a Gram matrix; each is one more target in the checking pass
+Product = Callable[[Array], Point]
+
+
+class Factor(Model):
+    """``A[:, basic] = Q·R``, and each other column is ``A[:, basic]`` times one of ``blend``.
+
+    ``R`` and ``blend`` are given for columns divided by ``scale``, ``order`` lists the basic
+    columns first, and ``lowest_lam`` is the least penalty under which ``R`` may be used.
+    """
+
+    lowest_lam = 0.0
+
+    def __init__(self, R: Array, scale: Array, order: Array, blend: Array | None = None) -> None:
+        self.order, self.rank = len(scale), len(R)
+        self._basic = order[: len(R)]
+        self._R = np.asfortranarray(R * scale[self._basic])
+        self._penalised: dict[float, Array] = {}
+        self.scale = scale
+        if blend is not None and blend.shape[1]:
+            # Rounding noise in `blend` would be blown up by columns of very different scales.
+            noise = 100 * EPS / smallest_eigenvalue(R) ** 0.5 * np.maximum(norms(blend), 1)
+            blend = np.where(np.abs(blend) < np.minimum(noise, 1e-9), 0, blend)
+            vectors = _null_vectors(blend, scale, order)
+            support = np.flatnonzero(vectors.any(axis=1))
+            support = support[np.argsort(scale[support], kind="stable")]  # large entries first
+            self.null = np.zeros_like(vectors)
+            self.null[support] = np.linalg.qr(vectors[support] / norms(vectors))[0]
+
+    def _lift(self, y: Array) -> Array:
+        x = np.zeros((self.order, y.shape[1]), y.dtype)
+        x[self._basic] = y
+        return self.project(x)
+
+    def _for(self, lam: float) -> Array:
+        if lam == 0 or not len(self._R):
+            return self._R
+        if lam not in self._penalised:
+            if len(self._penalised) * self._R.nbytes > max(2**26, self._R.nbytes):
+                self._penalised.clear()
+            factor, unit = self._R.copy(order="F"), np.eye(len(self._R), dtype=self._R.dtype)
+            plain = self.null is None
+            absorb_rows(factor, lam**0.5 * (unit if plain else self._lift(unit)), triangular=plain)
+            self._penalised[lam] = factor
+        return self._penalised[lam]
+
+    def solve(self, g: Array, lam: Array) -> Array:
+        y = g[self._basic]
+        for value in np.unique(lam):
+            y[:, lam == value] = normal_solve(self._for(float(value)), y[:, lam == value])
+        return self._lift(y)
+
+    def dof(self, lam: Array) -> Array:
+        values, inverse = np.unique(lam, return_inverse=True)
+        return np.array([self._dof(float(value)) for value in values])[inverse]
+
+    def _dof(self, lam: float) -> float:
+        if lam == 0 or not len(self._R):
+            return float(len(self._R))
+        if self.null is None:
+            return max(0.0, len(self._R) - lam * float(inverse_rows(self._for(lam)).sum()))
+        shares = triangular_solve(self._for(lam), self._R.conj().T, adjoint=True)
+        return float(dot(shares, shares).sum())
+
+    def unit_triangle(self) -> Array:
+        return np.asfortranarray(self._R / self.scale[self._basic])
+
+    def response(self, lam: float) -> Array:
+        """The map from ``Qᴴb`` to the solution."""
+        factor, unit = self._for(lam), np.eye(len(self._R), dtype=self._R.dtype)
+        inner = triangular_solve(factor, self._R.conj().T, adjoint=True) if lam else unit
+        return self._lift(triangular_solve(factor, inner))
+
+    def rows(self) -> Array:
+        """A matrix of full row rank whose Gram matrix is the model."""
+        rows = np.zeros((len(self._R), self.order), self._R.dtype)
+        rows[:, self._basic] = self._R
+        if self.null is not None:
+            others = np.setdiff1d(np.arange(self.order), self._basic)
+            blend = np.linalg.solve(self.null[others].T, -self.null[self._basic].T).T
+            rows[:, others] = self._R @ blend
+        return rows
+
+
+def _null_vectors(blend: Array, scale: Array, order: Array) -> Array:
+    vectors = np.empty((len(scale), blend.shape[1]), blend.dtype)
+    vectors[order] = np.vstack([-blend, np.eye(blend.shape[1])])
+    return vectors / scale[:, None]
+
+
+def from_gram(gram: Array, norms_: Array, noise: float, product: Product) -> Factor:
+    """From the Gram matrix of unit columns, which it consumes.
+
+    A Gram matrix cannot tell a dependent column from a nearly dependent one, so a pass over the
+    data checks each null vector, and refines it.
+    """
+    scale = ridge_scale(norms_, 0.0)
+    pivoted = get_lapack_funcs("pstrf", (gram,))
+    packed, order, rank, _ = pivoted(gram.conj().T, tol=noise, overwrite_a=1)
+    order = order - 1
+    rank = rank if abs(packed[0, 0]) ** 2 > noise else 0  # LAPACK always accepts the first pivot
+    R = np.asfortranarray(np.triu(packed[:rank, :rank]))
+    doubtful = np.flatnonzero(norms_[order[rank:]])  # a zero column needs no check
+    if smallest_eigenvalue(R) < noise or len(doubtful) > _MOST_CHECKED:
+        raise Unresolved("the Gram matrix is singular to rounding")
+    blend = triangular_solve(R, packed[:rank, rank:])
+    for _ in range(3 if len(doubtful) else 0):
+        vectors = _null_vectors(blend, scale, order)[:, doubtful]
+        point = product(vectors)
+        fixable = triangular_solve(R, (-point.gradient / scale[:, None])[order[:rank]], True)
+        blend[:, doubtful] += triangular_solve(R, fixable)
+        large = point.rss > (RANK_CUTOFF * norms(vectors * scale[:, None])) ** 2
+        if not large.any():
+            return Factor(R, scale, order, blend)
+        if (dot(fixable, fixable) < point.rss / 2)[large].any():
+            break
+    if len(doubtful):
+        raise Unresolved("the Gram matrix is singular to rounding, and A is not")
+    return Factor(R, scale, order, blend)
+
+
+def triangle_of(rows: Array, scale: Array) -> Array:
+    """The R factor of ``rows / scale``, a few rows at a time."""
+    d = rows.shape[1]
+    R, step = np.zeros((d, d), rows.dtype, order="F"), max(1024, 2**21 // d)
+    for i in range(0, len(rows), step):
+        absorb_rows(R, rows[i : i + step] / scale)
+    return R
+
+
+def from_rows(rows: Array, norms_: Array, lam: float | None, product: Product | None) -> Factor:
+    """From a sketch or an R factor. ``lam`` is the least penalty to come, None if not known.
+
+    ``product`` is for a sketch, whose null vectors need not be those of ``A``.
+    """
+    scale = ridge_scale(norms_, 0.0)
+    R, order = triangle_of(rows, scale), np.arange(len(scale))
+    if smallest_eigenvalue(R) > (30 * RANK_CUTOFF) ** 2:
+        return Factor(R, scale, order)
+    R, order = scipy.linalg.qr(R, mode="r", pivoting=True, overwrite_a=True, check_finite=False)
+    pivots = np.abs(np.diagonal(R))
+    rank = int(np.count_nonzero(pivots > RANK_CUTOFF))
+    safe_lam = float(100 * RANK_CUTOFF * scale.max()) ** 2
+    if rank and pivots[rank - 1] < 1e3 * RANK_CUTOFF and (lam is None or lam > safe_lam):
+        # The spectrum fades with no gap. Cutting it would move the answer; the penalty does not.
+        whole = Factor(R, scale, order)
+        whole.rank, whole.lowest_lam = rank, safe_lam
+        return whole
+    kept = np.asfortranarray(R[:rank, :rank])
+    blend = triangular_solve(kept, R[:rank, rank:])
+    if product is not None and norms_[order[rank:]].any():
+        mixtures = np.random.default_rng(0).standard_normal((blend.shape[1], 2))
+        vectors = _null_vectors(blend, scale, order) @ mixtures
+        if (product(vectors).rss > (10 * RANK_CUTOFF * norms(vectors * scale[:, None])) ** 2).any():
+            raise Unresolved("the sketch lost a direction of A")
+    return Factor(kept, scale, order, blend)

@@ -1,0 +1,73 @@
+"""What every model of the Hessian offers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mihs_dask.protocol import Array, dot
+
+
+class Unresolved(Exception):
+    """The model cannot give the answer; a stronger one has to take over. Says why."""
+
+
+class Model:
+    """An approximation ``M`` of ``H``. ``lam`` has one entry for each column of a vector."""
+
+    order: int
+    rank: int | None = None  # None where the model cannot tell
+    null: Array | None = None  # an orthonormal basis of the null space, where there is one
+    inexact = False  # its solves may be far too small until `tighten` is called
+    mixes_scales = False  # its rounding errors follow the largest column, not each one
+
+    def solve(self, g: Array, lam: Array) -> Array:
+        """``(M + lam·I)⁻¹·g``."""
+        raise NotImplementedError
+
+    def dof(self, lam: Array) -> Array:
+        """The statistical dimension ``tr(M·(M + lam·I)⁻¹)``."""
+        raise NotImplementedError
+
+    def tighten(self) -> None:
+        self.inexact = False
+
+    def project(self, v: Array) -> Array:
+        """Remove the part in the null space; twice, since that part may dwarf the rest."""
+        if self.null is not None:
+            for _ in range(2):
+                v = v - self.null @ (self.null.conj().T @ v)
+        return v
+
+
+class PathModel(Model):
+    """A model that solves for many values of ``lam`` cheaply, so that a rule can search."""
+
+    largest: float  # eigenvalue
+    lowest_lam: float  # below it, the model is rounding noise or lam has no effect
+    width: int  # how many eigenvalues it holds
+
+    def slack(self, lam: Array) -> Array:
+        """``width − dof``, without the cancellation."""
+        raise NotImplementedError
+
+    def dof(self, lam: Array) -> Array:
+        return np.maximum(self.width - self.slack(lam), 0.0)
+
+    def restrict(self, vectors: Array) -> tuple[Callable[[Array, Array], Array], Array]:
+        """A solver in cheap orthonormal coordinates that hold ``vectors``, and these in them."""
+        return self.solve, vectors
+
+
+def signs(rows: int, columns: int, seed: int = 0) -> Array:
+    return np.random.default_rng(seed).choice([-1.0, 1.0], (rows, columns))
+
+
+def hutchinson_dof(solve: Callable[[Array], Array], order: int, lam: float, dtype: Any) -> float:
+    """``order − lam·tr((M + lam·I)⁻¹)`` from random signs.
+
+    Özaslan, "Fast and Robust Solution Techniques for Large Scale Linear Least Squares Problems",
+    Algorithm 6. Its variance is below ``2·dof`` divided by the number of probes.
+    """
+    probes = signs(order, 16).astype(dtype)
+    return max(0.0, order - lam * float(dot(probes, solve(probes)).mean()))

@@ -1,0 +1,110 @@
+"""Models in an orthonormal basis, where a solve for another ``lam`` costs next to nothing."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from mihs_dask.hessian.cholesky import times
+from mihs_dask.hessian.factor import Factor
+from mihs_dask.hessian.model import PathModel
+from mihs_dask.protocol import EPS, Array
+
+# With lam this far below every eigenvalue, the ridge solution is the plain one to ten digits.
+NEGLIGIBLE = 1e-10
+_GRADED = 100  # the ratio of column norms from which an SVD would blur the small columns
+
+
+class BasisModel(PathModel):
+    """``M = V·T·Vᴴ`` for a ``T`` that is cheap to invert; ``M`` is zero outside the basis ``V``."""
+
+    mixes_scales = True
+
+    def __init__(self, basis: Array, largest: float, smallest: float, noise: float) -> None:
+        self._basis = basis
+        self.order, self.width = basis.shape
+        self.largest, self.smallest = float(largest) or 1.0, float(smallest)
+        whole = self.width == self.order and smallest > noise
+        self.lowest_lam = float(NEGLIGIBLE * smallest if whole else noise) or 1.0
+
+    def _solve_inside(self, c: Array, lam: Array) -> Array:
+        raise NotImplementedError
+
+    @property
+    def _open(self) -> bool:
+        """Whether steps may leave the basis."""
+        return self.width < self.order and self.null is None
+
+    def _split(self, v: Array) -> tuple[Array, Array]:
+        inside = times(self._basis, v, adjoint=True)
+        if not self._open:
+            return inside, v[:0]
+        outside = v - times(self._basis, inside)
+        # Once more: what rounding left inside the basis would be divided by lam.
+        return inside, outside - times(self._basis, times(self._basis, outside, adjoint=True))
+
+    def solve(self, g: Array, lam: Array) -> Array:
+        inside, outside = self._split(g)
+        step = times(self._basis, self._solve_inside(inside, lam))
+        return step + outside / lam if self._open else step
+
+    def restrict(self, vectors: Array) -> tuple[Callable[[Array, Array], Array], Array]:
+        inside, outside = self._split(vectors)
+
+        def solve(c: Array, lam: Array) -> Array:
+            return np.vstack([self._solve_inside(c[: self.width], lam), c[self.width :] / lam])
+
+        if self._open:
+            inside = np.vstack([inside, np.linalg.qr(outside, mode="r")])
+        return solve, inside
+
+
+class Spectrum(BasisModel):
+    """An eigendecomposition of the model."""
+
+    _factor: Factor | None = None
+
+    def __init__(self, rows: Array, by_gram: bool) -> None:
+        """``by_gram`` is several times faster than the SVD, and squares the condition number."""
+        m, d = rows.shape
+        if not by_gram or not m:
+            _, values, right = scipy.linalg.svd(rows, full_matrices=False, check_finite=False)
+            values, basis = values**2, right.conj().T
+            noise = values.max(initial=0.0) * (1e3 * EPS) ** 2
+        else:
+            gram = rows @ rows.conj().T if m < d else rows.conj().T @ rows
+            values, basis = scipy.linalg.eigh(
+                gram.T, overwrite_a=True, check_finite=False, driver="evd"
+            )
+            basis, noise = basis.conj(), values[-1] * 1e5 * EPS
+            if m < d:
+                resolved = values > 100 * EPS * values[-1]
+                values = values[resolved]
+                basis = rows.conj().T @ (basis[:, resolved] / np.sqrt(values))
+        self._values = np.maximum(values, 0.0)[:, None]
+        super().__init__(basis, values.max(initial=0.0), values.min(initial=np.inf), noise)
+
+    @classmethod
+    def of_factor(cls, factor: Factor, by_gram: bool) -> "Spectrum":
+        rows = factor.rows()
+        spectrum = cls(rows, by_gram)
+        if by_gram and spectrum._values.min(initial=np.inf) < 1e-9 * spectrum.largest:
+            spectrum = cls(rows, by_gram=False)
+        spectrum.rank, spectrum.null = factor.rank, factor.null
+        smallest = spectrum._values.min(initial=1.0 if not len(rows) else np.inf)
+        if factor.scale.max() > _GRADED * factor.scale.min():
+            spectrum._factor, spectrum.mixes_scales = factor, False
+        if factor.lowest_lam:
+            spectrum.lowest_lam = factor.lowest_lam
+        else:
+            spectrum.lowest_lam = max(NEGLIGIBLE * smallest, spectrum.largest * 1e-60)
+        return spectrum
+
+    def solve(self, g: Array, lam: Array) -> Array:
+        return super().solve(g, lam) if self._factor is None else self._factor.solve(g, lam)
+
+    def _solve_inside(self, c: Array, lam: Array) -> Array:
+        return c / (self._values + lam)
+
+    def slack(self, lam: Array) -> Array:
+        return (lam / (self._values + lam)).sum(axis=0)

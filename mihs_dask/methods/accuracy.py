@@ -1,0 +1,98 @@
+"""How large the error is, and how small rounding lets it get."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mihs_dask.hessian.cholesky import gram_rounding
+from mihs_dask.hessian.model import Model, PathModel
+from mihs_dask.protocol import EPS, Array, Point, Summary, dot, norms, ratio
+
+_PROBES = 4
+
+
+class Rounding:
+    """What rounding errors do to the answer, measured by solving with random ones."""
+
+    def __init__(self, model: Model, summary: Summary, dual: bool) -> None:
+        self._model, self._summary, self._dual = model, summary, dual
+        self._scale = summary.scale[:, None]
+        if model.mixes_scales and isinstance(model, PathModel):
+            widest = max(self._scale.max(), (model.largest / model.order**0.5) ** 0.5)
+            self._scale = np.full_like(self._scale, widest)
+        self._known: dict[float, tuple[float, float, float]] = {}
+
+    def _responses(self, lam: Array) -> Array:
+        return np.array([self._response(float(value)) for value in lam]).T
+
+    def _response(self, lam: float) -> tuple[float, float, float]:
+        """For unit noise in the gradient: the step, and its energy. For noise in ``b``: the step."""
+        if lam not in self._known:
+            model = self._model
+            probes = np.random.default_rng(0).standard_normal((model.order, _PROBES))
+            plain = model.project(probes.astype(self._summary.matrix.dtype))
+            scaled = model.project(probes * self._scale + 0 * plain)
+            steps = model.solve(np.hstack([scaled, plain]), np.full(2 * _PROBES, lam))
+            energies = np.sqrt(np.abs(dot(np.hstack([scaled, plain]), steps)))
+            reach = norms(steps[:, :_PROBES]).max()
+            self._known[lam] = reach, energies[:_PROBES].max(), energies[_PROBES:].max()
+        return self._known[lam]
+
+    def floors(self, point: Point, lam: Array) -> tuple[Array, Array]:
+        """The energy of the gradient's rounding noise: what is usual, and what is still credible."""
+        from_sums = self._responses(lam)[1] * np.sqrt(np.abs(point.rss))
+        from_residual = norms(self._scale * point.x)
+        credible = from_sums + from_residual * self._model.order**0.5
+        if not self._dual:
+            credible += self._summary.target_scale
+        usual = from_sums / self._summary.length**0.5 + from_residual / 10
+        return 10 * EPS * usual, 30 * EPS * credible
+
+    def of_summary(self, start: Point, step: Array, lam: Array) -> Array:
+        """The relative error of ``start.x + step`` when all was computed from an exact summary."""
+        reach, energy, spread = self._responses(lam)
+        x, gram = start.x + step, self._summary.request.kind == "gram"
+        roundoff = EPS * (gram_rounding(self._summary.length) if gram else 4)
+        moved = norms(self._scale * step)
+        if self._dual:
+            size = np.sqrt(np.maximum(dot(x, start.gradient - lam * x), 0.0))
+            return ratio(roundoff * energy * moved, size)
+        error = reach * (moved + np.sqrt(start.rss)) + spread * norms(self._scale * start.x)
+        return ratio(roundoff * error, norms(x))
+
+
+@dataclass
+class Monitor:
+    """Follows the energy ``√(gᴴ·M⁻¹·g)`` of the gradient and the size of the step, per target."""
+
+    energy: Array
+    best: Array  # the least energy so far
+    idle: Array  # iterations since it last fell markedly
+    sizes: Array  # the last three relative steps, newest first
+    trail: Array  # the last dozen values of `best`
+
+    @classmethod
+    def fresh(cls, k: int) -> "Monitor":
+        unknown = np.full(k, np.inf)
+        return cls(unknown, unknown, np.zeros(k), np.zeros((3, k)), np.full((12, k), np.inf))
+
+    def update(self, energy: Array, size: Array, moving: Array) -> Array:
+        """Return the error estimate. ``moving`` marks targets whose ``lam`` has just changed."""
+        # One direction can dominate the error, and the model may get just that one too small.
+        # The step before, shrunk as much as the energy has, is a second opinion.
+        with np.errstate(invalid="ignore"):
+            earlier = np.nan_to_num(self.sizes[0] * np.minimum(ratio(energy, self.energy), 1.0))
+        self.best = np.where(moving, np.inf, self.best)
+        self.idle = np.where(energy < 0.7 * self.best, 0, self.idle + 1)
+        self.best, self.energy = np.minimum(self.best, energy), energy
+        self.sizes = np.vstack([size, self.sizes[:-1]])
+        self.trail = np.vstack([self.best, np.where(moving, np.inf, self.trail[:-1])])
+        return np.maximum(size, np.where(moving, 0.0, earlier / 2))
+
+    def at_floor(self) -> Array:
+        """The error estimate once the steps are noise: each is a draw of the error."""
+        return np.maximum(self.sizes[:2].max(axis=0), self.sizes[2] / 4)
+
+    @property
+    def slow(self) -> Array:
+        return self.trail[0] > self.trail[-1] / 10

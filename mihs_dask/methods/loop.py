@@ -1,0 +1,227 @@
+"""The iteration that the direct and the sketched methods share.
+
+g = Aᴴ(b − Ax) − lam·x       one pass
+Δ = (M + lam·I)⁻¹·g          on the client; estimates x* − x
+x = x + alpha·Δ + beta·(x − x_previous)
+"""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from mihs_dask.hessian.model import Model, PathModel, Unresolved
+from mihs_dask.kernels.lapack import one_blas_thread
+from mihs_dask.methods.accuracy import Monitor, Rounding
+from mihs_dask.methods.base import Job, Outcome, SketchTooSmall, Status
+from mihs_dask.methods.hybrid import Penalty
+from mihs_dask.methods.momentum import Stepper
+from mihs_dask.methods.start import compressed_point, compressed_solution
+from mihs_dask.protocol import EPS, Array, Point, dot, norms, ratio
+from mihs_dask.regularization.rules import Rule
+from mihs_dask.regularization.search import Search
+
+_CROWDED = 0.45  # the share of a sketch's rows that the statistical dimension may take
+
+
+@dataclass
+class Tally:
+    """The next point to evaluate, and the best answer so far for each target."""
+
+    trial: Array
+    turn: Any
+    answer: Array
+    rss: Array
+    error: Array
+    done: Array
+
+
+@dataclass
+class Loop:
+    job: Job
+    model: Model
+    stepper: Stepper
+    guide: Callable[[Array, Array], Array] | None = None  # steps by another model than the judge
+    patience: int = 1  # iterations without progress that are no sign of anything
+    units: Array | None = None  # measure the error entry by entry, against these
+
+    def run(self, start: Array | None = None) -> Outcome:
+        point = self._set_up(start)
+        job, tally = self.job, self.tally
+        status = Status.MAX_ITER
+        # Idle BLAS threads spin for a while after each call, and would slow the pass that follows.
+        light = not self.model.inexact and self.model.order**2 * len(tally.done) < 2**26
+        for _ in range(job.max_iter):
+            free, point = point is not None, point or job.problem.gradient(tally.trial)
+            with one_blas_thread() if light else contextlib.nullcontext():
+                diverged = self._turn(point, free)
+            point = None
+            if diverged or tally.done.all():
+                limited = (tally.error > job.tol).any()
+                status = Status.ROUNDING_LIMIT if limited else Status.CONVERGED
+                status = Status.DIVERGED if diverged else status
+                break
+        penalty = self.penalty
+        if status.converged and penalty.cramped.any():
+            status = Status.UNRESOLVED
+        return Outcome(
+            tally.answer, np.maximum(tally.rss, 0.0), penalty.lam, tally.error, status,
+            penalty.dof, self.model, penalty.at_limit, penalty.curve,
+        )  # fmt: skip
+
+    def _set_up(self, x: Array | None) -> Point | None:
+        """Return the first point if its gradient is known without a pass."""
+        job, model, summary, problem = self.job, self.model, self.job.summary, self.job.problem
+        k, exact = len(summary.target_scale), summary.request.exact
+        self.size = np.inf if exact else len(summary.matrix)
+        self.outside = np.zeros(k) if model.null is None else problem.exclude(model.null)
+        self.search = None
+        if isinstance(job.lam, Rule):
+            assert isinstance(model, PathModel)
+            n = problem.observations
+            self.search = Search(job.lam, model, n, problem.dual, self.size, self.outside)
+            self.penalty = Penalty.start(np.full(k, model.largest), np.zeros(k), frozen=False)
+        else:
+            self.penalty = Penalty.start(job.lam, model.dof(job.lam), frozen=True)
+            self._check_room()
+        self.rounding, self.monitor = Rounding(model, summary, problem.dual), Monitor.fresh(k)
+        point = None if x is not None else summary.start
+        if point is not None and problem.dual and job.x0 is not None:
+            point = None
+        if x is None and point is None:
+            x = None if exact and not problem.dual else job.x0
+            if x is None:
+                x = compressed_solution(summary, model, job.lam, problem.observations)
+                point = compressed_point(summary, x) if exact else None
+        x = model.project(x) if point is None else point.x  # type: ignore[arg-type]
+        self.tally = Tally(x, 0, x, np.zeros(k), np.full(k, np.inf), np.zeros(k, dtype=bool))
+        if job.saved is None:
+            return point
+        for name, part in self._parts().items():
+            for field in fields(part):
+                if f"{name}.{field.name}" in job.saved:
+                    setattr(part, field.name, job.saved[f"{name}.{field.name}"])
+        self.tally.done = np.zeros(k, dtype=bool)  # the next pass confirms them on today's data
+        return None
+
+    def _parts(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("tally", "penalty", "monitor", "stepper")}
+
+    def _state(self) -> dict[str, Array]:
+        return {
+            f"{name}.{field.name}": np.asarray(getattr(part, field.name))
+            for name, part in self._parts().items()
+            for field in fields(part)
+            if getattr(part, field.name) is not None
+        }
+
+    def _check_room(self) -> None:
+        penalty = self.penalty
+        crowded = penalty.cramped | (penalty.dof > _CROWDED * self.size)
+        if self.job.design.replaceable and crowded.any():
+            raise SketchTooSmall(float(penalty.dof.max()))
+
+    def _turn(self, point: Point, free: bool) -> bool:
+        """One iteration from an evaluated point; ``free`` if it came from the summary."""
+        job, tally, penalty, monitor = self.job, self.tally, self.penalty, self.monitor
+        if not (np.isfinite(point.gradient).all() and np.isfinite(point.rss).all()):
+            return True
+        base, moving = self.stepper.settle(point, penalty.lam), ~penalty.frozen
+        if job.problem.dual and base is not point:  # there, rss is ‖Aᴴx‖², which barely moves
+            base.rss = point.rss
+        if self.search is not None and moving.any():
+            penalty.update(self.search, base)
+        self.stepper.tune(penalty.dof / self.size)
+        step, energy, size = self._steps(point, base)
+        if self.model.inexact and ((size <= job.tol) | (monitor.idle >= 2) | monitor.slow).any():
+            self.model.tighten()  # confirm before believing so small a step
+            self.monitor = monitor = Monitor.fresh(len(size))
+            step, energy, size = self._steps(point, base)
+        if self.search is not None and moving.any():
+            penalty.freeze(self.search, base, step, size <= job.tol, int(tally.turn))
+            if penalty.frozen.all() or tally.turn >= 3:
+                self._check_room()
+        error = monitor.update(energy, size, moving)
+        if free and job.summary.request.exact:
+            error, finished = self._judge_summary(base, step)
+        else:
+            error, finished = self._judge(point, error)
+        self._keep(base, step, error, finished & penalty.frozen, free)
+        if self.guide is not None and not tally.done.all():
+            step = self.guide(self._slope(base), penalty.lam)
+        tally.trial = np.where(tally.done, tally.answer, self.stepper.advance(base, step))
+        tally.turn = tally.turn + 1
+        job.best = tally.answer
+        residual = (
+            dot(base.gradient, base.gradient) + self.outside if job.problem.dual else tally.rss
+        )
+        job.record(penalty.lam, tally.error, residual)
+        if job.save is not None and not tally.done.all():
+            job.save(self._state())
+        if job.design.replaceable and (monitor.slow & ~tally.done).any():
+            raise Unresolved("the iteration is slow")
+        return bool(((energy > 1e6 * monitor.best) & (size > 1e-3) & ~tally.done).any())
+
+    def _slope(self, point: Point) -> Array:
+        return point.gradient - self.penalty.lam * point.x
+
+    def _steps(self, point: Point, base: Point) -> tuple[Array, Array, Array]:
+        """The step from ``base``, the energy at ``point``, and the relative size of the error.
+
+        The gradient at ``base`` is a combination of others, and can be smaller than rounding
+        allows. So the evaluated point has a say in the estimate.
+        """
+        k, points = len(base.rss), [base] if base is point else [base, point]
+        slopes = np.hstack([self._slope(p) for p in points])
+        steps = self.model.solve(slopes, np.tile(self.penalty.lam, len(points)))
+        energies = np.sqrt(np.abs(dot(slopes, steps)))
+        if self.job.problem.dual:
+            sizes, whole = energies, np.sqrt(point.rss)
+        elif self.units is not None:
+            sizes, whole = norms(steps / np.tile(self.units, len(points))), np.ones(k)
+        else:
+            sizes, whole = norms(steps), norms(base.x + steps[:, :k])
+        return steps[:, :k], energies[-k:], ratio(np.maximum(sizes[:k], sizes[-k:] / 2), whole)
+
+    def _judge(self, point: Point, error: Array) -> tuple[Array, Array]:
+        monitor = self.monitor
+        finished = error <= self.job.tol
+        stuck = ~finished & (monitor.idle >= self.patience) & ~self.tally.done
+        if stuck.any() and not self.model.inexact:
+            usual, credible = self.rounding.floors(point, self.penalty.lam)
+            long_idle = monitor.idle >= 2 + 2 * self.patience
+            floor = stuck & (monitor.energy <= np.where(long_idle, credible, usual))
+            error, finished = np.where(floor, monitor.at_floor(), error), finished | floor
+        return np.maximum(error, EPS), finished & (not self.model.inexact)
+
+    def _judge_summary(self, start: Point, step: Array) -> tuple[Array, Array]:
+        """Whether the one pass so far is enough, for the solution and for the residual norm."""
+        lam = self.penalty.lam
+        error = np.maximum(self.rounding.of_summary(start, step, lam), EPS)
+        self.monitor = Monitor.fresh(len(lam))
+        enough = (error <= self.job.tol) & (not self.job.verify)
+        if not self.job.problem.dual:
+            rss = self._rss_after(start, step)
+            doubt = 100 * EPS * (start.rss + norms(self.job.summary.scale[:, None] * step) ** 2)
+            enough &= doubt <= np.maximum(1e-5 * rss, (1e-12 * self.job.summary.target_scale) ** 2)
+        return error, enough
+
+    def _rss_after(self, point: Point, step: Array) -> Array:
+        return point.rss - dot(step, point.gradient + self.penalty.lam * (point.x + step))
+
+    def _keep(self, base: Point, step: Array, error: Array, finished: Array, free: bool) -> None:
+        tally = self.tally
+        better = ~tally.done & (finished | (self.monitor.energy <= 10 * self.monitor.best))
+        exact = self.job.summary.request.exact
+        # The last step is known already, and needs no pass.
+        last = (
+            step
+            * (finished | (free and exact))
+            * (1 if exact else 1 - self.penalty.dof / self.size)
+        )
+        tally.answer = np.where(better, base.x + last, tally.answer)
+        tally.rss = np.where(better, self._rss_after(base, last), tally.rss)
+        tally.error = np.where(better, error, tally.error)
+        tally.done = tally.done | finished

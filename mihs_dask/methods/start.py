@@ -1,0 +1,47 @@
+"""The start that the summary itself gives: the solution of the compressed problem."""
+
+import numpy as np
+
+from mihs_dask.hessian.cholesky import times
+from mihs_dask.hessian.model import Model, PathModel
+from mihs_dask.protocol import Array, Point, Summary, dot
+from mihs_dask.regularization.rules import GCV, Rule
+from mihs_dask.regularization.search import Search
+
+_ROUNDS = 8
+
+
+def compressed_point(summary: Summary, x: Array) -> Point:
+    assert summary.targets is not None
+    residual = summary.targets - times(summary.matrix, x) if x.any() else summary.targets
+    return Point(x, times(summary.matrix, residual, adjoint=True), dot(residual, residual))
+
+
+def compressed_solution(
+    summary: Summary, model: Model, lam: Array | Rule, observations: float
+) -> Array:
+    """Minimise ``‖SAx − Sb‖² + lam·‖x‖²`` by the model's solves, with refinement."""
+    assert summary.targets is not None
+    exact, (m, k) = summary.request.exact, summary.targets.shape
+    search = None
+    if isinstance(lam, Rule):
+        assert isinstance(model, PathModel)
+        # In a sketch each row has the noise of n/m rows, so this errs toward a large, safe lam.
+        rule, size, rows = (lam, np.inf, observations) if exact else (GCV(), m, m)
+        search = Search(rule, model, rows, False, size, np.zeros(k), compressed=True)
+    x = np.zeros((model.order, k), summary.matrix.dtype)
+    last, values = np.full(k, np.inf), np.zeros(k) if isinstance(lam, Rule) else lam
+    for turn in range(_ROUNDS):
+        point = compressed_point(summary, x)
+        # A search is only as exact as the residual it starts from is small.
+        if search is not None and (point.rss < 1e-8 * last).any():
+            values, last = search.choose(point).lam, point.rss
+        slope = point.gradient - values * x
+        step = model.solve(slope, values)
+        x, energy = x + step, dot(slope, step)
+        # The sketched solution is itself this far from the true one.
+        if turn and (energy <= (0 if exact else 1e-2 * min(1, model.order / m)) * point.rss).all():
+            break
+        if turn >= 2 and (energy <= 1e-30 * summary.target_scale**2).all():
+            break
+    return x

@@ -1,0 +1,1 @@
+"""Choosing ``lam`` from a model of the Hessian and one gradient."""

@@ -1,0 +1,120 @@
+"""The search over ``lam``, on what the model predicts for the step from one point."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mihs_dask.hessian.model import PathModel
+from mihs_dask.protocol import EPS, Array, Point, dot
+from mihs_dask.regularization.rules import GCV, Rule, score
+
+_HIGHEST = 1e6  # times the largest eigenvalue: the solution is zero for all practical purposes
+_PER_DECADE = 4
+_ZOOMS = 3
+_TRUSTED_DROP = 0.05  # a sketch cannot foresee a residual smaller than this share of the current
+
+
+@dataclass
+class Choice:
+    lam: Array
+    dof: Array
+    at_limit: Array
+    cramped: Array  # the limit is that of a sketch too small for a smaller lam
+    curve: Array  # (lam or score, grid point, target)
+
+
+@dataclass
+class Search:
+    rule: Rule
+    model: PathModel
+    observations: float
+    dual: bool
+    sketch_size: float  # infinite for an exact model
+    outside: Array  # the squared residual that the dual problem has set aside
+    compressed: bool = False  # the points are those of the sketched problem itself
+
+    def __post_init__(self) -> None:
+        low, high = np.log([self.model.lowest_lam, self.model.largest * _HIGHEST])
+        count = int(max(high - low, 1) / np.log(10) * _PER_DECADE) + 2
+        grid = np.linspace(low, max(high, low + 1), count)
+        roomy = self.model.dof(np.exp(grid)) <= self.sketch_size / 2 + 1e-6
+        roomy[-2:] = True
+        self._grid, self._cramped = grid[roomy], not roomy.all()
+
+    def _unbias(self, shift: Array) -> tuple[Array, Array]:
+        """``lam`` and ``width − dof`` for which ``(M + shift·I)⁻¹`` stands in for the true inverse.
+
+        The inverse of a sketched Hessian is too large on average: it behaves like that of
+        ``γ·(H + lam·I)`` with ``γ = 1 − dof/m`` and ``lam = shift/γ``.
+        """
+        slack = self.model.slack(shift)
+        if self.compressed:
+            return shift, slack
+        return shift / np.maximum(1 - (self.model.width - slack) / self.sketch_size, 0.25), slack
+
+    def _predictor(self, point: Point, j: int) -> Callable[[Array, Array], Array]:
+        solve, both = self.model.restrict(np.column_stack([point.gradient[:, j], point.x[:, j]]))
+        g, x, width = both[:, :1], both[:, 1:], self.model.width
+        trusted = np.isinf(self.sketch_size) or self.compressed
+        least = point.rss[j] * (100 * EPS if trusted else _TRUSTED_DROP)
+
+        def predict(lam: Array, shift: Array) -> Array:
+            step = solve(g - lam * x, shift) * (shift / lam)
+            residual = lam * (x + step)  # in the dual form; in the primal, Aᴴ times it
+            if self.dual:
+                return dot(residual, residual) + self.outside[j]
+            if self._projected:
+                inverse = solve(residual, np.full(len(lam), self.model.lowest_lam))
+                return dot(residual[:width], inverse[:width])
+            return np.maximum(point.rss[j] - dot(step, g + residual), least)
+
+        return predict
+
+    @property
+    def _projected(self) -> bool:
+        return isinstance(self.rule, GCV) and self.rule.projected and not self.dual
+
+    def choose(self, point: Point, wanted: Array | None = None) -> Choice:
+        """The best ``lam`` for each target, or for the ``wanted`` ones."""
+        k = point.x.shape[1]
+        flags = np.zeros((2, k), dtype=bool)
+        choice = Choice(np.ones(k), np.zeros(k), *flags, np.zeros((2, len(self._grid), k)))
+        shared = isinstance(self.rule, GCV) and not self.rule.per_target
+        for group in [list(range(k))] if shared else [[j] for j in range(k)]:
+            if wanted is None or wanted[group].any():
+                self._choose_for(point, group, choice)
+        return choice
+
+    def _choose_for(self, point: Point, group: list[int], choice: Choice) -> None:
+        predictors = [self._predictor(point, j) for j in group]
+        width = self.model.width
+        n = width if self._projected else self.observations
+
+        def scores(logs: Array) -> Array:
+            lam, slack = self._unbias(np.exp(logs))
+            rss = np.sum([predict(lam, np.exp(logs)) for predict in predictors], axis=0)
+            return score(self.rule, group[0], rss, n - width + slack, n)
+
+        grid = self._grid
+        values = coarse = scores(grid)
+        best = _last_minimum(values)
+        # A score that is flat down to the end has no minimum inside, only rounding noise.
+        if best < len(grid) - 1 and values[: best + 1].max() <= values[best] * (1 + 16 * EPS):
+            best = 0 if self._cramped or np.isinf(self.sketch_size) else best
+        at_low, at_high = best == 0, best == len(grid) - 1
+        for _ in range(_ZOOMS):
+            grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], 17)
+            values = scores(grid)
+            best = _last_minimum(values)
+        lam, slack = self._unbias(np.exp(grid[[best]]))
+        choice.lam[group], choice.dof[group] = lam, max(width - slack[0], 0.0)
+        choice.at_limit[group], choice.cramped[group] = at_low or at_high, at_low and self._cramped
+        choice.curve[:, :, group] = np.stack([self._unbias(np.exp(self._grid))[0], coarse])[
+            ..., None
+        ]
+
+
+def _last_minimum(values: Array) -> int:
+    """Of equal scores, the one that regularises most."""
+    return len(values) - 1 - int(np.argmin(values[::-1]))
