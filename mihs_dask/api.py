@@ -1,0 +1,165 @@
+"""The public functions: check the input, plan, run."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from mihs_dask import engine
+from mihs_dask.errors import InputError, MemoryBudgetError
+from mihs_dask.fit import Fit, Iteration
+from mihs_dask.methods.base import Method
+from mihs_dask.planning.options import Options
+from mihs_dask.planning.plan import Plan
+from mihs_dask.sources import frames
+from mihs_dask.sources.operands import Operand, open_operand, open_system
+
+
+def prepare(
+    A: Any,
+    b: Any,
+    lam: Any = 0.0,
+    *,
+    weights: Any = None,
+    storage_options: dict[str, Any] | None = None,
+    **others: Any,
+) -> tuple[dict[str, Operand], Options]:
+    """Open and check the arguments of `solve`."""
+    options = Options(lam, **others)
+    operands = open_system(A, b, weights, storage_options)
+    options.check(operands["A"], operands["b"])
+    return operands, options
+
+
+def solve(
+    A: Any,
+    b: Any,
+    lam: Any = 0.0,
+    *,
+    intercept: bool = False,
+    weights: Any = None,
+    missing: str = "raise",
+    method: str | Method = "auto",
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    x0: Any = None,
+    seed: int = 0,
+    precise: bool = False,
+    stats: bool = False,
+    memory: str | float | None = None,
+    cache: str = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
+    scheduler: Any = None,
+    progress: bool | None = None,
+    callback: Callable[[Iteration], Any] | None = None,
+    storage_options: dict[str, Any] | None = None,
+) -> Fit:
+    """Minimise ``‖Ax − b‖² + lam·‖x‖²``. Of several minimisers, return the shortest.
+
+    Parameters
+    ----------
+    A : (n, d)
+        A Dask, Zarr, NumPy or SciPy sparse array, the path or URL of a Zarr array, a
+        ``LinearOperator``, a Dask or pandas DataFrame, or an xarray DataArray.
+    b : (n,) or (n, k)
+        Of the same kinds. All targets share every pass.
+    lam : float, (k,) array, "gcv", `GCV`, `UPRE` or `Discrepancy`
+        The penalty (scikit-learn's ``alpha``), or a rule that chooses it.
+    intercept : bool
+        Fit an intercept, which is not penalised.
+    weights : (n,), optional
+        Multiply each squared residual, as scikit-learn's ``sample_weight`` does.
+    missing : {"raise", "drop"}
+        What to do with rows that hold a NaN or a masked value.
+    method : str or method object
+        "auto" picks the fastest that reaches ``tol``; see `explain`.
+    tol : float
+        The target for the relative error ``‖x − x*‖ / ‖x*‖``.
+    max_iter : int, optional
+    x0 : like ``x``, optional
+        Where the iteration starts. The direct and the dual methods have no use for it.
+    seed : int
+    precise : bool
+        Refine to the last digit, with passes in double-double arithmetic.
+    stats : bool
+        Also compute standard errors and R².
+    memory : str or int, optional
+        The budget of each process, such as "2GB". By default, a share of what is free on the
+        machine, or of the workers' limits.
+    cache : {"auto", "memory", "disk", "none"}
+        Where decoded blocks wait between passes.
+    checkpoint : path, optional
+        A folder to save progress in, and to resume from.
+    scheduler : optional
+        As in ``dask.compute``: by default the current Client if there is one, else threads.
+    progress : bool, optional
+        Show a progress bar; by default, on terminals and in notebooks.
+    callback : callable, optional
+        Called with the `Iteration` record of each iteration.
+    storage_options : dict, optional
+        Passed to fsspec for the arrays given by URL.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    InputError, MemoryBudgetError, ClusterError
+
+    Warns
+    -----
+    ConvergenceWarning
+
+    Examples
+    --------
+    >>> A = da.random.default_rng(0).normal(size=(2000, 3), chunks=(500, 3))
+    >>> solve(A, A @ np.array([1.0, 2.0, 3.0])).x.round(8)
+    array([1., 2., 3.])
+    """
+    return engine.run(*prepare(**locals()))
+
+
+def explain(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> Plan:
+    """What `solve` would do with the same arguments, and why. Reads at most the first rows.
+
+    Examples
+    --------
+    >>> A = da.zeros((10_000_000, 50), chunks=(100_000, 50))
+    >>> plan = explain(A, A[:, 0])
+    >>> plan.method, plan.passes
+    ('direct', 1)
+    """
+    return engine.plan(*prepare(A, b, lam, **options))
+
+
+def statistical_dimension(A: Any, lam: float, **options: Any) -> float:
+    """The effective number of parameters, ``Σ σ² / (σ² + lam)`` over the singular values of ``A``.
+
+    It is exact where a factor of the Hessian fits in memory, and estimated from a sketch if not.
+    ``options`` are those of `solve`; a sketched ``method`` gives a quicker estimate.
+
+    Examples
+    --------
+    >>> round(statistical_dimension(np.diag([3.0, 1.0]), 1.0), 8)
+    1.4
+    """
+    if np.ndim(lam) or np.asarray(lam).dtype.kind not in "iuf":
+        raise InputError(f"lam is {lam!r}; give one number ≥ 0.")
+    operand = open_operand("A", A, options.get("storage_options"))
+    if frames.is_dask_frame(A):
+        zero = A.index.to_series().map_partitions(_zeros_like, meta=(None, float))
+    elif operand.shape[0] is None:
+        zero = operand.data[:, 0].map_blocks(lambda part: np.zeros(part.shape[0]), dtype=float)
+    else:
+        zero = da.zeros(operand.shape[0])
+    try:
+        return float(solve(A, zero, lam, **{"method": "direct"} | options).dof)
+    except MemoryBudgetError:
+        return float(solve(A, zero, lam, **options).dof)
+
+
+def _zeros_like(series: Any) -> Any:
+    return type(series)(0.0, index=series.index)

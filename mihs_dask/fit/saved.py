@@ -1,0 +1,105 @@
+"""A fit as a Zarr group: numbers in arrays, everything else in its attributes."""
+
+import dataclasses
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import zarr
+
+from mihs_dask.errors import InputError
+from mihs_dask.methods.base import Status
+from mihs_dask.planning.plan import Plan
+from mihs_dask.predict import Labels
+from mihs_dask.sources.readers import ReadLog
+from mihs_dask.sources.stores import open_node, redact
+from mihs_dask.sources.zarr_reader import ZarrReader
+from mihs_dask.storage import new_store
+
+if TYPE_CHECKING:
+    from mihs_dask.fit.result import Fit
+
+FORMAT, VERSION = "mihs-dask fit", 1
+_COUNTS = ("rank", "n_iter", "passes", "n_rows", "n_dropped")
+_ARRAYS = ("x", "intercept", "lam", "lam_at_limit", "error_estimate", "residual_norm", "dof")
+_OPTIONAL = {
+    "stderr": "stderr",
+    "intercept_stderr": "intercept_stderr",
+    "r2": "r2",
+    "curve": "_curve",
+}
+_HISTORY = ("iteration", "passes", "seconds", "lam", "error_estimate", "residual_norm")
+
+
+def write(fit: "Fit", path: str | os.PathLike[str], overwrite: bool) -> None:
+    arrays = {name: getattr(fit, name) for name in _ARRAYS}
+    arrays |= {name: getattr(fit, attribute) for name, attribute in _OPTIONAL.items()}
+    if fit.history:
+        arrays |= {f"history_{n}": [getattr(entry, n) for entry in fit.history] for n in _HISTORY}
+    arrays = {name: np.asarray(value) for name, value in arrays.items() if value is not None}
+    attributes = {name: getattr(fit, name) for name in _COUNTS} | {
+        "format": FORMAT,
+        "version": VERSION,
+        "status": fit.status.name,
+        "plan": dataclasses.asdict(fit.plan),
+        "labels": dataclasses.asdict(fit._labels),
+        "shapes": {name: array.shape for name, array in arrays.items()},
+    }
+    if overwrite and os.path.exists(path):
+        node = open_node("path", os.fspath(path))
+        if node is not None and node.attrs.get("format") != FORMAT:
+            raise InputError(f"{path} is a Zarr store but no saved fit, so it is not replaced.")
+    with new_store(path, overwrite, "pass overwrite=True") as draft:
+        group = zarr.create_group(draft, attributes=attributes)
+        for name, array in arrays.items():
+            # Every chunk is written, so that a lost file cannot pass for zeros.
+            flat = array.reshape(len(array), -1) if array.ndim > 2 else np.atleast_1d(array)
+            group.create_array(name, data=flat, config={"write_empty_chunks": True})
+
+
+def read(path: str, storage_options: dict[str, Any] | None) -> dict[str, Any]:
+    """The fields of the fit, with the history as a list of dictionaries."""
+    group = open_node("path", path, storage_options)
+    if not isinstance(group, zarr.Group) or group.attrs.get("format") != FORMAT:
+        raise InputError(f"{redact(path)} holds no saved fit. Give a path that fit.save wrote.")
+    attributes: dict[str, Any] = dict(group.attrs)
+    if attributes.get("version") != VERSION:
+        raise InputError(
+            f"{redact(path)} is a fit of format version {attributes.get('version')}, and this "
+            f"release reads up to version {VERSION}. Upgrade mihs_dask."
+        )
+    try:
+        arrays = {name: _array(group, name, shape) for name, shape in attributes["shapes"].items()}
+        columns = [arrays.get(f"history_{name}", []) for name in _HISTORY]
+        return (
+            {name: attributes[name] for name in _COUNTS}
+            | {name: _plain(arrays[name]) for name in _ARRAYS}
+            | {attribute: _plain(arrays.get(name)) for name, attribute in _OPTIONAL.items()}
+            | {
+                "status": Status[attributes["status"]],
+                "plan": Plan(**_tuples(attributes["plan"])),
+                "_labels": Labels(**_tuples(attributes["labels"])),
+                "history": [
+                    dict(zip(_HISTORY, map(_plain, entry), strict=True))
+                    for entry in zip(*columns, strict=True)
+                ],
+            }
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"The fit at {redact(path)} is damaged: {error}") from None
+
+
+def _array(group: Any, name: str, shape: list[int]) -> Any:
+    reader, log = ZarrReader(name, group[name]), ReadLog()
+    values = np.array(reader.read(0, reader.shape[0], 0, log))
+    if log.absent:
+        raise ValueError(f"a chunk of {name} is missing")
+    return values.reshape(shape)
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if value is not None and not value.ndim else value
+
+
+def _tuples(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: tuple(v) if isinstance(v, list) else v for name, v in values.items()}

@@ -1,0 +1,107 @@
+"""The designs that could solve a problem, for a given method or for any."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from mihs_dask.errors import InputError
+from mihs_dask.methods.aopt import AOptimalIHS
+from mihs_dask.methods.base import Design, Method
+from mihs_dask.methods.classic import IHS, DampedIHS
+from mihs_dask.methods.direct import Direct
+from mihs_dask.methods.mihs import MIHS, DualMIHS, MomentumSketch
+from mihs_dask.methods.primal_dual import PrimalDualMIHS
+from mihs_dask.planning.options import Options
+from mihs_dask.planning.workload import Workload
+from mihs_dask.protocol import Request
+
+# Sketch sizes, as multiples of the statistical dimension.
+_MULTIPLES = (2.5, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 96)
+_SMALLEST_SKETCH = 64
+
+
+@dataclass
+class Lessons:
+    """What failed attempts rule out."""
+
+    attempts: int = 0
+    gram_failed: bool = False
+    aab_failed: bool = False
+    sketches_failed: int = 0
+    least_size: int = 0
+
+
+def wants_dual(options: Options, rows: int | None, columns: int) -> bool:
+    if isinstance(options.method, DualMIHS):
+        return True
+    either = options.method is None or isinstance(options.method, Direct | PrimalDualMIHS)
+    return either and rows is not None and rows < columns and not (options.precise or options.stats)
+
+
+def designs(options: Options, work: Workload, dof: float, lessons: Lessons) -> Iterator[Design]:
+    methods: list[Method] = [options.method]
+    if options.method is None:
+        methods = [Direct()]
+        if not options.stats or (work.operator and lessons.gram_failed):
+            methods.append(DualMIHS() if work.dual else MIHS())
+            if options.penalised and not getattr(options.rule, "projected", False):
+                methods.append(PrimalDualMIHS())
+    for method in methods:
+        if isinstance(method, Direct):
+            yield from _direct(method, work, lessons)
+        else:
+            yield from _sketched(method, options, work, dof, lessons)
+
+
+def _direct(method: Direct, work: Workload, lessons: Lessons) -> Iterator[Design]:
+    if method.factorization != "qr" and not lessons.gram_failed:
+        yield Design(method, Request("gram"), work.dual)
+    if (method.factorization != "gram" or lessons.gram_failed) and not work.operator:
+        yield Design(method, Request("qr"), work.dual)
+
+
+def _sizes(method: Method, options: Options, work: Workload, dof: float) -> list[int]:
+    given = getattr(method, "sketch_size", None)
+    if given is not None:
+        if given <= work.order and not options.penalised:
+            raise InputError(
+                f"sketch_size is {given}; at lam = 0 it must exceed {work.order}, the number of "
+                f"{'rows' if work.dual else 'columns'}. Use at least {3 * work.order}."
+            )
+        return [int(given)]
+    # Methods without a guard need room, or an unlucky sketch makes them diverge.
+    least = 24 if isinstance(method, IHS) else 8 if isinstance(method, DampedIHS) else 0
+    least = max(least, 4 * (options.rule is not None))
+    if isinstance(method, AOptimalIHS):
+        dof, least = work.order, 8  # its sketch only judges, and must do so alike everywhere
+    sizes = [
+        max(round(k * dof), _SMALLEST_SKETCH * max(1, least)) for k in _MULTIPLES if k >= least
+    ]
+    if isinstance(method, AOptimalIHS):
+        return sizes[:1]
+    # A sketch that is not much shorter than the data is no longer worth its memory.
+    return sorted({size for size in sizes if size <= max(work.length / 3, 8 * dof, sizes[0])})
+
+
+def _sketched(
+    method: Method, options: Options, work: Workload, dof: float, lessons: Lessons
+) -> Iterator[Design]:
+    subsolver = method.subsolver if isinstance(method, MomentumSketch) else "factor"
+    given = getattr(method, "sketch_size", None) is not None or isinstance(method, AOptimalIHS)
+    if given and lessons.sketches_failed > 2:
+        return
+    inexact = {"auto": (False, True), "factor": (False,), "aab": (True,)}[subsolver]
+    kind = getattr(method, "sketch", "sparse")
+    if kind == "countsketch" and lessons.sketches_failed:
+        kind = "sparse"
+    seed = 0 if isinstance(method, AOptimalIHS) else options.seed
+    for size in _sizes(method, options, work, dof):
+        if size < lessons.least_size and not given:
+            continue
+        roomy = size >= 5 * dof and not lessons.sketches_failed
+        roomy &= not isinstance(method, IHS | DampedIHS)
+        roomy &= getattr(method, "momentum", "guarded") == "guarded"
+        nonzeros = {"sparse": 4 if roomy else 8, "countsketch": 1}.get(kind, 0)
+        request = Request(kind, size, nonzeros, seed + 1_000_003 * lessons.sketches_failed)
+        inner = (method.inner_sketch_size or 2 * size) if isinstance(method, PrimalDualMIHS) else 0
+        for aab in (False,) if lessons.aab_failed else inexact:
+            yield Design(method, request, work.dual, aab, inner)

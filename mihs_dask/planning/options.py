@@ -1,0 +1,151 @@
+"""The arguments of a solve, checked before any data is read."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dask.utils import parse_bytes
+
+from mihs_dask.errors import InputError, check_between, check_choice, check_count, check_flag
+from mihs_dask.methods.aopt import AOptimalIHS
+from mihs_dask.methods.base import Method
+from mihs_dask.methods.classic import IHS, AcceleratedIHS, DampedIHS
+from mihs_dask.methods.direct import Direct
+from mihs_dask.methods.mihs import MIHS, DualMIHS
+from mihs_dask.methods.primal_dual import PrimalDualMIHS
+from mihs_dask.methods.sketch_project import SketchProject
+from mihs_dask.protocol import Array
+from mihs_dask.regularization.rules import GCV, Rule
+from mihs_dask.sources.operands import Operand
+
+_CLASSES = (Direct, MIHS, DualMIHS, PrimalDualMIHS, AOptimalIHS, IHS, DampedIHS, AcceleratedIHS)
+METHODS: dict[str, type[Method]] = {cls.name: cls for cls in (*_CLASSES, SketchProject)}
+
+
+@dataclass
+class Options:
+    """As in `solve`. Once checked, ``lam`` is a rule or an array, and ``method`` None for auto."""
+
+    lam: Any = 0.0
+    intercept: bool = False
+    missing: str = "raise"
+    method: Any = "auto"
+    tol: float = 1e-8
+    max_iter: int | None = None
+    x0: Any = None
+    seed: int = 0
+    precise: bool = False
+    stats: bool = False
+    memory: Any = None
+    cache: str = "auto"
+    checkpoint: Any = None
+    scheduler: Any = None
+    progress: bool | None = None
+    callback: Callable[[Any], Any] | None = None
+    repeats: bool = False  # whole-number weights count as repeated rows
+
+    def check(self, A: Operand, b: Operand) -> None:
+        for name in ("intercept", "precise", "stats"):
+            check_flag(name, getattr(self, name))
+            setattr(self, name, bool(getattr(self, name)))
+        if self.progress is not None:
+            check_flag("progress", self.progress)
+        check_choice("missing", self.missing, ("raise", "drop"))
+        check_choice("cache", self.cache, ("auto", "memory", "disk", "none"))
+        check_between("tol", self.tol, 0, 1)
+        check_count("max_iter", self.max_iter)
+        check_count("seed", self.seed, least=0, optional=False)
+        if self.callback is not None and not callable(self.callback):
+            raise InputError(f"callback is {self.callback!r}; give a function of one argument.")
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise InputError(f"checkpoint is {self.checkpoint!r}; give the path of a folder.")
+        self.tol, self.seed = float(self.tol), int(self.seed) % 2**62
+        self.lam, self.memory = check_lam(self.lam, b.width), _memory(self.memory)
+        self.x0 = _start(self.x0, A, b)
+        if not isinstance(self.method, Method):
+            check_choice("method", self.method, ("auto", *METHODS))
+            self.method = None if self.method == "auto" else METHODS[self.method]()
+        refusal = self.method and _refusal(self, A)
+        if refusal:
+            raise InputError(f"method={self.method.name!r} {refusal}")
+        if self.precise and A.is_operator:
+            raise InputError("precise=True needs the entries of A, which a LinearOperator hides.")
+
+    @property
+    def rule(self) -> Rule | None:
+        return self.lam if isinstance(self.lam, Rule) else None
+
+    @property
+    def penalised(self) -> bool:
+        return self.rule is not None or bool((self.lam > 0).all())
+
+
+def check_lam(lam: Any, targets: int) -> Array | Rule:
+    if isinstance(lam, str) and lam == "gcv":
+        return GCV()
+    if isinstance(lam, Rule):
+        levels = getattr(lam, "noise_std", None)
+        if isinstance(levels, tuple) and len(levels) != targets:
+            raise InputError(f"noise_std has {len(levels)} entries and b has {targets} target(s).")
+        return lam
+    values = np.asarray(lam)
+    if values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(
+            f"lam is {lam!r}; give a finite number ≥ 0, one for each target, 'gcv', or a rule."
+        )
+    if values.shape not in ((), (1,), (targets,)):
+        raise InputError(f"lam has shape {values.shape} and b has {targets} target(s).")
+    return np.broadcast_to(values, targets).astype(float)
+
+
+def _memory(memory: Any) -> float | None:
+    if memory is None:
+        return None
+    try:
+        size = parse_bytes(memory) if isinstance(memory, str) else memory
+        check_between("memory", size, 1)
+    except ValueError:
+        raise InputError(f"memory is {memory!r}; give a size such as '2GB', or bytes.") from None
+    return float(size)
+
+
+def _start(x0: Any, A: Operand, b: Operand) -> Array | None:
+    if x0 is None:
+        return None
+    start, shape = np.asarray(x0), (A.width, *b.shape[1:])
+    if start.shape != shape:
+        raise InputError(f"x0 has shape {start.shape}; it needs the shape of x, {shape}.")
+    dtype = np.result_type(A.dtype.type, b.dtype.type, float)
+    if not np.can_cast(start.dtype, dtype, "same_kind") or not np.isfinite(start).all():
+        raise InputError("x0 must hold finite numbers, and real ones for a real problem.")
+    return start.reshape(A.width, -1).astype(complex if dtype.kind == "c" else float)
+
+
+def _refusal(options: Options, A: Operand) -> str | None:
+    """Why the chosen method cannot do this, and what can."""
+    method, rule = options.method, options.rule
+    if isinstance(method, PrimalDualMIHS):
+        if not options.penalised:
+            return "divides by lam, so it needs lam > 0. For lam = 0 use 'mihs' or 'dual'."
+        if isinstance(rule, GCV) and rule.projected and (A.shape[0] or np.inf) >= A.width:
+            return "has no projected GCV for a tall problem. Use lam='gcv', or 'mihs'."
+    if isinstance(method, DualMIHS):
+        if A.shape[0] is None:
+            return "needs a known number of rows. Call compute_chunk_sizes(), or use 'mihs'."
+        if options.precise or options.stats:
+            return "has neither precise=True nor stats=True. Use 'direct'."
+    if isinstance(method, AOptimalIHS) and rule is not None:
+        return "has no model from which to choose lam. Give a number, or use 'mihs'."
+    if isinstance(method, SketchProject):
+        if rule is not None or options.lam.any():
+            return "solves consistent systems, so it needs lam = 0. For ridge use 'mihs'."
+        if options.precise:
+            return "has no precise=True. Use 'direct'."
+    needs_rows = isinstance(method, AOptimalIHS | SketchProject) or method == Direct("qr")
+    if needs_rows and A.is_operator:
+        return "reads rows of A, which a LinearOperator does not have. Use 'mihs'."
+    if getattr(method, "sketch", None) == "ros" and A.density is not None:
+        return "with sketch='ros' would make the sparse A dense. Use sketch='sparse'."
+    return None

@@ -1,0 +1,295 @@
+"""Pick the fastest design that fits the memory budget, and say why."""
+
+import math
+import shutil
+import tempfile
+from dataclasses import dataclass, replace
+
+import dask
+import psutil
+from dask.utils import format_bytes
+
+from mihs_dask.errors import MemoryBudgetError
+from mihs_dask.hessian.model import Unresolved
+from mihs_dask.methods.base import Design, SketchTooSmall
+from mihs_dask.methods.direct import Direct
+from mihs_dask.methods.mihs import MomentumSketch
+from mihs_dask.passes.cache import CachePolicy
+from mihs_dask.passes.executors import Resources
+from mihs_dask.planning import costs, probe
+from mihs_dask.planning.candidates import Lessons, designs, wants_dual
+from mihs_dask.planning.options import Options
+from mihs_dask.planning.plan import Plan
+from mihs_dask.planning.workload import measure
+from mihs_dask.protocol import Array
+from mihs_dask.sources.operands import Operand
+from mihs_dask.sources.table import is_persisted
+
+_MOST_ATTEMPTS = 8
+_TRIVIAL_SECONDS = 0.004  # where QR costs no more than this, nothing is gained by less
+_SMALL_CACHE = 2**25  # for b and the weights, when A is not kept in memory
+_REFINABLE = 1e-2  # the error of the normal equations up to which refinement is quick
+
+
+@dataclass(frozen=True)
+class Decision:
+    design: Design
+    plan: Plan
+    policy: CachePolicy
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    design: Design
+    resources: Resources
+    hints: costs.Hints
+    client: float
+    worker: float
+    seconds: float
+
+
+class Planner:
+    def __init__(
+        self, operands: dict[str, Operand], options: Options, resources: Resources
+    ) -> None:
+        self._operands, self._options, self._resources = operands, options, resources
+        self._budget = options.memory or resources.worker_memory
+        self._worker_room, self._client_room = self._budget, resources.client_memory
+        if options.memory:
+            # The budget is for the whole process; but what the caller holds is not ours to count.
+            held = psutil.Process().memory_info().rss + 1.5e8  # with the compiler still to load
+            self._worker_room = self._client_room = self._budget - min(held, self._budget / 4)
+        per_process = -(-resources.threads // resources.processes)
+        self.most_bytes = max(2.0**16, min(2.0**29, self._worker_room / (6 * per_process)))
+        A = operands["A"]
+        dual = wants_dual(options, A.shape[0], A.width)
+        self.work = measure(operands, dual, self.most_bytes, resources.in_process)
+        searching = options.rule is not None
+        self._demand = costs.Demand(
+            options.tol, searching, options.intercept, options.stats, options.precise
+        )
+        self._hints, self._lessons = costs.Hints(), Lessons()
+        self._reasons: list[str] = []
+        self._probed = False
+        self.guess: Array | None = None
+
+    def first(self) -> Decision:
+        best = self._best(self._hints, self._lessons)
+        if best is None or best.seconds > _TRIVIAL_SECONDS:
+            self._probe_dimension(best)
+            best = self._best(self._hints, self._lessons)
+        if best is not None and best.design.request.kind == "gram":
+            self._probe_conditioning()
+            best = self._best(self._hints, self._lessons)
+        if best is None:
+            raise self._refusal()
+        return self._decide(best)
+
+    def resume(self, design: Design) -> Decision:
+        self._reasons.append("The design is that of the checkpoint.")
+        estimate = self._fitted(design, self._hints)
+        if estimate is None:
+            raise self._refusal([design])
+        return self._decide(estimate)
+
+    def after(self, design: Design, failure: Unresolved) -> Decision | None:
+        """The design to take over from one that failed, if there is any."""
+        self._hints, self._lessons = self._learn(design, failure)
+        self._reasons.append(f"A first attempt gave way: {failure}.")
+        best = self._best(self._hints, self._lessons)
+        return None if best is None else self._decide(best)
+
+    def _learn(self, design: Design, failure: Unresolved) -> tuple[costs.Hints, Lessons]:
+        hints, order, size = self._hints, self.work.order, design.request.size
+        lessons = replace(self._lessons, attempts=self._lessons.attempts + 1)
+        if design.request.kind == "qr":
+            lessons.attempts = _MOST_ATTEMPTS
+        elif design.request.kind == "gram":
+            hints, lessons.gram_failed = replace(hints, weakest=0.0), True
+        elif isinstance(failure, SketchTooSmall):
+            hints, lessons.least_size = replace(hints, dof=min(order, 2 * failure.dof)), size + 1
+        elif design.aab:
+            lessons.aab_failed = True
+        else:
+            hints, lessons.least_size = replace(hints, dof=None), int(1.2 * size) * (size < order)
+            lessons.sketches_failed += 1
+        return hints, lessons
+
+    def _fitted(self, design: Design, hints: costs.Hints) -> _Estimate | None:
+        """The design on as many threads as fit."""
+        resources, work = self._resources, self.work
+        while True:
+            client, worker = costs.peak_memory(design, work, self._demand, resources)
+            if client <= self._client_room and worker <= self._worker_room:
+                break
+            if resources.threads == 1 or not resources.in_process:
+                return None
+            resources = replace(resources, threads=resources.threads * 2 // 3)
+        cached = self._cache(worker, passes=3)[0] != "none"
+        seconds = costs.seconds(design, work, hints, self._demand, resources, cached)
+        return _Estimate(design, resources, hints, client, worker, seconds)
+
+    def _best(self, hints: costs.Hints, lessons: Lessons) -> _Estimate | None:
+        options, work = self._options, self.work
+        if lessons.attempts >= _MOST_ATTEMPTS:
+            return None
+        hopeless = costs.gram_error(work, hints) > _REFINABLE and options.method != Direct("gram")
+        if hopeless and not (work.operator and options.method):
+            lessons = replace(lessons, gram_failed=True)
+        while True:
+            found = designs(options, work, hints.dof or work.order, lessons)
+            fitting = [e for design in found if (e := self._fitted(design, hints)) is not None]
+            # With a penalty, a sketch for less than the full dimension may do; it grows if not.
+            dof = (hints.dof or work.order) / 1.5
+            if fitting or not options.penalised or dof < self._least_dof():
+                break
+            hints = replace(hints, dof=dof)
+        trivial = [
+            e for e in fitting if e.design.request.kind == "qr" and e.seconds < _TRIVIAL_SECONDS
+        ]
+        factored = [e for e in fitting if not e.design.aab]  # AAb's time depends on the spectrum
+        return min(trivial or factored or fitting, key=lambda e: e.seconds, default=None)
+
+    def _least_dof(self) -> float:
+        return max(30.0, (self._hints.dof or 0) / 2 if self._probed else 100.0)
+
+    def _least_lam(self) -> float | None:
+        return None if self._options.rule else float(self._options.lam.min())
+
+    def _sample(self, count: int) -> probe.Sample | None:
+        work = self.work
+        if 6 * count * work.order * work.word + 2 * work.chunk_bytes > self._client_room:
+            return None
+        return probe.take_sample(self._operands, work.dual, count, self._options.intercept)
+
+    def _probe_dimension(self, best: _Estimate | None) -> None:
+        options, work = self._options, self.work
+        if not options.penalised or work.order < 200 or isinstance(options.method, Direct):
+            return
+        if best is not None and best.seconds < 0.05 and options.method is None:
+            return
+        if work.sparse or getattr(options.method, "sketch_size", None):
+            return
+        room = int(self._client_room / (8 * work.order * work.word))
+        sample = self._sample(max(2, min(work.length, work.order // 4, 1200, room)))
+        dof = sample and probe.statistical_dimension(sample, self._least_lam())
+        if sample is not None and dof is not None:
+            margin = 1.1 if options.rule is None else 1.4
+            self._hints.dof, self._probed = min(work.order, margin * dof + 8), True
+            self._reasons.append(f"The first rows put the statistical dimension near {dof:.0f}.")
+
+    def _probe_conditioning(self) -> None:
+        work, count = self.work, 2 * self.work.order + 50
+        sample = None if work.sparse or 8 * count > work.length else self._sample(count)
+        if sample is None:
+            return
+        weakest, self.guess = probe.conditioning(sample, self._least_lam() or 0.0)
+        self._hints.weakest = weakest
+        size = f"near {weakest**-0.5:.0e}" if weakest else "beyond 1e+06"
+        verdict = "more than" if costs.gram_error(work, self._hints) > _REFINABLE else "within what"
+        self._reasons.append(
+            f"The first rows put the condition number of the scaled columns {size}, {verdict} "
+            f"a Gram matrix resolves."
+        )
+
+    def _cache(self, used: float, passes: float) -> tuple[str, CachePolicy, str]:
+        work, asked, resources = self.work, self._options.cache, self._resources
+        room = max(0.0, self._worker_room - used)
+        small = CachePolicy(min(room, _SMALL_CACHE))
+        need = work.data_bytes + 3 * work.length * work.targets * work.word
+        need *= 1 if resources.processes == 1 else 1.5 / resources.processes
+        if asked == "none" or not resources.keeps_state:
+            return "none", CachePolicy(), "Nothing is cached: each pass reads the source."
+        if not work.read_seconds:
+            return "none", small, "The blocks need no decoding, so they are read in place."
+        if asked == "auto" and is_persisted(self._operands["A"].data):
+            return "none", small, "A is in the cluster's memory already."
+        if asked == "auto" and passes < 2 and not work.lazy:
+            return "none", small, "One pass needs no cache."
+        if asked == "memory" or (asked == "auto" and (need <= room or not work.known)):
+            size = min(room, need + _SMALL_CACHE) if work.known and not work.sparse else room
+            policy = CachePolicy(size, disk=asked == "auto", keep_a=True)
+            return "memory", policy, "Blocks are decoded once and wait in memory."
+        folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+        fits = not resources.in_process or need < 0.8 * shutil.disk_usage(folder).free
+        pays = passes >= 2 if work.lazy else passes >= 3 and work.read_seconds > 1e-9
+        if asked == "disk" or (fits and pays):
+            policy = CachePolicy(0 if asked == "disk" else small.memory, disk=True, keep_a=True)
+            return "disk", policy, "Blocks are decoded once and wait in a scratch file."
+        return "none", small, "The blocks do not fit in memory, and scratch files would not pay."
+
+    def _decide(self, best: _Estimate) -> Decision:
+        design, work, request = best.design, self.work, best.design.request
+        passes = costs.passes(design, work, best.hints, self._demand)
+        cache, policy, why_cache = self._cache(best.worker, passes)
+        guarded = isinstance(design.method, MomentumSketch) and design.method.momentum == "guarded"
+        if guarded and design.method.sketch_size is None:  # type: ignore[attr-defined]
+            lessons = self._learn(design, SketchTooSmall(request.size))[1]
+            hints = replace(best.hints, dof=min(work.order, request.size / 2))
+            design = replace(design, replaceable=self._best(hints, lessons) is not None)
+        sides = 3 * work.length * work.targets * work.word
+        kept = policy.memory if policy.keep_a else min(policy.memory, sides)
+        plan = Plan(
+            method=design.method.name,
+            form="dual" if design.dual else "primal",
+            summary=request.kind,
+            sketch_size=request.size or None,
+            sketch_nonzeros=request.nonzeros or None,
+            inner_sketch_size=design.inner_size or None,
+            subsolver="aab" if design.aab else "factor",
+            cache=cache,
+            blocks=work.blocks,
+            threads=best.resources.threads,
+            processes=best.resources.processes,
+            passes=math.ceil(passes),
+            seconds=best.seconds,
+            client_memory=int(best.client + kept * best.resources.in_process),
+            worker_memory=int(best.worker + kept),
+            budget=int(self._budget),
+            reasons=(*self._reasons, *self._why(best), why_cache),
+        )
+        return Decision(design, plan, policy)
+
+    def _why(self, best: _Estimate) -> list[str]:
+        design, work, size = best.design, self.work, best.design.request.size
+        reasons = ["The method is the one asked for."] if self._options.method else []
+        if design.dual:
+            reasons.append(f"The passes go over columns, so the Hessian is {work.order} on a side.")
+        if design.request.kind == "gram":
+            reasons.append("Forming the Gram matrix costs less than the passes it saves.")
+        elif design.request.kind == "qr":
+            reasons.append("QR is accurate in one pass, and at this size no iteration is cheaper.")
+        else:
+            rate = min((best.hints.dof or work.order) / size, 1) ** 0.5
+            reasons.append(f"With a sketch of {size} rows, a pass leaves {rate:.0%} of the error.")
+        if design.aab and getattr(design.method, "subsolver", "") == "auto":
+            reasons.append("A factor of the sketch does not fit in memory, so AAb_Solver is used.")
+        if best.resources.threads < self._resources.threads:
+            reasons.append("Fewer blocks are in flight than there are threads, to fit in memory.")
+        if not work.known:
+            reasons.append(f"The row count is unknown, and taken to be about {work.length}.")
+        return reasons
+
+    def _refusal(self, among: list[Design] | None = None) -> MemoryBudgetError:
+        work, resources = self.work, self._resources
+        dof = min(work.order, self._least_dof()) if self._options.penalised else work.order
+        among = among or list(designs(self._options, work, dof, Lessons()))
+        if resources.in_process:
+            resources = replace(resources, threads=1)
+        need = min(max(costs.peak_memory(d, work, self._demand, resources)) for d in among)
+        need += self._budget - self._worker_room
+        remedy = (
+            f"Raise memory, or use fewer than {work.order} {'rows' if work.dual else 'columns'}"
+        )
+        remedy += "." if self._options.penalised else ", or set lam > 0 to allow a smaller sketch."
+        if work.targets > work.order:
+            remedy = f"Raise memory, or solve for fewer than {work.targets} targets at a time."
+        if 4 * work.chunk_bytes > need:
+            size = format_bytes(int(work.chunk_bytes))
+            remedy = (
+                f"One chunk of A decodes to {size}: store it in smaller chunks, or raise memory."
+            )
+        return MemoryBudgetError(
+            f"The leanest plan needs {format_bytes(int(need))} in one process, and the budget is "
+            f"{format_bytes(int(self._budget))}. {remedy}"
+        )

@@ -1,0 +1,112 @@
+"""What the first rows say of the whole. Only hints: a wrong one costs time, never accuracy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from mihs_dask.hessian.cholesky import (
+    gram_of,
+    normal_solve,
+    ridge_scale,
+    smallest_eigenvalue,
+    upper_factor,
+)
+from mihs_dask.hessian.model import Unresolved
+from mihs_dask.kernels.block import dense
+from mihs_dask.kernels.lapack import one_blas_thread
+from mihs_dask.protocol import Array, adjoint_times, dot
+from mihs_dask.sources.operands import Operand, reader_of
+from mihs_dask.sources.readers import ReadLog, plain
+
+
+@dataclass
+class Sample:
+    a: Array
+    b: Array | None
+    share: float  # of all rows
+
+
+def take_sample(
+    operands: dict[str, Operand], dual: bool, count: int, intercept: bool
+) -> Sample | None:
+    """The first rows (columns if ``dual``), where they can be read without running a graph."""
+    A, axis = operands["A"], int(dual)
+    if reader_of(A) is None or A.is_operator:
+        return None
+    parts = {}
+    for name, operand in operands.items():
+        reader = reader_of(operand)
+        if reader is not None and (name == "A" or not dual):
+            values = dense(plain(reader.read(0, count, axis, ReadLog())))
+            parts[name] = values.astype(np.result_type(values.dtype, float), copy=False)
+    a, b = (parts["A"].T, None) if dual else (parts["A"], parts.get("b"))
+    with np.errstate(all="ignore"):
+        root = np.sqrt(parts.get("weights", np.ones((len(a), 1))))
+        sizes = np.abs(a @ np.ones(a.shape[1])) + root[:, 0]
+        usable = (sizes + (0 if b is None else np.abs(b).sum(axis=1)) < 1e70) & (root[:, 0] > 0)
+    if usable.sum() < max(2, len(a) / 2):
+        return None
+
+    def standard(values: Array) -> Array:
+        values = values if usable.all() else values[usable]
+        if intercept:
+            values = values - values[0] if not dual else values - values[:, :1]
+            values -= values.mean(axis=axis, keepdims=True)
+        return values * root[usable] if "weights" in parts else values
+
+    return Sample(standard(a), None if b is None else standard(b), count / A.shape[axis])
+
+
+def conditioning(sample: Sample, lam: float) -> tuple[float, Array | None]:
+    """The least eigenvalue of the Hessian of unit columns; and ``x``, if the sample fits well."""
+    a, (p, d) = sample.a, sample.a.shape
+    with one_blas_thread():
+        sizes = np.linalg.norm(a, axis=0)
+        scale = ridge_scale(sizes, lam * sample.share)
+        gram = gram_of(a, scale, single=False)
+        # A column that is empty so far, such as a rare level, says nothing.
+        gram[np.diag_indices(d)] = 1.0
+        bias = max(1 - (d / p) ** 0.5, 0.1) ** 2  # few rows make the least eigenvalue too small
+        try:
+            factor = upper_factor(gram.copy(), 1e-13)
+        except Unresolved:
+            values = scipy.linalg.eigvalsh(gram)
+            rest = values[values > 1e-13]
+            # Past a gap, the columns are exactly dependent, and a Gram matrix can handle that.
+            return (float(rest[0]) if rest[0] > 1e-7 and d - len(rest) <= 64 else 0.0), None
+        weakest = min(1.0, smallest_eigenvalue(factor) / bias)
+        if sample.b is None:
+            return weakest, None
+        slope = adjoint_times(a, sample.b) / scale[:, None]
+        x = normal_solve(factor.astype(slope.dtype), slope) / scale[:, None]
+        residual = sample.b - a @ x
+    close = dot(residual, residual) < 1e-7 * dot(sample.b, sample.b)
+    return weakest, (x * close if close.any() else None)
+
+
+def statistical_dimension(sample: Sample, lam: float | None) -> float | None:
+    """For ``lam``, or for what GCV would choose if None. None if the sample is too small to tell."""
+    a, p = sample.a, len(sample.a)
+    gram = a @ a.conj().T
+    if lam is not None or sample.b is None:
+        values = np.maximum(scipy.linalg.eigvalsh(gram, check_finite=False), 0.0)
+    else:
+        values, basis = scipy.linalg.eigh(gram, check_finite=False)
+        values = np.maximum(values, 0.0)
+    if not values[-1]:
+        return None
+    if lam is not None:
+        shift = lam * sample.share
+    elif sample.b is None:
+        shift = 1e-6 * values[-1]  # no target to look at: suppose three digits of signal
+    else:
+        grid = values[-1] * np.logspace(-13, 0, 40)
+        filters = grid / (values[:, None] + grid)
+        energy = (np.abs(basis.conj().T @ sample.b) ** 2).sum(axis=1)
+        best = grid[np.argmin(energy @ filters**2 / filters.sum(axis=0) ** 2)]
+        shift = best * sample.share  # the best lam stays put as rows are added; the spectrum grows
+    shift, dof = max(shift, 1e-14 * values[-1]), 0.0
+    for _ in range(30):  # p rows see the penalty as 1 / (1 − dof/p) times what it is
+        dof = float((values / (values + shift * max(1 - dof / p, 1e-3))).sum())
+    return dof if dof < 0.85 * p else None

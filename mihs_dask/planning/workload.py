@@ -1,0 +1,71 @@
+"""The sizes of a problem as one of its two forms sees them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mihs_dask.sources.operands import Operand, reader_of
+from mihs_dask.sources.table import UNKNOWN_BLOCK_BYTES, block_lines, line_bytes
+
+_LAZY_SECONDS_PER_BYTE = 2e-9  # nothing is known of a lazy graph; take it to be fairly dear
+
+
+@dataclass(frozen=True)
+class Workload:
+    dual: bool
+    length: int  # rows of A in the primal form, columns in the dual; estimated if unknown
+    order: int  # the other side: the size of the Hessian
+    targets: int
+    word: int  # bytes of a number in working precision
+    filled: float  # entries in a row that the kernels touch
+    sparse: bool
+    operator: bool
+    known: bool  # whether `length` is
+    data_bytes: float
+    block_lines: int
+    block_bytes: float
+    chunk_bytes: float  # decoded at once on the way to a block
+    read_seconds: float  # for one byte on one core; 0 if there is nothing to decode
+    lazy: bool
+    resident: bool  # the blocks are views of what the process holds already
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.length // self.block_lines)
+
+
+def measure(operands: dict[str, Operand], dual: bool, most_bytes: float, local: bool) -> Workload:
+    A, b, axis = operands["A"], operands["b"], int(dual)
+    line, reader = line_bytes(A, axis), reader_of(A)
+    lines = block_lines(A, axis, most_bytes) or max(1, int(UNKNOWN_BLOCK_BYTES // line))
+    length = A.shape[axis] or b.shape[0] or lines * A.data.npartitions
+    order = A.shape[1 - axis]
+    lazy = reader is None or not (local or reader.portable or A.is_operator)
+    chunk_bytes = 0.0
+    if reader is None or lazy:
+        read = _LAZY_SECONDS_PER_BYTE
+        if reader is None and A.shape[0] is not None and A.density is None:
+            chunk_bytes = float(np.prod(A.data.chunksize)) * A.dtype.itemsize
+    elif reader.maps(axis):
+        read = 0.0
+    else:
+        chunk_bytes = reader.chunk_bytes
+        read = reader.seconds_per_byte() * max(1, min(length, reader.stripe(axis)) / lines)
+    return Workload(
+        dual=dual,
+        length=length,
+        order=order,
+        targets=b.width,
+        word=16 if "c" in (A.dtype.kind, b.dtype.kind) else 8,
+        filled=order * (A.density if A.density is not None else 1),
+        sparse=A.density is not None,
+        operator=A.is_operator,
+        known=A.shape[axis] is not None,
+        data_bytes=0.0 if A.is_operator else length * line,
+        block_lines=min(lines, length),
+        block_bytes=0.0 if A.is_operator else min(lines, length) * line,
+        chunk_bytes=chunk_bytes,
+        read_seconds=read,
+        lazy=lazy,
+        resident=not lazy and reader is not None and not reader.chunk_bytes,
+    )
