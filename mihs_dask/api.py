@@ -156,7 +156,8 @@ def statistical_dimension(A: Any, lam: float, **options: Any) -> float:
     else:
         zero = da.zeros(operand.shape[0])
     try:
-        return float(solve(A, zero, lam, **{"method": "direct"} | options).dof)
+        exact: dict[str, Any] = {"method": "direct"}
+        return float(solve(A, zero, lam, **exact | options).dof)
     except MemoryBudgetError:
         return float(solve(A, zero, lam, **options).dof)
 

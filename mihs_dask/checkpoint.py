@@ -76,7 +76,8 @@ class Checkpoint:
             return None
         design = dict(self._header["design"])
         method = options.method or METHODS[design["method"]]()
-        return Design(**design | {"method": method, "request": Request(**design["request"])})
+        design.update(method=method, request=Request(**design["request"]))
+        return Design(**design)
 
     def check_data(self, digest: str) -> None:
         if self._header and self._header["digest"] != digest:

@@ -15,7 +15,7 @@ from mihs_dask.hessian.model import Unresolved
 from mihs_dask.methods import statistics
 from mihs_dask.methods.base import Job, Outcome, Status
 from mihs_dask.methods.precise import refine
-from mihs_dask.passes.primal import Correction
+from mihs_dask.passes.primal import Correction, RowProblem
 from mihs_dask.passes.progress import Progress
 from mihs_dask.passes.runner import find_executor
 from mihs_dask.passes.setup import data_digest, executor_for, open_problem
@@ -68,6 +68,8 @@ class _Solve:
                 intercept=options.intercept, drop=options.missing == "drop",
                 guess=planner.guess, repeats=options.repeats,
             )  # fmt: skip
+            if isinstance(self.problem, RowProblem):
+                self.problem.stands_for = options.observations
             if checkpoint is not None:
                 checkpoint.check_data(data_digest(self.problem))
             start = None if decision.design.dual else options.x0
@@ -145,7 +147,8 @@ class _Solve:
             )
             reached = Status.CONVERGED if error.max() <= job.tol else Status.ROUNDING_LIMIT
             status = reached if fine.status.converged or error.max() <= job.tol else fine.status
-        rank, extras = outcome.model and outcome.model.rank, {}
+        rank = None if outcome.model is None else outcome.model.rank
+        extras: dict[str, Any] = {}
         if self.options.stats and status.converged:
             rank, dof, extras = self._statistics(job.summary, outcome.lam, rss)
         at_limit = np.zeros(len(rss), dtype=bool) if outcome.at_limit is None else outcome.at_limit

@@ -1,5 +1,6 @@
 """``A·x + intercept``, in the kind of container that ``A`` came in."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,7 +38,7 @@ class Labels:
 
 def predict(A: Any, model: Any, labels: Labels, storage_options: dict[str, Any] | None) -> Any:
     """``model`` is ``(x, intercept)``, or a Delayed of that pair."""
-    if is_data_array(A) and A.ndim == 2 and labels.feature_dim in map(str, A.dims):
+    if is_data_array(A) and A.ndim == 2 and labels.feature_dim in [str(dim) for dim in A.dims]:
         A = A.transpose(next(dim for dim in A.dims if str(dim) != labels.feature_dim), ...)
     if (frames.is_pandas(A) or frames.is_dask_frame(A)) and A.ndim == 2:
         order = _match(tuple(map(str, A.columns)), labels)
@@ -101,7 +102,7 @@ def _predict_array(
     if not operand.shape[0]:
         return meta
     bounds = reader_bounds(operand, 0, _BLOCK_BYTES).tolist()
-    spans = list(zip(bounds, bounds[1:], strict=False))
+    spans = list(itertools.pairwise(bounds))
     if not data.chunk_bytes and lazy_model is not model:
         return np.concatenate([rows.apply(low, high, model, order) for low, high in spans])
     apply = dask.delayed(rows.apply, name="mihs-predict")

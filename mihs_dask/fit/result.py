@@ -126,4 +126,5 @@ def load(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None
     array([3.])
     """
     values = saved.read(os.fspath(path), storage_options)
-    return Fit(**values | {"history": tuple(Iteration(**entry) for entry in values["history"])})
+    values["history"] = tuple(Iteration(**entry) for entry in values["history"])
+    return Fit(**values)

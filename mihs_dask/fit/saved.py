@@ -14,7 +14,7 @@ from mihs_dask.predict import Labels
 from mihs_dask.sources.readers import ReadLog
 from mihs_dask.sources.stores import open_node, redact
 from mihs_dask.sources.zarr_reader import ZarrReader
-from mihs_dask.storage import new_store
+from mihs_dask.storage import check_target, new_store
 
 if TYPE_CHECKING:
     from mihs_dask.fit.result import Fit
@@ -31,6 +31,12 @@ _OPTIONAL = {
 _HISTORY = ("iteration", "passes", "seconds", "lam", "error_estimate", "residual_norm")
 
 
+def check_replaceable(path: str | os.PathLike[str], overwrite: bool, how: str) -> None:
+    node = open_node("path", str(check_target(path, overwrite, how)))
+    if node is not None and node.attrs.get("format") != FORMAT:
+        raise InputError(f"{path} is a Zarr store but no saved fit, so it is not replaced.")
+
+
 def write(fit: "Fit", path: str | os.PathLike[str], overwrite: bool) -> None:
     arrays = {name: getattr(fit, name) for name in _ARRAYS}
     arrays |= {name: getattr(fit, attribute) for name, attribute in _OPTIONAL.items()}
@@ -45,10 +51,7 @@ def write(fit: "Fit", path: str | os.PathLike[str], overwrite: bool) -> None:
         "labels": dataclasses.asdict(fit._labels),
         "shapes": {name: array.shape for name, array in arrays.items()},
     }
-    if overwrite and os.path.exists(path):
-        node = open_node("path", os.fspath(path))
-        if node is not None and node.attrs.get("format") != FORMAT:
-            raise InputError(f"{path} is a Zarr store but no saved fit, so it is not replaced.")
+    check_replaceable(path, overwrite, "pass overwrite=True")
     with new_store(path, overwrite, "pass overwrite=True") as draft:
         group = zarr.create_group(draft, attributes=attributes)
         for name, array in arrays.items():

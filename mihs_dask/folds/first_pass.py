@@ -94,7 +94,8 @@ class FirstPass:
     def count(self, tile: Block, dropped: int) -> None:
         w = tile.weights
         fractional = 0 if tile.w is None else np.count_nonzero(w != np.rint(w))
-        self.counts += (tile.rows - dropped, dropped, np.count_nonzero(w), fractional, w.sum())
+        kept = tile.rows - dropped
+        self.counts += np.array([kept, dropped, np.count_nonzero(w), fractional, w.sum()])
 
     def tally(self, where: slice, values: Any, root: Array) -> None:
         moments = sparse_column_moments if sp.issparse(values) else column_moments
@@ -173,14 +174,8 @@ class FirstPass:
             if self.counts[1] and not self.counts[0]:
                 cause = "every row has a missing value"
             raise InputError(f"Nothing is left to fit: {cause}.")
-        wild = ~(self.sizes < _RANGE) | ((self.sizes > 0) & (self.sizes < 1 / _RANGE))
-        if wild.any():
-            j, d = int(wild.argmax()), self.form.columns
-            name = "A" if j < d else "b"
-            raise InputError(
-                f"{name} (times the root of the weights) has entries of size {self.sizes[j]:.0e}, "
-                f"whose squares leave float64. Rescale it to within 1e-140 and 1e140."
-            )
+        check_range("A", self.sizes[: self.form.columns])
+        check_range("b", self.sizes[self.form.columns :])
 
     def export(self) -> dict[str, Array]:
         arrays = {name: getattr(self, name) for name in _MOMENTS}
@@ -193,3 +188,12 @@ class FirstPass:
             setattr(self, name, arrays[name])
         self.guess = arrays.get("guess")
         self.body.matrix, self.body.side = arrays["matrix"], arrays["side"]
+
+
+def check_range(name: str, sizes: Array) -> None:
+    wild = ~(sizes < _RANGE) | ((sizes > 0) & (sizes < 1 / _RANGE))
+    if wild.any():
+        raise InputError(
+            f"{name} (times the root of the weights) has entries of size {sizes[wild][0]:.0e}, "
+            f"whose squares leave float64. Rescale it to within 1e-140 and 1e140."
+        )

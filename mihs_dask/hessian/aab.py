@@ -33,12 +33,15 @@ def _unit(v: Array) -> tuple[Array, Array]:
     return size, v / np.where(size > 0, size, 1.0)
 
 
-def _iterate(A: Any, b: Array, lam: Array, tol: Any, max_iter: int) -> AAbResult:
+def _iterate(
+    A: Any, b: Array, lam: Array, tol: Any, max_iter: int, gain: float = np.inf
+) -> AAbResult:
+    """Stop at the residual ``tol``, once a step adds less than ``gain`` to the energy norm of x."""
     operator = isinstance(A, LinearOperator)
     size = norms(b)
     v = b / np.where(size > 0, size, 1.0)
     x, d, p = np.zeros_like(v), np.zeros_like(v), np.zeros((A.shape[0], len(size)), v.dtype)
-    theta = theta_bar = s = np.zeros(len(size))
+    theta = theta_bar = s = energy = np.zeros(len(size))
     residual = (size > 0) * 1.0  # signed, and relative to b
     active, n_iter = np.abs(residual) > tol, 0
     while active.any() and n_iter < max_iter:
@@ -54,7 +57,8 @@ def _iterate(A: Any, b: Array, lam: Array, tol: Any, max_iter: int) -> AAbResult
         theta, v = _unit((A.rmatmat(p) if operator else times(A, p, adjoint=True)) - rho * v)
         theta_bar = c * theta
         residual = np.where(active, -phi * theta_bar, residual)
-        active &= np.abs(residual) > tol
+        energy = np.hypot(energy, phi)
+        active &= (np.abs(residual) > tol) | (np.abs(phi) / gain > energy) & (theta > 0)
         n_iter += 1
     converged = bool((np.abs(residual) <= tol).all())
     return AAbResult(x * size, converged, n_iter, float(np.abs(residual).max()))
@@ -136,7 +140,8 @@ class Inexact(Model):
 
     def solve(self, g: Array, lam: Array) -> Array:
         if self.inexact:
-            return _iterate(self._rows, g, lam, self._forcing, self._max_iter).x
+            # The residual alone overlooks the weak directions, and would cost outer iterations.
+            return _iterate(self._rows, g, lam, self._forcing, self._max_iter, self._forcing / 5).x
         # This residual leaves less than a tenth of the step, in whichever direction it lies.
         return self._exactly(g, lam, 0.1 * np.maximum(lam, self._smallest) / (self._largest + lam))
 

@@ -11,7 +11,7 @@ from mihs_dask.hessian.model import Unresolved
 from mihs_dask.hessian.spectrum import BasisModel
 from mihs_dask.kernels.compiled import strict
 from mihs_dask.kernels.lapack import bidiagonalise
-from mihs_dask.protocol import Array, norms
+from mihs_dask.protocol import Array, dot, norms
 
 
 @strict
@@ -81,3 +81,8 @@ class Bidiagonal(BasisModel):
 
     def slack(self, lam: Array) -> Array:
         return lam * inverse_trace(self._diagonal, self._upper, np.array(lam))
+
+    def energy(self, c: Array) -> Array:
+        image = self._diagonal[:, None] * c[: self.width]
+        image[:-1] += self._upper[:, None] * c[1 : self.width]
+        return dot(image, image)

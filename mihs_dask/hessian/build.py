@@ -35,7 +35,7 @@ def build_model(
     matrix, kind = summary.matrix, summary.request.kind
     if aab:
         return Bidiagonal(matrix) if lam is None else Inexact(matrix, lam, forcing)
-    lams = () if lam is None else np.unique(lam)
+    lams = np.zeros(0) if lam is None else np.unique(lam)
     if not summary.request.exact and len(matrix) < matrix.shape[1]:
         return thin_model(matrix, lam)
     if len(lams) == 1 and kind != "qr":

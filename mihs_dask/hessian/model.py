@@ -46,6 +46,7 @@ class PathModel(Model):
     largest: float  # eigenvalue
     lowest_lam: float  # below it, the model is rounding noise or lam has no effect
     width: int  # how many eigenvalues it holds
+    costly = False  # each value of lam takes an iteration of its own
 
     def slack(self, lam: Array) -> Array:
         """``width − dof``, without the cancellation."""
@@ -54,9 +55,16 @@ class PathModel(Model):
     def dof(self, lam: Array) -> Array:
         return np.maximum(self.width - self.slack(lam), 0.0)
 
-    def restrict(self, vectors: Array) -> tuple[Callable[[Array, Array], Array], Array]:
-        """A solver in cheap orthonormal coordinates that hold ``vectors``, and these in them."""
-        return self.solve, vectors
+    def restrict(self, vectors: Array) -> Array:
+        """``vectors`` in the orthonormal coordinates that the next two methods work in."""
+        return vectors
+
+    def solve_restricted(self, c: Array, lam: Array) -> Array:
+        raise NotImplementedError
+
+    def energy(self, c: Array) -> Array:
+        """``cᴴ·M·c`` for each column."""
+        raise NotImplementedError
 
 
 def signs(rows: int, columns: int, seed: int = 0) -> Array:

@@ -1,7 +1,5 @@
 """Models in an orthonormal basis, where a solve for another ``lam`` costs next to nothing."""
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.linalg
 
@@ -48,15 +46,12 @@ class BasisModel(PathModel):
         step = times(self._basis, self._solve_inside(inside, lam))
         return step + outside / lam if self._open else step
 
-    def restrict(self, vectors: Array) -> tuple[Callable[[Array, Array], Array], Array]:
+    def restrict(self, vectors: Array) -> Array:
         inside, outside = self._split(vectors)
+        return np.vstack([inside, np.linalg.qr(outside, mode="r")]) if self._open else inside
 
-        def solve(c: Array, lam: Array) -> Array:
-            return np.vstack([self._solve_inside(c[: self.width], lam), c[self.width :] / lam])
-
-        if self._open:
-            inside = np.vstack([inside, np.linalg.qr(outside, mode="r")])
-        return solve, inside
+    def solve_restricted(self, c: Array, lam: Array) -> Array:
+        return np.vstack([self._solve_inside(c[: self.width], lam), c[self.width :] / lam])
 
 
 class Spectrum(BasisModel):
@@ -108,3 +103,6 @@ class Spectrum(BasisModel):
 
     def slack(self, lam: Array) -> Array:
         return (lam / (self._values + lam)).sum(axis=0)
+
+    def energy(self, c: Array) -> Array:
+        return self._values[:, 0] @ np.abs(c[: self.width]) ** 2

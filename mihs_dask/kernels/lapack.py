@@ -2,15 +2,10 @@
 
 import ctypes
 import functools
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before threadpoolctl looks for it)
 from numba.extending import get_cython_function_address
-from threadpoolctl import ThreadpoolController
 
 from mihs_dask.protocol import Array
 
@@ -80,34 +75,3 @@ def bidiagonalise(square: Array) -> tuple[Array, Array, Array]:
     name = "ungbr" if a.dtype.kind == "c" else "orgbr"
     _call("lapack", name, a, b"P", n, n, n, a, n, right, work, len(work), 0)
     return diagonal, upper[: n - 1], a.conj().T
-
-
-@functools.cache
-def _pools() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-class _SingleThread:
-    """The BLAS thread count is process-wide, so overlapping users share one limit."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limit: Any = None
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._limit = _pools().limit(limits=1)
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limit.restore_original_limits()
-
-
-one_blas_thread = _SingleThread()

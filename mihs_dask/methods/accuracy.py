@@ -26,7 +26,7 @@ class Rounding:
         return np.array([self._response(float(value)) for value in lam]).T
 
     def _response(self, lam: float) -> tuple[float, float, float]:
-        """For unit noise in the gradient: the step, and its energy. For noise in ``b``: the step."""
+        """The step and its energy for unit noise in the gradient, and the step for it in b."""
         if lam not in self._known:
             model = self._model
             probes = np.random.default_rng(0).standard_normal((model.order, _PROBES))
@@ -39,7 +39,7 @@ class Rounding:
         return self._known[lam]
 
     def floors(self, point: Point, lam: Array) -> tuple[Array, Array]:
-        """The energy of the gradient's rounding noise: what is usual, and what is still credible."""
+        """The energy of the gradient's rounding noise: the usual, and the most credible."""
         from_sums = self._responses(lam)[1] * np.sqrt(np.abs(point.rss))
         from_residual = norms(self._scale * point.x)
         credible = from_sums + from_residual * self._model.order**0.5

@@ -12,7 +12,7 @@ from mihs_dask.protocol import EPS, Array, Point, dot
 from mihs_dask.regularization.rules import GCV
 from mihs_dask.regularization.search import Search
 
-_LATEST_FREEZE = 18
+_PATIENCE = 18  # iterations for lam to settle by itself
 
 
 @dataclass
@@ -53,7 +53,8 @@ class Penalty:
             settled = search.dual | (variance > 100 * EPS * point.rss)
         else:
             settled = (pending <= 0.01 * variance) & ((self.change < 0.05) | (turn >= 10))
-        settled = settled | small | (turn >= _LATEST_FREEZE)
+        wavering = (turn >= _PATIENCE) & (self.change < 0.5) | (turn >= 3 * _PATIENCE)
+        settled = settled | small | wavering
         if isinstance(search.rule, GCV) and not search.rule.per_target:
             settled = np.full(len(lam), settled.all())
         self.frozen = self.frozen | settled

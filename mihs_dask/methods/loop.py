@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from mihs_dask.hessian.model import Model, PathModel, Unresolved
-from mihs_dask.kernels.lapack import one_blas_thread
+from mihs_dask.kernels.threads import one_blas_thread
 from mihs_dask.methods.accuracy import Monitor, Rounding
 from mihs_dask.methods.base import Job, Outcome, SketchTooSmall, Status
 from mihs_dask.methods.hybrid import Penalty
-from mihs_dask.methods.momentum import Stepper
+from mihs_dask.methods.momentum import Fixed, Stepper
 from mihs_dask.methods.start import compressed_point, compressed_solution
 from mihs_dask.protocol import EPS, Array, Point, dot, norms, ratio
 from mihs_dask.regularization.rules import Rule
@@ -143,7 +143,9 @@ class Loop:
             penalty.freeze(self.search, base, step, size <= job.tol, int(tally.turn))
             if penalty.frozen.all() or tally.turn >= 3:
                 self._check_room()
-        error = monitor.update(energy, size, moving)
+        # The answer takes one more step than the point whose error this is.
+        shrink = np.clip(1.5 * np.sqrt(penalty.dof / self.size), 0.3, 1.0)
+        error = monitor.update(energy, size, moving) * (shrink if self.size < np.inf else 1.0)
         if free and job.summary.request.exact:
             error, finished = self._judge_summary(base, step)
         else:
@@ -157,12 +159,13 @@ class Loop:
         residual = (
             dot(base.gradient, base.gradient) + self.outside if job.problem.dual else tally.rss
         )
-        job.record(penalty.lam, tally.error, residual)
         if job.save is not None and not tally.done.all():
             job.save(self._state())
+        job.record(penalty.lam, tally.error, residual)
         if job.design.replaceable and (monitor.slow & ~tally.done).any():
             raise Unresolved("the iteration is slow")
-        return bool(((energy > 1e6 * monitor.best) & (size > 1e-3) & ~tally.done).any())
+        grown = (energy > 1e6 * monitor.best) & (size > 1e-3) & ~tally.done
+        return isinstance(self.stepper, Fixed) and bool(grown.any())
 
     def _slope(self, point: Point) -> Array:
         return point.gradient - self.penalty.lam * point.x

@@ -7,7 +7,6 @@ System of Equations", Algorithms 3.3 and 3.4. With ``B`` the sketch and ``g`` th
     Δ = (g − Bᴴz) / lam
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -23,12 +22,12 @@ from mihs_dask.protocol import EPS, Array, Point, Summary, dot, norms
 from mihs_dask.sketches import draw
 
 _MOST_INNER = 300
-_SEARCH_FORCING = 1e-5  # the scores of neighbouring values of lam differ in late digits
+_SEARCH_FORCING = 1e-10  # for a large lam, the predicted residual is a small difference
 
 
 @dataclass(frozen=True)
 class PrimalDualMIHS(MomentumSketch):
-    """Primal-Dual M-IHS, for ``lam > 0`` and a statistical dimension far below both ``n`` and ``d``.
+    """Primal-Dual M-IHS, for ``lam > 0`` and a statistical dimension far below ``n`` and ``d``.
 
     The only matrix that is factored has the sizes of the two sketches. It sketches the rows of a
     tall problem and the columns of a wide one. The other options are `MIHS`'s.
@@ -60,6 +59,8 @@ class PrimalDualMIHS(MomentumSketch):
 
 
 class _Nested(PathModel):
+    costly = True
+
     def __init__(self, method: PrimalDualMIHS, job: Job) -> None:
         B = self._B = job.summary.matrix
         self._method, self.order, self.width = method, B.shape[1], len(B)
@@ -96,8 +97,11 @@ class _Nested(PathModel):
             self._dofs[value] = float(self._inner.dof(np.array([value]))[0])
         return np.array([self._dofs[value] for value in lam.tolist()])
 
-    def restrict(self, vectors: Array) -> tuple[Callable[[Array, Array], Array], Array]:
-        return lambda g, lam: self._solve(g, lam, _SEARCH_FORCING, None), vectors
+    def solve_restricted(self, c: Array, lam: Array) -> Array:
+        return self._solve(c, lam, _SEARCH_FORCING, None)
+
+    def energy(self, c: Array) -> Array:
+        return norms(times(self._B, c)) ** 2
 
     def solve(self, g: Array, lam: Array) -> Array:
         return self._solve(
@@ -109,13 +113,13 @@ class _Nested(PathModel):
         stepper.tune(self.dof(lam) / self._size)
         z = np.zeros((len(B), len(lam)), B.dtype)
         out, todo = g / lam, np.ones(len(lam), dtype=bool)
-        noise = 100 * EPS * self.largest**0.5 * norms(g)
         for _ in range(most or _MOST_INNER):
             rest = g - times(B, z, adjoint=True)
             point = Point(z, times(B, rest), dot(rest, rest))
             out[:, todo] = (rest / lam)[:, todo]
             # The error of Δ in the energy norm is at most the inner residual over lam.
             energy = np.sqrt((point.rss + lam * dot(z, z)) / lam)
+            noise = 100 * EPS * (self.largest**0.5 * norms(g) + self.largest * norms(z))
             todo &= norms(point.gradient - lam * z) > np.maximum(forcing * lam * energy, noise)
             if not todo.any():
                 return out

@@ -34,7 +34,7 @@ def compressed_solution(
     for turn in range(_ROUNDS):
         point = compressed_point(summary, x)
         # A search is only as exact as the residual it starts from is small.
-        if search is not None and (point.rss < 1e-8 * last).any():
+        if search is not None and (point.rss < 1e-4 * last).any():
             values, last = search.choose(point).lam, point.rss
         slope = point.gradient - values * x
         step = model.solve(slope, values)

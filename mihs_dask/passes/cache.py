@@ -37,12 +37,18 @@ class _OnDisk:
     sparse_shape: tuple[int, int] | None
 
 
+def _most_mappings() -> int:
+    """Each holds a file descriptor, so take a quarter of those at most."""
+    limit = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else 512
+    return min(limit // 4, 8192)
+
+
 class BlockCache:
     def __init__(self, folder: str | None) -> None:
         self._folder = folder or tempfile.gettempdir()
         self._entries: dict[Any, Any] = {}
         self._lock = threading.Lock()
-        self._used = self._written = 0
+        self._used = self._written = self._mapped = 0
         self._file: IO[bytes] | None = None
         self._disk_full = not hasattr(os, "pwrite")
 
@@ -57,7 +63,10 @@ class BlockCache:
             return None
         return sp.csr_array(tuple(arrays), entry.sparse_shape) if entry.sparse_shape else arrays[0]
 
-    def put(self, key: Any, value: Any, policy: CachePolicy) -> bool:
+    def put(self, key: Any, value: Any, policy: CachePolicy, mapped: bool = False) -> bool:
+        """A ``mapped`` value is a view of a file. Keeping it saves the page faults of each pass."""
+        if mapped and self._mapped >= _most_mappings():
+            return False
         sparse = sp.issparse(value)
         arrays = [value.data, value.indices, value.indptr] if sparse else [value]
         size = sum(array.nbytes for array in arrays)
@@ -66,9 +75,10 @@ class BlockCache:
                 return True
             if self._used + size <= policy.memory or not size:
                 self._used += size
+                self._mapped += mapped
                 self._entries[key] = value
                 return True
-        if not policy.disk or self._disk_full:
+        if mapped or not policy.disk or self._disk_full:
             return False
         try:
             places = [self._write(array) for array in arrays]
@@ -80,7 +90,7 @@ class BlockCache:
 
     def _write(self, array: Array) -> tuple[int, Any, tuple[int, ...], Any]:
         order: Any = "F" if array.flags.f_contiguous else "C"
-        data = memoryview(array.ravel(order).view(np.uint8))
+        data = array.ravel(order).view(np.uint8).data
         if shutil.disk_usage(self._folder).free < _FREE_DISK + len(data):
             raise OSError("the scratch disk is nearly full")
         with self._lock:

@@ -9,7 +9,7 @@ from typing import Any
 
 import dask
 from dask.utils import parse_timedelta
-from distributed import Client, KilledWorker, wait
+from distributed import Client, KilledWorker
 
 from mihs_dask._version import __version__
 from mihs_dask.errors import ClusterError
@@ -100,7 +100,7 @@ class Cluster:
                     )
                 # Bounded: a lease whose worker has died would never be granted.
                 with contextlib.suppress(TimeoutError):
-                    wait([self._leases[address] for address in new], timeout=2)
+                    _wait([self._leases[address] for address in new], 2)
             return workers
 
     def _check_versions(self, workers: list[str]) -> None:
@@ -150,7 +150,7 @@ class Cluster:
         with self._translated():
             while not (failed := [future for future in futures if future.status == "error"]):
                 try:
-                    wait(futures, timeout=_POLL)
+                    _wait(futures, _POLL)
                     break
                 except TimeoutError:
                     self._await_workers()
@@ -164,6 +164,14 @@ class Cluster:
     def close(self, token: str) -> None:
         _release(list(self._leases.values()))
         self._leases = {}
+
+
+def _wait(futures: list[Any], seconds: float) -> None:
+    """As ``distributed.wait``, which works only for the default client."""
+    deadline = time.monotonic() + seconds
+    for future in futures:
+        if not future.done():
+            future.exception(timeout=max(deadline - time.monotonic(), 1e-3))
 
 
 def _release(futures: list[Any]) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from mihs_dask.errors import InputError
 from mihs_dask.folds.columns import BadRows, Coefficients, ColumnView, Viewed
-from mihs_dask.folds.first_pass import Census, Centre, FirstPass, Form
+from mihs_dask.folds.first_pass import Census, Centre, FirstPass, Form, check_range
 from mihs_dask.folds.gradient import Gradient
 from mihs_dask.folds.operator import OperatorPass
 from mihs_dask.kernels.block import BadRow, Block
@@ -93,6 +93,7 @@ class ColumnProblem:
         self._view = ColumnView(form.dtype, keep, anchor)
         self._folded = Form(len(w), 0, form.dtype)
         self._target = self._map.apply(b - (0 if anchor is None else b[anchor]))
+        check_range("b", norms(self._target))
         zero, none = np.zeros(len(w), form.dtype), np.zeros(0, form.dtype)
         weighted, fractional = np.count_nonzero(w), np.count_nonzero(w != np.rint(w))
         counts = (rows.rows - dropped, dropped, int(weighted), int(fractional), float(w.sum()))

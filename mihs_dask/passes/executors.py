@@ -1,5 +1,6 @@
 """Where tasks run: the resources that a scheduler offers, and the schedulers without a cluster."""
 
+import contextlib
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -90,20 +91,24 @@ class Local:
 
         if self.resources.in_process:
             calls = [(replace(task, tick=tick), pieces) for task, pieces in calls]
-        nodes = as_graph(calls, heavy, until=self.resources.threads)
         try:
-            for _ in range(_GRAPH_RETRIES if any(pieces for _, pieces in calls) else 0):
-                try:
+            if not any(pieces for _, pieces in calls):
+                graph = {f"mihs-fold-{i}": (task.run,) for i, (task, _) in enumerate(calls)}
+                return list(self._get(graph, list(graph), **self._limit))
+            nodes = as_graph(calls, heavy, until=self.resources.threads)
+            for _ in range(_GRAPH_RETRIES):
+                with contextlib.suppress(OSError):  # perhaps transient; readers retry by themselves
                     return self.compute(nodes)
-                except OSError:  # perhaps transient; readers retry by themselves, graphs do not
-                    continue
             return self.compute(nodes)
         finally:
             stopped.set()  # after an error or Ctrl-C, the other threads quit at their next block
 
+    @property
+    def _limit(self) -> dict[str, int]:
+        return {"num_workers": self.resources.threads} if self._get is dask.threaded.get else {}
+
     def compute(self, values: list[Any]) -> list[Any]:
-        limit = {"num_workers": self.resources.threads} if self._get is dask.threaded.get else {}
-        return list(dask.delayed(list)(values).compute(scheduler=self._get, **limit))
+        return list(dask.delayed(list)(values).compute(scheduler=self._get, **self._limit))
 
     def limit_threads(self, threads: int) -> None:
         self.resources = replace(self.resources, threads=threads)

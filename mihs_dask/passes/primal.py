@@ -20,6 +20,7 @@ from mihs_dask.sources.operands import Operand
 class RowProblem:
     dual = False
     census: Census  # from the first pass
+    stands_for: float | None = None  # the number of observations, if the rows are a compression
 
     def __init__(self, runner: Runner, A: Operand, guess: Array | None, repeats: bool) -> None:
         self.runner, self.form = runner, runner.form
@@ -33,6 +34,8 @@ class RowProblem:
 
     @property
     def observations(self) -> float:
+        if self.stands_for is not None:
+            return self.stands_for
         return self.census.observations(self._repeats) - self.form.intercept
 
     def summarise(self, request: Request) -> Summary:

@@ -83,7 +83,7 @@ class Runner:
         for name, count in sorted(Counter(name for name, _ in self._absent).items()):
             warnings.warn(
                 f"{name}: {count} chunk(s) are absent from the store and read as its fill value. "
-                f"Zarr omits chunks that hold nothing else, but an interrupted write looks the same.",
+                f"Zarr omits chunks that hold nothing else; an interrupted write looks the same.",
                 stacklevel=2,
             )
         self._absent = set()

@@ -12,7 +12,7 @@ from distributed import get_worker
 from mihs_dask.errors import InputError
 from mihs_dask.folds.first_pass import Form
 from mihs_dask.kernels.block import BadRow, Block, dense
-from mihs_dask.kernels.lapack import one_blas_thread
+from mihs_dask.kernels.threads import one_blas_thread
 from mihs_dask.passes.cache import CachePolicy, Lease, find_cache
 from mihs_dask.sources.readers import Reader, ReadLog, assemble, plain
 from mihs_dask.sources.table import Piece
@@ -135,9 +135,12 @@ class Task:
                 return None, False
             else:
                 value = self._read(name, low, high, log) if reader else assemble(*pieces[name])
-                wanted = self.policy.keep_a or name != "A"
-                free = reader is not None and reader.maps(self.axis)
-                if cache is not None and wanted and not free and cache.put(key, value, self.policy):
+                mapped = reader is not None and reader.maps(self.axis)
+                if mapped:
+                    wanted = name == "A" and self.policy.keep_a
+                else:
+                    wanted = name != "A" or self.policy.keep_a
+                if cache is not None and wanted and cache.put(key, value, self.policy, mapped):
                     kept.add(name)
             arrays[name] = value
         return arrays, kept >= set(self.lazy or ["A"])

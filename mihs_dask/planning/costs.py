@@ -18,7 +18,7 @@ from mihs_dask.protocol import EPS
 
 FLOP = 1 / 42e9  # seconds for an operation in a matrix product
 QR_FLOP = 1 / 26e9
-STREAM = 0.6e-9  # for a number that streams through a kernel once
+STREAM = 0.8e-9  # for a number that streams through a kernel once
 SCATTER = 0.85e-9  # for adding a number into a sketch
 SPARSE = 3e-9  # for an indexed access
 WIRE = 1.5e-9  # for a byte between processes

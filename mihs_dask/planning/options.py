@@ -45,6 +45,7 @@ class Options:
     progress: bool | None = None
     callback: Callable[[Any], Any] | None = None
     repeats: bool = False  # whole-number weights count as repeated rows
+    observations: float | None = None  # how many rows the given ones stand for
 
     def check(self, A: Operand, b: Operand) -> None:
         for name in ("intercept", "precise", "stats"):

@@ -59,7 +59,7 @@ class Plan:
         summary = summary or f"{self.summary} sketch of {self.sketch_size} rows, {self.subsolver}"
         lines = [
             f"method   {self.method} ({self.form} form, {summary})",
-            f"work     {self.blocks} block(s), {self.threads} thread(s), {self.processes} process(es)",
+            f"work     blocks: {self.blocks}, threads: {self.threads}, processes: {self.processes}",
             f"cache    {self.cache}",
             f"passes   about {self.passes}, in about {self.seconds:.2g} s",
             f"memory   up to {format_bytes(self.memory)} a process, of {format_bytes(self.budget)}",

@@ -48,6 +48,10 @@ class _Estimate:
     seconds: float
 
 
+def _factored(estimate: _Estimate) -> bool:
+    return not (estimate.design.aab or estimate.design.inner_size)
+
+
 class Planner:
     def __init__(
         self, operands: dict[str, Operand], options: Options, resources: Resources
@@ -129,6 +133,10 @@ class Planner:
         seconds = costs.seconds(design, work, hints, self._demand, resources, cached)
         return _Estimate(design, resources, hints, client, worker, seconds)
 
+    def _fitting(self, hints: costs.Hints, lessons: Lessons) -> list[_Estimate]:
+        found = designs(self._options, self.work, hints.dof or self.work.order, lessons)
+        return [estimate for design in found if (estimate := self._fitted(design, hints))]
+
     def _best(self, hints: costs.Hints, lessons: Lessons) -> _Estimate | None:
         options, work = self._options, self.work
         if lessons.attempts >= _MOST_ATTEMPTS:
@@ -136,14 +144,17 @@ class Planner:
         hopeless = costs.gram_error(work, hints) > _REFINABLE and options.method != Direct("gram")
         if hopeless and not (work.operator and options.method):
             lessons = replace(lessons, gram_failed=True)
-        while True:
-            found = designs(options, work, hints.dof or work.order, lessons)
-            fitting = [e for design in found if (e := self._fitted(design, hints)) is not None]
-            # With a penalty, a sketch for less than the full dimension may do; it grows if not.
-            dof = (hints.dof or work.order) / 1.5
-            if fitting or not options.penalised or dof < self._least_dof():
+        fitting = self._fitting(hints, lessons)
+        # With a penalty, a sketch for less than the full dimension may do; it grows if not. Where
+        # nothing is known of the dimension, that is a better bet than a subsolver that iterates.
+        smaller, unknown = hints, hints.dof is None and options.method is None
+        while options.penalised and (not fitting or (unknown and not any(map(_factored, fitting)))):
+            dof = (smaller.dof or work.order) / 1.5
+            if dof < self._least_dof():
                 break
-            hints = replace(hints, dof=dof)
+            smaller = replace(smaller, dof=dof)
+            found = self._fitting(smaller, lessons)
+            fitting = found if not fitting or any(map(_factored, found)) else fitting
         trivial = [
             e for e in fitting if e.design.request.kind == "qr" and e.seconds < _TRIVIAL_SECONDS
         ]
@@ -172,8 +183,8 @@ class Planner:
             return
         room = int(self._client_room / (8 * work.order * work.word))
         sample = self._sample(max(2, min(work.length, work.order // 4, 1200, room)))
-        dof = sample and probe.statistical_dimension(sample, self._least_lam())
-        if sample is not None and dof is not None:
+        dof = None if sample is None else probe.statistical_dimension(sample, self._least_lam())
+        if dof is not None:
             margin = 1.1 if options.rule is None else 1.4
             self._hints.dof, self._probed = min(work.order, margin * dof + 8), True
             self._reasons.append(f"The first rows put the statistical dimension near {dof:.0f}.")
@@ -201,6 +212,9 @@ class Planner:
         if asked == "none" or not resources.keeps_state:
             return "none", CachePolicy(), "Nothing is cached: each pass reads the source."
         if not work.read_seconds:
+            if not work.resident and asked != "disk" and passes >= 3 and need <= room:
+                policy = CachePolicy(need, keep_a=True)
+                return "memory", policy, "The chunk files are mapped, and stay so between passes."
             return "none", small, "The blocks need no decoding, so they are read in place."
         if asked == "auto" and is_persisted(self._operands["A"].data):
             return "none", small, "A is in the cluster's memory already."

@@ -14,7 +14,7 @@ from mihs_dask.hessian.cholesky import (
 )
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.kernels.block import dense
-from mihs_dask.kernels.lapack import one_blas_thread
+from mihs_dask.kernels.threads import one_blas_thread
 from mihs_dask.protocol import Array, adjoint_times, dot
 from mihs_dask.sources.operands import Operand, reader_of
 from mihs_dask.sources.readers import ReadLog, plain
@@ -86,7 +86,7 @@ def conditioning(sample: Sample, lam: float) -> tuple[float, Array | None]:
 
 
 def statistical_dimension(sample: Sample, lam: float | None) -> float | None:
-    """For ``lam``, or for what GCV would choose if None. None if the sample is too small to tell."""
+    """For ``lam``, or for what GCV would choose if None. None if the sample cannot tell."""
     a, p = sample.a, len(sample.a)
     gram = a @ a.conj().T
     if lam is not None or sample.b is None:

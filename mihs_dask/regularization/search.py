@@ -10,8 +10,7 @@ from mihs_dask.protocol import EPS, Array, Point, dot
 from mihs_dask.regularization.rules import GCV, Rule, score
 
 _HIGHEST = 1e6  # times the largest eigenvalue: the solution is zero for all practical purposes
-_PER_DECADE = 4
-_ZOOMS = 3
+_GRIDS = {False: (4, 3, 17), True: (1, 2, 9)}  # points a decade, zooms, points a zoom; by `costly`
 _TRUSTED_DROP = 0.05  # a sketch cannot foresee a residual smaller than this share of the current
 
 
@@ -36,7 +35,7 @@ class Search:
 
     def __post_init__(self) -> None:
         low, high = np.log([self.model.lowest_lam, self.model.largest * _HIGHEST])
-        count = int(max(high - low, 1) / np.log(10) * _PER_DECADE) + 2
+        count = int(max(high - low, 1) / np.log(10) * _GRIDS[self.model.costly][0]) + 2
         grid = np.linspace(low, max(high, low + 1), count)
         roomy = self.model.dof(np.exp(grid)) <= self.sketch_size / 2 + 1e-6
         roomy[-2:] = True
@@ -54,7 +53,8 @@ class Search:
         return shift / np.maximum(1 - (self.model.width - slack) / self.sketch_size, 0.25), slack
 
     def _predictor(self, point: Point, j: int) -> Callable[[Array, Array], Array]:
-        solve, both = self.model.restrict(np.column_stack([point.gradient[:, j], point.x[:, j]]))
+        solve = self.model.solve_restricted
+        both = self.model.restrict(np.column_stack([point.gradient[:, j], point.x[:, j]]))
         g, x, width = both[:, :1], both[:, 1:], self.model.width
         trusted = np.isinf(self.sketch_size) or self.compressed
         least = point.rss[j] * (100 * EPS if trusted else _TRUSTED_DROP)
@@ -67,7 +67,8 @@ class Search:
             if self._projected:
                 inverse = solve(residual, np.full(len(lam), self.model.lowest_lam))
                 return dot(residual[:width], inverse[:width])
-            return np.maximum(point.rss[j] - dot(step, g + residual), least)
+            drop = 2 * (g.conj().T @ step)[0].real - self.model.energy(step) * (lam / shift)
+            return np.maximum(point.rss[j] - drop, least)
 
         return predict
 
@@ -78,8 +79,10 @@ class Search:
     def choose(self, point: Point, wanted: Array | None = None) -> Choice:
         """The best ``lam`` for each target, or for the ``wanted`` ones."""
         k = point.x.shape[1]
-        flags = np.zeros((2, k), dtype=bool)
-        choice = Choice(np.ones(k), np.zeros(k), *flags, np.zeros((2, len(self._grid), k)))
+        at_limit, cramped = np.zeros((2, k), dtype=bool)
+        choice = Choice(
+            np.ones(k), np.zeros(k), at_limit, cramped, np.zeros((2, len(self._grid), k))
+        )
         shared = isinstance(self.rule, GCV) and not self.rule.per_target
         for group in [list(range(k))] if shared else [[j] for j in range(k)]:
             if wanted is None or wanted[group].any():
@@ -103,16 +106,26 @@ class Search:
         if best < len(grid) - 1 and values[: best + 1].max() <= values[best] * (1 + 16 * EPS):
             best = 0 if self._cramped or np.isinf(self.sketch_size) else best
         at_low, at_high = best == 0, best == len(grid) - 1
-        for _ in range(_ZOOMS):
-            grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], 17)
+        _, zooms, points = _GRIDS[self.model.costly]
+        for _ in range(zooms):
+            grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], points)
             values = scores(grid)
             best = _last_minimum(values)
-        lam, slack = self._unbias(np.exp(grid[[best]]))
+        lam, slack = self._unbias(np.exp([_vertex(grid, values, best)]))
         choice.lam[group], choice.dof[group] = lam, max(width - slack[0], 0.0)
         choice.at_limit[group], choice.cramped[group] = at_low or at_high, at_low and self._cramped
         choice.curve[:, :, group] = np.stack([self._unbias(np.exp(self._grid))[0], coarse])[
             ..., None
         ]
+
+
+def _vertex(grid: Array, values: Array, best: int) -> float:
+    """The minimum of the parabola through the best point and its neighbours."""
+    if 0 < best < len(grid) - 1:
+        left, right = values[[best - 1, best + 1]] - values[best]
+        if 0 < left + right < np.inf:
+            return float(grid[best] + (grid[1] - grid[0]) * (left - right) / (left + right) / 2)
+    return float(grid[best])
 
 
 def _last_minimum(values: Array) -> int:

@@ -82,16 +82,15 @@ def partitions(frames: dict[str, Any]) -> dict[str, list[Any]]:
 
     first = next(name for name, frame in frames.items() if is_dask_frame(frame))
     matched = [_like(frames[first], first, frame, name) for name, frame in frames.items()]
-    with dask.config.set({"dataframe.convert-string": False}):
-        packed = dd.map_partitions(
-            _pack,
-            *matched,
-            names=tuple(frames),
-            meta=(None, object),
-            align_dataframes=False,
-            enforce_metadata=False,
-            transform_divisions=False,
-        ).to_delayed()
+    packed = dd.map_partitions(
+        _pack,
+        *matched,
+        names=tuple(frames),
+        meta=(None, object),
+        align_dataframes=False,
+        enforce_metadata=False,
+        transform_divisions=False,
+    ).to_delayed()
     return {name: [dask.delayed(_unpack)(part, name) for part in packed] for name in frames}
 
 

@@ -1,6 +1,7 @@
 """Cutting the arrays of a problem into blocks that line up."""
 
 import itertools
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 from distributed import futures_of
 
 from mihs_dask.protocol import Array
@@ -157,9 +160,16 @@ def _grids(operands: dict[str, Operand], axis: int, most_bytes: float) -> dict[s
     lines = block_lines(operands["A"], axis, most_bytes) if "A" in arrays else None
     if lines and lines < max(arrays["A"].chunks[axis]):
         arrays["A"] = arrays["A"].rechunk({axis: lines})
-    # Optimised together, the arrays keep the tasks that they share.
-    for name, array in zip(arrays, dask.optimize(*arrays.values()), strict=True):
-        blocks = array.to_delayed(optimize_graph=False).reshape(array.numblocks[0], -1).tolist()
+    if not arrays:
+        return grids
+    # One graph, optimised once. `dask.optimize` would fuse what they share into each of them.
+    merged = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays.values()))
+    keys = [array.__dask_keys__() for array in arrays.values()]
+    layer = f"mihs-blocks-{uuid.uuid4().hex}"
+    graph = HighLevelGraph.from_collections(layer, dict(da.Array.__dask_optimize__(merged, keys)))
+    for (name, array), nested in zip(arrays.items(), keys, strict=True):
+        rows = nested if array.ndim == 2 else [[key] for key in nested]
+        blocks = [[Delayed(key, graph, layer=layer) for key in row] for row in rows]
         sizes = [None if np.isnan(sum(sizes)) else sizes for sizes in array.chunks]
         grids[name] = _Grid(blocks, sizes)
     return grids

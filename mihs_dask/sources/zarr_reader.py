@@ -37,8 +37,10 @@ class _Watched(WrapperStore[Any]):
             raise ConnectionError(f"{key}: {type(error).__name__}: {error}") from None
         if data is None:
             self.absent.add(key)
+        elif not len(data):
+            raise ValueError("it is empty")  # zarr would take an empty shard for an absent one
         elif self.blosc:
-            check_blosc(memoryview(data.as_numpy_array()))
+            check_blosc(data.as_numpy_array().data)
         return data
 
 

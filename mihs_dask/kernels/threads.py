@@ -1,0 +1,61 @@
+"""Keeping BLAS to one thread while tasks run side by side."""
+
+import functools
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before threadpoolctl looks for it)
+from threadpoolctl import ThreadpoolController
+
+
+@functools.cache
+def _pools() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _Holder(threading.Thread):
+    """Holds the limit for the whole process.
+
+    OpenBLAS has one setting for all threads, and threadpoolctl lets only the thread that changed
+    it change it back. Tasks overlap in any order, so none of them can be that thread.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(daemon=True, name="mihs-blas-limit")
+        self.held, self.released = threading.Event(), threading.Event()
+
+    def run(self) -> None:
+        try:
+            with _pools().limit(limits=1):
+                self.held.set()
+                self.released.wait()
+        finally:
+            self.held.set()
+
+
+class _SingleThread:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._holder = _Holder()
+                self._holder.start()
+                self._holder.held.wait()
+            self._users += 1
+        try:
+            with _pools().limit(limits=1):  # for libraries whose setting is per thread
+                yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._holder.released.set()
+                    self._holder.join()
+
+
+one_blas_thread = _SingleThread()

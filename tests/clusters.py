@@ -1,0 +1,39 @@
+"""Real clusters on the loopback interface."""
+
+import contextlib
+import logging
+import socket
+import time
+
+from distributed import Client, LocalCluster
+
+
+@contextlib.contextmanager
+def local_client(n_workers=2, **options):
+    options = {"threads_per_worker": 1, "silence_logs": logging.CRITICAL} | options
+    with (
+        LocalCluster(
+            n_workers=n_workers,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            **options,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def eventually(condition, seconds=20):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.05)
+    return True

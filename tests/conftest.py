@@ -1,0 +1,25 @@
+import os
+from pathlib import Path
+
+import pytest
+from clusters import local_client
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes. Not the default scheduler: pass it as scheduler=."""
+    with local_client() as running:
+        yield running
+
+
+@pytest.fixture(params=["threads", "processes"])
+def scheduler(request):
+    return "threads" if request.param == "threads" else request.getfixturevalue("client")
+
+
+@pytest.fixture
+def reference_data():
+    folder = os.environ.get("MIHS_REFERENCE_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("MIHS_REFERENCE_DATA does not name a folder with nist/ and matrix_market/")
+    return Path(folder)
