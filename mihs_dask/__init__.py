@@ -8,10 +8,13 @@ from mihs_dask.api import explain, solve, statistical_dimension
 from mihs_dask.errors import ClusterError, ConvergenceWarning, InputError, MemoryBudgetError
 from mihs_dask.fit import Fit, Iteration, load
 from mihs_dask.hessian.aab import aab_solve
+from mihs_dask.lazy import delayed_solve
 from mihs_dask.methods.aopt import AOptimalIHS
 from mihs_dask.methods.base import Status
+from mihs_dask.methods.bfgs import minimize_bfgs
 from mihs_dask.methods.classic import IHS, AcceleratedIHS, DampedIHS
 from mihs_dask.methods.direct import Direct
+from mihs_dask.methods.inversion import invert_spd
 from mihs_dask.methods.mihs import MIHS, DualMIHS
 from mihs_dask.methods.primal_dual import PrimalDualMIHS
 from mihs_dask.methods.sketch_project import SketchProject
@@ -41,8 +44,11 @@ __all__ = [
     "Status",
     "__version__",
     "aab_solve",
+    "delayed_solve",
     "explain",
+    "invert_spd",
     "load",
+    "minimize_bfgs",
     "solve",
     "statistical_dimension",
 ]

@@ -1,0 +1,53 @@
+"""The ``mihs`` command. Exit codes: 0 solved, 1 not converged, 2 bad input, 3 cluster failure."""
+
+import signal
+import sys
+import threading
+import warnings
+from typing import Any
+
+import click
+
+from mihs_dask._version import __version__
+from mihs_dask.cli.demo import demo
+from mihs_dask.cli.files import convert, predict
+from mihs_dask.cli.solving import explain, solve
+from mihs_dask.errors import ClusterError, InputError, MemoryBudgetError
+from mihs_dask.sources.stores import redact
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    click.echo(f"warning: {redact(message)}", err=True)
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        if threading.current_thread() is threading.main_thread():
+            # Being terminated should clean up as Ctrl-C does.
+            previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            ctx.call_on_close(lambda: signal.signal(signal.SIGTERM, previous))
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                return super().invoke(ctx)
+        except BrokenPipeError:
+            raise
+        except (
+            InputError,
+            MemoryBudgetError,
+            ClusterError,
+            ImportError,
+            OSError,
+            EOFError,
+        ) as error:
+            click.echo(f"error: {redact(error)}", err=True)
+            sys.exit(3 if isinstance(error, ClusterError) else 2)
+        except KeyboardInterrupt:
+            click.echo("interrupted", err=True)
+            sys.exit(130)
+
+
+@click.group(cls=_Commands, commands=[demo, solve, explain, predict, convert])
+@click.version_option(__version__, prog_name="mihs")
+def main() -> None:
+    """Least squares and ridge regression for matrices that do not fit in memory."""

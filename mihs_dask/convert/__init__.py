@@ -1,0 +1,1 @@
+"""Turning Parquet, CSV, NumPy and Matrix Market files into a Zarr store that solves well."""

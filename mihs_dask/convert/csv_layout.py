@@ -1,0 +1,169 @@
+"""How a CSV file is written: its encoding, separator, header line and decimal mark.
+
+What the file marks is followed. What it leaves open is an error that names the option to give.
+"""
+
+import codecs
+import csv
+import gzip
+import itertools
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+from mihs_dask.errors import InputError
+
+MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>")
+_SAMPLE_LINES = 2000
+_NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|true|false", re.IGNORECASE)
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@dataclass(frozen=True)
+class CsvOptions:
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: int | None = None  # its line, from 1; 0 if there is none
+
+
+@dataclass(frozen=True)
+class Layout:
+    encoding: str
+    delimiter: str
+    names: list[str]
+    skip: int  # lines before the data
+    sample: list[list[str]]  # the first rows of data
+
+
+def open_file(path: Path, encoding: str | None = None) -> IO[Any]:
+    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
+    if encoding is None:
+        return opener(path, "rb")
+    # A byte that does not decode is harmless in a column left out, and no number in any other.
+    return opener(path, "rt", encoding=encoding, errors="replace")
+
+
+def _encoding(path: Path, given: str | None) -> str:
+    with open_file(path) as file:
+        start = file.read(4096)
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a workbook or an archive. Save the sheet as CSV.")
+    for mark, name in _MARKS:
+        if start.startswith(mark):
+            return name
+    if given is None and start.count(0) > len(start) / 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        "".encode(given or "utf-8")
+    except LookupError:
+        raise InputError(f"--encoding is {given!r}; use a name such as cp1252.") from None
+    return given or "utf-8"
+
+
+def _rows(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
+    """The rows that are not blank, each with the number of its last line."""
+    reader = csv.reader(lines, delimiter=delimiter)
+    try:
+        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise InputError(f"Line {reader.line_num} is not CSV: {error}.") from None
+    return [(line, row) for line, row in rows if any(row)]
+
+
+def _width(rows: list[tuple[int, list[str]]]) -> tuple[int, int]:
+    """The commonest number of cells (the later one in a tie), and how many rows have it."""
+    return Counter(len(row) for _, row in reversed(rows)).most_common(1)[0] if rows else (0, 0)
+
+
+def _delimiter(lines: list[str]) -> str:
+    stated = re.fullmatch(r'"?sep=(.)"?', lines[0].rstrip("\n"), re.IGNORECASE)
+    if stated:
+        return stated[1]
+    for delimiter in ";\t|":  # before the comma, which may be a decimal mark
+        rows = _rows(lines, delimiter)
+        width, count = _width(rows)
+        numeric = any(_NUMBER.fullmatch(cell) for _, row in rows for cell in row)
+        if width > 1 and count >= len(rows) / 2 and numeric:
+            return delimiter
+    return ","
+
+
+def _header(rows: list[tuple[int, list[str]]], width: int) -> tuple[int, list[str]]:
+    """The one row of names above the first row of numbers. Titles do not fill a row."""
+    candidates = []
+    for line, row in rows:
+        if len(row) != width:
+            continue
+        if any(map(_NUMBER.fullmatch, row)) or all(cell.lower() in MISSING for cell in row):
+            break
+        candidates.append((line, row))
+    fullest = max((sum(map(bool, row)) for _, row in candidates), default=0)
+    candidates = [(line, row) for line, row in candidates if sum(map(bool, row)) == fullest]
+    if len(candidates) == 1 and fullest >= width / 2:
+        return candidates[0]
+    found = (
+        f"Lines {candidates[0][0]} and {candidates[1][0]} both look like"
+        if candidates[1:]
+        else "No line looks like"
+    )
+    raise InputError(
+        f"{found} a header of {width} names above rows of numbers. Give its line with --header, or "
+        f"--header 0 if there is none; if the columns are not split right, give --delimiter."
+    )
+
+
+def sniff(path: Path, options: CsvOptions) -> Layout:
+    encoding = _encoding(path, options.encoding)
+    with open_file(path, encoding) as file:
+        lines = list(itertools.islice(file, _SAMPLE_LINES + (options.header or 0)))
+    if not "".join(lines).strip():
+        raise InputError(f"{path} is empty.")
+    delimiter = options.delimiter or _delimiter(lines)
+    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
+    if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
+        raise InputError(f"--delimiter is {delimiter!r}; give one character, or 'tab'.")
+    rows = _rows(lines, delimiter)
+    width = _width(rows)[0]
+    if options.header == 0:
+        skip, names = 0, [str(j) for j in range(width)]
+    elif options.header is None:
+        skip, names = _header([r for r in rows if not r[1][0].lower().startswith("sep=")], width)
+    else:
+        skip, names = next((row for row in rows if row[0] >= options.header), (0, []))
+        if not names:
+            raise InputError(f"--header is {options.header}, and {path} ends before that line.")
+    if any("\ufffd" in name for name in names):
+        raise InputError(
+            f"The header in line {skip} is not {encoding} text. Name the file's code page with "
+            f"--encoding; Excel in western Europe and the Americas writes cp1252."
+        )
+    names = [unicodedata.normalize("NFC", name.strip("\ufeff")) for name in names]
+    sample = [row for line, row in rows if line > skip and len(row) == len(names)]
+    return Layout(encoding, delimiter, names, skip, sample)
+
+
+def decimal_mark(cells: list[str], delimiter: str) -> str:
+    """The mark that the cells show. ``1,234`` alone does not show one."""
+    numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
+    for mark in ".,":
+        marked = [cell for cell in numbers if mark in cell]
+        grouped = rf"[-+−]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+([.,]\d*)?"
+        if not all(re.fullmatch(grouped, cell) for cell in marked):
+            return mark
+    unclear = [cell for cell in numbers if "," in cell or ("." in cell and delimiter == ";")]
+    if unclear:
+        raise InputError(
+            f"{unclear[0]!r} may have a decimal mark or a thousands separator. "
+            f"Give the decimal mark with --decimal . or --decimal ,"
+        )
+    return "."

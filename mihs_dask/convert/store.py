@@ -1,0 +1,79 @@
+"""The converted store: a Zarr group with ``A`` and, if there is a target, ``b``."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from mihs_dask.errors import InputError
+from mihs_dask.protocol import Array
+from mihs_dask.sources.operands import NAMES_ATTRIBUTE
+
+FORMAT, VERSION = "mihs-dask data", 1
+_CHUNK_BYTES = 2**24
+
+
+@dataclass
+class Stream:
+    """Batches of rows, with the features first and the targets last."""
+
+    batches: Iterator[Array]
+    features: list[str]
+    targets: list[str]
+    named: bool = True  # or the names are just positions
+
+
+def _regrouped(batches: Iterator[Array], rows: int) -> Iterator[Array]:
+    waiting: list[Array] = []
+    count = 0
+    for batch in batches:
+        waiting.append(batch)
+        count += len(batch)
+        if count >= rows:
+            joined = np.concatenate(waiting)
+            count %= rows
+            yield from np.split(joined[: len(joined) - count], len(joined) // rows)
+            waiting = [joined[len(joined) - count :]]
+    if count:
+        yield np.concatenate(waiting)
+
+
+def write(stream: Stream, path: Path, compress: bool) -> tuple[int, int]:
+    """Return the shape of ``A``."""
+    d, k = len(stream.features), len(stream.targets)
+    marks = {"format": FORMAT, "version": VERSION, "targets": stream.targets}
+    group = zarr.create_group(path, attributes=marks)
+    arrays: dict[str, Any] = {}
+    for rows in _regrouped(stream.batches, max(64, _CHUNK_BYTES // (8 * d))):
+        parts = {"A": (rows[:, :d], stream.features)}
+        if k:
+            parts["b"] = (rows[:, d] if k == 1 else rows[:, d:], stream.targets)
+        for name, (values, names) in parts.items():
+            if name not in arrays:
+                # Very wide rows are split too, so that the dual form can read blocks of columns.
+                chunks = (len(values), *(min(size, 2**15) for size in values.shape[1:]))
+                arrays[name] = group.create_array(
+                    name,
+                    shape=(0, *values.shape[1:]),
+                    chunks=chunks,
+                    dtype=values.dtype,
+                    compressors="auto" if compress else None,
+                    fill_value=np.nan,  # a lost chunk is then an error, and not zeros
+                    attributes={NAMES_ATTRIBUTE: names} if stream.named else None,
+                    config={"write_empty_chunks": True},
+                )
+            arrays[name].append(values)
+    if not arrays:
+        raise InputError("The input has no rows of data.")
+    return tuple(arrays["A"].shape)
+
+
+def check_version(group: Any, shown: str) -> None:
+    if group.attrs.get("format") == FORMAT and group.attrs.get("version") != VERSION:
+        raise InputError(
+            f"{shown} is a converted store of format version {group.attrs.get('version')}, and "
+            f"this release reads up to version {VERSION}. Upgrade mihs_dask."
+        )
