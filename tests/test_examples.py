@@ -1,0 +1,64 @@
+"""The examples check their own results; the code in the docs runs as printed."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import dask.dataframe as dd
+import numpy as np
+import pytest
+from reference import relative, ridge
+
+import mihs_dask as mihs
+
+ROOT = Path(__file__).parent.parent
+PAGES = [
+    p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in p.read_text()
+]
+
+
+def run(script, folder):
+    environment = os.environ | {"MPLBACKEND": "Agg"}
+    done = subprocess.run(
+        [sys.executable, script], cwd=folder, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("name", ["flights_zarr", "flights_etl", "imaging", "logistic"])
+def test_example(name, tmp_path):
+    assert run(ROOT / "examples" / f"{name}.py", tmp_path)
+    assert len(list(tmp_path.glob("*.png"))) == 2 * (name == "imaging")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_documentation(page, tmp_path):
+    code = "".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    # Worker processes import the script again, as they would not a notebook.
+    (tmp_path / "page.py").write_text(f"if __name__ == '__main__':\n    exec({code!r})\n")
+    assert run(tmp_path / "page.py", tmp_path)
+
+
+def test_each_source_partition_of_the_flights_is_computed_once(tmp_path, client, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    import flights_etl
+
+    flights, planes = flights_etl.table("flights")[::20], flights_etl.table("planes")
+    levels = {name: sorted(flights[name].unique()) for name in flights_etl.LEVELS}
+
+    def source(name, frame, count):
+        def load(part):
+            with open(tmp_path / f"{name}-{part}", "a") as log:
+                log.write(".")
+            return frame[part::count]
+
+        return dd.from_map(load, range(count), meta=frame[:0])
+
+    X, y = flights_etl.pipeline(source("flights", flights, 5), source("planes", planes, 1), levels)
+    fit = mihs.solve(X, y, "gcv", intercept=True, scheduler=client)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["."] * 6 and fit.passes > 1
+    A, b = (np.asarray(part.compute(), dtype=float) for part in (X, y))
+    assert relative(fit.x, ridge(A, b, fit.lam, intercept=True)[0]) < 1e-7
