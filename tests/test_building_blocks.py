@@ -123,7 +123,7 @@ def test_imaging_problems():
     rays = problems.tomography(20, angles=12).A
     # The rays of one direction are a pixel apart, so their lengths add up to the image's area.
     np.testing.assert_allclose(rays.sum(axis=1).reshape(12, -1).sum(axis=1), 400, rtol=0.02)
-    assert 0 < rays.data.min() and rays.data.max() <= 2**0.5
+    assert rays.data.min() > 0 and rays.data.max() <= 2**0.5
     spot = (problems.deblurring(21, width=2).A @ np.eye(441)[220]).reshape(21, 21)
     assert spot.sum() == pytest.approx(1, abs=1e-5)
     assert spot.sum(axis=0) @ np.arange(-10, 11) ** 2 == pytest.approx(4, rel=1e-3)

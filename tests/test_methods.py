@@ -1,11 +1,11 @@
 """The suite that every method passes, against a dense reference, on threads and on processes."""
 
 import dask.array as da
+import hypothesis
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import conditioned, lapack_qr, normal, relative, ridge
 from scipy.sparse.linalg import aslinearoperator
@@ -50,8 +50,8 @@ def test_every_method(name, shape, scheduler):
         assert fit.rank == 12
 
 
-@settings(max_examples=250, deadline=None, derandomize=True, database=None)
-@given(
+@hypothesis.settings(max_examples=250, deadline=None, derandomize=True, database=None)
+@hypothesis.given(
     n=st.integers(1, 70),
     d=st.integers(1, 25),
     rank=st.integers(1, 25),

@@ -232,3 +232,13 @@ for feature in (fit.plot, lambda: __import__("mihs_dask.estimators"), lambda: mi
     lines = subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()
     assert lines[0] == "True (12000,)"
     assert [line.split("'")[1] for line in lines[1:]] == ["plot", "sklearn", "s3"]
+
+
+@pytest.mark.parametrize("lam", [0.0, 1.0])
+def test_the_stated_need_is_enough(lam):
+    arrays = imagined(500, 3000, (100, 250))
+    with pytest.raises(mihs.MemoryBudgetError) as caught:
+        mihs.explain(*arrays, lam, intercept=True, memory="5MB")
+    need = " ".join(str(caught.value).split()[4:6])
+    plan = mihs.explain(*arrays, lam, intercept=True, memory=need)
+    assert plan.memory <= plan.budget

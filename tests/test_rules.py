@@ -150,3 +150,19 @@ def test_projected_gcv(method):
     fit = mihs.solve(A, b, mihs.GCV(projected=True), method=method)
     assert fit.lam == pytest.approx(lam, rel=0.02 if method == "direct" else 0.5)
     assert relative(fit.x, truth) <= 1.25 * relative(best, truth)
+
+
+@pytest.mark.parametrize("options", [{}, {"precise": True}, {"method": "mihs"}])
+@pytest.mark.parametrize("shape", [(40, 40), (30, 40)])
+@pytest.mark.parametrize("kappa", [1e6, 1e8])
+def test_rounding_noise_is_no_minimum_when_no_freedom_is_left(shape, kappa, options):
+    for seed in range(12):
+        A = conditioned(*shape, kappa, seed=seed)[0]
+        b = np.random.default_rng(seed).standard_normal(shape[0])
+        fit = mihs.solve(A, b, "gcv", **options)
+        U, sigma, _ = np.linalg.svd(A, full_matrices=False)
+        kept = [lam / (sigma**2 + lam) for lam in (fit.lam, rule_by_svd(A, b)[0])]
+        ours, best = (np.sum((f * (U.T @ b)) ** 2) / f.sum() ** 2 for f in kept)
+        # An interpolating fit can score best by luck; passing it over does no harm.
+        assert ours <= 1.25 * best or (fit.lam > 1e-6 and ours <= 1.05 * b @ b / len(b) ** 2)
+        assert relative(fit.x, ridge(A, b, fit.lam)[0]) < 1e-6

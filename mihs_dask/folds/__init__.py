@@ -6,6 +6,8 @@ from mihs_dask.kernels.block import Block
 
 
 class Accumulator(Protocol):
+    """It may also have ``pack()``, which a task calls after its last block."""
+
     def add(self, block: Block) -> None: ...
 
     def merge(self, other: Any) -> None:

@@ -66,6 +66,10 @@ class Gradient:
             part += adjoint_times(tile, w[i : i + step, None] * residual)
         self.gradient += part
 
+    def pack(self) -> None:
+        """Drop the inputs, so that only the sums travel back."""
+        del self.x, self.centre
+
     def merge(self, other: "Gradient") -> None:
         self.gradient += other.gradient
         self.total += other.total

@@ -44,7 +44,9 @@ def build_model(
     factor = factor_of(summary, float(lams[0]) if len(lams) else None, product, len(lams) != 1)
     if 0 < len(lams) <= _FEW_LAMS:
         return factor
-    return Spectrum.of_factor(factor, by_gram=kind != "qr" and factor.order > _SMALL)
+    spectrum = Spectrum.of_factor(factor, by_gram=kind != "qr" and factor.order > _SMALL)
+    spectrum.squared = kind == "gram"
+    return spectrum
 
 
 def penalised_model(

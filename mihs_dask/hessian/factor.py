@@ -34,7 +34,7 @@ class Factor(Model):
 
     def __init__(self, R: Array, scale: Array, order: Array, blend: Array | None = None) -> None:
         self.order, self.rank = len(scale), len(R)
-        self._basic = order[: len(R)]
+        self._basic, self._others, self._blend = order[: len(R)], order[len(R) :], blend
         self._R = np.asfortranarray(R * scale[self._basic])
         self._penalised: dict[float, Array] = {}
         self.scale = scale
@@ -97,9 +97,7 @@ class Factor(Model):
         rows = np.zeros((len(self._R), self.order), self._R.dtype)
         rows[:, self._basic] = self._R
         if self.null is not None:
-            others = np.setdiff1d(np.arange(self.order), self._basic)
-            blend = np.linalg.solve(self.null[others].T, -self.null[self._basic].T).T
-            rows[:, others] = self._R @ blend
+            rows[:, self._others] = self.unit_triangle() @ self._blend * self.scale[self._others]
         return rows
 
 

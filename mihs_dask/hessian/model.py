@@ -46,6 +46,8 @@ class PathModel(Model):
     largest: float  # eigenvalue
     lowest_lam: float  # below it, the model is rounding noise or lam has no effect
     width: int  # how many eigenvalues it holds
+    grading = 1.0  # the ratio of the column norms, where rounding errors follow each column
+    squared = False  # it comes from a Gram matrix, whose errors are of the size of eigenvalues
     costly = False  # each value of lam takes an iteration of its own
 
     def slack(self, lam: Array) -> Array:

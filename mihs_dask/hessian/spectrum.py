@@ -89,6 +89,7 @@ class Spectrum(BasisModel):
         smallest = spectrum._values.min(initial=1.0 if not len(rows) else np.inf)
         if factor.scale.max() > _GRADED * factor.scale.min():
             spectrum._factor, spectrum.mixes_scales = factor, False
+            spectrum.grading = factor.scale.max() / factor.scale.min()
         if factor.lowest_lam:
             spectrum.lowest_lam = factor.lowest_lam
         else:

@@ -153,7 +153,9 @@ class Loop:
         self._keep(base, step, error, finished & penalty.frozen, free)
         if self.guide is not None and not tally.done.all():
             step = self.guide(self._slope(base), penalty.lam)
-        tally.trial = np.where(tally.done, tally.answer, self.stepper.advance(base, step))
+        # A long step leaves rounding errors in the null space, which no gradient shows.
+        trial = self.model.project(self.stepper.advance(base, step))
+        tally.trial = np.where(tally.done, tally.answer, trial)
         tally.turn = tally.turn + 1
         job.best = tally.answer
         residual = (
@@ -224,7 +226,7 @@ class Loop:
             * (finished | (free and exact))
             * (1 if exact else 1 - self.penalty.dof / self.size)
         )
-        tally.answer = np.where(better, base.x + last, tally.answer)
+        tally.answer = np.where(better, self.model.project(base.x + last), tally.answer)
         tally.rss = np.where(better, self._rss_after(base, last), tally.rss)
         tally.error = np.where(better, error, tally.error)
         tally.done = tally.done | finished

@@ -98,6 +98,8 @@ class Task:
                 del arrays  # unmap or free the block before the next one arrives
                 if self.tick is not None and not self.tick():
                     break
+        if hasattr(report.value, "pack"):
+            report.value.pack()
         if self.first:
             report.absent = log.absent
         return report

@@ -20,7 +20,7 @@ from mihs_dask.planning import costs, probe
 from mihs_dask.planning.candidates import Lessons, designs, wants_dual
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
-from mihs_dask.planning.workload import measure
+from mihs_dask.planning.workload import Workload, measure
 from mihs_dask.protocol import Array
 from mihs_dask.sources.operands import Operand
 from mihs_dask.sources.table import is_persisted
@@ -57,17 +57,8 @@ class Planner:
         self, operands: dict[str, Operand], options: Options, resources: Resources
     ) -> None:
         self._operands, self._options, self._resources = operands, options, resources
-        self._budget = options.memory or resources.worker_memory
-        self._worker_room, self._client_room = self._budget, resources.client_memory
-        if options.memory:
-            # The budget is for the whole process; but what the caller holds is not ours to count.
-            held = psutil.Process().memory_info().rss + 1.5e8  # with the compiler still to load
-            self._worker_room = self._client_room = self._budget - min(held, self._budget / 4)
-        per_process = -(-resources.threads // resources.processes)
-        self.most_bytes = max(2.0**16, min(2.0**29, self._worker_room / (6 * per_process)))
-        A = operands["A"]
-        dual = wants_dual(options, A.shape[0], A.width)
-        self.work = measure(operands, dual, self.most_bytes, resources.in_process)
+        self._held = psutil.Process().memory_info().rss + 1.5e8  # with the compiler still to load
+        self._adopt(options.memory or resources.worker_memory)
         searching = options.rule is not None
         self._demand = costs.Demand(
             options.tol, searching, options.intercept, options.stats, options.precise
@@ -76,6 +67,19 @@ class Planner:
         self._reasons: list[str] = []
         self._probed = False
         self.guess: Array | None = None
+
+    def _adopt(self, budget: float) -> None:
+        """Set the budget, and the block size that follows from it."""
+        resources, A = self._resources, self._operands["A"]
+        self._budget = self._worker_room = budget
+        self._client_room = resources.client_memory
+        if self._options.memory:
+            # The budget is for the whole process; but what the caller holds is not ours to count.
+            self._worker_room = self._client_room = budget - min(self._held, budget / 4)
+        per_process = -(-resources.threads // resources.processes)
+        self.most_bytes = max(2.0**16, min(2.0**29, self._worker_room / (8 * per_process)))
+        dual = wants_dual(self._options, A.shape[0], A.width)
+        self.work = measure(self._operands, dual, self.most_bytes, resources.in_process)
 
     def first(self) -> Decision:
         best = self._best(self._hints, self._lessons)
@@ -285,25 +289,32 @@ class Planner:
         return reasons
 
     def _refusal(self, among: list[Design] | None = None) -> MemoryBudgetError:
-        work, resources = self.work, self._resources
-        dof = min(work.order, self._least_dof()) if self._options.penalised else work.order
-        among = among or list(designs(self._options, work, dof, Lessons()))
+        options, resources, budget = self._options, self._resources, self._budget
         if resources.in_process:
             resources = replace(resources, threads=1)
-        need = min(max(costs.peak_memory(d, work, self._demand, resources)) for d in among)
-        need += self._budget - self._worker_room
-        remedy = (
-            f"Raise memory, or use fewer than {work.order} {'rows' if work.dual else 'columns'}"
-        )
-        remedy += "." if self._options.penalised else ", or set lam > 0 to allow a smaller sketch."
-        if work.targets > work.order:
-            remedy = f"Raise memory, or solve for fewer than {work.targets} targets at a time."
-        if 4 * work.chunk_bytes > need:
-            size = format_bytes(int(work.chunk_bytes))
-            remedy = (
-                f"One chunk of A decodes to {size}: store it in smaller chunks, or raise memory."
-            )
+        dof = float(self.work.order)
+        while options.penalised and dof / 1.5 >= self._least_dof():
+            dof /= 1.5
+        among = among or list(designs(options, self.work, dof, Lessons()))
+        for _ in range(30):  # a larger budget makes larger blocks, which need a little more
+            need = min(max(costs.peak_memory(d, self.work, self._demand, resources)) for d in among)
+            enough = 1.02 * min(need + self._held, need / 0.75)
+            if need <= self._worker_room:
+                break
+            self._adopt(enough)
         return MemoryBudgetError(
-            f"The leanest plan needs {format_bytes(int(need))} in one process, and the budget is "
-            f"{format_bytes(int(self._budget))}. {remedy}"
+            f"The leanest plan needs {format_bytes(int(enough))} in one process, and the budget is "
+            f"{format_bytes(int(budget))}. {_remedy(self.work, need, options.penalised)}"
         )
+
+
+def _remedy(work: Workload, need: float, penalised: bool) -> str:
+    if 4 * work.chunk_bytes > need:
+        size = format_bytes(int(work.chunk_bytes))
+        return f"One chunk of A decodes to {size}: store it in smaller chunks, or raise memory."
+    if work.targets > work.order:
+        return f"Raise memory, or solve for fewer than {work.targets} targets at a time."
+    if 20 * work.order**2 * work.word < need:
+        return "Raise memory."
+    fewer = f"Raise memory, or use fewer than {work.order} {'rows' if work.dual else 'columns'}"
+    return fewer + ("." if penalised else ", or set lam > 0 to allow a smaller sketch.")

@@ -11,6 +11,7 @@ from mihs_dask.regularization.rules import GCV, Rule, score
 
 _HIGHEST = 1e6  # times the largest eigenvalue: the solution is zero for all practical purposes
 _GRIDS = {False: (4, 3, 17), True: (1, 2, 9)}  # points a decade, zooms, points a zoom; by `costly`
+_GRAIN = 30 * EPS
 _TRUSTED_DROP = 0.05  # a sketch cannot foresee a residual smaller than this share of the current
 
 
@@ -57,6 +58,7 @@ class Search:
         both = self.model.restrict(np.column_stack([point.gradient[:, j], point.x[:, j]]))
         g, x, width = both[:, :1], both[:, 1:], self.model.width
         trusted = np.isinf(self.sketch_size) or self.compressed
+        size = self.model.largest**0.5 / self.model.grading
         least = point.rss[j] * (100 * EPS if trusted else _TRUSTED_DROP)
 
         def predict(lam: Array, shift: Array) -> Array:
@@ -68,7 +70,12 @@ class Search:
                 inverse = solve(residual, np.full(len(lam), self.model.lowest_lam))
                 return dot(residual[:width], inverse[:width])
             drop = 2 * (g.conj().T @ step)[0].real - self.model.energy(step) * (lam / shift)
-            return np.maximum(point.rss[j] - drop, least)
+            # Where few degrees of freedom are left, a residual that is only rounding noise would
+            # score as a minimum. So each prediction is as large as its rounding allows.
+            moved, reached = (size * np.linalg.norm(v, axis=0) for v in (step, x + step))
+            doubt = moved * (abs(point.rss[j]) ** 0.5 + moved * self.model.squared)
+            doubt = _GRAIN * (doubt + _GRAIN * reached**2)
+            return np.maximum(point.rss[j] - drop, least) + doubt
 
         return predict
 
