@@ -3,6 +3,8 @@
 The names in ``__all__``, and the modules ``estimators`` and ``problems``, are the public interface.
 """
 
+import importlib
+
 from mihs_dask._version import __version__
 from mihs_dask.api import explain, solve, statistical_dimension
 from mihs_dask.errors import ClusterError, ConvergenceWarning, InputError, MemoryBudgetError
@@ -52,3 +54,9 @@ __all__ = [
     "solve",
     "statistical_dimension",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name in ("estimators", "problems"):  # on first use: scikit-learn is optional
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

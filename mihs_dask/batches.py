@@ -16,8 +16,7 @@ from mihs_dask.passes.cache import CachePolicy
 from mihs_dask.passes.first import summary_bytes
 from mihs_dask.passes.progress import Progress
 from mihs_dask.passes.runner import find_executor
-from mihs_dask.passes.setup import open_problem
-from mihs_dask.passes.tasks import Misaligned
+from mihs_dask.passes.setup import aligned, open_problem
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.planner import Planner
 from mihs_dask.predict import Labels
@@ -29,10 +28,7 @@ def add_batch(state: FirstPass | None, operands: dict[str, Operand], options: Op
     """A new state with these rows as well. ``state`` is unchanged, also by an error."""
     if operands["A"].is_operator:
         raise InputError("partial_fit needs the rows of X, which a LinearOperator does not have.")
-    try:
-        batch = _fold(operands, options, pair_blocks=True)
-    except Misaligned:
-        batch = _fold(operands, options, pair_blocks=False)
+    batch = aligned(partial(_fold, operands, options))
     if state is not None:
         if state.form != batch.form:
             raise InputError(

@@ -18,8 +18,7 @@ from mihs_dask.methods.precise import refine
 from mihs_dask.passes.primal import Correction, RowProblem
 from mihs_dask.passes.progress import Progress
 from mihs_dask.passes.runner import find_executor
-from mihs_dask.passes.setup import data_digest, executor_for, open_problem
-from mihs_dask.passes.tasks import Misaligned
+from mihs_dask.passes.setup import aligned, data_digest, executor_for, open_problem
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
 from mihs_dask.planning.planner import Decision, Planner
@@ -36,10 +35,7 @@ def plan(operands: dict[str, Operand], options: Options) -> Plan:
 
 
 def run(operands: dict[str, Operand], options: Options) -> Fit:
-    try:
-        return _Solve(operands, options).run(pair_blocks=True)
-    except Misaligned:
-        return _Solve(operands, options).run(pair_blocks=False)
+    return aligned(lambda pair_blocks: _Solve(operands, options).run(pair_blocks))
 
 
 class _Solve:

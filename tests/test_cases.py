@@ -258,3 +258,11 @@ def test_bad_arguments_are_named(system, arguments, message):
 def test_method_objects_check_their_options(kind, options):
     with pytest.raises(mihs.InputError, match=next(iter(options))):
         kind(**options)
+
+
+def test_blocks_that_are_not_as_declared(system):
+    A, b = (da.from_array(array, 40) for array in system)
+    with pytest.raises(mihs.InputError, match="do not have the lengths"):
+        mihs.solve(A.map_blocks(lambda a: a[1:], dtype=float), b)
+    with pytest.raises(mihs.InputError, match="not what the Dask collection declares"):
+        mihs.solve(A.map_blocks(lambda a: 1j * a, meta=system[0][:0]), b)

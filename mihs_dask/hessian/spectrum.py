@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from mihs_dask.hessian.cholesky import times
+from mihs_dask.hessian.cholesky import smallest_eigenvalue, times
 from mihs_dask.hessian.factor import Factor
 from mihs_dask.hessian.model import PathModel
 from mihs_dask.protocol import EPS, Array
@@ -81,7 +81,8 @@ class Spectrum(BasisModel):
 
     @classmethod
     def of_factor(cls, factor: Factor, by_gram: bool) -> "Spectrum":
-        rows = factor.rows()
+        rows, evenness = factor.rows(), factor.scale.min() / factor.scale.max()
+        by_gram = by_gram and smallest_eigenvalue(factor.unit_triangle()) * evenness**2 > 1e-9
         spectrum = cls(rows, by_gram)
         if by_gram and spectrum._values.min(initial=np.inf) < 1e-9 * spectrum.largest:
             spectrum = cls(rows, by_gram=False)

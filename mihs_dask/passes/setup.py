@@ -2,12 +2,15 @@
 
 import contextlib
 import hashlib
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import dask
 import numpy as np
 
+from mihs_dask.errors import InputError
 from mihs_dask.folds.digest import Digest, hash_values
 from mihs_dask.folds.first_pass import Form
 from mihs_dask.kernels.block import Block, dense
@@ -17,18 +20,30 @@ from mihs_dask.passes.executors import Executor, Local
 from mihs_dask.passes.primal import RowProblem
 from mihs_dask.passes.progress import Progress
 from mihs_dask.passes.runner import Runner
-from mihs_dask.passes.tasks import KEY_BITS
+from mihs_dask.passes.tasks import KEY_BITS, Misaligned
 from mihs_dask.protocol import Array
 from mihs_dask.sources.operands import Operand, check_rows
 from mihs_dask.sources.readers import ArrayReader
 from mihs_dask.sources.table import Compute, build_table, gather
 
 _DIGEST_ROWS = 16
+Result = TypeVar("Result")
 
 
 def executor_for(A: Operand, chosen: Executor) -> Executor:
     """An operator is applied where it was made: it may not survive pickling, or may use Dask."""
     return Local(dask.get, None) if A.is_operator else chosen
+
+
+def aligned(work: Callable[[bool], Result]) -> Result:
+    """Run ``work(pair_blocks)``: first pairing blocks of unknown length, then counting them."""
+    for pair_blocks in (True, False):
+        with contextlib.suppress(Misaligned):
+            return work(pair_blocks)
+    raise InputError(
+        "The blocks of A, b or the weights do not have the lengths that their Dask arrays declare. "
+        "Check the chunks given to map_blocks or from_delayed."
+    )
 
 
 def open_problem(

@@ -36,6 +36,10 @@ class Report:
     faults: list[tuple[int, str, str]] = field(default_factory=list)  # key, array, finding
     rows: int = 0
 
+    def __sizeof__(self) -> int:
+        """Dask places merges, and manages memory, by this."""
+        return _array_bytes(self.value)
+
     def absorb(self, other: "Report") -> None:
         self.value.merge(other.value)
         self.held.update(other.held)
@@ -44,6 +48,14 @@ class Report:
         self.absent |= other.absent
         self.faults += other.faults
         self.rows += other.rows
+
+
+def _array_bytes(value: Any) -> int:
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    if not type(value).__module__.startswith("mihs_dask.folds"):
+        return sum(map(_array_bytes, value.values())) if isinstance(value, dict) else 0
+    return _array_bytes(vars(value))
 
 
 def merge_reports(*reports: Report) -> Report:

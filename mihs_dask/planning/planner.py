@@ -1,11 +1,8 @@
 """Pick the fastest design that fits the memory budget, and say why."""
 
 import math
-import shutil
-import tempfile
 from dataclasses import dataclass, replace
 
-import dask
 import psutil
 from dask.utils import format_bytes
 
@@ -17,17 +14,16 @@ from mihs_dask.methods.mihs import MomentumSketch
 from mihs_dask.passes.cache import CachePolicy
 from mihs_dask.passes.executors import Resources
 from mihs_dask.planning import costs, probe
+from mihs_dask.planning.caching import choose_cache
 from mihs_dask.planning.candidates import Lessons, designs, wants_dual
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
 from mihs_dask.planning.workload import Workload, measure
 from mihs_dask.protocol import Array
 from mihs_dask.sources.operands import Operand
-from mihs_dask.sources.table import is_persisted
 
 _MOST_ATTEMPTS = 8
 _TRIVIAL_SECONDS = 0.004  # where QR costs no more than this, nothing is gained by less
-_SMALL_CACHE = 2**25  # for b and the weights, when A is not kept in memory
 _REFINABLE = 1e-2  # the error of the normal equations up to which refinement is quick
 
 
@@ -208,33 +204,8 @@ class Planner:
         )
 
     def _cache(self, used: float, passes: float) -> tuple[str, CachePolicy, str]:
-        work, asked, resources = self.work, self._options.cache, self._resources
         room = max(0.0, self._worker_room - used)
-        small = CachePolicy(min(room, _SMALL_CACHE))
-        need = work.data_bytes + 3 * work.length * work.targets * work.word
-        need *= 1 if resources.processes == 1 else 1.5 / resources.processes
-        if asked == "none" or not resources.keeps_state:
-            return "none", CachePolicy(), "Nothing is cached: each pass reads the source."
-        if not work.read_seconds:
-            if not work.resident and asked != "disk" and passes >= 3 and need <= room:
-                policy = CachePolicy(need, keep_a=True)
-                return "memory", policy, "The chunk files are mapped, and stay so between passes."
-            return "none", small, "The blocks need no decoding, so they are read in place."
-        if asked == "auto" and is_persisted(self._operands["A"].data):
-            return "none", small, "A is in the cluster's memory already."
-        if asked == "auto" and passes < 2 and not work.lazy:
-            return "none", small, "One pass needs no cache."
-        if asked == "memory" or (asked == "auto" and (need <= room or not work.known)):
-            size = min(room, need + _SMALL_CACHE) if work.known and not work.sparse else room
-            policy = CachePolicy(size, disk=asked == "auto", keep_a=True)
-            return "memory", policy, "Blocks are decoded once and wait in memory."
-        folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
-        fits = not resources.in_process or need < 0.8 * shutil.disk_usage(folder).free
-        pays = passes >= 2 if work.lazy else passes >= 3 and work.read_seconds > 1e-9
-        if asked == "disk" or (fits and pays):
-            policy = CachePolicy(0 if asked == "disk" else small.memory, disk=True, keep_a=True)
-            return "disk", policy, "Blocks are decoded once and wait in a scratch file."
-        return "none", small, "The blocks do not fit in memory, and scratch files would not pay."
+        return choose_cache(self.work, self._resources, self._options.cache, room, passes)
 
     def _decide(self, best: _Estimate) -> Decision:
         design, work, request = best.design, self.work, best.design.request

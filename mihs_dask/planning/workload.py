@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mihs_dask.sources.operands import Operand, reader_of
-from mihs_dask.sources.table import UNKNOWN_BLOCK_BYTES, block_lines, line_bytes
+from mihs_dask.sources.table import UNKNOWN_BLOCK_BYTES, block_lines, is_persisted, line_bytes
 
 _LAZY_SECONDS_PER_BYTE = 2e-9  # nothing is known of a lazy graph; take it to be fairly dear
 
@@ -27,6 +27,7 @@ class Workload:
     chunk_bytes: float  # decoded at once on the way to a block
     read_seconds: float  # for one byte on one core; 0 if there is nothing to decode
     lazy: bool
+    persisted: bool  # in a cluster's memory
     resident: bool  # the blocks are views of what the process holds already
 
     @property
@@ -67,5 +68,6 @@ def measure(operands: dict[str, Operand], dual: bool, most_bytes: float, local: 
         chunk_bytes=chunk_bytes,
         read_seconds=read,
         lazy=lazy,
+        persisted=is_persisted(A.data),
         resident=not lazy and reader is not None and not reader.chunk_bytes,
     )

@@ -168,7 +168,7 @@ def _grids(operands: dict[str, Operand], axis: int, most_bytes: float) -> dict[s
     layer = f"mihs-blocks-{uuid.uuid4().hex}"
     graph = HighLevelGraph.from_collections(layer, dict(da.Array.__dask_optimize__(merged, keys)))
     for (name, array), nested in zip(arrays.items(), keys, strict=True):
-        rows = nested if array.ndim == 2 else [[key] for key in nested]
+        rows: Any = nested if array.ndim == 2 else [[key] for key in nested]
         blocks = [[Delayed(key, graph, layer=layer) for key in row] for row in rows]
         sizes = [None if np.isnan(sum(sizes)) else sizes for sizes in array.chunks]
         grids[name] = _Grid(blocks, sizes)

@@ -1,0 +1,43 @@
+"""Where decoded blocks should wait between passes."""
+
+import shutil
+import tempfile
+
+import dask
+
+from mihs_dask.passes.cache import CachePolicy
+from mihs_dask.passes.executors import Resources
+from mihs_dask.planning.workload import Workload
+
+_SMALL_CACHE = 2**25  # for b and the weights, when A is not kept in memory
+
+
+def choose_cache(
+    work: Workload, resources: Resources, asked: str, room: float, passes: float
+) -> tuple[str, CachePolicy, str]:
+    """The plan's word for it, the policy, and the reason. ``room`` is the memory left over."""
+    small = CachePolicy(min(room, _SMALL_CACHE))
+    need = work.data_bytes + 3 * work.length * work.targets * work.word
+    need *= 1 if resources.processes == 1 else 1.5 / resources.processes
+    if asked == "none" or not resources.keeps_state:
+        return "none", CachePolicy(), "Nothing is cached: each pass reads the source."
+    if not work.read_seconds:
+        if not work.resident and asked != "disk" and passes >= 3 and need <= room:
+            policy = CachePolicy(need, keep_a=True)
+            return "memory", policy, "The chunk files are mapped, and stay so between passes."
+        return "none", small, "The blocks need no decoding, so they are read in place."
+    if asked == "auto" and work.persisted:
+        return "none", small, "A is in the cluster's memory already."
+    if asked == "auto" and passes < 2 and not work.lazy:
+        return "none", small, "One pass needs no cache."
+    if asked == "memory" or (asked == "auto" and (need <= room or not work.known)):
+        size = min(room, need + _SMALL_CACHE) if work.known and not work.sparse else room
+        policy = CachePolicy(size, disk=asked == "auto", keep_a=True)
+        return "memory", policy, "Blocks are decoded once and wait in memory."
+    folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+    fits = not resources.in_process or need < 0.8 * shutil.disk_usage(folder).free
+    pays = passes >= 2 if work.lazy else passes >= 3 and work.read_seconds > 1e-9
+    if asked == "disk" or (fits and pays):
+        policy = CachePolicy(0 if asked == "disk" else small.memory, disk=True, keep_a=True)
+        return "disk", policy, "Blocks are decoded once and wait in a scratch file."
+    return "none", small, "The blocks do not fit in memory, and scratch files would not pay."
