@@ -1,0 +1,81 @@
+"""What the benchmarks share: measuring in a process of its own, and writing into the docs."""
+
+import contextlib
+import logging
+import multiprocessing
+import re
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from distributed import Client, LocalCluster
+
+import mihs_dask as mihs
+
+DOCS = Path(__file__).parent.parent / "docs"
+
+
+def relative(found, expected):
+    return float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
+
+
+def isolated(function, *arguments, **options):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments, **options).result()
+
+
+def resident(field="VmRSS"):
+    """Bytes in memory (Linux only); with "VmHWM", the most since `reset_peak`."""
+    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def reset_peak():
+    Path("/proc/self/clear_refs").write_text("5")
+    return resident()
+
+
+def received_bytes(interface):
+    return int(re.search(rf"\b{interface}:\s*(\d+)", Path("/proc/net/dev").read_text())[1])
+
+
+def warm_up(scheduler=None):
+    """Load the compiled kernels and start BLAS, which a process does once."""
+    A = np.random.default_rng(0).standard_normal((20_000, 300))
+    for method in ("direct", "mihs"):
+        mihs.solve(A[:, :110], A[:, 0], method=method, tol=0.01, scheduler=scheduler)
+    A.T @ A
+
+
+def measured(function, *arguments, **options):
+    """The result, the seconds, and the bytes added to this process at the peak."""
+    before, began = reset_peak(), time.perf_counter()
+    result = function(*arguments, **options)
+    return result, time.perf_counter() - began, resident("VmHWM") - before
+
+
+@contextlib.contextmanager
+def cluster(workers=2, **options):
+    with (
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.CRITICAL,
+            **options,
+        ) as local,
+        Client(local) as client,
+    ):
+        yield client
+
+
+def publish(page, name, header, rows):
+    """Print a table, and put it between the page's two marks of that name."""
+    lines = [header, ["---"] * len(header), *rows]
+    table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    print(table, end="\n\n", flush=True)
+    path, start, end = DOCS / page, f"<!-- {name} -->", f"<!-- end of {name} -->"
+    before, rest = path.read_text().split(start)
+    path.write_text(f"{before}{start}\n{table}\n{end}{rest.split(end)[1]}")
