@@ -38,6 +38,7 @@ def killed_workers(arrays, client):
         hits += not timer.is_alive()
         timer.join()
         errors.append(relative(fit.x, calm.x) if fit.converged else np.inf)
+        print(f"worker kill {seed}: {errors[-1]:.0e}", flush=True)
         time.sleep(0.2)
     text = f"{hits} kills landed within the solve; largest difference {max(errors):.0e} at tol 1e-8"
     return ["20 solves, each with a worker killed", text]
@@ -87,6 +88,7 @@ def killed_clients(arrays, folder):
         killed += process.exitcode == -signal.SIGKILL
         fit = mihs.solve(*arrays, method=METHOD, checkpoint=path)
         errors.append(relative(fit.x, calm.x) if fit.converged else np.inf)
+        print(f"client kill {seed}: {errors[-1]:.0e}", flush=True)
         repeated.append(counter.value + 1 + fit.passes - calm.passes)  # with the pass cut short
     text = (
         f"{killed} killed; largest difference {max(errors):.0e}; passes repeated ≤ {max(repeated)}"

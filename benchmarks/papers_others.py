@@ -84,12 +84,13 @@ def a_optimal():
                     d,
                     kind,
                     f"{np.mean(gains):.2f}",
+                    f"{np.mean(1 - np.sqrt(1 - np.array(gains))):.2f}",
                     their_gain,
                     f"{np.mean(counts):.1f}",
                     their_count,
                 ]
             )
-    header = ["d", "distribution", "Δ", "paper's", "iterations", "paper's"]
+    header = ["d", "distribution", "Δ", "Δ from roots", "paper's", "iterations", "paper's"]
     publish("papers.md", "aopt", header, rows)
 
 

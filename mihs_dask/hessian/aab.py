@@ -141,7 +141,7 @@ class Inexact(Model):
     def solve(self, g: Array, lam: Array) -> Array:
         if self.inexact:
             # The residual alone overlooks the weak directions, and would cost outer iterations.
-            return _iterate(self._rows, g, lam, self._forcing, self._max_iter, self._forcing / 5).x
+            return _iterate(self._rows, g, lam, self._forcing, self._max_iter, self._forcing / 50).x
         # This residual leaves less than a tenth of the step, in whichever direction it lies.
         return self._exactly(g, lam, 0.1 * np.maximum(lam, self._smallest) / (self._largest + lam))
 

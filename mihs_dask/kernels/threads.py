@@ -3,7 +3,7 @@
 import functools
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before threadpoolctl looks for it)
 from threadpoolctl import ThreadpoolController
@@ -41,6 +41,14 @@ class _SingleThread:
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
+        with self._lock:
+            unheld = not self._users
+            needless = unheld and all(pool.num_threads == 1 for pool in _pools().lib_controllers)
+        with nullcontext() if needless else self._limited():
+            yield
+
+    @contextmanager
+    def _limited(self) -> Iterator[None]:
         with self._lock:
             if not self._users:
                 self._holder = _Holder()

@@ -12,6 +12,7 @@ from mihs_dask.protocol import EPS, Array, Point, dot
 from mihs_dask.regularization.rules import GCV
 from mihs_dask.regularization.search import Search
 
+_STEEPEST_FALL = 10
 _PATIENCE = 18  # iterations for lam to settle by itself
 
 
@@ -34,6 +35,9 @@ class Penalty:
 
     def update(self, search: Search, point: Point) -> None:
         choice, free = search.choose(point, ~self.frozen), ~self.frozen
+        if self.curve is not None and np.isfinite(search.sketch_size):
+            # A leap to a tiny lam stirs up errors that make the next choice leap back.
+            choice.lam = np.maximum(choice.lam, self.lam / _STEEPEST_FALL)
         self.change = np.where(free, np.abs(np.log(choice.lam / self.lam)), 0.0)
         for name in ("lam", "dof", "at_limit", "cramped", "curve"):
             old, new = getattr(self, name), getattr(choice, name)
@@ -52,7 +56,7 @@ class Penalty:
             # An exact model is right at once, unless its prediction cancelled.
             settled = search.dual | (variance > 100 * EPS * point.rss)
         else:
-            settled = (pending <= 0.01 * variance) & ((self.change < 0.05) | (turn >= 10))
+            settled = (pending <= 0.01 * variance) & (self.change < (0.05 if turn < 10 else 0.5))
         wavering = (turn >= _PATIENCE) & (self.change < 0.5) | (turn >= 3 * _PATIENCE)
         settled = settled | small | wavering
         if isinstance(search.rule, GCV) and not search.rule.per_target:

@@ -75,6 +75,8 @@ class Search:
             moved, reached = (size * np.linalg.norm(v, axis=0) for v in (step, x + step))
             doubt = moved * (abs(point.rss[j]) ** 0.5 + moved * self.model.squared)
             doubt = _GRAIN * (doubt + _GRAIN * reached**2)
+            if self.model.costly:  # an iteration without a factor loses the condition number
+                doubt += 10 * _GRAIN * np.abs(drop) * self.model.largest / shift
             return np.maximum(point.rss[j] - drop, least) + doubt
 
         return predict
