@@ -22,13 +22,22 @@ from mihs_dask import problems
 METHOD = mihs.MIHS(sketch_size=1600)
 
 
+def two_workers(client):
+    """A nanny does not always replace a worker that was killed."""
+    try:
+        client.wait_for_workers(2, timeout=10)
+    except TimeoutError:
+        client.cluster.scale(len(client.cluster.workers) + 1)
+        client.wait_for_workers(2, timeout=60)
+
+
 def killed_workers(arrays, client):
     mihs.solve(*arrays, method=METHOD)
     calm = mihs.solve(*arrays, method=METHOD)
     errors, hits = [], 0
     for seed in range(20):
         rng = np.random.default_rng(seed)
-        client.wait_for_workers(2)
+        two_workers(client)
         mihs.solve(*arrays, method=METHOD, tol=0.1)  # a new worker loads the package
         victim = int(rng.choice(sorted(client.run(os.getpid).values())))
         delay = rng.uniform(0, 0.8 * calm.history[-1].seconds)
@@ -104,7 +113,7 @@ def leaks(arrays, client):
         memory, files = np.sum(list(found.values()), axis=0)
         return f"{tasks} tasks, {memory / 1e6:.0f} MB, {files} open files"
 
-    client.wait_for_workers(2)
+    two_workers(client)
     states = []
     for turn in range(1, 51):
         mihs.solve(*arrays, method=METHOD, tol=1e-2, cache=("memory", "disk")[turn % 2])

@@ -37,3 +37,12 @@ def eventually(condition, seconds=20):
             return False
         time.sleep(0.05)
     return True
+
+
+def two_workers(client):
+    """A nanny does not always replace a worker that was killed."""
+    for _ in range(3):
+        if eventually(lambda: len(client.nthreads()) >= 2):
+            return
+        client.cluster.scale(len(client.cluster.workers) + 1)
+    raise TimeoutError("no second worker came")

@@ -15,7 +15,7 @@ import psutil
 import pytest
 import yaml
 import zarr
-from clusters import eventually, free_port, local_client
+from clusters import eventually, free_port, local_client, two_workers
 from distributed import Client, Security
 from reference import lapack_qr, relative
 
@@ -55,11 +55,11 @@ def test_workers_that_die_join_and_retire(system, tmp_path):
 
         def disturb(entry):
             if entry.iteration == 2:  # it holds cached blocks, and the next pass is about to start
-                client.wait_for_workers(2)
+                two_workers(client)
                 victim = min(client.run(os.getpid).values())
                 threading.Timer(0.02, os.kill, (victim, signal.SIGKILL)).start()
             elif entry.iteration == 5:
-                client.wait_for_workers(2)  # its replacement has joined
+                two_workers(client)  # its replacement has joined
                 client.retire_workers([min(client.nthreads())], close_workers=True)
 
         stored = da.from_zarr(A)

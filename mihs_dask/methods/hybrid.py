@@ -27,6 +27,7 @@ class Penalty:
     cramped: Array
     change: Array  # of log(lam), in the last update
     curve: Array | None = None
+    refuted: Array | None = None  # a lam this small looked good from afar, and not when reached
 
     @classmethod
     def start(cls, lam: Array, dof: Array, frozen: bool) -> "Penalty":
@@ -34,9 +35,12 @@ class Penalty:
         return cls(lam, dof, no | frozen, no, no, np.zeros(len(lam)))
 
     def update(self, search: Search, point: Point) -> None:
-        choice, free = search.choose(point, ~self.frozen), ~self.frozen
+        choice, free = search.choose(point, ~self.frozen, self.refuted), ~self.frozen
         if self.curve is not None and np.isfinite(search.sketch_size):
             # A leap to a tiny lam stirs up errors that make the next choice leap back.
+            before = np.zeros(len(free)) if self.refuted is None else self.refuted
+            leap = free & (choice.lam > _STEEPEST_FALL**2 * self.lam)
+            self.refuted = np.where(leap, self.lam, before)
             choice.lam = np.maximum(choice.lam, self.lam / _STEEPEST_FALL)
         self.change = np.where(free, np.abs(np.log(choice.lam / self.lam)), 0.0)
         for name in ("lam", "dof", "at_limit", "cramped", "curve"):

@@ -31,6 +31,10 @@ def _version_probe() -> Callable[[], str]:
     return version
 
 
+class _HolderLost(Exception):
+    """A worker to which tasks were sent for its cache has gone."""
+
+
 class Cluster:
     def __init__(self, client: Client) -> None:
         self._client = client
@@ -115,6 +119,17 @@ class Cluster:
     def run(self, calls: list[Call], heavy: bool, advance: Callable[[int], None]) -> list[Report]:
         if any(pieces for _, pieces in calls):
             return self.compute(as_graph(calls, heavy, until=1))
+        holders = {task.holder for task, _ in calls if task.holder}
+        while True:
+            try:
+                return self._submit(calls, holders, heavy, advance)
+            except _HolderLost:
+                # The scheduler can leave a task that prefers a dead worker waiting for ever.
+                holders &= set(self._await_workers())
+
+    def _submit(
+        self, calls: list[Call], holders: set[str], heavy: bool, advance: Callable[[int], None]
+    ) -> list[Report]:
         client = self._client
         running: dict[Any, int] = {}
         roots: list[Any] = []
@@ -130,30 +145,33 @@ class Cluster:
         try:
             for task, _ in calls:
                 near = (
-                    {"workers": [task.holder], "allow_other_workers": True} if task.holder else {}
+                    {"workers": [task.holder], "allow_other_workers": True}
+                    if task.holder in holders
+                    else {}
                 )
                 running[client.submit(task.run, key=_key("fold"), **near)] = len(task.spans)
             until = min(self.resources.threads, 2 if heavy else 8)
             roots = reduce_tree(list(running), merge, heavy, until)
-            return self._gather(roots, note_finished)
+            return self._gather(roots, note_finished, holders)
         finally:
             _release([*running, *roots])
 
     def compute(self, values: list[Any]) -> list[Any]:
         future = self._client.compute(dask.delayed(list)(values), retries=_RETRIES)
         try:
-            return list(self._gather([future], lambda: None)[0])
+            return list(self._gather([future], lambda: None, set())[0])
         finally:
             _release([future])
 
-    def _gather(self, futures: list[Any], poll: Callable[[], None]) -> list[Any]:
+    def _gather(self, futures: list[Any], poll: Callable[[], None], needed: set[str]) -> list[Any]:
         with self._translated():
             while not (failed := [future for future in futures if future.status == "error"]):
                 try:
                     _wait(futures, _POLL)
                     break
                 except TimeoutError:
-                    self._await_workers()
+                    if needed - set(self._await_workers()):
+                        raise _HolderLost from None
                 finally:
                     poll()
             return list(self._client.gather(failed or futures))

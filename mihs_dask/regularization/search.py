@@ -85,8 +85,10 @@ class Search:
     def _projected(self) -> bool:
         return isinstance(self.rule, GCV) and self.rule.projected and not self.dual
 
-    def choose(self, point: Point, wanted: Array | None = None) -> Choice:
-        """The best ``lam`` for each target, or for the ``wanted`` ones."""
+    def choose(
+        self, point: Point, wanted: Array | None = None, floor: Array | None = None
+    ) -> Choice:
+        """The best ``lam`` for each target, or for the ``wanted`` ones; above ``floor`` if given."""
         k = point.x.shape[1]
         at_limit, cramped = np.zeros((2, k), dtype=bool)
         choice = Choice(
@@ -95,10 +97,10 @@ class Search:
         shared = isinstance(self.rule, GCV) and not self.rule.per_target
         for group in [list(range(k))] if shared else [[j] for j in range(k)]:
             if wanted is None or wanted[group].any():
-                self._choose_for(point, group, choice)
+                self._choose_for(point, group, 0.0 if floor is None else floor[group[0]], choice)
         return choice
 
-    def _choose_for(self, point: Point, group: list[int], choice: Choice) -> None:
+    def _choose_for(self, point: Point, group: list[int], floor: float, choice: Choice) -> None:
         predictors = [self._predictor(point, j) for j in group]
         width = self.model.width
         n = width if self._projected else self.observations
@@ -109,7 +111,8 @@ class Search:
             return score(self.rule, group[0], rss, n - width + slack, n)
 
         grid = self._grid
-        values = coarse = scores(grid)
+        coarse = scores(grid)
+        values = np.where(np.exp(grid) > floor, coarse, np.inf)
         best = _last_minimum(values)
         # A score that is flat down to the end has no minimum inside, only rounding noise.
         if best < len(grid) - 1 and values[: best + 1].max() <= values[best] * (1 + 16 * EPS):
