@@ -88,7 +88,7 @@ class Search:
     def choose(
         self, point: Point, wanted: Array | None = None, floor: Array | None = None
     ) -> Choice:
-        """The best ``lam`` for each target, or for the ``wanted`` ones; above ``floor`` if given."""
+        """The best ``lam`` above ``floor`` for each target, or for the ``wanted`` ones."""
         k = point.x.shape[1]
         at_limit, cramped = np.zeros((2, k), dtype=bool)
         choice = Choice(
