@@ -89,16 +89,19 @@ def killed_clients(arrays, folder):
             spawn.Value("i", 0, lock=False),
         )
         moment = (
-            (0, rng.integers(1, 30)) if seed % 2 else (rng.uniform(0, calm.history[-1].seconds), 0)
+            (0, rng.integers(1, 28))
+            if seed % 2
+            else (rng.uniform(0, 0.6 * calm.history[-1].seconds), 0)
         )
         process = spawn.Process(target=doomed_client, args=(arrays, path, *moment, counter))
         process.start()
         process.join()
-        killed += process.exitcode == -signal.SIGKILL
+        died = process.exitcode == -signal.SIGKILL
+        killed += died
         fit = mihs.solve(*arrays, method=METHOD, checkpoint=path)
         errors.append(relative(fit.x, calm.x) if fit.converged else np.inf)
         print(f"client kill {seed}: {errors[-1]:.0e}", flush=True)
-        repeated.append(counter.value + 1 + fit.passes - calm.passes)  # with the pass cut short
+        repeated.append(counter.value + died + fit.passes - calm.passes)  # with the pass cut short
     text = (
         f"{killed} killed; largest difference {max(errors):.0e}; passes repeated ≤ {max(repeated)}"
     )
