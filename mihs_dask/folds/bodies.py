@@ -69,11 +69,13 @@ class SketchBody:
         add_outer(self.side[:, :-1], self.side[:, -1], by.b)
 
     def merge(self, other: "SketchBody") -> None:
-        self.matrix += other.matrix
+        # An array that came over a socket may be unaligned, and every product would copy it.
+        out = self.matrix if self.matrix.flags.aligned else None
+        self.matrix = np.add(self.matrix, other.matrix, out=out)
         self.side += other.side
 
     def result(self) -> tuple[Array, Array]:
-        return self.matrix, self.side[:, :-1]
+        return np.require(self.matrix, requirements="A"), self.side[:, :-1]
 
 
 class QRBody:

@@ -76,20 +76,35 @@ class FirstPass:
         return float(self.counts[4])
 
     def add(self, block: Block) -> None:
-        d = self.form.columns
         for tile in block.tiles(self.body.least_rows):
-            tile, dropped = tile.screened(self.form.drop)
-            w = tile.weights
-            if self.form.intercept and w.sum() > 4 * self.weight:
-                self._move_to(np.concatenate([self._near(tile.a, w), self._near(tile.b, w)]))
+            dropped = 0
             with np.errstate(over="ignore", invalid="ignore"):  # `finish` reports these
-                a, b, root = tile.standard(self.form.dtype, self.shift[:d], self.shift[d:])
-                if self.guess is not None:
-                    b -= a @ self.guess
-                self.tally(slice(0, d), a, root)
-                self.tally(slice(d, None), b, root)
-                self.body.add(a, b, root, tile.start)
+                # Where a bad row is unlikely, the moments are left to show it, which saves a sweep.
+                hopeful = not (self.counts[1] or self._outweighed(tile))
+                if not (hopeful and self._add_tile(tile, screened=False)):
+                    tile, dropped = tile.screened(self.form.drop)
+                    if self._outweighed(tile):
+                        near = [self._near(values, tile.weights) for values in (tile.a, tile.b)]
+                        self._move_to(np.concatenate(near))
+                    self._add_tile(tile, screened=True)
             self.count(tile, dropped)
+
+    def _outweighed(self, tile: Block) -> bool:
+        return self.form.intercept and tile.weights.sum() > 4 * self.weight
+
+    def _add_tile(self, tile: Block, screened: bool) -> bool:
+        """Return False, having added nothing, if the tile must be screened first."""
+        d = self.form.columns
+        a, b, root = tile.standard(self.form.dtype, self.shift[:d], self.shift[d:])
+        if self.guess is not None:
+            b -= a @ self.guess
+        of_a, of_b = _moments(a, root), _moments(b, root)
+        if not (screened or all(np.isfinite(v).all() for v in (of_a[1], of_b[1], root))):
+            return False
+        self._tally(slice(0, d), *of_a)
+        self._tally(slice(d, None), *of_b)
+        self.body.add(a, b, root, tile.start)
+        return True
 
     def count(self, tile: Block, dropped: int) -> None:
         w = tile.weights
@@ -98,8 +113,9 @@ class FirstPass:
         self.counts += np.array([kept, dropped, np.count_nonzero(w), fractional, w.sum()])
 
     def tally(self, where: slice, values: Any, root: Array) -> None:
-        moments = sparse_column_moments if sp.issparse(values) else column_moments
-        sums, squares, sizes = moments(values, root)
+        self._tally(where, *_moments(values, root))
+
+    def _tally(self, where: slice, sums: Array, squares: Array, sizes: Array) -> None:
         self.sums[where] += sums
         self.squares[where] += squares
         self.sizes[where] += sizes
@@ -188,6 +204,10 @@ class FirstPass:
             setattr(self, name, arrays[name])
         self.guess = arrays.get("guess")
         self.body.matrix, self.body.side = arrays["matrix"], arrays["side"]
+
+
+def _moments(values: Any, root: Array) -> tuple[Array, Array, Array]:
+    return (sparse_column_moments if sp.issparse(values) else column_moments)(values, root)
 
 
 def check_range(name: str, sizes: Array) -> None:

@@ -11,6 +11,7 @@ from mihs_dask.kernels.block import Block
 from mihs_dask.kernels.dense import fused_gradient
 from mihs_dask.kernels.double_double import add_precise_gradient, add_scaled
 from mihs_dask.kernels.sparse import subtract_row
+from mihs_dask.kernels.targets import MOST_TARGETS, tiled_gradient
 from mihs_dask.protocol import Array, adjoint_times, dot
 
 _FUSED = (np.dtype(np.float32), np.dtype(np.float64))
@@ -29,13 +30,16 @@ class Gradient:
     def add(self, block: Block) -> None:
         if self.screen:
             block, _ = block.screened(drop=True)
-        r = np.tile(self.centre.offset_a @ self.x, (block.rows, 1))
+        centre, r = self.centre, np.zeros((block.rows, self.x.shape[1]), self.x.dtype)
         if not self.bare:
-            r += (block.b - self.centre.shift_b) - self.centre.offset_b
+            np.subtract(block.b, centre.shift_b, out=r)
+        if self.form.intercept:
+            r += centre.offset_a @ self.x - (0 if self.bare else centre.offset_b)
         w = block.weights
         self._sweep(block, w, r)
         weighted = r if block.w is None else w[:, None] * r
-        self.total += weighted.sum(axis=0)
+        if self.form.intercept:
+            self.total += weighted.sum(axis=0)
         self.rss += dot(r, weighted)
 
     def _sweep(self, block: Block, w: Array, r: Array) -> None:
@@ -48,8 +52,12 @@ class Gradient:
             a = subtract_row(a.astype(x.dtype, copy=False), shift)
             r -= a @ x
             self.gradient += adjoint_times(a, w[:, None] * r)
-        elif x.shape[1] == 1 and x.dtype == float and a.flags.c_contiguous and a.dtype in _FUSED:
+        elif x.dtype != float or a.dtype not in _FUSED or not a.flags.c_contiguous:
+            self._sweep_blas(a, w, r)
+        elif x.shape[1] == 1:
             self.gradient[:, 0] += fused_gradient(a, shift, x[:, 0], w, r[:, 0])
+        elif x.shape[1] <= MOST_TARGETS:
+            self.gradient += tiled_gradient(a, shift, x, w, r)
         else:
             self._sweep_blas(a, w, r)
 
@@ -62,7 +70,7 @@ class Gradient:
             if shifted:
                 tile = tile - shift
             residual = r[i : i + step]
-            residual -= tile @ self.x
+            residual -= (self.x.T @ tile.T).T  # BLAS is faster with the long side last
             part += adjoint_times(tile, w[i : i + step, None] * residual)
         self.gradient += part
 

@@ -72,7 +72,8 @@ class Bidiagonal(BasisModel):
         sizes = norms(rows[:256])
         if m >= d and smallest < noise and sizes.max() > 1e6 * sizes.min():
             raise Unresolved("the columns differ too much in scale for a bidiagonal form")
-        super().__init__(basis, largest, smallest, noise)
+        self._basis = basis
+        super().__init__(basis.shape, largest, smallest, noise)
 
     def _solve_inside(self, c: Array, lam: Array) -> Array:
         columns = np.array(c.T, order="C")

@@ -16,12 +16,14 @@ from mihs_dask.hessian.cholesky import (
 )
 from mihs_dask.hessian.factor import Factor, Product, from_gram, from_rows
 from mihs_dask.hessian.model import Model, Unresolved
-from mihs_dask.hessian.spectrum import Spectrum
+from mihs_dask.hessian.spectrum import GRADED, Spectrum
+from mihs_dask.hessian.tridiagonal import Tridiagonal
 from mihs_dask.protocol import EPS, Array, Summary
 
 _SINGLE_FROM = 2e10  # operations in the Gram matrix of a sketch from which float32 is worth a try
 _FEW_LAMS = 4
 _SMALL = 256  # up to this order a rank-revealing factor costs nothing to speak of
+_LARGE = 1000  # from this order, eigenvectors cost as much as the passes
 
 
 def build_model(
@@ -47,6 +49,25 @@ def build_model(
     spectrum = Spectrum.of_factor(factor, by_gram=kind != "qr" and factor.order > _SMALL)
     spectrum.squared = kind == "gram"
     return spectrum
+
+
+def quick_path_model(summary: Summary) -> Model | None:
+    """For a rule on a large sketch: a model that may be too shallow, at a fraction of the cost."""
+    (m, d), scale = summary.matrix.shape, summary.scale
+    if not _LARGE <= d <= m or not 0 < scale.max() <= GRADED * scale.min():
+        return None
+    for single in _precisions(summary.matrix):
+        if single and _fades(summary.matrix, scale):
+            continue
+        gram = _unit_gram(summary, scale, single)
+        with contextlib.suppress(Unresolved):
+            if single:  # it will do if it would do for a Cholesky factor
+                upper_factor(gram.copy(), gram_noise(gram, m))
+            gram = gram.astype(summary.matrix.dtype, copy=False)
+            gram *= scale
+            gram *= scale[:, None]
+            return Tridiagonal(gram)
+    return None
 
 
 def penalised_model(
@@ -83,6 +104,17 @@ def _precisions(rows: Array) -> tuple[bool, ...]:
     return (True, False) if rows.size * min(rows.shape) > _SINGLE_FROM else (False,)
 
 
+def _fades(rows: Array, scale: Array) -> bool:
+    """Whether the first rows' pivots fall so fast that float32 would lose the least eigenvalue."""
+    sample = rows[: len(scale) // 4] / scale
+    try:
+        pivots = np.abs(np.diagonal(np.linalg.cholesky(sample @ sample.conj().T))) ** 2
+    except np.linalg.LinAlgError:
+        return True
+    first, middle, last = (part.mean() for part in np.array_split(pivots, 3))
+    return bool(last / first * (last / middle) ** 9.5 < 1e-6)  # 9.5 more such thirds make the order
+
+
 def _unit_gram(summary: Summary, scale: Array, single: bool = False) -> Array:
     if summary.request.kind != "gram":
         return gram_of(summary.matrix, scale, single)
@@ -97,7 +129,8 @@ def _length(summary: Summary) -> int:
 
 def _cholesky(summary: Summary, lam: float) -> Model:
     scale = ridge_scale(summary.scale, lam)
-    if summary.request.kind != "gram" and _precisions(summary.matrix)[0]:
+    large = summary.request.kind != "gram" and _precisions(summary.matrix)[0]
+    if large and (lam > 0 or not _fades(summary.matrix, scale)):
         with contextlib.suppress(Unresolved):
             return Cholesky(_unit_gram(summary, scale, True), scale, lam, _length(summary))
     model = Cholesky(_unit_gram(summary, scale), scale, lam, _length(summary))

@@ -65,15 +65,20 @@ def smallest_eigenvalue(factor: Array) -> float:
     return float(1 / growth[0]) if np.isfinite(growth[0]) else 0.0
 
 
+def _largest_eigenvalue(gram: Array) -> float:
+    """By power iteration: a little too small."""
+    v = signs(len(gram), 1).astype(gram.dtype)
+    for _ in range(4):
+        v = gram @ (v / max(norms(v)[0], 1e-30))
+    return float(norms(v)[0])
+
+
 def gram_noise(gram: Array, length: int) -> float:
     """The size of the rounding error in the eigenvalues of a Gram matrix of unit columns."""
     order = len(gram)
     if gram.dtype.char in "dD":
         return 10 * EPS * gram_rounding(length) * order**0.5
-    v = signs(order, 1).astype(gram.dtype)
-    for _ in range(4):
-        v = gram @ (v / max(norms(v)[0], 1e-30))
-    return 2.0**-24 * 3 * float(norms(v)[0] + 4 * np.linalg.norm(gram) / order**0.5)
+    return 2.0**-24 * 3 * float(_largest_eigenvalue(gram) + 4 * np.linalg.norm(gram) / order**0.5)
 
 
 def upper_factor(gram: Array, noise: float) -> Array:
@@ -139,10 +144,7 @@ class Woodbury(Model):
         gram = self._rows @ self._rows.conj().T
         shift = lam / self._size**2
         # The step is a difference that cancels by the ratio of the largest eigenvalue to lam.
-        v = signs(len(gram), 1).astype(gram.dtype)
-        for _ in range(4):
-            v = gram @ (v / max(norms(v)[0], 1e-30))
-        if shift < 300 * np.finfo(gram.dtype).eps * norms(v)[0]:
+        if shift < 300 * float(np.finfo(gram.dtype).eps) * _largest_eigenvalue(gram):
             raise Unresolved("lam is too small for a sketch of fewer rows than columns")
         scale = ridge_scale(np.sqrt(np.diagonal(gram).real.astype(float)), shift)
         gram /= scale.astype(gram.real.dtype)

@@ -1,6 +1,7 @@
 """Triangular factors that reveal the rank, and give minimum-norm steps."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import scipy.linalg
@@ -15,6 +16,7 @@ from mihs_dask.hessian.cholesky import (
 )
 from mihs_dask.hessian.model import Model, Unresolved
 from mihs_dask.kernels.lapack import absorb_rows
+from mihs_dask.kernels.threads import blas_threads, one_blas_thread
 from mihs_dask.protocol import EPS, Array, Point, dot, norms
 
 # On columns of unit norm, whatever the number of rows. NIST's Filip needs it below 1e-10.
@@ -139,9 +141,21 @@ def from_gram(gram: Array, norms_: Array, noise: float, product: Product) -> Fac
 
 
 def triangle_of(rows: Array, scale: Array) -> Array:
-    """The R factor of ``rows / scale``, a few rows at a time."""
+    """The R factor of ``rows / scale``."""
+    # LAPACK's own threads gain little on so narrow a matrix, so each core takes some of the rows.
+    cores = min(blas_threads(), len(rows) // (8 * len(scale))) if rows.size > 2**20 else 1
+    if cores < 2:
+        return _triangle_of(rows, scale)
+    with one_blas_thread(), ThreadPoolExecutor(cores) as pool:
+        R, *others = pool.map(lambda part: _triangle_of(part, scale), np.array_split(rows, cores))
+    for other in others:
+        absorb_rows(R, other, triangular=True)
+    return R
+
+
+def _triangle_of(rows: Array, scale: Array) -> Array:
     d = rows.shape[1]
-    R, step = np.zeros((d, d), rows.dtype, order="F"), max(1024, 2**21 // d)
+    R, step = np.zeros((d, d), rows.dtype, order="F"), 1024
     for i in range(0, len(rows), step):
         absorb_rows(R, rows[i : i + step] / scale)
     return R

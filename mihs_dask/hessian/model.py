@@ -12,6 +12,10 @@ class Unresolved(Exception):
     """The model cannot give the answer; a stronger one has to take over. Says why."""
 
 
+class TooShallow(Exception):
+    """A rule wants a ``lam`` below the model's ``sure_lam``."""
+
+
 class Model:
     """An approximation ``M`` of ``H``. ``lam`` has one entry for each column of a vector."""
 
@@ -20,6 +24,7 @@ class Model:
     null: Array | None = None  # an orthonormal basis of the null space, where there is one
     inexact = False  # its solves may be far too small until `tighten` is called
     mixes_scales = False  # its rounding errors follow the largest column, not each one
+    sure_lam = 0.0  # a rule that goes below this needs a model that sees further
 
     def solve(self, g: Array, lam: Array) -> Array:
         """``(M + lam·I)⁻¹·g``."""

@@ -10,17 +10,19 @@ from mihs_dask.protocol import EPS, Array
 
 # With lam this far below every eigenvalue, the ridge solution is the plain one to ten digits.
 NEGLIGIBLE = 1e-10
-_GRADED = 100  # the ratio of column norms from which an SVD would blur the small columns
+GRADED = 100  # the ratio of column norms from which an SVD would blur the small columns
 
 
 class BasisModel(PathModel):
     """``M = V·T·Vᴴ`` for a ``T`` that is cheap to invert; ``M`` is zero outside the basis ``V``."""
 
     mixes_scales = True
+    _basis: Array
 
-    def __init__(self, basis: Array, largest: float, smallest: float, noise: float) -> None:
-        self._basis = basis
-        self.order, self.width = basis.shape
+    def __init__(
+        self, shape: tuple[int, ...], largest: float, smallest: float, noise: float
+    ) -> None:
+        self.order, self.width = shape
         self.largest, self.smallest = float(largest) or 1.0, float(smallest)
         whole = self.width == self.order and smallest > noise
         self.lowest_lam = float(NEGLIGIBLE * smallest if whole else noise) or 1.0
@@ -28,22 +30,28 @@ class BasisModel(PathModel):
     def _solve_inside(self, c: Array, lam: Array) -> Array:
         raise NotImplementedError
 
+    def _into(self, v: Array) -> Array:
+        return times(self._basis, v, adjoint=True)
+
+    def _out_of(self, c: Array) -> Array:
+        return times(self._basis, c)
+
     @property
     def _open(self) -> bool:
         """Whether steps may leave the basis."""
         return self.width < self.order and self.null is None
 
     def _split(self, v: Array) -> tuple[Array, Array]:
-        inside = times(self._basis, v, adjoint=True)
+        inside = self._into(v)
         if not self._open:
             return inside, v[:0]
-        outside = v - times(self._basis, inside)
+        outside = v - self._out_of(inside)
         # Once more: what rounding left inside the basis would be divided by lam.
-        return inside, outside - times(self._basis, times(self._basis, outside, adjoint=True))
+        return inside, outside - self._out_of(self._into(outside))
 
     def solve(self, g: Array, lam: Array) -> Array:
         inside, outside = self._split(g)
-        step = times(self._basis, self._solve_inside(inside, lam))
+        step = self._out_of(self._solve_inside(inside, lam))
         return step + outside / lam if self._open else step
 
     def restrict(self, vectors: Array) -> Array:
@@ -76,8 +84,8 @@ class Spectrum(BasisModel):
                 resolved = values > 100 * EPS * values[-1]
                 values = values[resolved]
                 basis = rows.conj().T @ (basis[:, resolved] / np.sqrt(values))
-        self._values = np.maximum(values, 0.0)[:, None]
-        super().__init__(basis, values.max(initial=0.0), values.min(initial=np.inf), noise)
+        self._basis, self._values = basis, np.maximum(values, 0.0)[:, None]
+        super().__init__(basis.shape, values.max(initial=0.0), values.min(initial=np.inf), noise)
 
     @classmethod
     def of_factor(cls, factor: Factor, by_gram: bool) -> "Spectrum":
@@ -88,7 +96,7 @@ class Spectrum(BasisModel):
             spectrum = cls(rows, by_gram=False)
         spectrum.rank, spectrum.null = factor.rank, factor.null
         smallest = spectrum._values.min(initial=1.0 if not len(rows) else np.inf)
-        if factor.scale.max() > _GRADED * factor.scale.min():
+        if factor.scale.max() > GRADED * factor.scale.min():
             spectrum._factor, spectrum.mixes_scales = factor, False
             spectrum.grading = factor.scale.max() / factor.scale.min()
         if factor.lowest_lam:

@@ -13,7 +13,7 @@ _PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 
 
 @functools.cache
-def _routine(library: str, name: str, arity: int) -> Any:
+def routine(library: str, name: str, arity: int) -> Any:
     address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arity)(address)
 
@@ -21,7 +21,7 @@ def _routine(library: str, name: str, arity: int) -> Any:
 def _call(library: str, name: str, like: Array, *arguments: Any) -> None:
     boxed = [np.array(a, dtype=np.intc) if isinstance(a, int) else a for a in arguments]
     pointers = [a if isinstance(a, bytes) else a.ctypes.data for a in boxed]
-    _routine(library, _PREFIX[like.dtype.char] + name, len(pointers))(*pointers)
+    routine(library, _PREFIX[like.dtype.char] + name, len(pointers))(*pointers)
 
 
 def add_gram(gram: Array, rows: Array) -> None:
@@ -75,3 +75,28 @@ def bidiagonalise(square: Array) -> tuple[Array, Array, Array]:
     name = "ungbr" if a.dtype.kind == "c" else "orgbr"
     _call("lapack", name, a, b"P", n, n, n, a, n, right, work, len(work), 0)
     return diagonal, upper[: n - 1], a.conj().T
+
+
+def tridiagonalise(square: Array) -> tuple[Array, Array, Array]:
+    """The diagonal and subdiagonal of ``T`` in ``square = Q·T·Qᴴ``, and the scalars of ``Q``.
+
+    The Hermitian, Fortran-ordered ``square`` is replaced by the reflections of ``Q``.
+    """
+    n = len(square)
+    diagonal, beside = np.zeros((2, n))
+    scalars, work = np.zeros(n, square.dtype), np.empty(64 * n, square.dtype)
+    name = "hetrd" if square.dtype.kind == "c" else "sytrd"
+    _call("lapack", name, square, b"L", n, square, n, diagonal, beside, scalars, work, len(work), 0)
+    return diagonal, beside[: n - 1], scalars
+
+
+def reflect(packed: Array, scalars: Array, v: Array, adjoint: bool) -> Array:
+    """``Q·v`` or ``Qᴴ·v``, for the ``Q`` that ``tridiagonalise`` left in ``packed``."""
+    out = np.array(v, dtype=packed.dtype, order="F")
+    n, k = out.shape
+    # With no more workspace than this, LAPACK skips a set-up that few columns would not repay.
+    work = np.empty(k if k < 8 else 64 * (k + 65), packed.dtype)
+    name, turned = ("unmtr", b"C") if packed.dtype.kind == "c" else ("ormtr", b"T")
+    flags = (b"L", b"L", turned if adjoint else b"N")
+    _call("lapack", name, out, *flags, n, k, packed, n, scalars, out, n, work, len(work), 0)
+    return out

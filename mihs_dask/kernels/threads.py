@@ -14,6 +14,10 @@ def _pools() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def blas_threads() -> int:
+    return max((int(pool.num_threads) for pool in _pools().lib_controllers), default=1)
+
+
 class _Holder(threading.Thread):
     """Holds the limit for the whole process.
 
@@ -42,8 +46,7 @@ class _SingleThread:
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
-            unheld = not self._users
-            needless = unheld and all(pool.num_threads == 1 for pool in _pools().lib_controllers)
+            needless = not self._users and blas_threads() == 1
         with nullcontext() if needless else self._limited():
             yield
 

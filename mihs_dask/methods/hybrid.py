@@ -42,6 +42,10 @@ class Penalty:
             leap = free & (choice.lam > _STEEPEST_FALL**2 * self.lam)
             self.refuted = np.where(leap, self.lam, before)
             choice.lam = np.maximum(choice.lam, self.lam / _STEEPEST_FALL)
+        if self.curve is not None and self.curve.shape != choice.curve.shape:
+            # From a checkpoint that was written under another model, with another grid.
+            places = np.linspace(0, self.curve.shape[1] - 1, choice.curve.shape[1])
+            self.curve = self.curve[:, places.round().astype(int)]
         self.change = np.where(free, np.abs(np.log(choice.lam / self.lam)), 0.0)
         for name in ("lam", "dof", "at_limit", "cramped", "curve"):
             old, new = getattr(self, name), getattr(choice, name)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mihs_dask.hessian.model import Model, PathModel, Unresolved
+from mihs_dask.hessian.model import Model, PathModel, TooShallow, Unresolved
 from mihs_dask.kernels.threads import one_blas_thread
 from mihs_dask.methods.accuracy import Monitor, Rounding
 from mihs_dask.methods.base import Job, Outcome, SketchTooSmall, Status
@@ -49,6 +49,7 @@ class Loop:
 
     def run(self, start: Array | None = None) -> Outcome:
         point = self._set_up(start)
+        self._check_depth()
         job, tally = self.job, self.tally
         status = Status.MAX_ITER
         # Idle BLAS threads spin for a while after each call, and would slow the pass that follows.
@@ -117,6 +118,10 @@ class Loop:
             if getattr(part, field.name) is not None
         }
 
+    def _check_depth(self) -> None:
+        if self.penalty.lam.min() < self.model.sure_lam:
+            raise TooShallow
+
     def _check_room(self) -> None:
         penalty = self.penalty
         crowded = penalty.cramped | (penalty.dof > _CROWDED * self.size)
@@ -133,6 +138,7 @@ class Loop:
             base.rss = point.rss
         if self.search is not None and moving.any():
             penalty.update(self.search, base)
+            self._check_depth()
         self.stepper.tune(penalty.dof / self.size)
         step, energy, size = self._steps(point, base)
         if self.model.inexact and ((size <= job.tol) | (monitor.idle >= 2) | monitor.slow).any():

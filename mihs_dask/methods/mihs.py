@@ -4,12 +4,13 @@ Ozaslan, Pilanci and Arikan, "Regularized Momentum Iterative Hessian Sketch for 
 System of Equations", Algorithms 3.1 and 3.2.
 """
 
+import contextlib
 from dataclasses import dataclass
 from typing import ClassVar
 
 from mihs_dask.errors import check_between, check_choice
-from mihs_dask.hessian.build import build_model
-from mihs_dask.hessian.model import Model
+from mihs_dask.hessian.build import build_model, quick_path_model
+from mihs_dask.hessian.model import Model, TooShallow
 from mihs_dask.methods.base import Job, Outcome, Sketched
 from mihs_dask.methods.loop import Loop
 from mihs_dask.methods.momentum import Fixed, Guarded, Stepper
@@ -34,9 +35,19 @@ class MomentumSketch(Sketched):
         product = job.problem.product
         return build_model(job.summary, job.given_lam, product, job.design.aab, self.forcing)
 
+    def _loop(self, job: Job, model: Model) -> Loop:
+        return Loop(job, model, self._stepper(), patience=1 if self.momentum == "guarded" else 3)
+
     def _run(self, job: Job) -> Outcome:
-        patience = 1 if self.momentum == "guarded" else 3
-        return Loop(job, self._model(job), self._stepper(), patience=patience).run()
+        searching = job.given_lam is None and not (job.design.aab or job.design.inner_size)
+        if searching and (quick := quick_path_model(job.summary)):
+            before = job.problem.passes
+            with contextlib.suppress(TooShallow):
+                return self._loop(job, quick).run()
+            del quick
+            job.max_iter -= max(0, job.problem.passes - before - 1)  # the last one was cut short
+            job.saved = job.saved if job.best is None else None
+        return self._loop(job, self._model(job)).run(job.best)
 
 
 @dataclass(frozen=True)

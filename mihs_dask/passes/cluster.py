@@ -1,6 +1,7 @@
 """Running passes on a ``distributed`` cluster whose workers may come and go."""
 
 import contextlib
+import math
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -9,12 +10,13 @@ from typing import Any
 
 import dask
 from dask.utils import parse_timedelta
-from distributed import Client, KilledWorker
+from distributed import Client, KilledWorker, LocalCluster
 
 from mihs_dask._version import __version__
 from mihs_dask.errors import ClusterError
+from mihs_dask.passes import express
 from mihs_dask.passes.executors import Call, Resources, as_graph, reduce_tree, spare_memory
-from mihs_dask.passes.tasks import Report, merge_reports, take_lease
+from mihs_dask.passes.tasks import Report, Task, merge_reports, take_lease
 
 _POLL = 0.25  # seconds between looks at the cluster's health while a pass runs
 _RETRIES = 2
@@ -40,6 +42,10 @@ class Cluster:
         self._client = client
         self._patience = parse_timedelta(dask.config.get("mihs.timeout", "60s"))
         self._leases: dict[str, Any] = {}
+        self._last_seconds = math.inf
+        # Large results skip the scheduler where the workers are known to be within reach.
+        local = isinstance(client.cluster, LocalCluster) and client.direct_to_workers is None
+        self._direct = local or None
         with self._translated():
             self._await_workers()
             workers = self._ask("identity", n_workers=-1)["workers"].values()
@@ -117,15 +123,38 @@ class Cluster:
             )
 
     def run(self, calls: list[Call], heavy: bool, advance: Callable[[int], None]) -> list[Report]:
+        began = time.monotonic()
+        reports = self._run(calls, heavy, advance)
+        self._last_seconds = time.monotonic() - began
+        return reports
+
+    def _run(self, calls: list[Call], heavy: bool, advance: Callable[[int], None]) -> list[Report]:
         if any(pieces for _, pieces in calls):
             return self.compute(as_graph(calls, heavy, until=1))
         holders = {task.holder for task, _ in calls if task.holder}
+        if not heavy and express.suits(calls, self._last_seconds):
+            if reports := self._express([task for task, _ in calls], holders):
+                advance(sum(len(task.spans) for task, _ in calls))
+                return reports
+            holders &= set(self._await_workers())
         while True:
             try:
                 return self._submit(calls, holders, heavy, advance)
             except _HolderLost:
                 # The scheduler can leave a task that prefers a dead worker waiting for ever.
                 holders &= set(self._await_workers())
+
+    def _express(self, tasks: list[Task], holders: set[str]) -> list[Report] | None:
+        answer = express.start(self._client, tasks)
+        try:
+            while True:
+                try:
+                    return answer.result(_POLL)
+                except TimeoutError:
+                    if holders - set(self._await_workers()):
+                        return None
+        finally:
+            answer.cancel()
 
     def _submit(
         self, calls: list[Call], holders: set[str], heavy: bool, advance: Callable[[int], None]
@@ -174,7 +203,7 @@ class Cluster:
                         raise _HolderLost from None
                 finally:
                     poll()
-            return list(self._client.gather(failed or futures))
+            return list(self._client.gather(failed or futures, direct=self._direct))
 
     def limit_threads(self, threads: int) -> None:
         """The workers' threads are not ours to limit, and the planner counts on all of them."""

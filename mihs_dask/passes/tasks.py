@@ -91,8 +91,8 @@ class Task:
     holder: str | None = None  # who the client believes caches these blocks
     tick: Callable[[], bool] | None = None  # called after each block; False asks to stop
 
-    def run(self, pieces: list[dict[str, Piece]] | None = None) -> Report:
-        report, log, here = Report(self.make()), ReadLog(), worker_address()
+    def run(self, pieces: list[dict[str, Piece]] | None = None, here: str = "") -> Report:
+        report, log, here = Report(self.make()), ReadLog(), here or worker_address()
         with one_blas_thread():
             for position, (index, low, high) in enumerate(self.spans.tolist()):
                 arrays, held = self._load(index, low, high, pieces and pieces[position], log)

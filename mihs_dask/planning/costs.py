@@ -17,13 +17,13 @@ from mihs_dask.planning.workload import Workload
 from mihs_dask.protocol import EPS
 
 FLOP = 1 / 42e9  # seconds for an operation in a matrix product
-QR_FLOP = 1 / 26e9
-STREAM = 0.8e-9  # for a number that streams through a kernel once
+QR_FLOP = 1 / 24e9
+STREAM = 0.65e-9  # for a number that streams through a kernel once
 SCATTER = 0.85e-9  # for adding a number into a sketch
 SPARSE = 3e-9  # for an indexed access
 WIRE = 1.5e-9  # for a byte between processes
 FRESH = 0.25e-9  # for a byte of memory touched for the first time
-PASS = {True: 0.002, False: 0.025}  # for scheduling a pass in process, and on a cluster
+PASS = {True: 0.002, False: 0.015}  # for scheduling a pass in process, and on a cluster
 RUNTIME_BYTES = 12e6  # compiled code, BLAS buffers, the allocator's slack
 
 
@@ -91,7 +91,9 @@ def _gradient_pass(work: Workload) -> float:
     k = work.targets
     if work.sparse:
         return work.filled * SPARSE * (1 + k / 4) + 20 * STREAM * k
-    return work.filled * (STREAM if k == 1 and not work.dual else 2.5 * STREAM + 4 * k * FLOP)
+    if work.dual:
+        return work.filled * (3 * STREAM + 4 * k * FLOP)
+    return work.filled * (STREAM + 4 * k * FLOP * (k > 1)) + 10 * STREAM * k
 
 
 def _client(design: Design, work: Workload, hints: Hints, demand: Demand, count: float) -> float:
@@ -114,6 +116,11 @@ def _client(design: Design, work: Workload, hints: Hints, demand: Demand, count:
         short**2 * long * (2 * QR_FLOP if hard else 0.7 * FLOP) + short**3 * (0.5 + search) * FLOP
     )
     return factor + count * 4 * sweep * (short * long if m < d else d * d) + 5 * m * d * sweep
+
+
+def probe_seconds(order: int) -> float:
+    """For the conditioning of the first rows."""
+    return 10 * order**3 * FLOP
 
 
 def summary_size(design: Design, work: Workload) -> float:

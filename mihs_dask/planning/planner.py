@@ -82,7 +82,7 @@ class Planner:
         if best is None or best.seconds > _TRIVIAL_SECONDS:
             self._probe_dimension(best)
             best = self._best(self._hints, self._lessons)
-        if best is not None and best.design.request.kind == "gram":
+        if best is not None and self._conditioning_matters(best):
             self._probe_conditioning()
             best = self._best(self._hints, self._lessons)
         if best is None:
@@ -188,6 +188,17 @@ class Planner:
             margin = 1.1 if options.rule is None else 1.4
             self._hints.dof, self._probed = min(work.order, margin * dof + 8), True
             self._reasons.append(f"The first rows put the statistical dimension near {dof:.0f}.")
+
+    def _conditioning_matters(self, best: _Estimate) -> bool:
+        """It rules a Gram matrix in or out, and says whether a sketch needs the dearer QR."""
+        request, order = best.design.request, self.work.order
+        if (
+            request.exact
+            or self._options.penalised
+            or getattr(best.design.method, "sketch_size", None)
+        ):
+            return request.kind == "gram"
+        return costs.probe_seconds(order) < 0.03 * best.seconds
 
     def _probe_conditioning(self) -> None:
         work, count = self.work, 2 * self.work.order + 50

@@ -92,7 +92,7 @@ def statistical_dimension(sample: Sample, lam: float | None) -> float | None:
     if lam is not None or sample.b is None:
         values = np.maximum(scipy.linalg.eigvalsh(gram, check_finite=False), 0.0)
     else:
-        values, basis = scipy.linalg.eigh(gram, check_finite=False)
+        values, basis = scipy.linalg.eigh(gram, check_finite=False, driver="evd")
         values = np.maximum(values, 0.0)
     if not values[-1]:
         return None

@@ -1,0 +1,68 @@
+"""The gradient of a dense block for several targets, as many small matrix products.
+
+BLAS copies the operands of a large product into a layout of its own, which with few targets takes
+as long as the arithmetic. It multiplies small ones where they lie, and they stay in cache for the
+second product. That takes more calls than Python can make, so they are made from compiled code.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mihs_dask.kernels.compiled import frozen, strict
+from mihs_dask.kernels.lapack import routine
+from mihs_dask.protocol import Array
+
+MOST_TARGETS = 128  # with more, large products are as fast
+_ROWS, _COLUMNS = 24, 256
+_SHORT_SUM = 16 * _ROWS
+
+
+@strict
+def _add_product(gemm: Any, sizes: Array, factors: Array, flags: Array, u: Any, v: Any, out: Any,
+                 m: int, n: int, inner: int, stride: int) -> None:  # fmt: skip
+    """``out += factors[0]·u·v`` on addresses, in column-major terms; ``flags`` may transpose."""
+    sizes[0], sizes[1], sizes[2], sizes[3] = m, n, inner, stride
+    at = sizes.ctypes.data
+    gemm(
+        flags.ctypes.data, flags[1:].ctypes.data, at, sizes[1:].ctypes.data, sizes[2:].ctypes.data,
+        factors.ctypes.data, u, at, v, sizes[3:].ctypes.data, factors[1:].ctypes.data, out, at,
+    )  # fmt: skip
+
+
+@strict
+def _sweep(gemm: Any, a: Array, shift: Array, x: Array, w: Array, r: Array, total: Array) -> None:
+    (n, d), k = a.shape, x.shape[1]
+    sizes, minus, plus = np.zeros(4, np.intc), np.array([-1.0, 1.0]), np.ones(2)
+    plain, turned = (
+        np.array([ord("N"), ord("N")], np.uint8),
+        np.array([ord("N"), ord("T")], np.uint8),
+    )
+    copied = a.itemsize != 8 or shift.any()
+    copy, weighted, part = np.empty((_ROWS, d)), np.empty((_ROWS, k)), np.zeros((d, k))
+    for i in range(0, n, _ROWS):
+        rows = min(_ROWS, n - i)
+        if copied:
+            for p in range(rows):
+                for j in range(d):
+                    copy[p, j] = a[i + p, j] - shift[j]
+        tile = copy.ctypes.data if copied else a[i:].ctypes.data
+        for j in range(0, d, _COLUMNS):
+            u, v, width = x[j:].ctypes.data, tile + np.uintp(8 * j), min(_COLUMNS, d - j)
+            _add_product(gemm, sizes, minus, plain, u, v, r[i:].ctypes.data, k, rows, width, d)
+        for p in range(rows):
+            for t in range(k):
+                weighted[p, t] = w[i + p] * r[i + p, t]
+        for j in range(0, d, _COLUMNS):
+            u, v, width = weighted.ctypes.data, tile + np.uintp(8 * j), min(_COLUMNS, d - j)
+            _add_product(gemm, sizes, plus, turned, u, v, part[j:].ctypes.data, k, width, rows, d)
+        if (i + rows) % _SHORT_SUM == 0 or i + rows == n:
+            total += part
+            part[:] = 0.0
+
+
+def tiled_gradient(a: Array, shift: Array, x: Array, w: Array, r: Array) -> Array:
+    """As ``fused_gradient``, for float64 ``x`` and C-ordered ``r`` of several columns."""
+    total = np.zeros(x.shape)
+    _sweep(routine("blas", "dgemm", 13), frozen(a), frozen(shift), frozen(x), frozen(w), r, total)
+    return total

@@ -1,0 +1,55 @@
+"""The compiled kernels, on sizes that do not divide into their strides and tiles."""
+
+import numpy as np
+import pytest
+from reference import normal, relative
+
+from mihs_dask.hessian.factor import triangle_of
+from mihs_dask.hessian.tridiagonal import Tridiagonal
+from mihs_dask.kernels.dense import column_moments, fused_gradient
+from mihs_dask.kernels.targets import tiled_gradient
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (7, 3), (71, 257), (803, 530)])
+@pytest.mark.parametrize("stored", [np.float32, np.float64])
+@pytest.mark.parametrize("mean", [0.0, 1e6])
+@pytest.mark.parametrize("targets", [1, 2, 37])
+def test_gradients(shape, stored, mean, targets):
+    rng, (n, d) = np.random.default_rng(0), shape
+    a, shift = (normal(rng, shape) + mean).astype(stored), np.full(d, mean)
+    x, r, w = normal(rng, (d, targets)), normal(rng, (n, targets)), rng.random(n)
+    residual = r - (a - shift) @ x
+    if targets == 1:
+        found = fused_gradient(a, shift, x[:, 0], w, r[:, 0])[:, None]
+    else:
+        found = tiled_gradient(a, shift, x, w, r)
+    assert relative(r, residual) < 1e-14
+    assert relative(found, (a - shift).T @ (w[:, None] * residual)) < 1e-14
+
+
+@pytest.mark.parametrize("rows", [1, 4, 23])
+def test_column_moments(rows):
+    a, root = normal(np.random.default_rng(0), (rows, 9)), np.arange(rows) + 1.0
+    expected = [root @ a, (a**2).sum(axis=0), np.abs(a).sum(axis=0)]
+    assert relative(column_moments(a, root), np.array(expected)) < 1e-15
+
+
+def test_a_factor_that_the_cores_share():
+    rows, scale = normal(np.random.default_rng(0), (12_001, 90)), np.arange(90) + 1.0
+    expected = np.linalg.qr(rows / scale, mode="r")
+    assert relative(np.abs(triangle_of(rows, scale)), np.abs(expected)) < 1e-14
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("columns", [2, 20])
+def test_the_tridiagonal_form_solves_for_any_lam(dtype, columns):
+    rng, lam = np.random.default_rng(0), np.geomspace(1e-3, 1e3, columns)
+    rows, g = normal(rng, (300, 90), dtype), normal(rng, (90, columns), dtype)
+    gram = rows.conj().T @ rows
+    model, inverses = (
+        Tridiagonal(gram.copy()),
+        np.linalg.inv(gram + lam[:, None, None] * np.eye(90)),
+    )
+    assert relative(model.solve(g, lam), np.einsum("kij,jk->ik", inverses, g)) < 1e-13
+    assert relative(model.dof(lam), np.einsum("kij,ji->k", inverses, gram)) < 1e-13
+    assert relative(model.energy(model.restrict(g)), np.linalg.norm(rows @ g, axis=0) ** 2) < 1e-13
