@@ -184,6 +184,14 @@ def test_nist_coefficients(reference_data, name, method):
         np.testing.assert_allclose([fit.intercept, *fit.x], certified, rtol)
 
 
+def test_precise_does_not_take_a_slow_iteration_for_the_end():
+    A, b, _ = conditioned(16, 7, 1e5, 0.01)
+    exact = exact_solution(A, b)
+    for seed in range(30):
+        fit = mihs.solve(A, b, precise=True, method="mihs", seed=seed)
+        np.testing.assert_allclose(fit.x, exact, 2e-15)
+
+
 def test_nist_filip_by_default(reference_data):
     A, y, certified, _ = nist(reference_data, "Filip")
     fit = mihs.solve(A, y)

@@ -38,14 +38,14 @@ class Rounding:
             self._known[lam] = reach, energies[:_PROBES].max(), energies[_PROBES:].max()
         return self._known[lam]
 
-    def floors(self, point: Point, lam: Array) -> tuple[Array, Array]:
+    def floors(self, point: Point, lam: Array, exact_sums: bool) -> tuple[Array, Array]:
         """The energy of the gradient's rounding noise: the usual, and the most credible."""
         from_sums = self._responses(lam)[1] * np.sqrt(np.abs(point.rss))
         from_residual = norms(self._scale * point.x)
         credible = from_sums + from_residual * self._model.order**0.5
         if not self._dual:
             credible += self._summary.target_scale
-        usual = from_sums / self._summary.length**0.5 + from_residual / 10
+        usual = from_residual / 10 + (0 if exact_sums else from_sums / self._summary.length**0.5)
         return 10 * EPS * usual, 30 * EPS * credible
 
     def of_summary(self, start: Point, step: Array, lam: Array) -> Array:

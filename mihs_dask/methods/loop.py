@@ -46,31 +46,32 @@ class Loop:
     guide: Callable[[Array, Array], Array] | None = None  # steps by another model than the judge
     patience: int = 1  # iterations without progress that are no sign of anything
     units: Array | None = None  # measure the error entry by entry, against these
+    exact_sums: bool = False  # the gradients are summed in double-double
 
     def run(self, start: Array | None = None) -> Outcome:
         point = self._set_up(start)
         self._check_depth()
-        job, tally = self.job, self.tally
-        status = Status.MAX_ITER
+        tally, penalty = self.tally, self.penalty
         # Idle BLAS threads spin for a while after each call, and would slow the pass that follows.
         light = not self.model.inexact and self.model.order**2 * len(tally.done) < 2**26
-        for _ in range(job.max_iter):
-            free, point = point is not None, point or job.problem.gradient(tally.trial)
-            with one_blas_thread() if light else contextlib.nullcontext():
-                diverged = self._turn(point, free)
-            point = None
-            if diverged or tally.done.all():
-                limited = (tally.error > job.tol).any()
-                status = Status.ROUNDING_LIMIT if limited else Status.CONVERGED
-                status = Status.DIVERGED if diverged else status
-                break
-        penalty = self.penalty
+        with one_blas_thread() if light else contextlib.nullcontext():
+            status = self._iterate(point)
         if status.converged and penalty.cramped.any():
             status = Status.UNRESOLVED
         return Outcome(
             tally.answer, np.maximum(tally.rss, 0.0), penalty.lam, tally.error, status,
             penalty.dof, self.model, penalty.at_limit, penalty.curve,
         )  # fmt: skip
+
+    def _iterate(self, point: Point | None) -> Status:
+        job, tally = self.job, self.tally
+        for _ in range(job.max_iter):
+            if self._turn(point or job.problem.gradient(tally.trial), free=point is not None):
+                return Status.DIVERGED
+            if tally.done.all():
+                return Status.ROUNDING_LIMIT if (tally.error > job.tol).any() else Status.CONVERGED
+            point = None
+        return Status.MAX_ITER
 
     def _set_up(self, x: Array | None) -> Point | None:
         """Return the first point if its gradient is known without a pass."""
@@ -201,7 +202,7 @@ class Loop:
         finished = error <= self.job.tol
         stuck = ~finished & (monitor.idle >= self.patience) & ~self.tally.done
         if stuck.any() and not self.model.inexact:
-            usual, credible = self.rounding.floors(point, self.penalty.lam)
+            usual, credible = self.rounding.floors(point, self.penalty.lam, self.exact_sums)
             long_idle = monitor.idle >= 2 + 2 * self.patience
             floor = stuck & (monitor.energy <= np.where(long_idle, credible, usual))
             error, finished = np.where(floor, monitor.at_floor(), error), finished | floor

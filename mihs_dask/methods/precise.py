@@ -24,7 +24,8 @@ def refine(job: Job, outcome: Outcome, correction: Any) -> Outcome:
     design = replace(job.design, replaceable=False)
     job = replace(job, problem=correction, design=design, lam=outcome.lam, tol=2 * EPS)
     job.save = job.saved = None
-    found = Loop(job, outcome.model, Guarded(), units=units).run(np.zeros_like(outcome.x))
+    loop = Loop(job, outcome.model, Guarded(), units=units, exact_sums=True)
+    found = loop.run(np.zeros_like(outcome.x))
     relative = ratio(found.error * np.max(units, axis=0), norms(outcome.x + found.x))
     error = np.maximum(np.minimum(relative, found.error), EPS)
     return replace(outcome, x=found.x, rss=found.rss, error=error, status=found.status)
