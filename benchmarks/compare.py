@@ -15,7 +15,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import scipy.linalg
 import zarr
-from harness import DOCS, isolated, publish, relative
+from harness import DOCS, isolated, own_process, publish, relative
 
 from mihs_dask import problems
 
@@ -36,6 +36,7 @@ class Case:
         return f"{self.n:,} × {self.d}, κ 1e{np.log10(self.condition):.0f}, {kind}"
 
 
+ROUNDS = 4
 CASES = [
     Case(2_000_000, 100, 1e3, True, 6, 0.95),
     Case(400_000, 500, 1e8, True, 4, None),
@@ -89,30 +90,43 @@ def prepare(folder, case, shrink):
 
 
 def measure(store, case, first_of_its_problem):
-    results = {}
+    """The best run of each. They take turns, so that a slow spell of the machine hits them all."""
+    results, processes = {}, {}
 
-    def add(name, function, repeats=1, lam=case.lam, **options):
-        results[name] = isolated(c.run, function, str(store), lam, repeats, **options)
-        print(f"{case.title}: {name} {results[name]['seconds']:.2f} s", flush=True)
+    def add(name, function, lam=case.lam, **options):
+        process = processes.setdefault(name, own_process())
+        new = process.submit(c.run, function, str(store), lam, **options).result()
+        print(f"{case.title}: {name} {new['seconds']:.2f} s", flush=True)
+        both = [new, results.get(name, new)]
+        results[name] = min(both, key=lambda r: r["seconds"])
+        results[name]["memory"] = max(r["memory"] for r in both)
 
-    add("one bare read", c.bare_read, 2)
-    add("tuned Gram", c.tuned_gram, 2)
-    add("mihs_dask", c.ours, 3)
-    other = "mihs" if results["mihs_dask"]["plan"].method == "direct" else "direct"
-    add("other method", c.ours, method=other)
-    add("two workers", c.ours, 2, workers=2)
-    if case.compressed:
-        add("from_zarr", c.ours, 2, source="dask")
-    add("gcv", c.ours, 2, lam="gcv")
-    add("that lam", c.ours, 2, lam=results["gcv"]["lam"])
-    add("32 targets", c.ours, b="b32")
+    def once(name, function):
+        add(name, function)
+        processes.pop(name).shutdown()
+
+    for turn in range(ROUNDS):
+        add("tuned Gram", c.tuned_gram)
+        add("mihs_dask", c.ours)
+        add("two workers", c.ours, workers=2)
+        if case.compressed:
+            add("from_zarr", c.ours, source="dask")
+        add("32 targets", c.ours, b="b32")
+        add("gcv", c.ours, lam="gcv")
+        add("that lam", c.ours, lam=results["gcv"]["lam"])
+        if turn % 2 == 0:
+            other = "mihs" if results["mihs_dask"]["plan"].method == "direct" else "direct"
+            add("other method", c.ours, method=other)
+            add("one bare read", c.bare_read)
+    while processes:
+        processes.popitem()[1].shutdown()
     if not case.lam:
-        add("dask lstsq", c.dask_lstsq)
+        once("dask lstsq", c.dask_lstsq)
     if first_of_its_problem and not case.lam:
-        add("SciPy LSQR on Dask", c.scipy_lsqr)
-        add("Dask-ML", c.dask_ml)
-        add("RidgeCV in memory", c.ridge_cv)
-        add("NumPy lstsq in memory", c.numpy_lstsq)
+        once("SciPy LSQR on Dask", c.scipy_lsqr)
+        once("Dask-ML", c.dask_ml)
+        once("RidgeCV in memory", c.ridge_cv)
+        once("NumPy lstsq in memory", c.numpy_lstsq)
     return results
 
 
@@ -158,7 +172,7 @@ def write_tables(runs):
                 against(results, "two workers", "mihs_dask", 1.3, False),
                 against(results, "gcv", "that lam", 1.5, False),
                 against(results, "32 targets", "mihs_dask", 3, False),
-                f"{fit['memory'] / 1e9:.2f} of {fit['predicted'] / 1e9:.2f} GB",
+                f"{fit['memory'] / 1e9:.2f} of {fit['plan'].memory / 1e9:.2f} GB",
             ]
         )
         for name, error in errors.items():

@@ -3,16 +3,18 @@
 import contextlib
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
 import scipy.linalg
 import zarr
-from harness import cluster, measured, warm_up
+from harness import measured, warm_up
 from scipy.sparse.linalg import LinearOperator, lsqr
 from threadpoolctl import threadpool_limits
 
 import mihs_dask as mihs
+from mihs_dask.passes.loopback import local_client
 
 THREADS = 2
 ITERATION_SECONDS = 8  # the iterative peers get about this long
@@ -99,15 +101,14 @@ def ours(store, lam, source="path", b="b", **options):
     return fit, fit.passes
 
 
-def run(function, store, lam, repeats, workers=0, **options):
-    """The best time of a few runs, or that of one long run."""
-    with cluster(workers) if workers else contextlib.nullcontext():
+def run(function, store, lam, workers=0, **options):
+    with local_client(workers, default=True) if workers else contextlib.nullcontext():
         warm_up()
-        runs = [measured(function, store, lam, **options)]
-        while len(runs) < repeats and runs[0][1] < 8:
-            runs.append(measured(function, store, lam, **options))
-    (found, passes), fit = runs[0][0], runs[0][0][0]
-    report = {"seconds": min(r[1] for r in runs), "memory": max(r[2] for r in runs), "x": found}
-    if isinstance(fit, mihs.Fit):
-        report |= {"x": fit.x, "lam": fit.lam, "predicted": fit.plan.memory, "plan": fit.plan}
-    return report | {"passes": passes}
+        for file in Path(store).rglob("*"):  # into the page cache, which drops what lies idle
+            if file.is_file():
+                file.read_bytes()
+        (found, passes), seconds, memory = measured(function, store, lam, **options)
+    report = {"seconds": seconds, "memory": memory, "x": found, "passes": passes}
+    if isinstance(found, mihs.Fit):
+        report |= {"x": found.x, "lam": found.lam, "plan": found.plan}
+    return report

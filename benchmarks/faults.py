@@ -14,47 +14,52 @@ from pathlib import Path
 import dask
 import numpy as np
 import psutil
-from harness import cluster, publish, relative
+from harness import publish, relative
 
 import mihs_dask as mihs
 from mihs_dask import problems
+from mihs_dask.passes.loopback import local_client
 
 METHOD = mihs.MIHS(sketch_size=1600)
 
 
-def two_workers(client):
-    """A nanny does not always replace a worker that was killed."""
-    try:
-        client.wait_for_workers(2, timeout=10)
-    except TimeoutError:
-        client.cluster.scale(len(client.cluster.workers) + 1)
-        client.wait_for_workers(2, timeout=60)
+def fuse(rng, calm):
+    """An iteration (0 for the start) and a delay after it, well before the solve can end."""
+    ends = [0.0, *(entry.seconds for entry in calm.history)]
+    iteration = int(rng.integers(calm.n_iter // 2) * (rng.random() > 0.3))
+    return iteration, rng.uniform(0, ends[iteration + 1] - ends[iteration])
 
 
-def killed_workers(arrays, client):
-    mihs.solve(*arrays, method=METHOD)
-    calm = mihs.solve(*arrays, method=METHOD)
-    errors, hits = [], 0
-    for seed in range(20):
-        rng = np.random.default_rng(seed)
-        two_workers(client)
-        mihs.solve(*arrays, method=METHOD, tol=0.1)  # a new worker loads the package
-        victim = int(rng.choice(sorted(client.run(os.getpid).values())))
-        delay = rng.uniform(0, 0.8 * calm.history[-1].seconds)
-        timer = threading.Timer(delay, os.kill, (victim, signal.SIGKILL))
+def lit(timer, iteration):
+    """A callback that starts the timer at that iteration."""
+    if iteration == 0:
         timer.start()
-        fit = mihs.solve(*arrays, method=METHOD, cache=("memory", "disk")[seed % 2])
-        hits += not timer.is_alive()
+    return lambda entry: entry.iteration == iteration and timer.start()
+
+
+def killed_worker(arrays, seed):
+    """The difference from the undisturbed answer, and whether the kill came in time."""
+    rng, cache = np.random.default_rng(seed), ("memory", "disk")[seed % 2]
+    with local_client(default=True) as client:
+        mihs.solve(*arrays, method=METHOD, tol=0.1)  # the workers load the package
+        calm = mihs.solve(*arrays, method=METHOD, cache=cache)
+        victim = int(rng.choice(sorted(client.run(os.getpid).values())))
+        iteration, delay = fuse(rng, calm)
+        timer = threading.Timer(delay, os.kill, (victim, signal.SIGKILL))
+        fit = mihs.solve(*arrays, method=METHOD, cache=cache, callback=lit(timer, iteration))
+        hit = not timer.is_alive()
         timer.join()
-        errors.append(relative(fit.x, calm.x) if fit.converged else np.inf)
-        print(f"worker kill {seed}: {errors[-1]:.0e}", flush=True)
-        time.sleep(0.2)
-    text = f"{hits} kills landed within the solve; largest difference {max(errors):.0e} at tol 1e-8"
+    return relative(fit.x, calm.x) if fit.converged else np.inf, hit
+
+
+def killed_workers(arrays):
+    errors, hits = zip(*(killed_worker(arrays, seed) for seed in range(20)), strict=True)
+    text = f"{sum(hits)} kills landed within the solve; largest difference {max(errors):.0e}"
     return ["20 solves, each with a worker killed", text]
 
 
-def doomed_client(arrays, folder, delay, save, counter):
-    """Dies `delay` seconds into the solve, or halfway through writing its `save`-th file."""
+def doomed_client(arrays, folder, iteration, delay, save, counter):
+    """Dies `delay` seconds after that iteration, or halfway through writing its `save`-th file."""
     savez, saves = np.savez, []
 
     def die():
@@ -69,11 +74,11 @@ def doomed_client(arrays, folder, delay, save, counter):
 
     def count(entry):
         counter.value = entry.passes
+        light(entry)
 
     mihs.solve(*arrays, method=METHOD, tol=0.1)
     np.savez = interrupted
-    if delay:
-        threading.Timer(delay, die).start()
+    light = lit(threading.Timer(delay, die), iteration)
     with dask.config.set({"mihs.checkpoint-interval": "0s"}):
         mihs.solve(*arrays, method=METHOD, checkpoint=folder, callback=count)
 
@@ -83,16 +88,9 @@ def killed_clients(arrays, folder):
     calm, spawn = mihs.solve(*arrays, method=METHOD), multiprocessing.get_context("spawn")
     errors, repeated, killed = [], [], 0
     for seed in range(10):
-        rng, path, counter = (
-            np.random.default_rng(seed),
-            folder / f"c{seed}",
-            spawn.Value("i", 0, lock=False),
-        )
-        moment = (
-            (0, rng.integers(1, 28))
-            if seed % 2
-            else (rng.uniform(0, 0.6 * calm.history[-1].seconds), 0)
-        )
+        rng, path = np.random.default_rng(seed), folder / f"c{seed}"
+        counter = spawn.Value("i", 0, lock=False)
+        moment = (-1, 0, rng.integers(1, calm.n_iter)) if seed % 2 else (*fuse(rng, calm), 0)
         process = spawn.Process(target=doomed_client, args=(arrays, path, *moment, counter))
         process.start()
         process.join()
@@ -116,7 +114,6 @@ def leaks(arrays, client):
         memory, files = np.sum(list(found.values()), axis=0)
         return f"{tasks} tasks, {memory / 1e6:.0f} MB, {files} open files"
 
-    two_workers(client)
     states = []
     for turn in range(1, 51):
         mihs.solve(*arrays, method=METHOD, tol=1e-2, cache=("memory", "disk")[turn % 2])
@@ -130,9 +127,9 @@ def main():
         folder = Path(name)
         problems.correlated(80_000, 200, condition=1e4, chunk=2000).to_zarr(folder / "data")
         arrays = folder / "data/A", folder / "data/b"
-        rows = [killed_clients(arrays, folder)]
-        with cluster() as client:
-            rows += [killed_workers(arrays, client), leaks(arrays, client)]
+        rows = [killed_clients(arrays, folder), killed_workers(arrays)]
+        with local_client(default=True) as client:
+            rows.append(leaks(arrays, client))
     publish("operations.md", "faults", ["trial", "outcome"], rows)
 
 

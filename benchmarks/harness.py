@@ -1,7 +1,5 @@
 """What the benchmarks share: measuring in a process of its own, and writing into the docs."""
 
-import contextlib
-import logging
 import multiprocessing
 import re
 import time
@@ -9,7 +7,6 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from distributed import Client, LocalCluster
 
 import mihs_dask as mihs
 
@@ -20,8 +17,12 @@ def relative(found, expected):
     return float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
 
 
+def own_process():
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
 def isolated(function, *arguments, **options):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with own_process() as pool:
         return pool.submit(function, *arguments, **options).result()
 
 
@@ -52,23 +53,6 @@ def measured(function, *arguments, **options):
     before, began = reset_peak(), time.perf_counter()
     result = function(*arguments, **options)
     return result, time.perf_counter() - began, resident("VmHWM") - before
-
-
-@contextlib.contextmanager
-def cluster(workers=2, **options):
-    with (
-        LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            silence_logs=logging.CRITICAL,
-            **options,
-        ) as local,
-        Client(local) as client,
-    ):
-        yield client
 
 
 def publish(page, name, header, rows):

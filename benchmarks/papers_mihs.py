@@ -65,7 +65,7 @@ def rates(axes):
 
 def conditioning(axes):
     rows, m = [], 2000
-    for kappa in (1e1, 1e2, 1e4, 1e6, 1e8):
+    for kappa in (1e1, 1e2, 1e4, 1e6, 1e7):
         A, b, _ = dense(16_384, 200, condition=kappa, noise=1e-4)
         exact, rng = np.linalg.lstsq(A, b, rcond=1e-15)[0], np.random.default_rng(0)
         fit = mihs.solve(A, b, method=mihs.MIHS(sketch_size=m), tol=1e-6)

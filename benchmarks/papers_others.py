@@ -10,21 +10,17 @@ from scipy.special import expit
 
 import mihs_dask as mihs
 
-N, M, REPLICATIONS = 2**17, 1000, 4
-# The paper's table 1 (Δ with the ridge term) and table 2 (iterations).
+N, M, GAIN_RUNS, SOLVE_RUNS = 2**17, 1000, 30, 4
+# The paper's table 1 (Δ without and with the ridge term) and table 2 (iterations).
 PUBLISHED = {
-    50: {
-        "normal": (0.87, 10.27),
-        "log-normal": (0.76, 14.97),
-        "t₂": (0.89, 12.65),
-        "mixture": (0.79, 17.39),
-    },
-    100: {
-        "normal": (0.83, 19.44),
-        "log-normal": (0.73, 19.07),
-        "t₂": (0.90, 22.78),
-        "mixture": (0.82, 20.45),
-    },
+    (50, "normal"): (-4.56, 0.87, 10.27),
+    (50, "log-normal"): (0.39, 0.76, 14.97),
+    (50, "t₂"): (0.76, 0.89, 12.65),
+    (50, "mixture"): (0.42, 0.79, 17.39),
+    (100, "normal"): (-7.62, 0.83, 19.44),
+    (100, "log-normal"): (-0.41, 0.73, 19.07),
+    (100, "t₂"): (0.63, 0.90, 22.78),
+    (100, "mixture"): (-0.01, 0.82, 20.45),
 }
 
 
@@ -60,37 +56,49 @@ def iterations_to(X, y, method, exact, precision):
     return steps
 
 
+def estimated_condition(matrix):
+    """LINPACK's 1-norm estimate for the R factor: solve Rᵀy = ±1 for a large y, then Rz = y."""
+    R = np.linalg.qr(matrix, mode="r")
+    y, sums = np.zeros((2, len(R)))
+    for k, row in enumerate(R):
+        sides = np.array([1.0, -1.0]) - sums[k]
+        ahead = sums[k + 1 :] + np.outer(sides / row[k], row[k + 1 :])
+        y[k] = sides[np.argmax(np.abs(sides) + np.abs(ahead).sum(axis=1))] / row[k]
+        sums += y[k] * row
+    return (
+        np.linalg.norm(R, 1) * np.abs(scipy.linalg.solve_triangular(R, y)).sum() / np.abs(y).sum()
+    )
+
+
+def gains(X, share):
+    """Δ by the estimate, without and with the ridge term; and with it, by the eigenvalues."""
+    H, top = X.T @ X, X[np.argsort(np.einsum("ij,ij->i", X, X))[-M:]]
+    plain = N / M * top.T @ top
+    ridged = plain + share * H.trace() * np.eye(len(H))
+    left = [estimated_condition(np.linalg.solve(P, H)) for P in (plain, ridged)]
+    values = scipy.linalg.eigvalsh(H, ridged)
+    exact = values[-1] / values[0] / np.linalg.cond(H)
+    return 1 - np.append(left / estimated_condition(H), exact)
+
+
 def a_optimal():
     rows = []
-    for d, published in PUBLISHED.items():
-        for kind, (their_gain, their_count) in published.items():
-            share, gains, counts = 0.1 if kind == "normal" else 0.4, [], []
-            for seed in range(2 * REPLICATIONS):
-                rng = np.random.default_rng(seed)
-                X = covariates(kind, N, d, rng)
-                X -= X.mean(axis=0)
-                H, top = X.T @ X, X[np.argsort(np.einsum("ij,ij->i", X, X))[-M:]]
-                values = scipy.linalg.eigvalsh(
-                    H, N / M * top.T @ top + share * H.trace() * np.eye(d)
-                )
-                gains.append(1 - values[-1] / values[0] / np.linalg.cond(H))
-                if seed < REPLICATIONS:
-                    y = X @ rng.standard_normal(d) + 3 * rng.standard_normal(N)
-                    exact = np.linalg.solve(H, X.T @ y)
-                    exact += np.linalg.solve(H, X.T @ (y - X @ exact))
-                    counts.append(iterations_to(X, y, mihs.AOptimalIHS(M, share), exact, 1e-10))
-            rows.append(
-                [
-                    d,
-                    kind,
-                    f"{np.mean(gains):.2f}",
-                    f"{np.mean(1 - np.sqrt(1 - np.array(gains))):.2f}",
-                    their_gain,
-                    f"{np.mean(counts):.1f}",
-                    their_count,
-                ]
-            )
-    header = ["d", "distribution", "Δ", "Δ from roots", "paper's", "iterations", "paper's"]
+    for (d, kind), theirs in PUBLISHED.items():
+        share, found, counts = 0.1 if kind == "normal" else 0.4, [], []
+        for seed in range(GAIN_RUNS):
+            rng = np.random.default_rng(seed)
+            X = covariates(kind, N, d, rng)
+            X -= X.mean(axis=0)
+            found.append(gains(X, share))
+            if seed < SOLVE_RUNS:
+                H, y = X.T @ X, X @ rng.standard_normal(d) + 3 * rng.standard_normal(N)
+                exact = np.linalg.solve(H, X.T @ y)
+                exact += np.linalg.solve(H, X.T @ (y - X @ exact))
+                counts.append(iterations_to(X, y, mihs.AOptimalIHS(M, share), exact, 1e-10))
+        plain, ridged, true = np.mean(found, axis=0)
+        cells = [f"{ridged:.2f} ({theirs[1]:.2f})", f"{plain:.2f} ({theirs[0]:.2f})", f"{true:.2f}"]
+        rows.append([d, kind, *cells, f"{np.mean(counts):.1f} ({theirs[2]:.1f})"])
+    header = ["d", "distribution", "Δ, ridged", "Δ, no ridge", "exact Δ, ridged", "iterations"]
     publish("papers.md", "aopt", header, rows)
 
 

@@ -17,11 +17,12 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 import zarr
-from harness import cluster, isolated, measured, publish, relative, resident, warm_up
+from harness import isolated, measured, publish, relative, resident, warm_up
 from scipy.sparse.linalg import lsqr
 
 import mihs_dask as mihs
 from mihs_dask import problems
+from mihs_dask.passes.loopback import local_client
 
 
 def evict(store):
@@ -111,7 +112,7 @@ def small_chunks(folder):
     group = zarr.create_group(store)
     group.create_array("A", data=A, chunks=(100, 100))
     group.create_array("b", data=A @ truth, chunks=(100,))
-    with cluster() as client:
+    with local_client(default=True) as client:
         x, seconds, idle = time_in_tasks(client, store)
     text = f"{seconds:.1f} s on two workers, {idle:.0%} of it outside tasks"
     return [["1,000,000 × 100 in 10,000 zstd chunks", text, relative(x, truth)]]

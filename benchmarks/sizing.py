@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 from harness import (
-    cluster,
     isolated,
     measured,
     publish,
@@ -20,13 +19,14 @@ from harness import (
 
 import mihs_dask as mihs
 from mihs_dask import problems
+from mihs_dask.passes.loopback import local_client
 
 D, M = 500, 8000
 
 
 def trial(store, workers):
     arrays, options = (store / "A", store / "b"), {"method": mihs.MIHS(sketch_size=M), "tol": 1e-2}
-    with cluster(workers) as client:
+    with local_client(workers, default=True) as client:
         client.run(warm_up, "synchronous")
         warm_up("synchronous")
         before, marks = client.run(reset_peak), [received_bytes("lo")]

@@ -1,27 +1,7 @@
-"""Real clusters on the loopback interface."""
+"""Helpers for tests on real clusters."""
 
-import contextlib
-import logging
 import socket
 import time
-
-from distributed import Client, LocalCluster
-
-
-@contextlib.contextmanager
-def local_client(n_workers=2, **options):
-    options = {"threads_per_worker": 1, "silence_logs": logging.CRITICAL} | options
-    with (
-        LocalCluster(
-            n_workers=n_workers,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            **options,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
 
 
 def free_port():

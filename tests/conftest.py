@@ -2,7 +2,8 @@ import os
 from pathlib import Path
 
 import pytest
-from clusters import local_client
+
+from mihs_dask.passes.loopback import local_client
 
 
 @pytest.fixture(scope="session")

@@ -15,13 +15,14 @@ import psutil
 import pytest
 import yaml
 import zarr
-from clusters import eventually, free_port, local_client, two_workers
+from clusters import eventually, free_port, two_workers
 from distributed import Client, Security
 from reference import lapack_qr, relative
 
 import mihs_dask as mihs
 from mihs_dask import problems
 from mihs_dask.passes import cache
+from mihs_dask.passes.loopback import local_client
 
 ROOT = Path(__file__).parent.parent
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from clusters import local_client
 from reference import relative, ridge
 
 import mihs_dask as mihs
+from mihs_dask.passes.loopback import local_client
 
 FEATURES = ["u", "v", "count", "flag"]
 

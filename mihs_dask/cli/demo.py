@@ -9,9 +9,9 @@ import click
 import dask
 import numpy as np
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
 
 from mihs_dask import api, problems
+from mihs_dask.passes.loopback import local_client
 
 
 @click.command()
@@ -31,17 +31,7 @@ def demo(rows: int, columns: int, noise: float, workers: int, seed: int) -> None
         click.echo(f"Writing a {size} problem with condition number 1e8 …", err=True)
         problem.to_zarr(f"{folder}/data.zarr")
         click.echo(f"Solving it by M-IHS with hybrid GCV on {workers} worker(s) …", err=True)
-        with (
-            LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-                silence_logs=logging.ERROR,
-            ) as cluster,
-            Client(cluster, set_as_default=False) as client,
-        ):
+        with local_client(workers, log_level=logging.ERROR) as client:
             began = time.perf_counter()
             arrays = f"{folder}/data.zarr/A", f"{folder}/data.zarr/b"
             method = "mihs" if rows >= columns else "dual"

@@ -59,7 +59,8 @@ class _SingleThread:
                 self._holder.held.wait()
             self._users += 1
         try:
-            with _pools().limit(limits=1):  # for libraries whose setting is per thread
+            # For libraries whose setting is per thread.
+            with _pools().limit(limits=1) if blas_threads() > 1 else nullcontext():
                 yield
         finally:
             with self._lock:

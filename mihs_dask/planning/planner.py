@@ -198,7 +198,7 @@ class Planner:
             or getattr(best.design.method, "sketch_size", None)
         ):
             return request.kind == "gram"
-        return costs.probe_seconds(order) < 0.03 * best.seconds
+        return not self.work.read_seconds and costs.probe_seconds(order) < 0.03 * best.seconds
 
     def _probe_conditioning(self) -> None:
         work, count = self.work, 2 * self.work.order + 50
