@@ -9,7 +9,6 @@ docs/performance.md.
 import os
 import shutil
 import tempfile
-import time
 from pathlib import Path
 
 import dask.array as da
@@ -137,9 +136,8 @@ def sparse(_):
     values = scipy.linalg.eigvalsh(gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal())))
     mihs.solve(A[:1000], b[:1000], 1.0, method=mihs.Direct("gram"))
     fit, seconds, _ = measured(mihs.solve, A, b)
-    began = time.perf_counter()
-    lsqr(A, b, iter_lim=5)
-    limit = int(20 * seconds / ((time.perf_counter() - began) / 6))
+    short, long = (measured(lsqr, A, b, 0, 0, 0, 0, count)[1] for count in (5, 45))
+    limit = int(22 * seconds / ((long - short) / 40))
     (theirs, *_), spent, _ = measured(lsqr, A, b, 0, 0, 0, 0, limit)
     text = f"{fit.plan.method}, {fit.passes} passes, {seconds:.1f} s; after {spent / seconds:.0f}× "
     text += f"as long, SciPy's LSQR has an error of {relative(theirs, truth):.0e}"

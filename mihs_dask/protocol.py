@@ -70,6 +70,14 @@ class Problem(Protocol):
         """Drop the part of ``c`` in these null directions of ``H``; return its squared norm."""
 
 
+class RowAccess(Problem, Protocol):
+    """What the methods that sample rows need as well. Only the primal form has it."""
+
+    def largest_rows(self, count: int) -> tuple[Array, Array, float]: ...
+
+    def project(self, x: Array, count: int, generator: np.random.Generator) -> Array: ...
+
+
 def dot(u: Array, v: Array) -> Array:
     """Real inner products of matching columns."""
     return np.einsum("ij,ij->j", u.conj(), v).real

@@ -16,6 +16,7 @@ from mihs_dask.protocol import Array
 MOST_TARGETS = 128  # with more, large products are as fast
 _ROWS, _COLUMNS = 24, 256
 _SHORT_SUM = 16 * _ROWS
+_PLAIN, _TURNED = (np.array(list(flags), np.uint8) for flags in (b"NN", b"NT"))
 
 
 @strict
@@ -34,10 +35,7 @@ def _add_product(gemm: Any, sizes: Array, factors: Array, flags: Array, u: Any, 
 def _sweep(gemm: Any, a: Array, shift: Array, x: Array, w: Array, r: Array, total: Array) -> None:
     (n, d), k = a.shape, x.shape[1]
     sizes, minus, plus = np.zeros(4, np.intc), np.array([-1.0, 1.0]), np.ones(2)
-    plain, turned = (
-        np.array([ord("N"), ord("N")], np.uint8),
-        np.array([ord("N"), ord("T")], np.uint8),
-    )
+    plain, turned = _PLAIN.copy(), _TURNED.copy()
     copied = a.itemsize != 8 or shift.any()
     copy, weighted, part = np.empty((_ROWS, d)), np.empty((_ROWS, k)), np.zeros((d, k))
     for i in range(0, n, _ROWS):

@@ -5,7 +5,7 @@ and 3, with ``lam`` added to the objective and to the preconditioner.
 """
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from mihs_dask.methods.base import Job, Method, Outcome
 from mihs_dask.methods.loop import Loop
 from mihs_dask.methods.momentum import Guarded
 from mihs_dask.methods.start import compressed_solution
-from mihs_dask.protocol import Array, norms
+from mihs_dask.protocol import Array, RowAccess, norms
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class AOptimalIHS(Method):
         return self.sample_size or max(1000, 10 * d)
 
     def _run(self, job: Job) -> Outcome:
-        problem, lam = job.problem, job.given_lam
+        problem, lam = cast(RowAccess, job.problem), job.given_lam
         assert lam is not None
         judge = build_model(job.summary, lam, problem.product)
         n = job.summary.length

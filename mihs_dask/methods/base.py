@@ -3,11 +3,11 @@
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from mihs_dask.errors import check_choice, check_count
 from mihs_dask.hessian.model import Model, Unresolved
-from mihs_dask.protocol import Array, Request, Summary
+from mihs_dask.protocol import Array, Problem, Request, Summary
 from mihs_dask.regularization.rules import Rule
 from mihs_dask.sketches import SKETCHES
 
@@ -60,7 +60,7 @@ class Design:
 class Job:
     """One attempt at a problem."""
 
-    problem: Any
+    problem: Problem
     design: Design
     summary: Summary
     lam: Array | Rule

@@ -1,7 +1,7 @@
 """Sketch-and-project on random row blocks: block Kaczmarz, plain or accelerated."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 from scipy.optimize import brentq
@@ -12,7 +12,7 @@ from mihs_dask.hessian.spectrum import Spectrum
 from mihs_dask.methods.acceleration import Accelerated, check_parameters
 from mihs_dask.methods.base import Job, Method, Outcome, Status
 from mihs_dask.methods.start import compressed_point, compressed_solution
-from mihs_dask.protocol import EPS, Point, norms, ratio
+from mihs_dask.protocol import EPS, Point, RowAccess, norms, ratio
 
 _CHECK_EVERY = 10
 
@@ -61,7 +61,7 @@ class SketchProject(Method):
         return mu, nu
 
     def _run(self, job: Job) -> Outcome:
-        problem, summary, lam = job.problem, job.summary, job.given_lam
+        problem, summary, lam = cast(RowAccess, job.problem), job.summary, job.given_lam
         assert lam is not None
         model = build_model(summary, None, problem.product)
         assert isinstance(model, Spectrum)

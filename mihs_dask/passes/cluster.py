@@ -181,7 +181,7 @@ class Cluster:
                 running[client.submit(task.run, key=_key("fold"), **near)] = len(task.spans)
             until = min(self.resources.threads, 2 if heavy else 8)
             roots = reduce_tree(list(running), merge, heavy, until)
-            return self._gather(roots, note_finished, holders)
+            return self._gather(roots, note_finished, holders, heavy)
         finally:
             _release([*running, *roots])
 
@@ -192,7 +192,9 @@ class Cluster:
         finally:
             _release([future])
 
-    def _gather(self, futures: list[Any], poll: Callable[[], None], needed: set[str]) -> list[Any]:
+    def _gather(
+        self, futures: list[Any], poll: Callable[[], None], needed: set[str], heavy: bool = False
+    ) -> list[Any]:
         with self._translated():
             while not (failed := [future for future in futures if future.status == "error"]):
                 try:
@@ -203,7 +205,13 @@ class Cluster:
                         raise _HolderLost from None
                 finally:
                     poll()
-            return list(self._client.gather(failed or futures, direct=self._direct))
+            if failed or not heavy:
+                return list(self._client.gather(failed or futures, direct=self._direct))
+            results = []
+            for future in futures:  # each frees its worker's memory before the next one arrives
+                results.append(self._client.gather(future, direct=self._direct))
+                future.release()
+            return results
 
     def limit_threads(self, threads: int) -> None:
         """The workers' threads are not ours to limit, and the planner counts on all of them."""

@@ -33,7 +33,7 @@ async def _fold_here(tasks: list[Task], dask_worker: Any) -> list[Report]:
     return []
 
 
-def start(client: Client, tasks: list[Task]) -> "Future[list[Report] | None]":
+def start(client: Client, tasks: list[Task]) -> Future[list[Report] | None]:
     async def call() -> list[Report] | None:
         holders = sorted({str(task.holder) for task in tasks})
         with contextlib.suppress(Exception):
