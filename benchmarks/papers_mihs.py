@@ -28,12 +28,15 @@ def by_svd(A, b):
     return lambda lam: Vt.T @ (s * c / (s**2 + lam)), lambda lam: np.sum(s**2 / (s**2 + lam)), best
 
 
-def rate(A, b, lam, method, exact, span=(3, 11)):
-    """The contraction of the true error between two iterations."""
+def after(iterations, A, b, lam, method):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mihs.ConvergenceWarning)
-        fits = [mihs.solve(A, b, lam, method=method, max_iter=i, tol=1e-16) for i in span]
-    first, last = (relative(fit.x, exact) for fit in fits)
+        return mihs.solve(A, b, lam, method=method, max_iter=iterations, tol=1e-16).x
+
+
+def rate(A, b, lam, method, exact, span=(3, 11)):
+    """The contraction of the true error between two iterations."""
+    first, last = (relative(after(i, A, b, lam, method), exact) for i in span)
     return (last / first) ** (1 / (span[1] - span[0]))
 
 
@@ -65,14 +68,14 @@ def rates(axes):
 
 def conditioning(axes):
     rows, m = [], 2000
-    for kappa in (1e1, 1e2, 1e4, 1e6, 1e7):
+    for kappa in (1e1, 1e2, 1e4, 1e6, 1e8):
         A, b, _ = dense(16_384, 200, condition=kappa, noise=1e-4)
         exact, rng = np.linalg.lstsq(A, b, rcond=1e-15)[0], np.random.default_rng(0)
-        fit = mihs.solve(A, b, method=mihs.MIHS(sketch_size=m), tol=1e-6)
-        counts = [fit.passes if relative(fit.x, exact) <= 1e-6 else "missed"]
+        good = lambda x: relative(x, exact) <= 1e-6  # noqa: B023, E731
+        ours = (after(i, A, b, 0, mihs.MIHS(sketch_size=m)) for i in itertools.count(1))
+        counts = [passes_until(ours, good, 1, 100)]
         for N in (baselines.blendenpik(A, m, rng), baselines.lsrn(A, m, rng), None):
             iterates = baselines.lsqr_iterates(A, b, N)
-            good = lambda x: relative(x, exact) <= 1e-6  # noqa: B023, E731
             counts.append(passes_until(iterates, good, 1 + (N is not None), 1000))
         fixed, damped = mihs.MIHS(sketch_size=m, momentum="fixed"), mihs.DampedIHS(sketch_size=m)
         found = rate(A, b, 0, fixed, exact, (2, 8)), rate(A, b, 0, damped, exact, (4, 16))

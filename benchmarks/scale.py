@@ -136,8 +136,8 @@ def sparse(_):
     values = scipy.linalg.eigvalsh(gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal())))
     mihs.solve(A[:1000], b[:1000], 1.0, method=mihs.Direct("gram"))
     fit, seconds, _ = measured(mihs.solve, A, b)
-    short, long = (measured(lsqr, A, b, 0, 0, 0, 0, count)[1] for count in (5, 45))
-    limit = int(22 * seconds / ((long - short) / 40))
+    each = min(measured(lsqr, A, b, 0, 0, 0, 0, 40)[1] for _ in range(2)) / 41
+    limit = int(22 * seconds / each)
     (theirs, *_), spent, _ = measured(lsqr, A, b, 0, 0, 0, 0, limit)
     text = f"{fit.plan.method}, {fit.passes} passes, {seconds:.1f} s; after {spent / seconds:.0f}× "
     text += f"as long, SciPy's LSQR has an error of {relative(theirs, truth):.0e}"

@@ -41,7 +41,7 @@ def trial(store, workers):
         workers,
         f"{added / 1e6:.0f} of {fit.plan.client_memory / 1e6:.0f}",
         f"{peak / 1e6:.0f} of {fit.plan.worker_memory / 1e6:.0f}",
-        f"{moved[0] / 1e6:.0f} of {(workers + min(workers, 2)) * 8 * M * (D + 2) / 1e6:.0f}",
+        f"{moved[0] / 1e6:.0f} of {workers * 8 * M * (D + 2) / 1e6:.0f}",
         f"{np.median(moved[1:]) / 1e3:.0f} of {workers * (56 * D + 10_000) / 1e3:.0f}",
     ]
 
