@@ -183,9 +183,15 @@ def test_a_full_disk_means_no_cache(store, monkeypatch):
 def test_scratch_is_released_however_the_solve_ends(store, tmp_path, ending):
     process, during, caught = psutil.Process(), [], None
 
+    def target(link):
+        try:
+            return os.readlink(link)
+        except FileNotFoundError:  # another thread has closed it since the listing
+            return ""
+
     def scratch():
         with os.scandir("/proc/self/fd") as links:
-            return [link for link in links if str(tmp_path) in os.readlink(link)]
+            return [link for link in links if str(tmp_path) in target(link)]
 
     def watch(entry):
         during.append(len(scratch()))
