@@ -18,6 +18,7 @@ class BasisModel(PathModel):
 
     mixes_scales = True
     _basis: Array
+    _values: Array  # the eigenvalues of T as a column, where a subclass has them
 
     def __init__(
         self, shape: tuple[int, ...], largest: float, smallest: float, noise: float
@@ -29,6 +30,9 @@ class BasisModel(PathModel):
 
     def _solve_inside(self, c: Array, lam: Array) -> Array:
         raise NotImplementedError
+
+    def slack(self, lam: Array) -> Array:
+        return (lam / (self._values + lam)).sum(axis=0)
 
     def _into(self, v: Array) -> Array:
         return times(self._basis, v, adjoint=True)
@@ -110,9 +114,6 @@ class Spectrum(BasisModel):
 
     def _solve_inside(self, c: Array, lam: Array) -> Array:
         return c / (self._values + lam)
-
-    def slack(self, lam: Array) -> Array:
-        return (lam / (self._values + lam)).sum(axis=0)
 
     def energy(self, c: Array) -> Array:
         return self._values[:, 0] @ np.abs(c[: self.width]) ** 2

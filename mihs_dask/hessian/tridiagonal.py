@@ -54,8 +54,5 @@ class Tridiagonal(BasisModel):
             steps[j] = solve(self._diagonal + shift, self._beside, c[:, j])[2]
         return steps.T
 
-    def slack(self, lam: Array) -> Array:
-        return (lam / (self._values + lam)).sum(axis=0)
-
     def energy(self, c: Array) -> Array:
         return dot(c, self._diagonal[:, None] * c) + 2 * dot(c[1:], self._beside[:, None] * c[:-1])
