@@ -27,6 +27,7 @@ D, M = 500, 8000
 def trial(store, workers):
     arrays, options = (store / "A", store / "b"), {"method": mihs.MIHS(sketch_size=M), "tol": 1e-2}
     with local_client(workers, default=True) as client:
+        client.direct_to_workers = True  # as between machines, where no memory is shared
         client.run(warm_up, "synchronous")
         warm_up("synchronous")
         before, marks = client.run(reset_peak), [received_bytes("lo")]

@@ -23,7 +23,7 @@ from mihs_dask.protocol import Array, Request
 from mihs_dask.sources.operands import Operand
 from mihs_dask.sources.stores import is_url
 
-FORMAT, VERSION = "mihs-dask checkpoint", 1
+FORMAT, VERSION = "mihs-dask checkpoint", 2
 _FILES = ("summary.npz", "state.npz")
 
 
@@ -133,4 +133,6 @@ class Checkpoint:
             raise self._refusal(f"{name} is damaged ({error})") from None
         if not ours or version > VERSION:
             raise self._refusal(f"{name} is in a format that a later release wrote")
+        if version < 2:  # every sketch was in working precision
+            header["design"]["request"]["single"], header["version"] = False, 2
         return header, arrays

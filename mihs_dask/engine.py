@@ -122,7 +122,7 @@ class _Solve:
 
     def _give_up(self, job: Job, x: Array | None) -> Outcome:
         k, summary = len(job.summary.target_scale), job.summary
-        x = np.zeros((len(summary.scale), k), summary.matrix.dtype) if x is None else x
+        x = np.zeros((len(summary.scale), k), summary.dtype) if x is None else x
         unknown = np.full(k, np.nan)
         lam = unknown if job.given_lam is None else job.given_lam
         rss = self.problem.gradient(x).rss

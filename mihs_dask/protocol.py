@@ -32,6 +32,7 @@ class Request:
     size: int = 0
     nonzeros: int = 0
     seed: int = 0
+    single: bool = False  # a real sketch of A, summed in float32
 
     @property
     def exact(self) -> bool:
@@ -49,6 +50,11 @@ class Summary:
     target_scale: Array
     length: int  # how many rows were folded in
     start: Point | None = None  # an iterate whose gradient came with the pass
+
+    @property
+    def dtype(self) -> Any:
+        """The working precision."""
+        return np.result_type(self.matrix.dtype, float)
 
 
 class Problem(Protocol):

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from reference import normal, relative
+from reference import conditioned, normal, relative
 
 from mihs_dask.hessian.factor import triangle_of
 from mihs_dask.hessian.tridiagonal import Tridiagonal
-from mihs_dask.kernels.dense import column_moments, fused_gradient
-from mihs_dask.kernels.targets import tiled_gradient
+from mihs_dask.kernels.dense import column_moments
+from mihs_dask.kernels.qr import GrowingFactor
+from mihs_dask.kernels.targets import dense_gradient
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (7, 3), (71, 257), (803, 530)])
@@ -19,10 +20,7 @@ def test_gradients(shape, stored, mean, targets):
     a, shift = (normal(rng, shape) + mean).astype(stored), np.full(d, mean)
     x, r, w = normal(rng, (d, targets)), normal(rng, (n, targets)), rng.random(n)
     residual = r - (a - shift) @ x
-    if targets == 1:
-        found = fused_gradient(a, shift, x[:, 0], w, r[:, 0])[:, None]
-    else:
-        found = tiled_gradient(a, shift, x, w, r)
+    found = dense_gradient(a, shift, x, w, r)
     assert relative(r, residual) < 1e-14
     assert relative(found, (a - shift).T @ (w[:, None] * residual)) < 1e-14
 
@@ -32,6 +30,37 @@ def test_column_moments(rows):
     a, root = normal(np.random.default_rng(0), (rows, 9)), np.arange(rows) + 1.0
     expected = [root @ a, (a**2).sum(axis=0), np.abs(a).sum(axis=0)]
     assert relative(column_moments(a, root), np.array(expected)) < 1e-15
+
+
+def awkward_rows(case, dtype):
+    rng, (n, d) = np.random.default_rng(0), (6000, 70)
+    rows = conditioned(n, d, 1e13 if case == "graded" else 10, dtype=dtype)[0]
+    if case == "dependent":
+        rows[:, 5], rows[:, 9], rows[:, 30] = 0, rows[:, 8], rows[:, :4].sum(axis=1)
+    elif case == "late":  # a column, and a difference of two, that begin near the end
+        rows[:5000, 3], rows[:5500, 20] = 0, rows[:5500, 19]
+    elif case == "growing":
+        rows *= np.geomspace(1e-10, 1e10, n)[:, None]
+    elif case == "outliers":
+        rows *= rng.pareto(0.7, (n, 1))
+    return rows * np.geomspace(1e-100, 1e100, d)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("case", ["plain", "graded", "dependent", "late", "growing", "outliers"])
+def test_a_growing_factor_is_as_good_as_lapacks(case, dtype):
+    rows = awkward_rows(case, dtype)
+    factor = GrowingFactor(np.zeros((70, 70), dtype, order="F"))
+    for part in np.array_split(rows, 37):
+        factor.add(part)
+    R, scale = factor.settled(), np.linalg.norm(rows, axis=0) + 1e-300
+    unit, expected = R / scale, np.linalg.qr(rows / scale, mode="r")
+    assert np.array_equal(R, np.triu(R))
+    assert np.abs(unit.conj().T @ unit - expected.conj().T @ expected).max() < 1e-14
+    # A Gram matrix would have these to 1e-8 only.
+    values = [np.linalg.svd(triangle, compute_uv=False) for triangle in (unit, expected)]
+    assert np.abs(values[0] - values[1]).max() < 1e-14 * values[1][0]
+    assert np.abs(values[0] - values[1])[values[1] < 1e-6].max(initial=0) < 1e-15
 
 
 def test_a_factor_that_the_cores_share():

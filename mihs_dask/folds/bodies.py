@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from mihs_dask.kernels.block import dense
 from mihs_dask.kernels.lapack import absorb_rows, add_gram, add_outer, mirror
+from mihs_dask.kernels.qr import TILE_ROWS, GrowingFactor
 from mihs_dask.kernels.sparse import add_sparse_gram
 from mihs_dask.protocol import Array, Request, adjoint_times
 from mihs_dask.sketches import draw
@@ -57,7 +58,7 @@ class SketchBody:
     def __init__(self, d: int, k: int, dtype: Any, request: Request) -> None:
         self.least_rows = 2 * request.size if request.kind == "ros" else 1
         self.sketch = draw(request)
-        self.matrix = np.zeros((request.size, d), dtype)
+        self.matrix = np.zeros((request.size, d), np.float32 if request.single else dtype)
         self.side = np.zeros((request.size, k + 1), dtype)
 
     def add(self, a: Any, b: Array, root: Array, start: int) -> None:
@@ -65,7 +66,8 @@ class SketchBody:
         self.sketch.add(self.side, np.column_stack([b, root]), start)
 
     def move(self, by: Move) -> None:
-        add_outer(self.matrix, self.side[:, -1], by.a)
+        with np.errstate(over="ignore", invalid="ignore"):  # no model accepts what left float32
+            add_outer(self.matrix, self.side[:, -1], by.a)
         add_outer(self.side[:, :-1], self.side[:, -1], by.b)
 
     def merge(self, other: "SketchBody") -> None:
@@ -81,19 +83,30 @@ class SketchBody:
 class QRBody:
     """The R factor of ``[√w, A, b]``; the first column is zero without an intercept."""
 
+    _growing: GrowingFactor | None = None  # while rows are being added; `matrix` then lags behind
+
     def __init__(self, d: int, k: int, dtype: Any, intercept: bool) -> None:
-        self.least_rows = 1024
+        self.least_rows = TILE_ROWS
         self.d, self.intercept = d, intercept
         self.matrix = np.zeros((1 + d + k, 1 + d + k), dtype, order="F")
         self.side = np.zeros(0, dtype)
 
     def add(self, a: Any, b: Array, root: Array, start: int) -> None:
-        for i in range(0, len(b), self.least_rows):
-            rows = slice(i, i + self.least_rows)
+        self._growing = self._growing or GrowingFactor(self.matrix)
+        step = -(-len(b) // max(1, round(len(b) / TILE_ROWS)))
+        for i in range(0, len(b), step):
+            rows = slice(i, i + step)
             part = np.column_stack([root[rows] * self.intercept, dense(a[rows]), b[rows]])
-            absorb_rows(self.matrix, part)
+            self._growing.add(part)
+
+    def pack(self) -> None:
+        """Must follow the last ``add``."""
+        if self._growing is not None:
+            self._growing.settled()
+            self._growing = None
 
     def move(self, by: Move) -> None:
+        self.pack()
         self.matrix[0, 1:] += self.matrix[0, 0] * np.concatenate([by.a, by.b])
 
     def merge(self, other: "QRBody") -> None:

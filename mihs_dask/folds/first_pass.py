@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mihs_dask.errors import InputError
-from mihs_dask.folds.bodies import Move, new_body
+from mihs_dask.folds.bodies import Move, QRBody, new_body
 from mihs_dask.kernels.block import Block, dense
 from mihs_dask.kernels.dense import column_moments
 from mihs_dask.kernels.sparse import sparse_column_moments
@@ -145,6 +145,11 @@ class FirstPass:
         self.body.move(Move(delta[:d], delta[d:], self.sums[:d], self.sums[d:], self.weight))
         self.squares = self.squares + (delta.conj() * (2 * self.sums + self.weight * delta)).real
         self.sums = self.sums + self.weight * delta
+
+    def pack(self) -> None:
+        """Finish what the body has put off. Must follow the last ``add``."""
+        if isinstance(self.body, QRBody):
+            self.body.pack()
 
     def merge(self, other: "FirstPass") -> None:
         with np.errstate(over="ignore", invalid="ignore"):

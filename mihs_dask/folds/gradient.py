@@ -8,10 +8,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from mihs_dask.folds.first_pass import Centre, Form
 from mihs_dask.kernels.block import Block
-from mihs_dask.kernels.dense import fused_gradient
 from mihs_dask.kernels.double_double import add_precise_gradient, add_scaled
 from mihs_dask.kernels.sparse import subtract_row
-from mihs_dask.kernels.targets import MOST_TARGETS, tiled_gradient
+from mihs_dask.kernels.targets import MOST_TARGETS, dense_gradient
 from mihs_dask.protocol import Array, adjoint_times, dot
 
 _FUSED = (np.dtype(np.float32), np.dtype(np.float64))
@@ -54,10 +53,8 @@ class Gradient:
             self.gradient += adjoint_times(a, w[:, None] * r)
         elif x.dtype != float or a.dtype not in _FUSED or not a.flags.c_contiguous:
             self._sweep_blas(a, w, r)
-        elif x.shape[1] == 1:
-            self.gradient[:, 0] += fused_gradient(a, shift, x[:, 0], w, r[:, 0])
         elif x.shape[1] <= MOST_TARGETS:
-            self.gradient += tiled_gradient(a, shift, x, w, r)
+            self.gradient += dense_gradient(a, shift, x, w, r)
         else:
             self._sweep_blas(a, w, r)
 

@@ -15,7 +15,7 @@ from mihs_dask.hessian.cholesky import (
     upper_factor,
 )
 from mihs_dask.hessian.factor import Factor, Product, from_gram, from_rows
-from mihs_dask.hessian.model import Model, Unresolved
+from mihs_dask.hessian.model import Model, TooCoarse, Unresolved
 from mihs_dask.hessian.spectrum import GRADED, Spectrum
 from mihs_dask.hessian.tridiagonal import Tridiagonal
 from mihs_dask.protocol import EPS, Array, Summary
@@ -23,7 +23,8 @@ from mihs_dask.protocol import EPS, Array, Summary
 _SINGLE_FROM = 2e10  # operations in the Gram matrix of a sketch from which float32 is worth a try
 _FEW_LAMS = 4
 _SMALL = 256  # up to this order a rank-revealing factor costs nothing to speak of
-_LARGE = 1000  # from this order, eigenvectors cost as much as the passes
+LARGE = 1000  # from this order, eigenvectors cost as much as the passes
+_SINGLE_RANGE = 1e30  # column norms for which float32 neither overflows nor loses small entries
 
 
 def build_model(
@@ -32,18 +33,26 @@ def build_model(
     product: Product | None,
     aab: bool = False,
     forcing: float = 0.1,
+    hard: bool = False,
 ) -> Model:
-    """``lam`` is None when a rule chooses it; the result is then a ``PathModel``."""
+    """``lam`` is None when a rule chooses it; the result is then a ``PathModel``.
+
+    ``hard`` says that a Gram matrix is not worth a try.
+    """
     matrix, kind = summary.matrix, summary.request.kind
     if aab:
         return Bidiagonal(matrix) if lam is None else Inexact(matrix, lam, forcing)
     lams = np.zeros(0) if lam is None else np.unique(lam)
+    noise = _sketch_noise(summary)
     if not summary.request.exact and len(matrix) < matrix.shape[1]:
+        if noise and (lam is None or lam.min() < noise * (summary.scale**2).sum()):
+            raise TooCoarse
         return thin_model(matrix, lam)
-    if len(lams) == 1 and kind != "qr":
+    if len(lams) == 1 and kind != "qr" and not hard:
         with contextlib.suppress(Unresolved):
             return _cholesky(summary, float(lams[0]))
-    factor = factor_of(summary, float(lams[0]) if len(lams) else None, product, len(lams) != 1)
+    least = float(lams[0]) if len(lams) else None
+    factor = factor_of(summary, least, product, try_gram=len(lams) != 1 and not hard)
     if 0 < len(lams) <= _FEW_LAMS:
         return factor
     spectrum = Spectrum.of_factor(factor, by_gram=kind != "qr" and factor.order > _SMALL)
@@ -54,8 +63,9 @@ def build_model(
 def quick_path_model(summary: Summary) -> Model | None:
     """For a rule on a large sketch: a model that may be too shallow, at a fraction of the cost."""
     (m, d), scale = summary.matrix.shape, summary.scale
-    if not _LARGE <= d <= m or not 0 < scale.max() <= GRADED * scale.min():
+    if not LARGE <= d <= m or not 0 < scale.max() <= GRADED * scale.min():
         return None
+    noise = _sketch_noise(summary) * scale.max() ** 2
     for single in _precisions(summary.matrix):
         if single and _fades(summary.matrix, scale):
             continue
@@ -63,10 +73,10 @@ def quick_path_model(summary: Summary) -> Model | None:
         with contextlib.suppress(Unresolved):
             if single:  # it will do if it would do for a Cholesky factor
                 upper_factor(gram.copy(), gram_noise(gram, m))
-            gram = gram.astype(summary.matrix.dtype, copy=False)
+            gram = gram.astype(summary.dtype, copy=False)
             gram *= scale
             gram *= scale[:, None]
-            return Tridiagonal(gram)
+            return Tridiagonal(gram, noise)
     return None
 
 
@@ -87,6 +97,8 @@ def thin_model(rows: Array, lam: Array | None) -> Model:
         for single in _precisions(rows):
             with contextlib.suppress(Unresolved):
                 return Woodbury(rows, float(lam[0]), single)
+    if rows.dtype == np.float32:
+        raise TooCoarse
     spectrum = Spectrum(rows, by_gram=True)
     needed = spectrum.lowest_lam if lam is None else lam.min()
     # The eigenvalues of the Gram matrix will do if the sketch is used up before they are.
@@ -98,6 +110,17 @@ def thin_model(rows: Array, lam: Array | None) -> Model:
     if lam is not None and lam.min() < spectrum.largest * (1e4 * EPS) ** 2:
         raise Unresolved("lam is too small for a sketch of fewer rows than columns")
     return spectrum
+
+
+def _sketch_noise(summary: Summary) -> float:
+    """What summing in float32 may have added to the eigenvalues, for columns of unit norm."""
+    request, scale = summary.request, summary.scale[summary.scale > 0]
+    if not request.single:
+        return 0.0
+    if (scale > _SINGLE_RANGE).any() or (scale < 1 / _SINGLE_RANGE).any():
+        raise TooCoarse
+    terms = summary.length * request.nonzeros / request.size
+    return float(2.0**-48 * (terms + 8) * len(summary.scale) ** 0.5)
 
 
 def _precisions(rows: Array) -> tuple[bool, ...]:
@@ -128,12 +151,13 @@ def _length(summary: Summary) -> int:
 
 
 def _cholesky(summary: Summary, lam: float) -> Model:
-    scale = ridge_scale(summary.scale, lam)
+    scale, length = ridge_scale(summary.scale, lam), _length(summary)
+    noise = _sketch_noise(summary)
     large = summary.request.kind != "gram" and _precisions(summary.matrix)[0]
     if large and (lam > 0 or not _fades(summary.matrix, scale)):
         with contextlib.suppress(Unresolved):
-            return Cholesky(_unit_gram(summary, scale, True), scale, lam, _length(summary))
-    model = Cholesky(_unit_gram(summary, scale), scale, lam, _length(summary))
+            return Cholesky(_unit_gram(summary, scale, True), scale, lam, length, noise)
+    model = Cholesky(_unit_gram(summary, scale), scale, lam, length, noise)
     if model.rank is None and model.order <= 4 * _SMALL:
         with contextlib.suppress(Unresolved):
             _full_rank_factor(summary)
@@ -144,9 +168,8 @@ def _cholesky(summary: Summary, lam: float) -> Model:
 def _full_rank_factor(summary: Summary) -> Factor:
     scale = ridge_scale(summary.scale, 0.0)
     gram = _unit_gram(summary, scale)
-    return Factor(
-        upper_factor(gram, gram_noise(gram, _length(summary))), scale, np.arange(len(gram))
-    )
+    noise = gram_noise(gram, _length(summary)) + _sketch_noise(summary)
+    return Factor(upper_factor(gram, noise), scale, np.arange(len(gram)))
 
 
 def factor_of(
@@ -160,4 +183,6 @@ def factor_of(
         assert product is not None
         gram = _unit_gram(summary, ridge_scale(summary.scale, 0.0))
         return from_gram(gram, summary.scale, gram_noise(gram, summary.length), product)
+    if summary.request.single:
+        raise TooCoarse
     return from_rows(summary.matrix, summary.scale, lam, None if kind == "qr" else product)

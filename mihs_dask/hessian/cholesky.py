@@ -18,17 +18,21 @@ def gram_rounding(length: int) -> float:
     return 4 + (length / 256) ** 0.5
 
 
+def _in_precision(rows: Array, single: bool) -> np.dtype[Any]:
+    return np.dtype(("fd" if rows.dtype.kind == "f" else "FD")[not single])
+
+
 def gram_of(rows: Array, scale: Array, single: bool) -> Array:
-    """The Gram matrix of ``rows / scale``, in single precision if asked."""
-    dtype = np.dtype(rows.dtype.char.replace("d", "f").replace("D", "F")) if single else rows.dtype
-    d = rows.shape[1]
+    """The Gram matrix of ``rows / scale``, in single or double precision."""
+    dtype, d = _in_precision(rows, single), rows.shape[1]
+    inverse = (1 / scale).astype(np.result_type(rows.real.dtype, np.finfo(dtype).dtype))
     gram, step = np.zeros((d, d), dtype), max(256, 2**23 // d)
     name = "herk" if dtype.kind == "c" else "syrk"
     update = get_blas_funcs(name, dtype=dtype)
     part = np.empty((min(step, len(rows)), d), dtype)
     for i in range(0, len(rows), step):
         tile = part[: len(rows) - i]
-        np.multiply(rows[i : i + step], 1 / scale, out=tile, casting="same_kind")
+        np.multiply(rows[i : i + step], inverse, out=tile, casting="same_kind")
         update(1.0, tile.T, 1.0, gram.T, lower=1, overwrite_c=1)
     mirror(gram)
     return gram
@@ -99,12 +103,17 @@ def inverse_rows(factor: Array) -> Array:
 
 
 class Cholesky(Model):
-    """Of ``gram + lam·I``, with ``gram`` (which it consumes) scaled by ``scale`` on both sides."""
+    """Of ``gram + lam·I``, with ``gram`` (which it consumes) scaled by ``scale`` on both sides.
 
-    def __init__(self, gram: Array, scale: Array, lam: float, length: int) -> None:
+    ``inherited`` is the noise that its eigenvalues have from the rounding of the rows.
+    """
+
+    def __init__(
+        self, gram: Array, scale: Array, lam: float, length: int, inherited: float = 0.0
+    ) -> None:
         self.order, self._scale, self._lam = len(gram), scale[:, None], lam
         gram[np.diag_indices(self.order)] += lam / scale**2
-        noise = gram_noise(gram, length)
+        noise = gram_noise(gram, length) + inherited
         self.factor = upper_factor(gram, noise)
         # The penalty may hide a null space, unless the factor shows that there is room for it.
         if lam == 0 or smallest_eigenvalue(self.factor) > 4 * (lam / scale.min() ** 2 + noise):
@@ -135,12 +144,12 @@ class Woodbury(Model):
 
     def __init__(self, rows: Array, lam: float, single: bool) -> None:
         self.order, self._lam = rows.shape[1], lam
-        self._size = float(ridge_scale(norms(rows[:64].T), lam).max())
-        dtype = np.complex64 if rows.dtype.kind == "c" else np.float32
+        self._size = float(ridge_scale(norms(rows[:64].T).astype(float), lam).max())
+        dtype = _in_precision(rows, single)
         if single:
             self._rows = np.multiply(rows, 1 / self._size, out=np.empty(rows.shape, dtype))
         else:
-            self._rows, self._size = rows, 1.0
+            self._rows, self._size = rows.astype(dtype, copy=False), 1.0
         gram = self._rows @ self._rows.conj().T
         shift = lam / self._size**2
         # The step is a difference that cancels by the ratio of the largest eigenvalue to lam.

@@ -16,6 +16,7 @@ from mihs_dask.hessian.cholesky import (
 )
 from mihs_dask.hessian.model import Model, Unresolved
 from mihs_dask.kernels.lapack import absorb_rows
+from mihs_dask.kernels.qr import TILE_ROWS, GrowingFactor
 from mihs_dask.kernels.threads import blas_threads, one_blas_thread
 from mihs_dask.protocol import EPS, Array, Point, dot, norms
 
@@ -155,10 +156,10 @@ def triangle_of(rows: Array, scale: Array) -> Array:
 
 def _triangle_of(rows: Array, scale: Array) -> Array:
     d = rows.shape[1]
-    R, step = np.zeros((d, d), rows.dtype, order="F"), 1024
-    for i in range(0, len(rows), step):
-        absorb_rows(R, rows[i : i + step] / scale)
-    return R
+    factor = GrowingFactor(np.zeros((d, d), rows.dtype, order="F"))
+    for i in range(0, len(rows), TILE_ROWS):
+        factor.add(rows[i : i + TILE_ROWS] / scale)
+    return factor.settled()
 
 
 def from_rows(rows: Array, norms_: Array, lam: float | None, product: Product | None) -> Factor:

@@ -12,6 +12,11 @@ class Unresolved(Exception):
     """The model cannot give the answer; a stronger one has to take over. Says why."""
 
 
+class TooCoarse(Unresolved):
+    def __init__(self) -> None:
+        super().__init__("the sketch needs more digits than float32 holds")
+
+
 class TooShallow(Exception):
     """A rule wants a ``lam`` below the model's ``sure_lam``."""
 

@@ -23,7 +23,8 @@ class Tridiagonal(BasisModel):
     that stops there has seen many weaker directions, and found nothing in them.
     """
 
-    def __init__(self, gram: Array) -> None:
+    def __init__(self, gram: Array, inherited: float = 0.0) -> None:
+        """``inherited`` is the noise in the eigenvalues from the rounding of the rows."""
         if gram.dtype.kind == "c":
             np.conjugate(gram, out=gram)
         self._packed = gram.T
@@ -31,7 +32,7 @@ class Tridiagonal(BasisModel):
         values = scipy.linalg.eigvalsh_tridiagonal(
             self._diagonal, self._beside, lapack_driver="sterf"
         )
-        self._values, noise = np.maximum(values, 0.0)[:, None], _NOISE * values[-1]
+        self._values, noise = np.maximum(values, 0.0)[:, None], max(_NOISE * values[-1], inherited)
         super().__init__(gram.shape, values[-1], values[0], noise)
         if values[0] > noise:
             self.rank = self.order

@@ -18,7 +18,7 @@ def routine(library: str, name: str, arity: int) -> Any:
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arity)(address)
 
 
-def _call(library: str, name: str, like: Array, *arguments: Any) -> None:
+def call(library: str, name: str, like: Array, *arguments: Any) -> None:
     boxed = [np.array(a, dtype=np.intc) if isinstance(a, int) else a for a in arguments]
     pointers = [a if isinstance(a, bytes) else a.ctypes.data for a in boxed]
     routine(library, _PREFIX[like.dtype.char] + name, len(pointers))(*pointers)
@@ -31,7 +31,7 @@ def add_gram(gram: Array, rows: Array) -> None:
     if n and d:
         one = np.ones(1, dtype=gram.real.dtype)
         name = "herk" if gram.dtype.kind == "c" else "syrk"
-        _call("blas", name, gram, b"L", b"N", d, n, one, rows, d, one, gram, d)
+        call("blas", name, gram, b"L", b"N", d, n, one, rows, d, one, gram, d)
 
 
 def mirror(gram: Array, step: int = 256) -> None:
@@ -61,7 +61,7 @@ def absorb_rows(triangle: Array, rows: Array, triangular: bool = False) -> None:
         part = np.array(rows[i : i + step], dtype=triangle.dtype, order="F")
         m = len(part)
         shape = (m, d, m if triangular else 0, panel)
-        _call("lapack", "tpqrt", part, *shape, triangle, d, part, m, reflectors, panel, work, 0)
+        call("lapack", "tpqrt", part, *shape, triangle, d, part, m, reflectors, panel, work, 0)
 
 
 def bidiagonalise(square: Array) -> tuple[Array, Array, Array]:
@@ -71,9 +71,9 @@ def bidiagonalise(square: Array) -> tuple[Array, Array, Array]:
     diagonal, upper = np.zeros((2, n))
     left, right = np.zeros((2, n), dtype=a.dtype)
     work = np.empty(128 * n, dtype=a.dtype)
-    _call("lapack", "gebrd", a, n, n, a, n, diagonal, upper, left, right, work, len(work), 0)
+    call("lapack", "gebrd", a, n, n, a, n, diagonal, upper, left, right, work, len(work), 0)
     name = "ungbr" if a.dtype.kind == "c" else "orgbr"
-    _call("lapack", name, a, b"P", n, n, n, a, n, right, work, len(work), 0)
+    call("lapack", name, a, b"P", n, n, n, a, n, right, work, len(work), 0)
     return diagonal, upper[: n - 1], a.conj().T
 
 
@@ -86,7 +86,7 @@ def tridiagonalise(square: Array) -> tuple[Array, Array, Array]:
     diagonal, beside = np.zeros((2, n))
     scalars, work = np.zeros(n, square.dtype), np.empty(64 * n, square.dtype)
     name = "hetrd" if square.dtype.kind == "c" else "sytrd"
-    _call("lapack", name, square, b"L", n, square, n, diagonal, beside, scalars, work, len(work), 0)
+    call("lapack", name, square, b"L", n, square, n, diagonal, beside, scalars, work, len(work), 0)
     return diagonal, beside[: n - 1], scalars
 
 
@@ -98,5 +98,5 @@ def reflect(packed: Array, scalars: Array, v: Array, adjoint: bool) -> Array:
     work = np.empty(k if k < 8 else 64 * (k + 65), packed.dtype)
     name, turned = ("unmtr", b"C") if packed.dtype.kind == "c" else ("ormtr", b"T")
     flags = (b"L", b"L", turned if adjoint else b"N")
-    _call("lapack", name, out, *flags, n, k, packed, n, scalars, out, n, work, len(work), 0)
+    call("lapack", name, out, *flags, n, k, packed, n, scalars, out, n, work, len(work), 0)
     return out

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mihs_dask.kernels.compiled import frozen, strict
+from mihs_dask.kernels.dense import fused_gradient
 from mihs_dask.kernels.lapack import routine
 from mihs_dask.protocol import Array
 
@@ -59,8 +60,10 @@ def _sweep(gemm: Any, a: Array, shift: Array, x: Array, w: Array, r: Array, tota
             part[:] = 0.0
 
 
-def tiled_gradient(a: Array, shift: Array, x: Array, w: Array, r: Array) -> Array:
-    """As ``fused_gradient``, for float64 ``x`` and C-ordered ``r`` of several columns."""
+def dense_gradient(a: Array, shift: Array, x: Array, w: Array, r: Array) -> Array:
+    """As ``fused_gradient``, for float64 ``x`` and C-ordered ``r`` of a column a target."""
+    if x.shape[1] == 1:
+        return fused_gradient(a, shift, x[:, 0], w, r[:, 0])[:, None]
     total = np.zeros(x.shape)
     _sweep(routine("blas", "dgemm", 13), frozen(a), frozen(shift), frozen(x), frozen(w), r, total)
     return total

@@ -30,7 +30,7 @@ class Rounding:
         if lam not in self._known:
             model = self._model
             probes = np.random.default_rng(0).standard_normal((model.order, _PROBES))
-            plain = model.project(probes.astype(self._summary.matrix.dtype))
+            plain = model.project(probes.astype(self._summary.dtype))
             scaled = model.project(probes * self._scale + 0 * plain)
             steps = model.solve(np.hstack([scaled, plain]), np.full(2 * _PROBES, lam))
             energies = np.sqrt(np.abs(dot(np.hstack([scaled, plain]), steps)))

@@ -54,6 +54,7 @@ class Design:
     aab: bool = False
     inner_size: int = 0
     replaceable: bool = False  # a stronger design could take over from this one
+    hard: bool = False  # no Gram matrix is expected to resolve the problem
 
 
 @dataclass

@@ -32,8 +32,8 @@ class MomentumSketch(Sketched):
         return Guarded() if self.momentum == "guarded" else Fixed()
 
     def _model(self, job: Job) -> Model:
-        product = job.problem.product
-        return build_model(job.summary, job.given_lam, product, job.design.aab, self.forcing)
+        product, aab, hard = job.problem.product, job.design.aab, job.design.hard
+        return build_model(job.summary, job.given_lam, product, aab, self.forcing, hard)
 
     def _loop(self, job: Job, model: Model) -> Loop:
         return Loop(job, model, self._stepper(), patience=1 if self.momentum == "guarded" else 3)

@@ -4,6 +4,7 @@ import numpy as np
 
 from mihs_dask.hessian.cholesky import times
 from mihs_dask.hessian.model import Model, PathModel
+from mihs_dask.kernels.targets import dense_gradient
 from mihs_dask.protocol import Array, Point, Summary, dot
 from mihs_dask.regularization.rules import GCV, Rule
 from mihs_dask.regularization.search import Search
@@ -13,6 +14,10 @@ _ROUNDS = 8
 
 def compressed_point(summary: Summary, x: Array) -> Point:
     assert summary.targets is not None
+    if summary.request.single:  # a product would first copy the sketch to float64
+        residual, (m, d) = np.array(summary.targets, order="C"), summary.matrix.shape
+        gradient = dense_gradient(summary.matrix, np.zeros(d), x, np.ones(m), residual)
+        return Point(x, gradient, dot(residual, residual))
     residual = summary.targets - times(summary.matrix, x) if x.any() else summary.targets
     return Point(x, times(summary.matrix, residual, adjoint=True), dot(residual, residual))
 
@@ -29,7 +34,7 @@ def compressed_solution(
         # In a sketch each row has the noise of n/m rows, so this errs toward a large, safe lam.
         rule, size, rows = (lam, np.inf, observations) if exact else (GCV(), m, m)
         search = Search(rule, model, rows, False, size, np.zeros(k), compressed=True)
-    x = np.zeros((model.order, k), summary.matrix.dtype)
+    x = np.zeros((model.order, k), summary.dtype)
     last, values = np.full(k, np.inf), np.zeros(k) if isinstance(lam, Rule) else lam
     for turn in range(_ROUNDS):
         point = compressed_point(summary, x)

@@ -6,6 +6,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -14,9 +15,9 @@ from distributed import Client, KilledWorker, LocalCluster
 
 from mihs_dask._version import __version__
 from mihs_dask.errors import ClusterError
-from mihs_dask.passes import express
+from mihs_dask.passes import express, handover
 from mihs_dask.passes.executors import Call, Resources, as_graph, reduce_tree, spare_memory
-from mihs_dask.passes.tasks import Report, Task, merge_reports, take_lease
+from mihs_dask.passes.tasks import Report, Task, merge_reports, offer_report, take_lease
 
 _POLL = 0.25  # seconds between looks at the cluster's health while a pass runs
 _RETRIES = 2
@@ -162,6 +163,8 @@ class Cluster:
         client = self._client
         running: dict[Any, int] = {}
         roots: list[Any] = []
+        # The client can hold and add up one result for each thread, if none has to be copied.
+        shared = bool(heavy and self._direct and len(calls) <= self.resources.threads)
 
         def note_finished() -> None:
             # Also lets go of them, or every partial result would stay in the workers' memory.
@@ -178,12 +181,27 @@ class Cluster:
                     if task.holder in holders
                     else {}
                 )
-                running[client.submit(task.run, key=_key("fold"), **near)] = len(task.spans)
+                run = replace(task, shared=shared).run
+                running[client.submit(run, key=_key("fold"), **near)] = len(task.spans)
+            if shared:
+                roots = list(running)
+                if reports := self._map(roots, note_finished, holders):
+                    return reports
             until = min(self.resources.threads, 2 if heavy else 8)
-            roots = reduce_tree(list(running), merge, heavy, until)
+            roots = reduce_tree(roots or list(running), merge, heavy, until)
             return self._gather(roots, note_finished, holders, heavy)
         finally:
             _release([*running, *roots])
+
+    def _map(self, folds: list[Any], poll: Callable[[], None], needed: set[str]) -> list[Report]:
+        """The reports with their summaries in the workers' memory; none if that is out of reach."""
+        # Each in a group of its own: Dask sends the tasks of a large group to any worker.
+        offers = [self._client.submit(offer_report, f, key=(_key("offer"), 0)) for f in folds]
+        try:
+            reports = self._gather(offers, poll, needed)
+        finally:
+            _release(offers)
+        return reports if all(handover.accept(report.value) for report in reports) else []
 
     def compute(self, values: list[Any]) -> list[Any]:
         future = self._client.compute(dask.delayed(list)(values), retries=_RETRIES)

@@ -26,7 +26,8 @@ class Journal(Protocol):
 
 def summary_bytes(request: Request, form: Form) -> int:
     width = form.columns + form.targets + 1
-    return width * (request.size or width) * int(np.dtype(form.dtype).itemsize)
+    word = 4 if request.single else int(np.dtype(form.dtype).itemsize)
+    return width * (request.size or width) * word
 
 
 def first_pass(

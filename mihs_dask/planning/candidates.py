@@ -1,9 +1,10 @@
 """The designs that could solve a problem, for a given method or for any."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mihs_dask.errors import InputError
+from mihs_dask.hessian.build import LARGE
 from mihs_dask.methods.aopt import AOptimalIHS
 from mihs_dask.methods.base import Design, Method
 from mihs_dask.methods.classic import IHS, DampedIHS
@@ -17,6 +18,7 @@ from mihs_dask.protocol import Request
 # Sketch sizes, as multiples of the statistical dimension.
 _MULTIPLES = (2.5, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 96)
 _SMALLEST_SKETCH = 64
+_MOST_SINGLE_TERMS = 4096  # in an entry of a float32 sketch, whose rounding error grows with them
 
 
 @dataclass
@@ -26,6 +28,7 @@ class Lessons:
     attempts: int = 0
     gram_failed: bool = False
     aab_failed: bool = False
+    single_failed: bool = False
     sketches_failed: int = 0
     least_size: int = 0
 
@@ -70,7 +73,8 @@ def _sizes(method: Method, options: Options, work: Workload, dof: float) -> list
         return [int(given)]
     # Methods without a guard need room, or an unlucky sketch makes them diverge.
     least = 24 if isinstance(method, IHS) else 8 if isinstance(method, DampedIHS) else 0
-    least = max(least, 4 * (options.rule is not None))
+    if options.rule is not None:  # the dimension that it arrives at may be above the guess
+        least = max(least, 3 if dof >= work.order >= LARGE else 4)
     if isinstance(method, AOptimalIHS):
         dof, least = work.order, 8  # its sketch only judges, and must do so alike everywhere
     sizes = [
@@ -105,3 +109,14 @@ def _sketched(
         inner = (method.inner_sketch_size or 2 * size) if isinstance(method, PrimalDualMIHS) else 0
         for aab in (False,) if lessons.aab_failed else inexact:
             yield Design(method, request, work.dual, aab, inner)
+        if _single_suits(method, options, work, request) and not lessons.single_failed:
+            yield Design(method, replace(request, single=True))
+
+
+def _single_suits(method: Method, options: Options, work: Workload, request: Request) -> bool:
+    """Whether float32 is likely to do, and saves enough to risk a second sketch pass."""
+    if method != MIHS() or work.sparse or work.operator or work.word != 8 or work.order < LARGE:
+        return False
+    if work.length * request.nonzeros > _MOST_SINGLE_TERMS * request.size:
+        return False
+    return request.size >= work.order if options.rule else len(set(options.lam.tolist())) == 1

@@ -17,12 +17,12 @@ from mihs_dask.planning.workload import Workload
 from mihs_dask.protocol import EPS
 
 FLOP = 1 / 42e9  # seconds for an operation in a matrix product
-QR_FLOP = 1 / 24e9
+QR_FLOP = 1 / 36e9
 STREAM = 0.65e-9  # for a number that streams through a kernel once
 SCATTER = 0.85e-9  # for adding a number into a sketch
 SPARSE = 3e-9  # for an indexed access
 WIRE = 1.5e-9  # for a byte between processes
-FRESH = 0.25e-9  # for a byte of memory touched for the first time
+FRESH = 0.7e-9  # for a byte of memory touched for the first time
 PASS = {True: 0.002, False: 0.015}  # for scheduling a pass in process, and on a cluster
 RUNTIME_BYTES = 12e6  # compiled code, BLAS buffers, the allocator's slack
 
@@ -81,8 +81,9 @@ def _first_pass(design: Design, work: Workload) -> float:
         return product + filled * (2 * touch + 2 * work.targets * FLOP)
     if request.kind == "qr":
         return 2 * (d + work.targets) * (d + work.targets + 100) * QR_FLOP
+    scatter = 2 * SPARSE if work.sparse else SCATTER / (1 + request.single)
     per_entry = {"gaussian": 2 * request.size * FLOP, "ros": 30 * STREAM}.get(
-        request.kind, request.nonzeros * (2 * SPARSE if work.sparse else SCATTER)
+        request.kind, request.nonzeros * scatter
     )
     return filled * touch + (filled + work.targets) * per_entry
 
@@ -112,9 +113,8 @@ def _client(design: Design, work: Workload, hints: Hints, demand: Demand, count:
         )
     short, long = sorted((m, d))
     hard = m >= d and gram_error(work, hints) > 1e-2
-    factor = (
-        short**2 * long * (2 * QR_FLOP if hard else 0.7 * FLOP) + short**3 * (0.5 + search) * FLOP
-    )
+    each = 2 * QR_FLOP if hard else FLOP if demand.searching else 0.7 * FLOP
+    factor = short**2 * long * each + short**3 * (0.5 + search) * FLOP
     return factor + count * 4 * sweep * (short * long if m < d else d * d) + 5 * m * d * sweep
 
 
@@ -126,7 +126,7 @@ def probe_seconds(order: int) -> float:
 def summary_size(design: Design, work: Workload) -> float:
     width = work.order + work.targets + 1
     rows = design.request.size or (width if design.request.kind == "qr" else work.order)
-    return float(rows * width * work.word)
+    return float(rows * width * (4 if design.request.single else work.word))
 
 
 def seconds(
@@ -161,6 +161,8 @@ def task_memory(design: Design, work: Workload, demand: Demand) -> float:
         tile = min(10 * TILE_BYTES, 3 * work.block_bytes)
     if work.operator:
         tile = min(2**25, work.length * row)
+    if request.kind == "qr":
+        summary *= 2
     if request.kind == "gaussian":
         summary = 2 * summary + 16 * 256 * request.size
     copied = work.dual or work.sparse or demand.precise
@@ -183,8 +185,10 @@ def model_memory(design: Design, work: Workload, demand: Demand) -> float:
         total += 600 * demand.searching * (d + design.inner_size) * work.word
     elif design.aab and not demand.searching:
         total += 200 * (d + m) * work.word
+    elif 0 < m < d and demand.searching:
+        total += 3 * summary + 4 * square
     elif 0 < m < d:
-        total += 3 * summary + 4 * square if demand.searching else summary / 2 + 2 * square
+        total += summary * (2 if design.request.single else 0.5) + 2 * square
     else:
         total += (8 if demand.searching else 4) * square + min(summary, 2**26)
     if isinstance(design.method, AOptimalIHS | IHS):

@@ -7,7 +7,7 @@ import psutil
 from dask.utils import format_bytes
 
 from mihs_dask.errors import MemoryBudgetError
-from mihs_dask.hessian.model import Unresolved
+from mihs_dask.hessian.model import TooCoarse, Unresolved
 from mihs_dask.methods.base import Design, SketchTooSmall
 from mihs_dask.methods.direct import Direct
 from mihs_dask.methods.mihs import MomentumSketch
@@ -112,11 +112,14 @@ class Planner:
             hints, lessons.gram_failed = replace(hints, weakest=0.0), True
         elif isinstance(failure, SketchTooSmall):
             hints, lessons.least_size = replace(hints, dof=min(order, 2 * failure.dof)), size + 1
+        elif isinstance(failure, TooCoarse):
+            hints, lessons.single_failed = replace(hints, weakest=0.0), True
         elif design.aab:
             lessons.aab_failed = True
         else:
             hints, lessons.least_size = replace(hints, dof=None), int(1.2 * size) * (size < order)
             lessons.sketches_failed += 1
+            lessons.single_failed = True
         return hints, lessons
 
     def _fitted(self, design: Design, hints: costs.Hints) -> _Estimate | None:
@@ -135,7 +138,10 @@ class Planner:
 
     def _fitting(self, hints: costs.Hints, lessons: Lessons) -> list[_Estimate]:
         found = designs(self._options, self.work, hints.dof or self.work.order, lessons)
-        return [estimate for design in found if (estimate := self._fitted(design, hints))]
+        fitting = [estimate for design in found if (estimate := self._fitted(design, hints))]
+        doubles = [e for e in fitting if not e.design.request.single]
+        # A float32 sketch may have to give way, so another must fit as well.
+        return fitting if any(e.design.request.size and _factored(e) for e in doubles) else doubles
 
     def _best(self, hints: costs.Hints, lessons: Lessons) -> _Estimate | None:
         options, work = self._options, self.work
@@ -143,7 +149,7 @@ class Planner:
             return None
         hopeless = costs.gram_error(work, hints) > _REFINABLE and options.method != Direct("gram")
         if hopeless and not (work.operator and options.method):
-            lessons = replace(lessons, gram_failed=True)
+            lessons = replace(lessons, gram_failed=True, single_failed=True)
         fitting = self._fitting(hints, lessons)
         # With a penalty, a sketch for less than the full dimension may do; it grows if not. Where
         # nothing is known of the dimension, that is a better bet than a subsolver that iterates.
@@ -227,6 +233,7 @@ class Planner:
             lessons = self._learn(design, SketchTooSmall(request.size))[1]
             hints = replace(best.hints, dof=min(work.order, request.size / 2))
             design = replace(design, replaceable=self._best(hints, lessons) is not None)
+        design = replace(design, hard=best.hints.weakest == 0 and not request.single)
         sides = 3 * work.length * work.targets * work.word
         kept = policy.memory if policy.keep_a else min(policy.memory, sides)
         plan = Plan(
@@ -262,6 +269,8 @@ class Planner:
         else:
             rate = min((best.hints.dof or work.order) / size, 1) ** 0.5
             reasons.append(f"With a sketch of {size} rows, a pass leaves {rate:.0%} of the error.")
+        if design.request.single:
+            reasons.append("The sketch is kept in float32: it only steers the float64 gradients.")
         if design.aab and getattr(design.method, "subsolver", "") == "auto":
             reasons.append("A factor of the sketch does not fit in memory, so AAb_Solver is used.")
         if best.resources.threads < self._resources.threads:

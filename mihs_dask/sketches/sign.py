@@ -48,7 +48,7 @@ def _add_dense(out: Array, rows: Array, places: Array, values: Array) -> None:
             t2, t3 = out[places[i, k + 2]], out[places[i, k + 3]]
             v0, v1, v2, v3 = values[i, k], values[i, k + 1], values[i, k + 2], values[i, k + 3]
             for j in range(len(row)):
-                entry = row[j]
+                entry = out.dtype.type(row[j])
                 t0[j] += v0 * entry
                 t1[j] += v1 * entry
                 t2[j] += v2 * entry
@@ -56,7 +56,7 @@ def _add_dense(out: Array, rows: Array, places: Array, values: Array) -> None:
         for k in range(nonzeros - nonzeros % 4, nonzeros):
             t0, v0 = out[places[i, k]], values[i, k]
             for j in range(len(row)):
-                t0[j] += v0 * row[j]
+                t0[j] += v0 * out.dtype.type(row[j])
 
 
 @strict
@@ -77,7 +77,8 @@ class SignSketch:
     seed: int
 
     def add(self, out: Array, rows: Any, start: int) -> None:
-        entries = _entries(self.seed, start, rows.shape[0], self.size, self.nonzeros)
+        places, values = _entries(self.seed, start, rows.shape[0], self.size, self.nonzeros)
+        entries = places, values.astype(out.real.dtype, copy=False)
         if sp.issparse(rows):
             _add_sparse(out, *csr_parts(rows), *entries)
         else:
