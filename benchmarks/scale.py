@@ -2,7 +2,7 @@
 
     python benchmarks/scale.py
 
-Needs Linux and 36 GB of free disk. Each store is deleted after its run. Rewrites one table in
+Needs Linux and 40 GB of free disk. Each store is deleted after its run. Rewrites one table in
 docs/performance.md.
 """
 
@@ -42,13 +42,17 @@ def within_budget(store, lam):
 
 
 def tall(folder):
-    rows, times = [], []
-    for n in (4_000_000, 40_000_000):
-        problem = problems.correlated(n, 100, condition=1e2, noise=0)
-        problem.to_zarr(folder / "tall", compress=False)
-        evict(folder / "tall")
-        x, seconds, text = isolated(within_budget, folder / "tall", 0.0)
-        shutil.rmtree(folder / "tall")
+    """The two sizes take turns, and the median of three runs counts for each."""
+    made = {n: problems.correlated(n, 100, condition=1e2, noise=0) for n in (4_000_000, 40_000_000)}
+    runs, rows, times = {n: [] for n in made}, [], []
+    for n, problem in made.items():
+        problem.to_zarr(folder / str(n), compress=False)
+    for n in [*made] * 3:
+        evict(folder)
+        runs[n].append(isolated(within_budget, folder / str(n), 0.0))
+        print(n, runs[n][-1][2], flush=True)
+    for n, problem in made.items():
+        x, seconds, text = sorted(runs[n], key=lambda run: run[1])[1]
         times.append(seconds)
         rows.append([f"{n:,} × 100 ({n * 800 / 1e9:g} GB) from disk", text, relative(x, problem.x)])
     rows[1][1] += f"; {times[1] / times[0]:.1f}× the time of a tenth of the rows"
@@ -146,8 +150,8 @@ def sparse(_):
 
 
 def main():
-    if shutil.disk_usage(tempfile.gettempdir()).free < 36e9:
-        raise SystemExit("The temporary folder needs 36 GB free.")
+    if shutil.disk_usage(tempfile.gettempdir()).free < 40e9:
+        raise SystemExit("The temporary folder needs 40 GB free.")
     rows = []
     for part in (small_chunks, sparse, tall, square, wide):
         with tempfile.TemporaryDirectory() as folder:

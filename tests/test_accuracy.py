@@ -116,6 +116,18 @@ def test_guarded_momentum_converges_for_200_seeds(A, method):
         assert fit.converged and relative(fit.x, exact) < 1e-7
 
 
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("length", [4100, 5200, 9300])
+@pytest.mark.parametrize("saving", [False, True])
+def test_the_streaming_qr_holds_every_row(tmp_path, wide, length, saving):
+    """Refinement would hide rows that the factor lacks; the statistical dimension does not."""
+    A, b, _ = conditioned(*(length, 80)[:: -1 if wide else 1], 1e8, 0.01, smooth=True)
+    options = {"method": mihs.Direct("qr"), "checkpoint": tmp_path if saving else None}
+    fit, values = mihs.solve(A, b, "gcv", **options), np.linalg.svd(A, compute_uv=False) ** 2
+    assert fit.dof == pytest.approx(np.sum(values / (values + fit.lam)), rel=1e-9)
+    assert relative(fit.x, ridge(A, b, fit.lam)[0]) < 1e-8
+
+
 def test_fixed_momentum_says_when_it_diverges():
     A = coherent(1500, 200)
     with pytest.warns(mihs.ConvergenceWarning, match="diverged"):

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import zarr
 from clusters import eventually
-from reference import relative, ridge
+from reference import conditioned, relative, ridge
 
 import mihs_dask as mihs
 from mihs_dask import problems
@@ -65,10 +65,22 @@ def test_summaries_out_of_reach_are_sent(client, system, method, monkeypatch):
     assert tried and relative(fit.x, x) < 1e-7
 
 
-def test_a_spilled_summary_is_offered_whole():
+def test_a_wide_problem(client, tmp_path):
+    A, b, _ = conditioned(200, 8000, 1e3)
+    zarr.create_array(tmp_path, data=A, chunks=(200, 2000))
+    seen = []
+    fit = mihs.solve(
+        tmp_path, b, method=mihs.DualMIHS(sketch_size=3000), scheduler=client,
+        callback=lambda _: seen.extend(files_in_memory(["self"])),
+    )  # fmt: skip
+    assert seen and relative(fit.x, ridge(A, b)[0]) < 1e-7
+
+
+def test_a_spilled_summary_is_whole_and_not_on_offer():
     folded = FirstPass(Form(3, 1, float), Request("gram"))
     handover.share(folded)
     folded.body.matrix += 7
     restored = pickle.loads(pickle.dumps(folded))
     del folded
-    assert np.array_equal(handover.offer(restored).body.matrix, np.full((3, 3), 7))
+    assert handover.offer(restored) is None
+    assert np.array_equal(restored.body.matrix, np.full((3, 3), 7))

@@ -34,7 +34,7 @@ def imagined(n, d, chunks):
         ((50, 10**7), (50, 10**5), 0, "8GB", "direct", "dual"),
         ((5000, 10**6), (5000, 1000), 0, "60GB", "dual", "dual"),
         ((40_000, 40_000), (100, 40_000), 1, "2GB", "mihs", "primal"),
-        ((10**7, 10**7), (10**4, 10**7), 1, "100TB", "primal-dual", "primal"),
+        ((10**7, 10**7), (10**4, 10**7), "gcv", "100TB", "primal-dual", "primal"),
     ],
 )
 def test_auto_follows_shape_and_budget(shape, chunks, lam, memory, method, form):

@@ -1,5 +1,6 @@
 """Stores of every layout, whole and damaged, through the direct and the ordinary reader."""
 
+import os
 import shutil
 
 import dask.array as da
@@ -13,6 +14,7 @@ from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, Transpos
 from zarr.storage import LocalStore, WrapperStore, ZipStore
 
 import mihs_dask as mihs
+from mihs_dask.passes import cache
 from mihs_dask.sources import zarr_reader
 
 A, b, _ = conditioned(10_500, 20, 100)
@@ -191,3 +193,21 @@ def test_reads_are_retried_a_few_times(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"failed 4 times: c/1/0.*busy"):
         mihs.solve(zarr.open_array(store, mode="r"), b)
     assert store.failures == 96
+
+
+@pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="the system takes no such advice")
+@pytest.mark.parametrize(("machine", "forgotten"), [(2**30, []), (2**20, ["0", "1", "2"])])
+def test_a_store_larger_than_the_machine_leaves_the_page_cache(
+    tmp_path, monkeypatch, machine, forgotten
+):
+    advised, real = [], os.posix_fadvise
+
+    def advise(descriptor, *arguments):
+        advised.append(os.fstat(descriptor).st_ino)
+        real(descriptor, *arguments)
+
+    monkeypatch.setattr(cache, "MEMORY_LIMIT", machine)
+    monkeypatch.setattr(os, "posix_fadvise", advise)
+    path = write(tmp_path / "A", **RAW)
+    assert relative(mihs.solve(path, b, method="direct").x, X) < 1e-10
+    assert sorted(advised) == sorted((path / "c" / i / "0").stat().st_ino for i in forgotten)

@@ -100,7 +100,6 @@ class QRBody:
             self._growing.add(part)
 
     def pack(self) -> None:
-        """Must follow the last ``add``."""
         if self._growing is not None:
             self._growing.settled()
             self._growing = None
@@ -110,9 +109,12 @@ class QRBody:
         self.matrix[0, 1:] += self.matrix[0, 0] * np.concatenate([by.a, by.b])
 
     def merge(self, other: "QRBody") -> None:
+        self.pack()
+        other.pack()
         absorb_rows(self.matrix, other.matrix, triangular=True)
 
     def result(self) -> tuple[Array, Array]:
+        self.pack()
         return self.matrix[1:, 1 : 1 + self.d], self.matrix[1:, 1 + self.d :]
 
 

@@ -43,6 +43,10 @@ class Viewed:
     def add(self, block: Block) -> None:
         self.inner.add(self.view(block))
 
+    def pack(self) -> None:
+        if hasattr(self.inner, "pack"):
+            self.inner.pack()
+
     def merge(self, other: "Viewed") -> None:
         self.inner.merge(other.inner)
 

@@ -147,7 +147,7 @@ class FirstPass:
         self.sums = self.sums + self.weight * delta
 
     def pack(self) -> None:
-        """Finish what the body has put off. Must follow the last ``add``."""
+        """Finish what the body has put off, so that its matrix is all that travels."""
         if isinstance(self.body, QRBody):
             self.body.pack()
 
@@ -199,6 +199,7 @@ class FirstPass:
         check_range("b", self.sizes[self.form.columns :])
 
     def export(self) -> dict[str, Array]:
+        self.pack()
         arrays = {name: getattr(self, name) for name in _MOMENTS}
         if self.guess is not None:
             arrays["guess"] = self.guess

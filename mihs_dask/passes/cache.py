@@ -16,6 +16,7 @@ from typing import IO, Any
 
 import numpy as np
 import scipy.sparse as sp
+from distributed.system import MEMORY_LIMIT
 
 from mihs_dask.protocol import Array
 
@@ -29,6 +30,12 @@ class CachePolicy:
     memory: float = 0.0  # bytes per process
     disk: bool = False  # what does not fit in memory goes to scratch
     keep_a: bool = False  # b and the weights are kept whenever they fit
+    mapped_bytes: float = 0.0  # of files that one machine reads in a pass
+
+    @property
+    def streams(self) -> bool:
+        """Whether those would only push one another, and all else, out of this machine's memory."""
+        return self.mapped_bytes > MEMORY_LIMIT
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,10 @@ class Cluster:
         # Dask starts to spill at 70 % of a worker's limit, and pauses at 80 %.
         limits = [0.55 * (worker["memory_limit"] or spare / count) for worker in workers]
         threads = max(1, sum(worker["nthreads"] for worker in workers))
-        self.resources = Resources(threads, count, False, True, min(limits, default=spare), spare)
+        memory, machines = min(limits, default=spare), len({worker["host"] for worker in workers})
+        self.resources = Resources(
+            threads, count, False, True, memory, spare, machines=machines or 1
+        )
 
     @contextlib.contextmanager
     def _translated(self) -> Iterator[None]:

@@ -29,6 +29,7 @@ class Resources:
     worker_memory: float  # the default budget of one process
     client_memory: float
     client_cores: int = CPU_COUNT
+    machines: int = 1
 
 
 class Executor(Protocol):

@@ -49,7 +49,7 @@ class _Claim:
 
 def share(accumulator: Any) -> None:
     """Put the summary of a new accumulator into such a file, if it has one."""
-    body = getattr(accumulator, "body", None)
+    body = _body(accumulator)
     if body is None or not hasattr(os, "memfd_create"):
         return
     name, zeros = f"mihs-{uuid.uuid4().hex}", body.matrix
@@ -64,23 +64,28 @@ def share(accumulator: Any) -> None:
 
 
 def offer(accumulator: Any) -> Any:
-    """The accumulator with an address in place of its summary, or as it is."""
-    claim = getattr(getattr(accumulator, "body", None), "claim", None)
-    if claim is None:
-        return accumulator
+    """A copy with an address in place of its summary, or None if that is in no such file."""
     light = copy.copy(accumulator)
-    light.body = copy.copy(accumulator.body)
-    light.body.matrix = claim.address
-    del light.body.claim
+    if hasattr(light, "inner"):
+        light.inner = offer(light.inner)
+        return light.inner and light
+    if getattr(_body(light), "claim", None) is None:
+        return None
+    light.body = copy.copy(light.body)
+    light.body.matrix = vars(light.body).pop("claim").address
     return light
 
 
 def accept(offered: Any) -> bool:
     """Undo ``offer``, on the client. False if the summary has to be sent after all."""
-    address = getattr(getattr(offered, "body", None), "matrix", None)
-    if isinstance(address, Address):
-        try:
-            offered.body.matrix = address.open()
-        except OSError:
-            return False
+    if offered is None:
+        return False
+    try:
+        _body(offered).matrix = _body(offered).matrix.open()
+    except OSError:
+        return False
     return True
+
+
+def _body(accumulator: Any) -> Any:
+    return getattr(getattr(accumulator, "inner", accumulator), "body", None)

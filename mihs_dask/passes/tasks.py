@@ -116,6 +116,8 @@ class Task:
                     report.faults.append((key, name, finding))
                     break
                 del arrays  # unmap or free the block before the next one arrives
+                if self.policy.streams and "A" in self.readers:
+                    self.readers["A"].forget(low, high, self.axis)
                 if self.tick is not None and not self.tick():
                     break
         if hasattr(report.value, "pack"):

@@ -25,7 +25,8 @@ def choose_cache(
         if not work.resident and asked != "disk" and passes >= 3 and need <= room:
             policy = CachePolicy(need, keep_a=True)
             return "memory", policy, "The chunk files are mapped, and stay so between passes."
-        return "none", small, "The blocks need no decoding, so they are read in place."
+        policy = CachePolicy(small.memory, mapped_bytes=work.data_bytes / resources.machines)
+        return "none", policy, "The blocks need no decoding, so they are read in place."
     if asked == "auto" and work.persisted:
         return "none", small, "A is in the cluster's memory already."
     if asked == "auto" and passes < 2 and not work.lazy:

@@ -3,6 +3,7 @@
 Only layouts recognised in full come here. Everything else is read through zarr.
 """
 
+import contextlib
 import math
 import mmap
 import os
@@ -66,6 +67,12 @@ class ChunkFiles:
         if self.codec is not None:
             data = self._decode(data, expected)
         return np.frombuffer(data, self.dtype).reshape(self.chunks, order=self.order)
+
+    def forget(self, key: str) -> None:
+        """Drop the chunk from the page cache, where the system takes such advice."""
+        if hasattr(os, "posix_fadvise"):
+            with contextlib.suppress(OSError), open(os.path.join(self.folder, key), "rb") as file:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def _decode(self, data: Any, expected: int) -> Any:
         if self.codec == "blosc":

@@ -38,6 +38,9 @@ class Reader:
     def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
         raise NotImplementedError
 
+    def forget(self, low: int, high: int, axis: int) -> None:
+        """Let the system drop what it has cached of this range."""
+
 
 class ArrayReader(Reader):
     """A NumPy or SciPy array, or a pandas object, in the client's memory."""

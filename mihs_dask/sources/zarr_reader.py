@@ -72,11 +72,19 @@ class ZarrReader(Reader):
         per_chunk = 4e-5 if self.files else 4e-4
         return decode + transfer + per_chunk / max(1, self.chunk_bytes)
 
-    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Array:
-        box = tuple(
+    def _box(self, low: int, high: int, axis: int) -> Box:
+        return tuple(
             slice(low, high) if i == axis else slice(0, n) for i, n in enumerate(self.shape)
         )
-        known = len(log.absent)
+
+    def forget(self, low: int, high: int, axis: int) -> None:
+        for index, part in self._cells(self._box(low, high, axis)):
+            end = min(self.shape[axis], (index[axis] + 1) * self.chunks[axis])
+            if self.files is not None and part[axis].stop == end:
+                self.files.forget(self.array.metadata.encode_chunk_key(index))
+
+    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Array:
+        box, known = self._box(low, high, axis), len(log.absent)
         for pause in (*_RETRY_PAUSES, None):
             try:
                 values = self._from_files(box, log) if self.files else self._through_zarr(box, log)
