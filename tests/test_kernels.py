@@ -25,6 +25,17 @@ def test_gradients(shape, stored, mean, targets):
     assert relative(found, (a - shift).T @ (w[:, None] * residual)) < 1e-14
 
 
+@pytest.mark.parametrize("stored", [np.float32, np.float64])
+@pytest.mark.parametrize("mean", [0.0, 1e6])
+def test_gradients_in_float32(stored, mean):
+    rng, (n, d) = np.random.default_rng(0), (803, 530)
+    a, shift = (normal(rng, (n, d)) + mean).astype(stored), np.full(d, mean)
+    x, r = (normal(rng, (size, 37)).astype(np.float32) for size in (d, n))
+    w, residual = rng.random(n), r - (a - shift) @ x
+    found = dense_gradient(a, shift, x, w, r)
+    assert relative(found, (a - shift).T @ (w[:, None] * residual)) < 1e-6
+
+
 @pytest.mark.parametrize("rows", [1, 4, 23])
 def test_column_moments(rows):
     a, root = normal(np.random.default_rng(0), (rows, 9)), np.arange(rows) + 1.0

@@ -11,6 +11,7 @@ import pytest
 from reference import normal, relative, ridge
 
 import mihs_dask as mihs
+from mihs_dask.passes.primal import RowProblem
 
 N, D = 5000, 1000
 SAMPLES = Path(__file__).parent / "samples"
@@ -67,6 +68,23 @@ def test_large_means_and_several_targets(scheduler):
     fit = mihs.solve(lazy, B, 1e-5, intercept=True, method="mihs", scheduler=scheduler)
     assert in_float32(fit)
     assert relative(fit.x / [1, -1e80, 1e-80], solution(1e-5)[:, None] * np.ones(3)) < 1e-7
+
+
+@pytest.mark.parametrize(("kappa", "tol"), [(3, 1e-8), (3, 1e-16), (1e3, 1e-8), (1e3, 1e-16)])
+def test_many_targets_with_gradients_updated_in_float32(monkeypatch, kappa, tol):
+    rng, products, real = np.random.default_rng(2), [], RowProblem.product
+    monkeypatch.setattr(RowProblem, "product", lambda *a, **k: products.append(k) or real(*a, **k))
+    A, b, _ = system(np.geomspace(1, 1 / kappa, D))
+    B = (b[:, None] + 0.01 * normal(rng, (N, 16))) * np.geomspace(1e-60, 1e60, 16)
+    options = {"weights": rng.random(N) + 0.5, "intercept": True}
+    fit = mihs.solve(A + 0.1, B, method="mihs", tol=tol, **options)
+    x, intercept = ridge(A + 0.1, B, **options)
+    assert {"single": True} in products
+    assert max(map(relative, fit.x.T, x.T)) < max(10 * tol, 1e-13 * kappa)
+    residuals = np.sqrt(options["weights"] @ (B - (A + 0.1) @ x - intercept) ** 2)
+    assert fit.residual_norm == pytest.approx(residuals, rel=1e-9, abs=0)
+    # Updates alone would go on shrinking below what float64 can reach.
+    assert fit.status is (mihs.Status.CONVERGED if tol > 1e-16 else mihs.Status.ROUNDING_LIMIT)
 
 
 @pytest.mark.parametrize("weakest", [1e-8, 0.0])

@@ -4,6 +4,7 @@ Each can ``move``: add ``√w ⊗ delta`` to the rows it has already seen. That 
 by a mean of its own, and brings the results to a common shift afterwards.
 """
 
+import mmap
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,7 +59,11 @@ class SketchBody:
     def __init__(self, d: int, k: int, dtype: Any, request: Request) -> None:
         self.least_rows = 2 * request.size if request.kind == "ros" else 1
         self.sketch = draw(request)
-        self.matrix = np.zeros((request.size, d), np.float32 if request.single else dtype)
+        kept = np.dtype(np.float32 if request.single else dtype)
+        # NumPy would ask for huge pages. Virtual machines return free ones to their host, and
+        # getting them back can take longer than the sketch.
+        pages = mmap.mmap(-1, max(1, request.size * d * kept.itemsize), access=mmap.ACCESS_COPY)
+        self.matrix = np.ndarray((request.size, d), kept, pages)
         self.side = np.zeros((request.size, k + 1), dtype)
 
     def add(self, a: Any, b: Array, root: Array, start: int) -> None:

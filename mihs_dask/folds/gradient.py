@@ -14,14 +14,18 @@ from mihs_dask.kernels.targets import MOST_TARGETS, dense_gradient
 from mihs_dask.protocol import Array, adjoint_times, dot
 
 _FUSED = (np.dtype(np.float32), np.dtype(np.float64))
+_HEAVIEST = 1e12  # the entries of a row with more weight may be too small for float32
 _CACHED_BYTES = 2**19  # a tile is used twice, and should stay in the core's own cache
 
 
 class Gradient:
     """Accumulates ``(A − shift)ᴴ·w·r``, ``Σw·r`` and ``Σw·|r|²``; with ``b`` taken as 0 if bare."""
 
-    def __init__(self, form: Form, centre: Centre, x: Array, screen: bool, bare: bool) -> None:
+    def __init__(
+        self, form: Form, centre: Centre, x: Array, screen: bool, bare: bool, single: bool = False
+    ) -> None:
         self.form, self.centre, self.x, self.screen, self.bare = form, centre, x, screen, bare
+        self.single = single
         self.gradient = np.zeros(x.shape, x.dtype)
         self.total = np.zeros(x.shape[1], x.dtype)
         self.rss = np.zeros(x.shape[1])
@@ -53,6 +57,10 @@ class Gradient:
             self.gradient += adjoint_times(a, w[:, None] * r)
         elif x.dtype != float or a.dtype not in _FUSED or not a.flags.c_contiguous:
             self._sweep_blas(a, w, r)
+        elif self.single and w.max() < _HEAVIEST:
+            rough = r.astype(np.float32)
+            self.gradient += dense_gradient(a, shift, x.astype(np.float32), w, rough)
+            r[:] = rough
         elif x.shape[1] <= MOST_TARGETS:
             self.gradient += dense_gradient(a, shift, x, w, r)
         else:

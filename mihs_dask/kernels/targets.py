@@ -15,8 +15,8 @@ from mihs_dask.kernels.lapack import routine
 from mihs_dask.protocol import Array
 
 MOST_TARGETS = 128  # with more, large products are as fast
-_ROWS, _COLUMNS = 24, 256
-_SHORT_SUM = 16 * _ROWS
+_TILE, _SINGLE_TILE = (24, 256), (64, 128)
+_SHORT_SUM = 384  # rows, a multiple of either tile's
 _PLAIN, _TURNED = (np.array(list(flags), np.uint8) for flags in (b"NN", b"NT"))
 
 
@@ -33,27 +33,35 @@ def _add_product(gemm: Any, sizes: Array, factors: Array, flags: Array, u: Any, 
 
 
 @strict
+def _subtract(a: Array, shift: Array, out: Array) -> None:
+    for p in range(len(a)):
+        row, target = a[p], out[p]
+        for j in range(len(shift)):
+            target[j] = row[j] - shift[j]
+
+
+@strict
 def _sweep(gemm: Any, a: Array, shift: Array, x: Array, w: Array, r: Array, total: Array) -> None:
     (n, d), k = a.shape, x.shape[1]
-    sizes, minus, plus = np.zeros(4, np.intc), np.array([-1.0, 1.0]), np.ones(2)
+    height, breadth = _SINGLE_TILE if r.itemsize == 4 else _TILE
+    sizes, minus, plus = np.zeros(4, np.intc), np.array([-1, 1], r.dtype), np.ones(2, r.dtype)
     plain, turned = _PLAIN.copy(), _TURNED.copy()
-    copied = a.itemsize != 8 or shift.any()
-    copy, weighted, part = np.empty((_ROWS, d)), np.empty((_ROWS, k)), np.zeros((d, k))
-    for i in range(0, n, _ROWS):
-        rows = min(_ROWS, n - i)
+    copied = a.itemsize != r.itemsize or shift.any()
+    copy, weighted = np.empty((height, d), r.dtype), np.empty((height, k), r.dtype)
+    part, word = np.zeros((d, k), r.dtype), r.itemsize
+    for i in range(0, n, height):
+        rows = min(height, n - i)
         if copied:
-            for p in range(rows):
-                for j in range(d):
-                    copy[p, j] = a[i + p, j] - shift[j]
+            _subtract(a[i : i + rows], shift, copy)
         tile = copy.ctypes.data if copied else a[i:].ctypes.data
-        for j in range(0, d, _COLUMNS):
-            u, v, width = x[j:].ctypes.data, tile + np.uintp(8 * j), min(_COLUMNS, d - j)
+        for j in range(0, d, breadth):
+            u, v, width = x[j:].ctypes.data, tile + np.uintp(word * j), min(breadth, d - j)
             _add_product(gemm, sizes, minus, plain, u, v, r[i:].ctypes.data, k, rows, width, d)
         for p in range(rows):
             for t in range(k):
                 weighted[p, t] = w[i + p] * r[i + p, t]
-        for j in range(0, d, _COLUMNS):
-            u, v, width = weighted.ctypes.data, tile + np.uintp(8 * j), min(_COLUMNS, d - j)
+        for j in range(0, d, breadth):
+            u, v, width = weighted.ctypes.data, tile + np.uintp(word * j), min(breadth, d - j)
             _add_product(gemm, sizes, plus, turned, u, v, part[j:].ctypes.data, k, width, rows, d)
         if (i + rows) % _SHORT_SUM == 0 or i + rows == n:
             total += part
@@ -61,9 +69,12 @@ def _sweep(gemm: Any, a: Array, shift: Array, x: Array, w: Array, r: Array, tota
 
 
 def dense_gradient(a: Array, shift: Array, x: Array, w: Array, r: Array) -> Array:
-    """As ``fused_gradient``, for float64 ``x`` and C-ordered ``r`` of a column a target."""
+    """As ``fused_gradient``, with a column for each target in ``x`` and the C-ordered ``r``.
+
+    With several targets, the products are in the precision of those two.
+    """
     if x.shape[1] == 1:
         return fused_gradient(a, shift, x[:, 0], w, r[:, 0])[:, None]
-    total = np.zeros(x.shape)
-    _sweep(routine("blas", "dgemm", 13), frozen(a), frozen(shift), frozen(x), frozen(w), r, total)
+    total, gemm = np.zeros(x.shape), routine("blas", "sgemm" if r.itemsize == 4 else "dgemm", 13)
+    _sweep(gemm, frozen(a), frozen(shift), frozen(x), frozen(w), r, total)
     return total

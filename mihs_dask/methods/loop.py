@@ -14,6 +14,7 @@ import numpy as np
 
 from mihs_dask.hessian.model import Model, PathModel, TooShallow, Unresolved
 from mihs_dask.kernels.threads import one_blas_thread
+from mihs_dask.methods import updates
 from mihs_dask.methods.accuracy import Monitor, Rounding
 from mihs_dask.methods.base import Job, Outcome, SketchTooSmall, Status
 from mihs_dask.methods.hybrid import Penalty
@@ -66,12 +67,19 @@ class Loop:
     def _iterate(self, point: Point | None) -> Status:
         job, tally = self.job, self.tally
         for _ in range(job.max_iter):
-            if self._turn(point or job.problem.gradient(tally.trial), free=point is not None):
+            if self._turn(point or self._evaluate(), free=point is not None):
                 return Status.DIVERGED
             if tally.done.all():
                 return Status.ROUNDING_LIMIT if (tally.error > job.tol).any() else Status.CONVERGED
             point = None
         return Status.MAX_ITER
+
+    def _evaluate(self) -> Point:
+        x, penalty = self.tally.trial, self.penalty
+        if self.updates is None or not penalty.frozen.all():
+            return self.job.problem.gradient(x)
+        rate = np.sqrt(penalty.dof / self.size)
+        return self.updates.gradient(x, penalty.lam, self.monitor.energy, rate, ~self.tally.done)
 
     def _set_up(self, x: Array | None) -> Point | None:
         """Return the first point if its gradient is known without a pass."""
@@ -89,6 +97,8 @@ class Loop:
             self.penalty = Penalty.start(job.lam, model.dof(job.lam), frozen=True)
             self._check_room()
         self.rounding, self.monitor = Rounding(model, summary, problem.dual), Monitor.fresh(k)
+        rough = updates.suit(summary) and not self.exact_sums
+        self.updates = updates.Updates(problem, summary, self.rounding) if rough else None
         point = None if x is not None else summary.start
         if point is not None and problem.dual and job.x0 is not None:
             point = None
@@ -206,6 +216,8 @@ class Loop:
             long_idle = monitor.idle >= 2 + 2 * self.patience
             floor = stuck & (monitor.energy <= np.where(long_idle, credible, usual))
             error, finished = np.where(floor, monitor.at_floor(), error), finished | floor
+        if self.updates is not None:
+            finished &= monitor.energy >= self.updates.doubt
         return np.maximum(error, EPS), finished & (not self.model.inexact)
 
     def _judge_summary(self, start: Point, step: Array) -> tuple[Array, Array]:
