@@ -11,17 +11,20 @@ import numpy as np
 
 from mihs_dask.kernels.targets import MOST_TARGETS
 from mihs_dask.methods.accuracy import Rounding
-from mihs_dask.protocol import Array, Point, Summary, dot, norms
+from mihs_dask.protocol import Array, Point, Request, Summary, dot, norms
 
 _LEAST_TARGETS = 12  # with fewer, reading the blocks is too much of a pass
 _RANGE = 1e12  # of column norms whose products fit float32
 
 
+def repay(request: Request, targets: int) -> bool:
+    return request.single and _LEAST_TARGETS <= targets <= MOST_TARGETS
+
+
 def suit(summary: Summary) -> bool:
     scale = summary.scale[summary.scale > 0]
     tame = ((scale < _RANGE) & (scale > 1 / _RANGE)).all()
-    many = _LEAST_TARGETS <= len(summary.target_scale) <= MOST_TARGETS
-    return bool(summary.request.single and many and tame)
+    return bool(tame and repay(summary.request, len(summary.target_scale)))
 
 
 class Updates:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from mihs_dask.hessian.cholesky import gram_rounding
 from mihs_dask.kernels.block import TILE_BYTES
+from mihs_dask.methods import updates
 from mihs_dask.methods.aopt import AOptimalIHS
 from mihs_dask.methods.base import Design
 from mihs_dask.methods.classic import IHS, DampedIHS
@@ -88,13 +89,14 @@ def _first_pass(design: Design, work: Workload) -> float:
     return filled * touch + (filled + work.targets) * per_entry
 
 
-def _gradient_pass(work: Workload) -> float:
+def _gradient_pass(design: Design, work: Workload) -> float:
     k = work.targets
     if work.sparse:
         return work.filled * SPARSE * (1 + k / 4) + 20 * STREAM * k
     if work.dual:
         return work.filled * (3 * STREAM + 4 * k * FLOP)
-    return work.filled * (STREAM + 4 * k * FLOP * (k > 1)) + 10 * STREAM * k
+    flop = FLOP * (0.65 if updates.repay(design.request, k) else 1)  # most passes in float32
+    return work.filled * (STREAM + 4 * k * flop * (k > 1)) + 10 * STREAM * k
 
 
 def _client(design: Design, work: Workload, hints: Hints, demand: Demand, count: float) -> float:
@@ -139,7 +141,7 @@ def seconds(
 ) -> float:
     count, threads = passes(design, work, hints, demand), min(resources.threads, work.blocks)
     heavier = (work.word / 8) ** 2
-    kernels = work.length * (_first_pass(design, work) + (count - 1) * _gradient_pass(work))
+    kernels = work.length * (_first_pass(design, work) + (count - 1) * _gradient_pass(design, work))
     reads = work.data_bytes * work.read_seconds * (1 if cached else count)
     if cached and count > 1 and work.read_seconds:
         reads += work.data_bytes * FRESH
@@ -167,7 +169,7 @@ def task_memory(design: Design, work: Workload, demand: Demand) -> float:
         summary = 2 * summary + 16 * 256 * request.size
     copied = work.dual or work.sparse or demand.precise
     blocks = work.block_bytes * ((not work.resident) + 1.5 * copied) + 2 * work.chunk_bytes
-    vectors = work.block_lines * (4 * work.targets + 2) * work.word
+    vectors = work.block_lines * (4 * work.targets + 2 + 8 * (work.targets > 1)) * work.word
     if work.lazy:
         # Dask holds the blocks of the next task as well, and results that wait to be merged.
         group = min(work.data_bytes, max(work.block_bytes, grouped_bytes(summary)))
