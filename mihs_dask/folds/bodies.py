@@ -101,8 +101,7 @@ class QRBody:
         step = -(-len(b) // max(1, round(len(b) / TILE_ROWS)))
         for i in range(0, len(b), step):
             rows = slice(i, i + step)
-            part = np.column_stack([root[rows] * self.intercept, dense(a[rows]), b[rows]])
-            self._growing.add(part)
+            self._growing.add(root[rows, None] * self.intercept, dense(a[rows]), b[rows])
 
     def pack(self) -> None:
         if self._growing is not None:

@@ -25,20 +25,28 @@ class GrowingFactor:
         self._weight = 0.0
         self._wait = 1.5 * len(triangle)  # rows to absorb by reflections before the next try
         self._setback = 0.0
+        self._room = np.empty(0, triangle.dtype)
 
-    def add(self, rows: Array) -> None:
-        """Takes about ``TILE_ROWS`` rows at a time."""
+    def add(self, *columns: Array) -> None:
+        """Takes about ``TILE_ROWS`` rows at a time, as matrices that stand side by side."""
+        n = len(columns[0])
         if self._wait <= 0 and len(self._R) >= _LEAST_ORDER:
-            if self._add_by_gram(rows):
+            if self._add_by_gram(self._joined(columns)):
                 self._setback /= 2
                 return
-            self._wait = self._setback = 2 * self._setback + len(rows)
-        self._wait -= len(rows)
-        absorb_rows(self.settled(), rows)
+            self._wait = self._setback = 2 * self._setback + n
+        self._wait -= n
+        absorb_rows(self.settled(), self._joined(columns))
 
-    def _add_by_gram(self, rows: Array) -> bool:
-        R, (n, d) = self._R, rows.shape
-        Q, one = np.array(rows, R.dtype, order="F"), np.ones(1, R.dtype)
+    def _joined(self, columns: tuple[Array, ...]) -> Array:
+        """A copy in Fortran order, in the same memory each time."""
+        n, d = len(columns[0]), len(self._R)
+        if len(self._room) < n * d:
+            self._room = np.empty(n * d, self._R.dtype)
+        return np.concatenate(columns, axis=1, out=self._room[: n * d].reshape(d, n).T)
+
+    def _add_by_gram(self, Q: Array) -> bool:
+        R, (n, d), one = self._R, Q.shape, np.ones(1, Q.dtype)
         empty = np.flatnonzero(np.diagonal(R) == 0)
         R[empty, empty] = _NO_PIVOT
         call("blas", "trsm", R, b"R", b"U", b"N", b"N", n, d, one, R, d, Q, n)

@@ -1,10 +1,12 @@
 """What the first rows say of the whole. Only hints: a wrong one costs time, never accuracy."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
+from mihs_dask.hessian.build import LARGE
 from mihs_dask.hessian.cholesky import (
     gram_of,
     normal_solve,
@@ -61,7 +63,7 @@ def take_sample(
 def conditioning(sample: Sample, lam: float) -> tuple[float, Array | None]:
     """The least eigenvalue of the Hessian of unit columns; and ``x``, if the sample fits well."""
     a, (p, d) = sample.a, sample.a.shape
-    with one_blas_thread():
+    with one_blas_thread() if d < LARGE else nullcontext():  # idle threads would slow the pass
         sizes = np.linalg.norm(a, axis=0)
         scale = ridge_scale(sizes, lam * sample.share)
         gram = gram_of(a, scale, single=False)
