@@ -5,9 +5,11 @@ import pytest
 from reference import conditioned, normal, relative
 
 from mihs_dask.hessian.factor import triangle_of
-from mihs_dask.hessian.tridiagonal import Tridiagonal
+from mihs_dask.hessian.model import Unresolved
+from mihs_dask.hessian.reduced import Banded, Tridiagonal
 from mihs_dask.kernels.dense import column_moments
 from mihs_dask.kernels.qr import GrowingFactor
+from mihs_dask.kernels.registers import add_in_registers
 from mihs_dask.kernels.targets import dense_gradient
 
 
@@ -74,22 +76,51 @@ def test_a_growing_factor_is_as_good_as_lapacks(case, dtype):
     assert np.abs(values[0] - values[1])[values[1] < 1e-6].max(initial=0) < 1e-15
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.parametrize("shape", [(16, 1, 1), (16, 6, 0), (48, 23, 37)])
+def test_the_product_in_registers_keeps_to_its_corner(dtype, turned, shape):
+    """Whether or not this processor is one that uses it."""
+    rng, (m, n, inner) = np.random.default_rng(0), shape
+    u, v, out = (np.asfortranarray(rng.integers(-9, 9, (size, 50)), dtype) for size in (51, 52, 53))
+    expected = out.copy()
+    expected[:m, :n] -= 2 * u[:m, :inner] @ (v.T if turned else v)[:inner, :n]
+    places = [(matrix.ctypes.data, len(matrix)) for matrix in (u, v, out)]
+    add_in_registers(dtype(-2), out.itemsize, turned, shape, *places)
+    assert (out == expected).all()
+
+
 def test_a_factor_that_the_cores_share():
     rows, scale = normal(np.random.default_rng(0), (12_001, 90)), np.arange(90) + 1.0
     expected = np.linalg.qr(rows / scale, mode="r")
     assert relative(np.abs(triangle_of(rows, scale)), np.abs(expected)) < 1e-14
 
 
-@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize(
+    ("form", "dtype", "order"),
+    [(Tridiagonal, float, 90), (Tridiagonal, complex, 90)]
+    + [(Banded, float, order) for order in (17, 64, 97, 290)],
+)
 @pytest.mark.parametrize("columns", [2, 20])
-def test_the_tridiagonal_form_solves_for_any_lam(dtype, columns):
+def test_a_reduced_form_solves_for_any_lam(form, dtype, order, columns):
     rng, lam = np.random.default_rng(0), np.geomspace(1e-3, 1e3, columns)
-    rows, g = normal(rng, (300, 90), dtype), normal(rng, (90, columns), dtype)
+    rows, g = normal(rng, (3 * order + 30, order), dtype), normal(rng, (order, columns), dtype)
     gram = rows.conj().T @ rows
-    model, inverses = (
-        Tridiagonal(gram.copy()),
-        np.linalg.inv(gram + lam[:, None, None] * np.eye(90)),
-    )
+    model, inverses = form(gram.copy()), np.linalg.inv(gram + lam[:, None, None] * np.eye(order))
     assert relative(model.solve(g, lam), np.einsum("kij,jk->ik", inverses, g)) < 1e-13
     assert relative(model.dof(lam), np.einsum("kij,ji->k", inverses, gram)) < 1e-13
     assert relative(model.energy(model.restrict(g)), np.linalg.norm(rows @ g, axis=0) ** 2) < 1e-13
+    extremes = np.linalg.eigvalsh(gram)[[0, -1]]
+    assert model.rank == order and np.allclose([model.smallest, model.largest], extremes, rtol=0.3)
+
+
+@pytest.mark.parametrize("form", [Tridiagonal, Banded])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_singular_reduced_form_must_fade_without_a_gap(form, seed):
+    basis = np.linalg.qr(normal(np.random.default_rng(seed), (300, 300)))[0]
+    fading = np.geomspace(1, 1e-18, 300)
+    model, lam = form((basis * fading) @ basis.T), np.geomspace(1e-8, 1e6, 15)
+    assert model.rank is None and 1e-9 < model.sure_lam < 1e-8
+    assert np.allclose(model.dof(lam), (fading / (fading + lam[:, None])).sum(axis=1), rtol=1e-6)
+    with pytest.raises(Unresolved):
+        form((basis * np.where(fading > 1e-10, fading, 0)) @ basis.T)

@@ -7,6 +7,7 @@ import pytest
 from reference import normal, relative
 
 import mihs_dask as mihs
+from mihs_dask.hessian import build
 
 N, D = 6000, 1000
 METHOD = mihs.MIHS(sketch_size=6 * D)
@@ -43,7 +44,9 @@ def system(spectrum, noise):
     ("spectrum", "noise", "sees_rank"),
     [("whole", 1e-3, True), ("fading", 1e-4, False), ("fading", 1e-10, True), ("gap", 1e-3, True)],
 )
-def test_it_finds_the_least_score(spectrum, noise, sees_rank):
+@pytest.mark.parametrize("band_from", [D, 2 * D])
+def test_it_finds_the_least_score(monkeypatch, spectrum, noise, sees_rank, band_from):
+    monkeypatch.setattr(build, "_BAND_FROM", band_from)
     A, b, solution, score = system(spectrum, noise)
     fit = mihs.solve(A, b, "gcv", method=METHOD)
     assert score(fit.lam) < 1.001 * min(map(score, np.geomspace(1e-24, 1, 200)))

@@ -54,6 +54,16 @@ def test_the_answer_has_all_its_digits(kappa, lam, noise):
     assert relative(fit.x, solution(lam)) < 1e-9
 
 
+@pytest.mark.parametrize("lam", [1e-3, 1e-14])
+def test_a_sketch_of_fewer_rows_than_columns(lam):
+    """The smaller lam is within the rounding of the sketch, which is then made in float64."""
+    A, b, solution = system(np.append(np.geomspace(1, 0.1, 40), np.zeros(D - 40)), noise=0)
+    fit = mihs.solve(A, b, lam, method="mihs")
+    assert fit.plan.sketch_size < D and fit.converged
+    assert (in_float32(fit), gave_way(fit)) == (lam > 1e-6, lam < 1e-6)
+    assert relative(fit.x, solution(lam)) < max(1e-7, 1e-16 / lam)
+
+
 def test_a_rule():
     A, b, solution = system(np.geomspace(1, 1e-4, D))
     fit, exact = (mihs.solve(A, b, "gcv", method=method) for method in ("mihs", "direct"))

@@ -16,14 +16,15 @@ from mihs_dask.hessian.cholesky import (
 )
 from mihs_dask.hessian.factor import Factor, Product, from_gram, from_rows
 from mihs_dask.hessian.model import Model, TooCoarse, Unresolved
+from mihs_dask.hessian.reduced import Banded, Tridiagonal
 from mihs_dask.hessian.spectrum import GRADED, Spectrum
-from mihs_dask.hessian.tridiagonal import Tridiagonal
 from mihs_dask.protocol import EPS, Array, Summary
 
 _SINGLE_FROM = 2e10  # operations in the Gram matrix of a sketch from which float32 is worth a try
 _FEW_LAMS = 4
 _SMALL = 256  # up to this order a rank-revealing factor costs nothing to speak of
 LARGE = 1000  # from this order, eigenvectors cost as much as the passes
+_BAND_FROM = 2500  # the order from which a band repays its slower solves, for one target
 _SINGLE_RANGE = 1e30  # column norms for which float32 neither overflows nor loses small entries
 
 
@@ -76,7 +77,8 @@ def quick_path_model(summary: Summary) -> Model | None:
             gram = gram.astype(summary.dtype, copy=False)
             gram *= scale
             gram *= scale[:, None]
-            return Tridiagonal(gram, noise)
+            banded = gram.dtype.kind == "f" and d >= _BAND_FROM * len(summary.target_scale) ** 0.5
+            return (Banded if banded else Tridiagonal)(gram, noise)
     return None
 
 

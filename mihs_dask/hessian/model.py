@@ -59,6 +59,7 @@ class PathModel(Model):
     grading = 1.0  # the ratio of the column norms, where rounding errors follow each column
     squared = False  # it comes from a Gram matrix, whose errors are of the size of eigenvalues
     costly = False  # each value of lam takes an iteration of its own
+    grid = (4, 3, 17)  # that a search can afford: points a decade, zooms, points a zoom
 
     def slack(self, lam: Array) -> Array:
         """``width − dof``, without the cancellation."""

@@ -60,6 +60,7 @@ class PrimalDualMIHS(MomentumSketch):
 
 class _Nested(PathModel):
     costly = True
+    grid = (1, 2, 9)
 
     def __init__(self, method: PrimalDualMIHS, job: Job) -> None:
         B = self._B = job.summary.matrix

@@ -10,7 +10,6 @@ from mihs_dask.protocol import EPS, Array, Point, dot
 from mihs_dask.regularization.rules import GCV, Rule, score
 
 _HIGHEST = 1e6  # times the largest eigenvalue: the solution is zero for all practical purposes
-_GRIDS = {False: (4, 3, 17), True: (1, 2, 9)}  # points a decade, zooms, points a zoom; by `costly`
 _GRAIN = 30 * EPS
 _TRUSTED_DROP = 0.05  # a sketch cannot foresee a residual smaller than this share of the current
 
@@ -36,7 +35,7 @@ class Search:
 
     def __post_init__(self) -> None:
         low, high = np.log([self.model.lowest_lam, self.model.largest * _HIGHEST])
-        count = int(max(high - low, 1) / np.log(10) * _GRIDS[self.model.costly][0]) + 2
+        count = int(max(high - low, 1) / np.log(10) * self.model.grid[0]) + 2
         grid = np.linspace(low, max(high, low + 1), count)
         roomy = self.model.dof(np.exp(grid)) <= self.sketch_size / 2 + 1e-6
         roomy[-2:] = True
@@ -118,7 +117,7 @@ class Search:
         if best < len(grid) - 1 and values[: best + 1].max() <= values[best] * (1 + 16 * EPS):
             best = 0 if self._cramped or np.isinf(self.sketch_size) else best
         at_low, at_high = best == 0, best == len(grid) - 1
-        _, zooms, points = _GRIDS[self.model.costly]
+        _, zooms, points = self.model.grid
         for _ in range(zooms):
             grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], points)
             values = scores(grid)
