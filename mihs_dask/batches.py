@@ -42,9 +42,7 @@ def add_batch(state: FirstPass | None, operands: dict[str, Operand], options: Op
 def _fold(operands: dict[str, Operand], options: Options, pair_blocks: bool) -> FirstPass:
     executor, request = find_executor(options.scheduler), Request("qr")
     # With stats, the plan is for the primal form even if the batch has fewer rows than columns.
-    planner = Planner(
-        operands, replace(options, method=Direct("qr"), stats=True), executor.resources
-    )
+    planner = Planner(operands, replace(options, method=Direct("qr"), stats=True), executor)
     executor.limit_threads(planner.first().plan.threads)
     with contextlib.ExitStack() as stack:
         runner = open_problem(

@@ -31,7 +31,7 @@ _NO_DIGITS = 0.1  # an error from which even the best possible answer deserves a
 
 def plan(operands: dict[str, Operand], options: Options) -> Plan:
     executor = executor_for(operands["A"], find_executor(options.scheduler))
-    return Planner(operands, options, executor.resources).first().plan
+    return Planner(operands, options, executor).first().plan
 
 
 def run(operands: dict[str, Operand], options: Options) -> Fit:
@@ -52,7 +52,7 @@ class _Solve:
         options, checkpoint = self.options, self.checkpoint
         cluster = find_executor(options.scheduler)
         executor = executor_for(self.operands["A"], cluster)
-        planner = Planner(self.operands, options, executor.resources)
+        planner = Planner(self.operands, options, executor)
         saved = checkpoint and checkpoint.saved_design(options)
         decision = planner.resume(saved) if saved else planner.first()
         with contextlib.ExitStack() as stack:

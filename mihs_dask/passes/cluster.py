@@ -17,6 +17,7 @@ from mihs_dask._version import __version__
 from mihs_dask.errors import ClusterError
 from mihs_dask.passes import express, handover
 from mihs_dask.passes.executors import Call, Resources, as_graph, reduce_tree, spare_memory
+from mihs_dask.passes.first_touch import time_first_touch
 from mihs_dask.passes.tasks import Report, Task, merge_reports, offer_report, take_lease
 
 _POLL = 0.25  # seconds between looks at the cluster's health while a pass runs
@@ -233,6 +234,13 @@ class Cluster:
                 results.append(self._client.gather(future, direct=self._direct))
                 future.release()
             return results
+
+    def time_first_touch(self, most_bytes: float, seconds: float) -> list[tuple[float, int]]:
+        with self._translated():
+            workers = list(self._await_workers())
+            self._check_versions(workers)
+            found = self._on_workers(time_first_touch, most_bytes, seconds, workers=workers)
+        return list(found.values())
 
     def limit_threads(self, threads: int) -> None:
         """The workers' threads are not ours to limit, and the planner counts on all of them."""

@@ -34,6 +34,7 @@ class Hints:
 
     weakest: float | None = None  # the least eigenvalue of the Hessian of unit columns
     dof: float | None = None
+    fresh: float | None = None  # seconds for a byte of new memory, as measured
 
 
 @dataclass(frozen=True)
@@ -144,7 +145,7 @@ def seconds(
     kernels = work.length * (_first_pass(design, work) + (count - 1) * _gradient_pass(design, work))
     reads = work.data_bytes * work.read_seconds * (1 if cached else count)
     if cached and count > 1 and work.read_seconds:
-        reads += work.data_bytes * FRESH
+        reads += work.data_bytes * max(FRESH, hints.fresh or 0)
     # Each thread fills a summary of its own, and they are added up in a tree.
     per_byte = 2 * FRESH if resources.in_process else 2 * FRESH + WIRE
     summaries = summary_size(design, work) * per_byte * (1 + math.log2(threads) / 2)

@@ -1,6 +1,7 @@
 """Pick the fastest design that fits the memory budget, and say why."""
 
 import math
+import statistics
 from dataclasses import dataclass, replace
 
 import psutil
@@ -12,18 +13,20 @@ from mihs_dask.methods.base import Design, SketchTooSmall
 from mihs_dask.methods.direct import Direct
 from mihs_dask.methods.mihs import MomentumSketch
 from mihs_dask.passes.cache import CachePolicy
-from mihs_dask.passes.executors import Resources
+from mihs_dask.passes.executors import Executor, Resources
 from mihs_dask.planning import costs, probe
 from mihs_dask.planning.caching import choose_cache
 from mihs_dask.planning.candidates import Lessons, designs, wants_dual
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
-from mihs_dask.planning.workload import Workload, measure
+from mihs_dask.planning.reasons import reasons_for, remedy
+from mihs_dask.planning.workload import measure
 from mihs_dask.protocol import Array
 from mihs_dask.sources.operands import Operand
 
 _MOST_ATTEMPTS = 8
 _TRIVIAL_SECONDS = 0.004  # where QR costs no more than this, nothing is gained by less
+_LARGE_CACHE = 2**28  # bytes in one process, from which the cost of new memory is measured
 _REFINABLE = 1e-2  # the error of the normal equations up to which refinement is quick
 
 
@@ -49,10 +52,9 @@ def _factored(estimate: _Estimate) -> bool:
 
 
 class Planner:
-    def __init__(
-        self, operands: dict[str, Operand], options: Options, resources: Resources
-    ) -> None:
-        self._operands, self._options, self._resources = operands, options, resources
+    def __init__(self, operands: dict[str, Operand], options: Options, executor: Executor) -> None:
+        self._operands, self._options, self._executor = operands, options, executor
+        self._resources = resources = executor.resources
         self._held = psutil.Process().memory_info().rss + 1.5e8  # with the compiler still to load
         self._adopt(options.memory or resources.worker_memory)
         searching = options.rule is not None
@@ -61,7 +63,7 @@ class Planner:
         )
         self._hints, self._lessons = costs.Hints(), Lessons()
         self._reasons: list[str] = []
-        self._probed = False
+        self._probed, self._touched = False, 0
         self.guess: Array | None = None
 
     def _adopt(self, budget: float) -> None:
@@ -82,9 +84,16 @@ class Planner:
         if best is None or best.seconds > _TRIVIAL_SECONDS:
             self._probe_dimension(best)
             best = self._best(self._hints, self._lessons)
-        if best is not None and self._conditioning_matters(best):
-            self._probe_conditioning()
-            best = self._best(self._hints, self._lessons)
+        # Ruling a cache out can bring a Gram matrix in, and the other way round.
+        memory = self._memory_matters, self._probe_memory
+        for matters, run in (
+            memory,
+            (self._conditioning_matters, self._probe_conditioning),
+            memory,
+        ):
+            if best is not None and matters(best):
+                run(best)
+                best = self._best(self._hints, self._lessons)
         if best is None:
             raise self._refusal()
         return self._decide(best)
@@ -132,7 +141,7 @@ class Planner:
             if resources.threads == 1 or not resources.in_process:
                 return None
             resources = replace(resources, threads=resources.threads * 2 // 3)
-        cached = self._cache(worker, passes=3)[0] != "none"
+        cached = self._cache(design, hints, worker)[0] != "none"
         seconds = costs.seconds(design, work, hints, self._demand, resources, cached)
         return _Estimate(design, resources, hints, client, worker, seconds)
 
@@ -206,7 +215,7 @@ class Planner:
             return request.kind == "gram"
         return not self.work.read_seconds and costs.probe_seconds(order) < 0.03 * best.seconds
 
-    def _probe_conditioning(self) -> None:
+    def _probe_conditioning(self, best: _Estimate) -> None:
         work, count = self.work, 2 * self.work.order + 50
         sample = None if work.sparse or 8 * count > work.length else self._sample(count)
         if sample is None:
@@ -220,14 +229,30 @@ class Planner:
             f"a Gram matrix resolves."
         )
 
-    def _cache(self, used: float, passes: float) -> tuple[str, CachePolicy, str]:
-        room = max(0.0, self._worker_room - used)
-        return choose_cache(self.work, self._resources, self._options.cache, room, passes)
+    def _memory_matters(self, best: _Estimate) -> bool:
+        work, policy = self.work, self._cache(best.design, best.hints, best.worker)[1]
+        choice = self._options.cache == "auto" and work.read_seconds > 0 and not work.lazy
+        large = policy.keep_a and min(policy.memory, work.data_bytes) >= _LARGE_CACHE
+        return choice and large and self._hints.fresh is None
+
+    def _probe_memory(self, best: _Estimate) -> None:
+        policy = self._cache(best.design, best.hints, best.worker)[1]
+        found = self._executor.time_first_touch(policy.memory, min(0.03 * best.seconds, 0.3))
+        rates, sizes = zip(*found or [(0.0, 0)], strict=True)
+        self._hints.fresh, self._touched = statistics.median_high(rates), max(sizes)
+        self._reasons.append(f"New memory takes {1e9 * self._hints.fresh:.1f} s a gigabyte here.")
+
+    def _cache(
+        self, design: Design, hints: costs.Hints, used: float
+    ) -> tuple[str, CachePolicy, str]:
+        room, asked = max(0.0, self._worker_room - used), self._options.cache
+        passes = costs.passes(design, self.work, hints, self._demand)
+        return choose_cache(self.work, self._resources, asked, room, passes, hints.fresh or 0.0)
 
     def _decide(self, best: _Estimate) -> Decision:
         design, work, request = best.design, self.work, best.design.request
         passes = costs.passes(design, work, best.hints, self._demand)
-        cache, policy, why_cache = self._cache(best.worker, passes)
+        cache, policy, why_cache = self._cache(design, best.hints, best.worker)
         guarded = isinstance(design.method, MomentumSketch) and design.method.momentum == "guarded"
         if guarded and design.method.sketch_size is None:  # type: ignore[attr-defined]
             lessons = self._learn(design, SketchTooSmall(request.size))[1]
@@ -236,6 +261,9 @@ class Planner:
         design = replace(design, hard=best.hints.weakest == 0 and not request.single)
         sides = 3 * work.length * work.targets * work.word
         kept = policy.memory if policy.keep_a else min(policy.memory, sides)
+        kept = max(kept, self._touched + costs.RUNTIME_BYTES - best.worker)
+        throttled = best.resources.threads < self._resources.threads
+        why = reasons_for(design, work, best.hints, self._options.method is not None, throttled)
         plan = Plan(
             method=design.method.name,
             form="dual" if design.dual else "primal",
@@ -253,31 +281,9 @@ class Planner:
             client_memory=int(best.client + kept * best.resources.in_process),
             worker_memory=int(best.worker + kept),
             budget=int(self._budget),
-            reasons=(*self._reasons, *self._why(best), why_cache),
+            reasons=(*self._reasons, *why, why_cache),
         )
         return Decision(design, plan, policy)
-
-    def _why(self, best: _Estimate) -> list[str]:
-        design, work, size = best.design, self.work, best.design.request.size
-        reasons = ["The method is the one asked for."] if self._options.method else []
-        if design.dual:
-            reasons.append(f"The passes go over columns, so the Hessian is {work.order} on a side.")
-        if design.request.kind == "gram":
-            reasons.append("Forming the Gram matrix costs less than the passes it saves.")
-        elif design.request.kind == "qr":
-            reasons.append("QR is accurate in one pass, and at this size no iteration is cheaper.")
-        else:
-            rate = min((best.hints.dof or work.order) / size, 1) ** 0.5
-            reasons.append(f"With a sketch of {size} rows, a pass leaves {rate:.0%} of the error.")
-        if design.request.single:
-            reasons.append("The sketch is kept in float32: it only steers the float64 gradients.")
-        if design.aab and getattr(design.method, "subsolver", "") == "auto":
-            reasons.append("A factor of the sketch does not fit in memory, so AAb_Solver is used.")
-        if best.resources.threads < self._resources.threads:
-            reasons.append("Fewer blocks are in flight than there are threads, to fit in memory.")
-        if not work.known:
-            reasons.append(f"The row count is unknown, and taken to be about {work.length}.")
-        return reasons
 
     def _refusal(self, among: list[Design] | None = None) -> MemoryBudgetError:
         options, resources, budget = self._options, self._resources, self._budget
@@ -295,17 +301,5 @@ class Planner:
             self._adopt(enough)
         return MemoryBudgetError(
             f"The leanest plan needs {format_bytes(int(enough))} in one process, and the budget is "
-            f"{format_bytes(int(budget))}. {_remedy(self.work, need, options.penalised)}"
+            f"{format_bytes(int(budget))}. {remedy(self.work, need, options.penalised)}"
         )
-
-
-def _remedy(work: Workload, need: float, penalised: bool) -> str:
-    if 4 * work.chunk_bytes > need:
-        size = format_bytes(int(work.chunk_bytes))
-        return f"One chunk of A decodes to {size}: store it in smaller chunks, or raise memory."
-    if work.targets > work.order:
-        return f"Raise memory, or solve for fewer than {work.targets} targets at a time."
-    if 20 * work.order**2 * work.word < need:
-        return "Raise memory."
-    fewer = f"Raise memory, or use fewer than {work.order} {'rows' if work.dual else 'columns'}"
-    return fewer + ("." if penalised else ", or set lam > 0 to allow a smaller sketch.")
