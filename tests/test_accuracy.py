@@ -30,6 +30,16 @@ def test_error_is_that_of_qr_and_its_estimate_is_honest(kappa, noise, tol):
         assert fit.residual_norm == pytest.approx(residual, rel=1e-5, abs=1e-7 * np.linalg.norm(b))
 
 
+@pytest.mark.parametrize("kappa", [1e12, 3e12])
+def test_full_rank_just_above_the_cutoff(kappa):
+    A, b, _ = conditioned(3000, 40, kappa, noise=0)
+    exact = exact_solution(A, b)
+    for method in METHODS:
+        fit = mihs.solve(A, b, method=method)
+        assert fit.converged and fit.rank == 40
+        assert relative(fit.x, exact) <= 30 * relative(lapack_qr(A, b), exact), method
+
+
 @pytest.mark.parametrize("kappa", [1e4, 1e7, 1e10])
 def test_large_residual_outside_the_range(kappa):
     """Here the error of any solver grows with κ², and the planted x stays small."""

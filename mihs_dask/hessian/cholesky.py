@@ -40,7 +40,7 @@ def gram_of(rows: Array, scale: Array, single: bool) -> Array:
 
 def triangular_solve(factor: Array, v: Array, adjoint: bool = False) -> Array:
     """Solve with an upper triangular matrix in Fortran order."""
-    if not len(v):
+    if not v.size:
         return v
     if v.shape[1] <= 2:  # the matrix routine copies the factor first, which is most of its time
         solve = get_blas_funcs("trsv", (factor,))
