@@ -7,7 +7,7 @@ from mihs_dask.errors import check_choice
 from mihs_dask.hessian.build import build_model
 from mihs_dask.methods.base import Job, Method, Outcome
 from mihs_dask.methods.loop import Loop
-from mihs_dask.methods.momentum import Guarded
+from mihs_dask.methods.momentum import Fixed, Guarded
 
 
 @dataclass(frozen=True)
@@ -35,4 +35,6 @@ class Direct(Method):
 
     def _run(self, job: Job) -> Outcome:
         model = build_model(job.summary, job.given_lam, job.problem.product)
-        return Loop(job, model, Guarded()).run()
+        # After QR the plain step is right, and measured weights would only follow rounding noise.
+        stepper = Fixed() if job.summary.request.kind == "qr" else Guarded()
+        return Loop(job, model, stepper).run()
