@@ -154,6 +154,13 @@ def test_a_sketch_that_loses_a_direction_is_drawn_again():
     assert any("lost a direction" in reason for reason in fit.plan.reasons)
 
 
+def test_a_countsketch_that_nearly_loses_one_is_replaced():
+    A, b = coherent(1500, 200), np.random.default_rng(1).standard_normal(1500)
+    fits = [mihs.solve(A, b, method=mihs.MIHS("countsketch", 4000), seed=i) for i in range(10)]
+    assert any("is slow" in repr(fit.plan) and fit.plan.sketch_nonzeros == 8 for fit in fits)
+    assert {fit.plan.sketch_size for fit in fits} == {4000}
+
+
 @pytest.mark.parametrize("subsolver", ["factor", "aab"])
 def test_a_sketch_may_be_shorter_than_d(subsolver):
     A, b, _ = conditioned(3000, 600, 1e16)

@@ -254,7 +254,11 @@ class Planner:
         passes = costs.passes(design, work, best.hints, self._demand)
         cache, policy, why_cache = self._cache(design, best.hints, best.worker)
         guarded = isinstance(design.method, MomentumSketch) and design.method.momentum == "guarded"
-        if guarded and design.method.sketch_size is None:  # type: ignore[attr-defined]
+        # A CountSketch of ample size is slow only where it has added up rows that A relies on.
+        collides = (
+            request.kind == "countsketch" and request.size >= 4 * work.order and not design.aab
+        )
+        if guarded and (collides or design.method.sketch_size is None):  # type: ignore[attr-defined]
             lessons = self._learn(design, SketchTooSmall(request.size))[1]
             hints = replace(best.hints, dof=min(work.order, request.size / 2))
             design = replace(design, replaceable=self._best(hints, lessons) is not None)
