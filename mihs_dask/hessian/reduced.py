@@ -18,7 +18,7 @@ from mihs_dask.protocol import EPS, Array, dot
 _NOISE = 1e4 * EPS  # relative to the largest eigenvalue
 _CLEAR_DECADES = 3
 _KEPT_FACTORS = 80  # each search comes back to much the same values of lam
-_NUDGE = 1e-20  # the imaginary part of a shift, relative to the real one
+_NUDGE = 1e-9  # the imaginary part of a shift, relative to the real one
 
 
 class _Reduced(BasisModel):
