@@ -86,11 +86,8 @@ class Planner:
             best = self._best(self._hints, self._lessons)
         # Ruling a cache out can bring a Gram matrix in, and the other way round.
         memory = self._memory_matters, self._probe_memory
-        for matters, run in (
-            memory,
-            (self._conditioning_matters, self._probe_conditioning),
-            memory,
-        ):
+        conditioning = self._conditioning_matters, self._probe_conditioning
+        for matters, run in (memory, conditioning, memory):
             if best is not None and matters(best):
                 run(best)
                 best = self._best(self._hints, self._lessons)
@@ -255,9 +252,8 @@ class Planner:
         cache, policy, why_cache = self._cache(design, best.hints, best.worker)
         guarded = isinstance(design.method, MomentumSketch) and design.method.momentum == "guarded"
         # A CountSketch of ample size is slow only where it has added up rows that A relies on.
-        collides = (
-            request.kind == "countsketch" and request.size >= 4 * work.order and not design.aab
-        )
+        ample = request.size >= 4 * work.order
+        collides = request.kind == "countsketch" and ample and not design.aab
         if guarded and (collides or design.method.sketch_size is None):  # type: ignore[attr-defined]
             lessons = self._learn(design, SketchTooSmall(request.size))[1]
             hints = replace(best.hints, dof=min(work.order, request.size / 2))
