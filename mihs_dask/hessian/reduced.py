@@ -3,6 +3,7 @@
 That is enough to solve for any ``lam`` in linear time. The eigenvectors are never formed.
 """
 
+from collections.abc import Callable
 from functools import lru_cache, partial
 
 import numpy as np
@@ -29,6 +30,9 @@ class _Reduced(BasisModel):
     that stops there has seen many weaker directions, and found nothing in them.
     """
 
+    _packed: Array
+    _scalars: Array
+
     def __init__(self, order: int, largest: float, inherited: float) -> None:
         """``inherited`` is the noise in the eigenvalues from the rounding of the rows."""
         noise = max(_NOISE * largest, inherited)
@@ -47,6 +51,12 @@ class _Reduced(BasisModel):
 
     def _least(self) -> float:
         raise NotImplementedError
+
+    def _into(self, v: Array) -> Array:
+        return reflect(self._packed, self._scalars, v, adjoint=True)
+
+    def _out_of(self, c: Array) -> Array:
+        return reflect(self._packed, self._scalars, c, adjoint=False)
 
 
 class Tridiagonal(_Reduced):
@@ -67,12 +77,6 @@ class Tridiagonal(_Reduced):
     def _least(self) -> float:
         return float(self._values.min())
 
-    def _into(self, v: Array) -> Array:
-        return reflect(self._packed, self._scalars, v, adjoint=True)
-
-    def _out_of(self, c: Array) -> Array:
-        return reflect(self._packed, self._scalars, c, adjoint=False)
-
     def _solve_inside(self, c: Array, lam: Array) -> Array:
         steps = np.empty((len(lam), self.order), c.dtype)
         solve = scipy.linalg.get_lapack_funcs("ptsv", (c,))
@@ -90,29 +94,28 @@ class Banded(_Reduced):
     grid = (2, 2, 7)
 
     def __init__(self, gram: Array, inherited: float = 0.0) -> None:
-        self._packed, order = gram.T, len(gram)
+        self._packed = gram.T
         self._band, self._scalars = band.to_band(self._packed)
         lower = sp.dia_array((self._band.T, -np.arange(band.WIDTH + 1)), gram.shape)
         self._matrix = (lower + sp.tril(lower, -1).T).tocsr()
         self._factor = lru_cache(_KEPT_FACTORS)(partial(band.shifted_factor, self._band))
         self._slacks: dict[float, float] = {}
-        v = signs(order, 1)
-        for _ in range(30):  # power iteration: a little too small
-            v = self._matrix @ (v / np.abs(v).max())
-        v /= np.abs(v).max()
-        super().__init__(order, float((self.energy(v) / dot(v, v))[0]), inherited)
+        super().__init__(len(gram), self._extreme(self._matrix.dot, 30), inherited)
+
+    def _extreme(self, apply: Callable[[Array], Array], steps: int) -> float:
+        """The eigenvalue that ``apply`` favours, by power iteration: a little short of it."""
+        v = signs(len(self._band), 1)
+        for _ in range(steps):
+            v = apply(v)
+            v /= np.abs(v).max()
+        return float((self.energy(v) / dot(v, v))[0])
 
     def _count_below(self, value: float) -> int:
         """By Sylvester's law of inertia."""
         return int((band.pivots(self._band, -value * (1 + _NUDGE * 1j)).real <= 0).sum())
 
     def _least(self) -> float:
-        """By inverse iteration: a little too large."""
-        v = signs(len(self._band), 1)
-        for _ in range(10):
-            v = self._solve_inside(v, np.zeros(1))
-            v /= np.abs(v).max()
-        return float((self.energy(v) / dot(v, v))[0])
+        return self._extreme(partial(self._solve_inside, lam=np.zeros(1)), 10)
 
     def slack(self, lam: Array) -> Array:
         """The derivative of ``log det(T + lam·I)`` by ``log lam``, from a complex step."""
@@ -120,12 +123,6 @@ class Banded(_Reduced):
             pivots = band.pivots(self._band, shift * (1 + _NUDGE * 1j))
             self._slacks[shift] = float((pivots.imag / pivots.real).sum() / _NUDGE)
         return np.array([self._slacks[shift] for shift in lam.tolist()])
-
-    def _into(self, v: Array) -> Array:
-        return band.reflect_band(self._packed, self._scalars, v, adjoint=True)
-
-    def _out_of(self, c: Array) -> Array:
-        return band.reflect_band(self._packed, self._scalars, c, adjoint=False)
 
     def _solve_inside(self, c: Array, lam: Array) -> Array:
         solve = partial(scipy.linalg.cho_solve_banded, check_finite=False)

@@ -81,18 +81,6 @@ def to_band(square: Array) -> tuple[Array, Array]:
     return band, scalars
 
 
-def reflect_band(packed: Array, scalars: Array, v: Array, adjoint: bool) -> Array:
-    """``Q·v`` or ``Qᵀ·v``, for the ``Q`` that ``to_band`` left in ``packed``."""
-    out = np.array(v, dtype=float, order="F")
-    (n, k), m = out.shape, len(scalars)
-    if m:
-        flags, vectors, work = (b"L", b"T" if adjoint else b"N"), packed[WIDTH:], np.empty(k)
-        call(
-            "lapack", "ormqr", out, *flags, m, k, m, vectors, n, scalars, out[WIDTH:], n, work, k, 0
-        )
-    return out
-
-
 @vectorised
 def pivots(band: Array, shift: complex) -> Array:
     """``D`` in ``band + shift·I = L·D·Lᵀ``. Nothing is conjugated, and no row is exchanged."""

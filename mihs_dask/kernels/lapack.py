@@ -87,16 +87,19 @@ def tridiagonalise(square: Array) -> tuple[Array, Array, Array]:
     scalars, work = np.zeros(n, square.dtype), np.empty(64 * n, square.dtype)
     name = "hetrd" if square.dtype.kind == "c" else "sytrd"
     call("lapack", name, square, b"L", n, square, n, diagonal, beside, scalars, work, len(work), 0)
-    return diagonal, beside[: n - 1], scalars
+    return diagonal, beside[: n - 1], scalars[: n - 1]
 
 
 def reflect(packed: Array, scalars: Array, v: Array, adjoint: bool) -> Array:
-    """``Q·v`` or ``Qᴴ·v``, for the ``Q`` that ``tridiagonalise`` left in ``packed``."""
+    """``Q·v`` or ``Qᴴ·v``, for a ``Q`` whose reflections lie below the band of ``packed``.
+
+    The band is as wide as ``scalars`` is shorter than ``v``.
+    """
     out = np.array(v, dtype=packed.dtype, order="F")
-    n, k = out.shape
+    (n, k), m = out.shape, len(scalars)
     # With no more workspace than this, LAPACK skips a set-up that few columns would not repay.
     work = np.empty(k if k < 8 else 64 * (k + 65), packed.dtype)
-    name, turned = ("unmtr", b"C") if packed.dtype.kind == "c" else ("ormtr", b"T")
-    flags = (b"L", b"L", turned if adjoint else b"N")
-    call("lapack", name, out, *flags, n, k, packed, n, scalars, out, n, work, len(work), 0)
+    name, turned = ("unmqr", b"C") if packed.dtype.kind == "c" else ("ormqr", b"T")
+    flags, vectors, rows = (b"L", turned if adjoint else b"N"), packed[n - m :], out[n - m :]
+    call("lapack", name, out, *flags, m, k, m, vectors, n, scalars, rows, n, work, len(work), 0)
     return out
