@@ -85,12 +85,10 @@ class Planner:
             self._probe_dimension(best)
             best = self._best(self._hints, self._lessons)
         # Ruling a cache out can bring a Gram matrix in, and the other way round.
-        memory = self._memory_matters, self._probe_memory
-        conditioning = self._conditioning_matters, self._probe_conditioning
-        for matters, run in (memory, conditioning, memory):
-            if best is not None and matters(best):
-                run(best)
-                best = self._best(self._hints, self._lessons)
+        best = self._with_memory_timed(best)
+        if best is not None and self._conditioning_matters(best):
+            self._probe_conditioning()
+            best = self._with_memory_timed(self._best(self._hints, self._lessons))
         if best is None:
             raise self._refusal()
         return self._decide(best)
@@ -212,7 +210,7 @@ class Planner:
             return request.kind == "gram"
         return not self.work.read_seconds and costs.probe_seconds(order) < 0.03 * best.seconds
 
-    def _probe_conditioning(self, best: _Estimate) -> None:
+    def _probe_conditioning(self) -> None:
         work, count = self.work, 2 * self.work.order + 50
         sample = None if work.sparse or 8 * count > work.length else self._sample(count)
         if sample is None:
@@ -226,18 +224,19 @@ class Planner:
             f"a Gram matrix resolves."
         )
 
-    def _memory_matters(self, best: _Estimate) -> bool:
+    def _with_memory_timed(self, best: _Estimate | None) -> _Estimate | None:
+        """The best design once the cost of new memory is known, if ``best`` would keep much."""
+        if best is None or self._hints.fresh is not None:
+            return best
         work, policy = self.work, self._cache(best.design, best.hints, best.worker)[1]
         choice = self._options.cache == "auto" and work.read_seconds > 0 and not work.lazy
-        large = policy.keep_a and min(policy.memory, work.data_bytes) >= _LARGE_CACHE
-        return choice and large and self._hints.fresh is None
-
-    def _probe_memory(self, best: _Estimate) -> None:
-        policy = self._cache(best.design, best.hints, best.worker)[1]
+        if not (choice and policy.keep_a and min(policy.memory, work.data_bytes) >= _LARGE_CACHE):
+            return best
         found = self._executor.time_first_touch(policy.memory, min(0.03 * best.seconds, 0.3))
         rates, sizes = zip(*found or [(0.0, 0)], strict=True)
         self._hints.fresh, self._touched = statistics.median_high(rates), max(sizes)
         self._reasons.append(f"New memory takes {1e9 * self._hints.fresh:.1f} s a gigabyte here.")
+        return self._best(self._hints, self._lessons)
 
     def _cache(
         self, design: Design, hints: costs.Hints, used: float
