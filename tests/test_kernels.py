@@ -86,7 +86,7 @@ def test_the_product_in_registers_keeps_to_its_corner(dtype, turned, shape):
     expected = out.copy()
     expected[:m, :n] -= 2 * u[:m, :inner] @ (v.T if turned else v)[:inner, :n]
     places = [(matrix.ctypes.data, len(matrix)) for matrix in (u, v, out)]
-    add_in_registers(dtype(-2), out.itemsize, turned, shape, *places)
+    add_in_registers(dtype(-2), out.itemsize, turned, shape, *places, (0, 4096))
     assert (out == expected).all()
 
 
@@ -99,7 +99,7 @@ def test_a_factor_that_the_cores_share():
 @pytest.mark.parametrize(
     ("form", "dtype", "order"),
     [(Tridiagonal, float, 90), (Tridiagonal, complex, 90)]
-    + [(Banded, float, order) for order in (17, 64, 97, 290)],
+    + [(Banded, float, order) for order in (9, 16, 17, 35, 64, 97, 290)],
 )
 @pytest.mark.parametrize("columns", [2, 20])
 def test_a_reduced_form_solves_for_any_lam(form, dtype, order, columns):

@@ -70,13 +70,13 @@ def quick_path_model(summary: Summary) -> Model | None:
     for single in _precisions(summary.matrix):
         if single and _fades(summary.matrix, scale):
             continue
-        gram = _unit_gram(summary, scale, single)
+        gram = _unit_gram(summary, scale if single else np.ones(d), single)
         with contextlib.suppress(Unresolved):
             if single:  # it will do if it would do for a Cholesky factor
                 upper_factor(gram.copy(), gram_noise(gram, m))
-            gram = gram.astype(summary.dtype, copy=False)
-            gram *= scale
-            gram *= scale[:, None]
+                gram = gram.astype(summary.dtype)
+                gram *= scale
+                gram *= scale[:, None]
             banded = gram.dtype.kind == "f" and d >= _BAND_FROM * len(summary.target_scale) ** 0.5
             return (Banded if banded else Tridiagonal)(gram, noise)
     return None

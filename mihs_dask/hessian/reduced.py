@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from mihs_dask.hessian.model import Unresolved, signs
 from mihs_dask.hessian.spectrum import BasisModel
 from mihs_dask.kernels import band
+from mihs_dask.kernels.band_reduction import reflect_rows, to_band
 from mihs_dask.kernels.lapack import reflect, tridiagonalise
 from mihs_dask.protocol import EPS, Array, dot
 
@@ -29,9 +30,6 @@ class _Reduced(BasisModel):
     spectrum that fades without a gap, and only for a ``lam`` that is decades above them: a rule
     that stops there has seen many weaker directions, and found nothing in them.
     """
-
-    _packed: Array
-    _scalars: Array
 
     def __init__(self, order: int, largest: float, inherited: float) -> None:
         """``inherited`` is the noise in the eigenvalues from the rounding of the rows."""
@@ -52,11 +50,14 @@ class _Reduced(BasisModel):
     def _least(self) -> float:
         raise NotImplementedError
 
+    def _reflect(self, v: Array, adjoint: bool) -> Array:
+        raise NotImplementedError
+
     def _into(self, v: Array) -> Array:
-        return reflect(self._packed, self._scalars, v, adjoint=True)
+        return self._reflect(v, adjoint=True)
 
     def _out_of(self, c: Array) -> Array:
-        return reflect(self._packed, self._scalars, c, adjoint=False)
+        return self._reflect(c, adjoint=False)
 
 
 class Tridiagonal(_Reduced):
@@ -70,6 +71,9 @@ class Tridiagonal(_Reduced):
         )
         self._values = np.maximum(values, 0.0)[:, None]
         super().__init__(len(gram), values[-1], inherited)
+
+    def _reflect(self, v: Array, adjoint: bool) -> Array:
+        return reflect(self._packed, self._scalars, v, adjoint)
 
     def _count_below(self, value: float) -> int:
         return int((self._values <= value).sum())
@@ -94,13 +98,18 @@ class Banded(_Reduced):
     grid = (2, 2, 7)
 
     def __init__(self, gram: Array, inherited: float = 0.0) -> None:
-        self._packed = gram.T
-        self._band, self._scalars = band.to_band(self._packed)
+        self._packed = gram
+        self._band, self._triangles = to_band(gram)
         lower = sp.dia_array((self._band.T, -np.arange(band.WIDTH + 1)), gram.shape)
         self._matrix = (lower + sp.tril(lower, -1).T).tocsr()
         self._factor = lru_cache(_KEPT_FACTORS)(partial(band.shifted_factor, self._band))
         self._slacks: dict[float, float] = {}
         super().__init__(len(gram), self._extreme(self._matrix.dot, 30), inherited)
+
+    def _reflect(self, v: Array, adjoint: bool) -> Array:
+        rows = np.array(v.T, dtype=float, order="C")
+        reflect_rows(self._packed, self._triangles, rows, adjoint)
+        return rows.T
 
     def _extreme(self, apply: Callable[[Array], Array], steps: int) -> float:
         """The eigenvalue that ``apply`` favours, by power iteration: a little short of it."""

@@ -91,15 +91,12 @@ def tridiagonalise(square: Array) -> tuple[Array, Array, Array]:
 
 
 def reflect(packed: Array, scalars: Array, v: Array, adjoint: bool) -> Array:
-    """``Q·v`` or ``Qᴴ·v``, for a ``Q`` whose reflections lie below the band of ``packed``.
-
-    The band is as wide as ``scalars`` is shorter than ``v``.
-    """
+    """``Q·v`` or ``Qᴴ·v``, for the ``Q`` that `tridiagonalise` left in ``packed``."""
     out = np.array(v, dtype=packed.dtype, order="F")
-    (n, k), m = out.shape, len(scalars)
+    (n, k), m = out.shape, len(out) - 1
     # With no more workspace than this, LAPACK skips a set-up that few columns would not repay.
     work = np.empty(k if k < 8 else 64 * (k + 65), packed.dtype)
     name, turned = ("unmqr", b"C") if packed.dtype.kind == "c" else ("ormqr", b"T")
-    flags, vectors, rows = (b"L", turned if adjoint else b"N"), packed[n - m :], out[n - m :]
+    flags, vectors, rows = (b"L", turned if adjoint else b"N"), packed[1:], out[1:]
     call("lapack", name, out, *flags, m, k, m, vectors, n, scalars, rows, n, work, len(work), 0)
     return out

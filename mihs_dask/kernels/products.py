@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from llvmlite import binding
 
-from mihs_dask.kernels.compiled import strict
+from mihs_dask.kernels.compiled import inlined
 from mihs_dask.kernels.lapack import routine
 from mihs_dask.kernels.registers import HEIGHT_BYTES, add_in_registers
 from mihs_dask.protocol import Array
@@ -49,16 +49,17 @@ def gemm_for(like: Array) -> Any:
     return routine("blas", "sgemm" if like.itemsize == 4 else "dgemm", 13)
 
 
-@strict
+@inlined
 def add_product(gemm: Any, sizes: Array, factors: Array, turn: int, shape: Any,
-                u: Any, v: Any, out: Any) -> None:  # fmt: skip
+                u: Any, v: Any, out: Any, ahead: Any = (0, 0)) -> None:  # fmt: skip
     """``out += factors[0]·u·v``, with ``v`` transposed if ``turn`` is ``TURNED``.
 
     Each matrix is an address and the stride of its columns. ``shape`` is that of ``out``, then the
-    inner size. ``sizes`` is room for seven C integers, and ``factors[1]`` is 1.
+    inner size. ``sizes`` is room for seven C integers, and ``factors[1]`` is 1. ``ahead`` is the
+    address and the bytes of memory that is needed next, and may be fetched during the arithmetic.
     """
     if OWN_KERNEL and shape[0] * factors.itemsize % HEIGHT_BYTES == 0:
-        add_in_registers(factors[0], factors.itemsize, turn == TURNED, shape, u, v, out)
+        add_in_registers(factors[0], factors.itemsize, turn == TURNED, shape, u, v, out, ahead)
         return
     sizes[0], sizes[1], sizes[2] = shape
     sizes[3], sizes[4], sizes[5] = u[1], v[1], out[1]

@@ -11,9 +11,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from mihs_dask.kernels.compiled import strict
+from mihs_dask.kernels.compiled import inlined
 
 HEIGHT_BYTES = 64  # of a block of the result: two registers
+_LINE = 64
 _WIDTH = 6  # twelve sums, two operands and a broadcast fill the sixteen registers
 
 
@@ -64,20 +65,39 @@ def _block_of(width: int) -> Any:
 _wide, _narrow = _block_of(_WIDTH), _block_of(1)
 
 
-@strict
+@intrinsic
+def _prefetch(context: Any, address: Any) -> Any:
+    """Ask for a line in the second cache. An address that is not mapped does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        flag = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
+        fetch = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        builder.call(
+            fetch, [builder.inttoptr(arguments[0], cgutils.voidptr_t), *map(flag, (0, 2, 1))]
+        )
+
+    return types.void(types.intp), generate
+
+
+@inlined
 def add_in_registers(factor: Any, word: int, turned: bool, shape: Any,
-                     u: Any, v: Any, out: Any) -> None:  # fmt: skip
+                     u: Any, v: Any, out: Any, ahead: Any) -> None:  # fmt: skip
     """As ``add_product``, where the columns of ``out`` are a multiple of ``HEIGHT_BYTES`` long."""
     rows, columns, inner = shape
     u_at, v_at, out_at = np.intp(u[0]), np.intp(v[0]), np.intp(out[0])
     u_step, out_next = u[1] * word, out[1] * word
     v_step, v_next = (v[1] * word, word) if turned else (word, v[1] * word)
-    j = 0
+    blocks = max(1, columns // _WIDTH * (rows * word // HEIGHT_BYTES))
+    j, line, lines = 0, np.intp(ahead[0]), -(-ahead[1] // (_LINE * blocks))
     while j < columns:
         wide = j + _WIDTH <= columns
         for i in range(0, rows * word, HEIGHT_BYTES):
             v_j, out_j = v_at + j * v_next, out_at + j * out_next + i
             if wide:
+                for _ in range(lines):
+                    _prefetch(line)
+                    line += _LINE
                 _wide(factor, inner, u_at + i, u_step, v_j, v_step, v_next, out_j, out_next)
             else:
                 _narrow(factor, inner, u_at + i, u_step, v_j, v_step, v_next, out_j, out_next)

@@ -45,7 +45,9 @@ def _sweep(gemm: Any, a: Array, shift: Array, x: Array, w: Array, r: Array, tota
         for j in range(0, d, breadth):
             u, v = (weighted.ctypes.data, k), (tile + np.uintp(word * j), d)
             shape = k, min(breadth, d - j), rows
-            add_product(gemm, sizes, plus, TURNED, shape, u, v, (part[j:].ctypes.data, k))
+            column = rows * a.itemsize
+            ahead = a[i + rows :].ctypes.data + np.uintp(j * column), shape[1] * column
+            add_product(gemm, sizes, plus, TURNED, shape, u, v, (part[j:].ctypes.data, k), ahead)
         if (i + rows) % _SHORT_SUM == 0 or i + rows == n:
             total += part
             part[:] = 0.0

@@ -1,0 +1,137 @@
+"""A real symmetric matrix as ``Q·B·Qᵀ`` with a band ``B``, and products with that ``Q``.
+
+LAPACK's tridiagonal reduction reads the whole matrix for each column, which is slow once that
+outgrows the cache. The way to a band is all matrix products: Bischof, Lang and Sun, "A Framework
+for Symmetric Band Reduction".
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mihs_dask.kernels.band import WIDTH
+from mihs_dask.kernels.compiled import strict, vectorised
+from mihs_dask.kernels.lapack import call
+from mihs_dask.kernels.products import PLAIN, TURNED, add_product, aligned_zeros, gemm_for
+from mihs_dask.kernels.threads import blas_threads, one_blas_thread
+from mihs_dask.protocol import Array
+
+_STRIP = 48
+_AHEAD = 12 * _STRIP * 8  # bytes: twelve rows of a strip
+
+
+def _strips(square: Array, padded: int) -> tuple[Array, Array]:
+    """The lower triangle in strips of columns, one below the other, and the row where each starts.
+
+    A sweep then reads memory in one stream, which can be fetched ahead of the arithmetic.
+    """
+    starts = np.cumsum([0, *range(padded, 0, -_STRIP)])
+    strips = aligned_zeros(starts[-1], _STRIP)
+    for start, j in zip(starts, range(0, padded, _STRIP), strict=False):
+        strip = square[j:, j : j + _STRIP]
+        strips[start : start + len(strip), : strip.shape[1]] = strip
+    return strips, starts
+
+
+@strict
+def _sweep(gemm: Any, strips: Array, starts: Array, low: int, VW: Array, U: Array, step: int,
+           turn: int, X: Array) -> None:  # fmt: skip
+    """Take ``V·Wᵀ + W·Vᵀ`` off the corner from ``low``, and put what remains times ``U`` in ``X``.
+
+    It works on one in ``step`` of the strips, in square tiles. ``U`` is zero above ``low``.
+    """
+    n, first = len(U), low // _STRIP
+    X[first * _STRIP :] = 0.0
+    sizes, minus, plus = np.zeros(7, np.intc), np.array([-1.0, 1.0]), np.ones(2)
+    WV, rank = np.empty((2 * WIDTH, _STRIP)), 2 * WIDTH
+    for strip in range(first, n // _STRIP):
+        # The strips get shorter, so they are dealt out to and fro.
+        if (strip - first) % (2 * step) not in (turn, 2 * step - 1 - turn):
+            continue
+        j = strip * _STRIP
+        for p in range(rank):
+            for q in range(_STRIP):
+                WV[p, q] = VW[j + q, (p + WIDTH) % rank]
+        WV_j = WV.ctypes.data, _STRIP
+        U_j, X_j = (U[j:].ctypes.data, WIDTH), (X[j:].ctypes.data, WIDTH)
+        for i in range(j, n, _STRIP):
+            tile = strips[starts[strip] + i - j :].ctypes.data, _STRIP
+            VW_i = VW[i:].ctypes.data, rank
+            U_i, X_i = (U[i:].ctypes.data, WIDTH), (X[i:].ctypes.data, WIDTH)
+            ahead = tile[0] + np.uintp(_AHEAD), _STRIP * _STRIP * 8
+            add_product(gemm, sizes, minus, PLAIN, (_STRIP, _STRIP, rank), WV_j, VW_i, tile, ahead)
+            add_product(gemm, sizes, plus, TURNED, (WIDTH, _STRIP, _STRIP), U_i, tile, X_j)
+            if i != j:
+                add_product(gemm, sizes, plus, PLAIN, (WIDTH, _STRIP, _STRIP), U_j, tile, X_i)
+
+
+def to_band(square: Array) -> tuple[Array, Array]:
+    """The band, and a triangle ``T`` for each panel of ``WIDTH`` reflections.
+
+    ``Q`` is the product of the ``I − V·T·Vᵀ``. Each ``Vᵀ`` replaces its rows of the C-ordered
+    ``square``, to the right of their diagonal block.
+    """
+    n, threads = len(square), blas_threads()
+    padded = n + -n % _STRIP
+    strips, starts = _strips(square, padded)
+    band, triangles = np.zeros((n, WIDTH + 1)), np.zeros(((n - 1) // WIDTH, WIDTH, WIDTH))
+    # The reflections of one panel change the rest by V·Wᵀ + W·Vᵀ, which waits for the next panel.
+    VW = aligned_zeros(padded, 2 * WIDTH)
+    U, X, *others = (aligned_zeros(padded, WIDTH) for _ in range(1 + threads))
+    found, work = np.zeros((2, WIDTH, WIDTH))
+    diagonals = np.arange(WIDTH)[:, None] + np.arange(WIDTH + 1)
+    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
+        for j in range(0, n, WIDTH):
+            low, (strip, at) = min(j + WIDTH, n), divmod(j, _STRIP)
+            k, rows = min(n - low, WIDTH), square[j:low, j:]
+            np.matmul(-np.roll(VW[j:low], WIDTH, axis=1), VW[j:n].T, out=rows)
+            rows += strips[starts[strip] + at :][: n - j, at : at + low - j].T
+            if k:
+                V, T = square[j:low, low:], triangles[j // WIDTH]
+                call("lapack", "geqrt", V, n - low, WIDTH, k, V, n, found, WIDTH, work, 0)
+                T[:k, :k] = np.triu(found.T[:k, :k])
+            inside = diagonals[: low - j] < n - j
+            band[j:low] = np.take_along_axis(rows, diagonals[: low - j] * inside, axis=1) * inside
+            if not k:
+                break
+            V[:, :k] = np.triu(V[:, :k], 1) + np.eye(WIDTH, k)
+            U[j:low], U[low:n] = 0.0, V.T
+            sweep = partial(_sweep, gemm_for(square), strips, starts, low, VW, U, threads)
+            shares = pool.map(sweep, range(1, threads), others)
+            sweep(0, X)
+            for _, part in zip(shares, others, strict=True):
+                X[low:] += part[low:]
+            # W = X·T − V·(Tᵀ·Vᵀ·X·T)/2, as one product.
+            VW[j:low], VW[low:, :WIDTH], VW[low:, WIDTH:] = 0.0, U[low:], X[low:]
+            VW[low:, WIDTH:] = VW[low:] @ np.vstack([T.T @ (V @ X[low:n]) @ T / -2, T])
+    return band, triangles
+
+
+@vectorised
+def reflect_rows(square: Array, triangles: Array, rows: Array, adjoint: bool) -> None:
+    """Replace each of the ``rows`` by ``Q`` or ``Qᵀ`` times it, after `to_band`.
+
+    Memory delivers four reflections side by side in half the time that LAPACK takes for them.
+    """
+    groups, taken = len(triangles) * WIDTH // 4, np.zeros(4)
+    for group in range(groups):
+        j = 4 * (group if adjoint else groups - 1 - group)
+        at, low = j % WIDTH, j - j % WIDTH + WIDTH
+        if j + WIDTH >= len(square):
+            continue
+        T = triangles[j // WIDTH]
+        a, b = square[j, low:], square[j + 1, low:]
+        c, d = square[j + 2, low:], square[j + 3, low:]
+        for row in range(len(rows)):
+            x, ax, bx, cx, dx = rows[row, low:], 0.0, 0.0, 0.0, 0.0
+            for i in range(len(x)):
+                ax, bx = ax + a[i] * x[i], bx + b[i] * x[i]
+                cx, dx = cx + c[i] * x[i], dx + d[i] * x[i]
+            for p in range(4):
+                t = T[at : at + 4, at + p] if adjoint else T[at + p, at : at + 4]
+                taken[p] = t[0] * ax + t[1] * bx + t[2] * cx + t[3] * dx
+            ta, tb, tc, td = taken[0], taken[1], taken[2], taken[3]
+            for i in range(len(x)):
+                x[i] -= ta * a[i] + tb * b[i] + tc * c[i] + td * d[i]
