@@ -9,6 +9,7 @@ docs/performance.md.
 import os
 import shutil
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import dask.array as da
@@ -41,21 +42,43 @@ def within_budget(store, lam):
     return fit.x, seconds, f"{text}; whole process {resident('VmHWM') / 1e9:.2f} GB"
 
 
+def read_files(store):
+    """The seconds that two threads take to read the store's bytes and do nothing with them."""
+    files = sorted(file for file in Path(store).rglob("*") if file.is_file())
+
+    def read(share):
+        buffer = bytearray(2**24)
+        for file in share:
+            with open(file, "rb", buffering=0) as opened:
+                while opened.readinto(buffer):
+                    pass
+
+    with ThreadPoolExecutor(2) as pool:
+        return measured(lambda: list(pool.map(read, [files[::2], files[1::2]])))[1]
+
+
 def tall(folder):
-    """The two sizes take turns, and the median of three runs counts for each."""
+    """The two sizes and their bare reads take turns, and the median of five runs counts."""
     made = {n: problems.correlated(n, 100, condition=1e2, noise=0) for n in (4_000_000, 40_000_000)}
-    runs, rows, times = {n: [] for n in made}, [], []
+    runs, reads, rows, times = {n: [] for n in made}, {n: [] for n in made}, [], []
     for n, problem in made.items():
         problem.to_zarr(folder / str(n), compress=False)
-    for n in [*made] * 3:
+    for n in [*made] * 5:
         evict(folder)
         runs[n].append(isolated(within_budget, folder / str(n), 0.0))
         print(n, runs[n][-1][2], flush=True)
+        if n == max(made):
+            for size in made:
+                evict(folder)
+                reads[size].append(read_files(folder / str(size)))
+                print(size, f"bare read, {reads[size][-1]:.1f} s", flush=True)
     for n, problem in made.items():
-        x, seconds, text = sorted(runs[n], key=lambda run: run[1])[1]
-        times.append(seconds)
+        x, seconds, text = sorted(runs[n], key=lambda run: run[1])[2]
+        times.append([seconds, np.median(reads[n])])
+        text += f"; a bare read takes {times[-1][1]:.1f} s"
         rows.append([f"{n:,} × 100 ({n * 800 / 1e9:g} GB) from disk", text, relative(x, problem.x)])
-    rows[1][1] += f"; {times[1] / times[0]:.1f}× the time of a tenth of the rows"
+    ours, bare = np.divide(times[1], times[0])
+    rows[1][1] += f"; {ours:.1f}× the time of a tenth of the rows (the bare read: {bare:.1f}×)"
     return rows
 
 

@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 from mihs_dask.passes.loopback import local_client
 
@@ -16,6 +17,13 @@ def client():
 @pytest.fixture(params=["threads", "processes"])
 def scheduler(request):
     return "threads" if request.param == "threads" else request.getfixturevalue("client")
+
+
+@pytest.fixture
+def serial_blas():
+    """For heavy arithmetic: BLAS threads would wait for the core that the other tests hold."""
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 @pytest.fixture

@@ -9,6 +9,8 @@ from sklearn.linear_model import Ridge
 
 import mihs_dask as mihs
 
+pytestmark = pytest.mark.usefixtures("serial_blas")
+
 METHODS = ["auto", "mihs", mihs.Direct("gram"), mihs.Direct("qr"), mihs.MIHS(sketch_size=160)]
 
 

@@ -7,6 +7,8 @@ from reference import conditioned, lapack_qr, normal, relative, ridge
 
 import mihs_dask as mihs
 
+pytestmark = pytest.mark.usefixtures("serial_blas")
+
 
 @pytest.fixture(
     params=["auto", mihs.Direct("gram"), "mihs", "dual"], ids=["auto", "gram", "mihs", "dual"]

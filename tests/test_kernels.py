@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 from reference import conditioned, normal, relative
 
 from mihs_dask.hessian.factor import triangle_of
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.hessian.reduced import Banded, Tridiagonal
+from mihs_dask.kernels import band_reduction
 from mihs_dask.kernels.dense import column_moments
 from mihs_dask.kernels.qr import GrowingFactor
 from mihs_dask.kernels.registers import add_in_registers
@@ -112,6 +114,16 @@ def test_a_reduced_form_solves_for_any_lam(form, dtype, order, columns):
     assert relative(model.energy(model.restrict(g)), np.linalg.norm(rows @ g, axis=0) ** 2) < 1e-13
     extremes = np.linalg.eigvalsh(gram)[[0, -1]]
     assert model.rank == order and np.allclose([model.smallest, model.largest], extremes, rtol=0.3)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3])
+@pytest.mark.parametrize("order", [1, 33, 48, 401])
+def test_the_band_keeps_the_eigenvalues_on_any_number_of_threads(monkeypatch, threads, order):
+    monkeypatch.setattr(band_reduction, "blas_threads", lambda: threads)
+    half = normal(np.random.default_rng(0), (order, order))
+    band, _ = band_reduction.to_band(half + half.T)
+    found = scipy.linalg.eigvals_banded(band.T[:order], lower=True)
+    assert relative(found, np.linalg.eigvalsh(half + half.T)) < 1e-13
 
 
 @pytest.mark.parametrize("form", [Tridiagonal, Banded])

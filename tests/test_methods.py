@@ -12,6 +12,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import mihs_dask as mihs
 
+pytestmark = pytest.mark.usefixtures("serial_blas")
+
 METHODS = {
     "auto": "auto",
     "gram": mihs.Direct("gram"),

@@ -6,6 +6,8 @@ from reference import conditioned, relative, ridge, rule_by_svd
 
 import mihs_dask as mihs
 
+pytestmark = pytest.mark.usefixtures("serial_blas")
+
 AAB = {"subsolver": "aab"}
 
 

@@ -13,6 +13,8 @@ from reference import normal, relative, ridge
 import mihs_dask as mihs
 from mihs_dask.passes.primal import RowProblem
 
+pytestmark = pytest.mark.usefixtures("serial_blas")
+
 N, D = 5000, 1000
 SAMPLES = Path(__file__).parent / "samples"
 

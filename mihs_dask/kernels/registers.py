@@ -65,8 +65,7 @@ def _block_of(width: int) -> Any:
 _wide, _narrow = _block_of(_WIDTH), _block_of(1)
 
 
-@intrinsic
-def _prefetch(context: Any, address: Any) -> Any:
+def _prefetching(context: Any, address: Any) -> Any:
     """Ask for a line in the second cache. An address that is not mapped does no harm."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -78,6 +77,9 @@ def _prefetch(context: Any, address: Any) -> Any:
         )
 
     return types.void(types.intp), generate
+
+
+_prefetch: Any = intrinsic(_prefetching)
 
 
 @inlined
