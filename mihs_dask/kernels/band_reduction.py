@@ -67,6 +67,23 @@ def _sweep(gemm: Any, strips: Array, starts: Array, low: int, VW: Array, U: Arra
                 add_product(gemm, sizes, plus, PLAIN, (WIDTH, _STRIP, _STRIP), U_j, tile, X_i)
 
 
+def _reduce_panel(rows: Array, band: Array) -> Array:
+    """Reflect the ``rows`` of one panel, given from the diagonal on, into their part of the band.
+
+    It leaves ``Vᵀ`` to the right of their diagonal block, and returns ``T``.
+    """
+    V, (T, work) = rows[:, WIDTH:], np.zeros((2, WIDTH, WIDTH))
+    length, k = V.shape[1], min(V.shape[1], WIDTH)
+    if k:
+        stride = V.strides[0] // V.itemsize
+        call("lapack", "geqrt", V, length, WIDTH, k, V, stride, T, WIDTH, work, 0)
+    for i, row in enumerate(rows):
+        kept = row[i : i + WIDTH + 1]
+        band[i, : len(kept)] = kept
+    V[:, :k] = np.triu(V[:, :k], 1) + np.eye(len(V), k)
+    return np.triu(T.T)
+
+
 def to_band(square: Array) -> tuple[Array, Array]:
     """The band, and a triangle ``T`` for each panel of ``WIDTH`` reflections.
 
@@ -80,24 +97,16 @@ def to_band(square: Array) -> tuple[Array, Array]:
     # The reflections of one panel change the rest by V·Wᵀ + W·Vᵀ, which waits for the next panel.
     VW = aligned_zeros(padded, 2 * WIDTH)
     U, X, *others = (aligned_zeros(padded, WIDTH) for _ in range(1 + threads))
-    found, work = np.zeros((2, WIDTH, WIDTH))
-    diagonals = np.arange(WIDTH)[:, None] + np.arange(WIDTH + 1)
     with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
         for j in range(0, n, WIDTH):
             low, (strip, at) = min(j + WIDTH, n), divmod(j, _STRIP)
-            k, rows = min(n - low, WIDTH), square[j:low, j:]
+            rows, V = square[j:low, j:], square[j:low, low:]
             np.matmul(-np.roll(VW[j:low], WIDTH, axis=1), VW[j:n].T, out=rows)
             rows += strips[starts[strip] + at :][: n - j, at : at + low - j].T
-            if k:
-                V, T = square[j:low, low:], triangles[j // WIDTH]
-                call("lapack", "geqrt", V, n - low, WIDTH, k, V, n, found, WIDTH, work, 0)
-                T[:k, :k] = np.triu(found.T[:k, :k])
-            inside = diagonals[: low - j] < n - j
-            band[j:low] = np.take_along_axis(rows, diagonals[: low - j] * inside, axis=1) * inside
-            if not k:
+            T = _reduce_panel(rows, band[j:low])
+            if low == n:
                 break
-            V[:, :k] = np.triu(V[:, :k], 1) + np.eye(WIDTH, k)
-            U[j:low], U[low:n] = 0.0, V.T
+            triangles[j // WIDTH], U[j:low], U[low:n] = T, 0.0, V.T
             sweep = partial(_sweep, gemm_for(square), strips, starts, low, VW, U, threads)
             shares = pool.map(sweep, range(1, threads), others)
             sweep(0, X)
