@@ -1,5 +1,6 @@
 """Real worker processes that die, join and retire; lost schedulers; interrupted clients."""
 
+import gc
 import os
 import signal
 import subprocess
@@ -169,6 +170,24 @@ def test_persisted_arrays(system, client):
     A, b = client.persist([da.from_zarr(path) + 0 for path in system[:2]])
     fit = mihs.solve(A, b, method="mihs", scheduler=client)
     assert fit.plan.cache == "none" and relative(fit.x, system[2]) < 1e-8
+
+
+def test_a_solve_that_waited_does_not_keep_its_inputs_on_the_cluster(system, client):
+    def slow(block):
+        time.sleep(0.6)  # longer than the client waits before it looks at the cluster's health
+        return block
+
+    def solve():
+        stored = da.from_zarr(system[0]).rechunk((20_000, -1))
+        A = client.persist(stored + 0).map_blocks(slow, meta=stored._meta)
+        return mihs.solve(A, system[1], method="direct", scheduler=client).x
+
+    gc.disable()  # an idle client may not collect reference cycles for a long time
+    try:
+        assert relative(solve(), system[2]) < 1e-8
+        assert eventually(lambda: is_clean(client))
+    finally:
+        gc.enable()
 
 
 def test_solves_in_a_row_leave_the_cluster_as_it_was(system, client):

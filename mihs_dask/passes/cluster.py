@@ -114,8 +114,7 @@ class Cluster:
                         take_lease, token, workers=[address], pure=False, priority=100
                     )
                 # Bounded: a lease whose worker has died would never be granted.
-                with contextlib.suppress(TimeoutError):
-                    _wait([self._leases[address] for address in new], 2)
+                _wait([self._leases[address] for address in new], 2)
             return workers
 
     def _check_versions(self, workers: list[str]) -> None:
@@ -219,14 +218,12 @@ class Cluster:
     ) -> list[Any]:
         with self._translated():
             while not (failed := [future for future in futures if future.status == "error"]):
-                try:
-                    _wait(futures, _POLL)
+                done = _wait(futures, _POLL)
+                poll()
+                if done:
                     break
-                except TimeoutError:
-                    if needed - set(self._await_workers()):
-                        raise _HolderLost from None
-                finally:
-                    poll()
+                if needed - set(self._await_workers()):
+                    raise _HolderLost
             if failed or not heavy:
                 return list(self._client.gather(failed or futures, direct=self._direct))
             results = []
@@ -250,12 +247,19 @@ class Cluster:
         self._leases = {}
 
 
-def _wait(futures: list[Any], seconds: float) -> None:
-    """As ``distributed.wait``, which works only for the default client."""
+def _wait(futures: list[Any], seconds: float) -> bool:
+    """Whether they ended in time. ``distributed.wait`` works only for the default client."""
     deadline = time.monotonic() + seconds
-    for future in futures:
-        if not future.done():
-            future.exception(timeout=max(deadline - time.monotonic(), 1e-3))
+    try:
+        for future in futures:
+            if not future.done():
+                future.exception(timeout=max(deadline - time.monotonic(), 1e-3))
+    except TimeoutError as error:
+        # Dask holds the error in a reference cycle. Through the traceback, that would keep the
+        # solve's matrices and the caller's persisted arrays until the next garbage collection.
+        error.__traceback__ = None
+        return False
+    return True
 
 
 def _release(futures: list[Any]) -> None:
