@@ -67,21 +67,75 @@ def _sweep(gemm: Any, strips: Array, starts: Array, low: int, VW: Array, U: Arra
                 add_product(gemm, sizes, plus, PLAIN, (WIDTH, _STRIP, _STRIP), U_j, tile, X_i)
 
 
+@strict
+def _gather_panel(gemm: Any, strip: Array, VW: Array, room: Array, rows: Array) -> None:
+    """Put the first columns of ``strip``, less their part of ``V·Wᵀ + W·Vᵀ``, in ``rows``."""
+    (height, n), rank = rows.shape, 2 * WIDTH
+    sizes, minus, WV = np.zeros(7, np.intc), np.array([-1.0, 1.0]), np.empty((rank, WIDTH))
+    for p in range(rank):
+        for q in range(WIDTH):
+            WV[p, q] = VW[q, (p + WIDTH) % rank]
+    for i in range(0, n, _STRIP):
+        count = min(_STRIP, n - i)
+        for p in range(count):
+            for q in range(WIDTH):
+                room[p, q] = strip[i + p, q]
+        operands = (WV.ctypes.data, WIDTH), (VW[i:].ctypes.data, rank), (room.ctypes.data, WIDTH)
+        add_product(gemm, sizes, minus, PLAIN, (WIDTH, count, rank), *operands)
+        for q in range(height):
+            for p in range(count):
+                rows[q, i + p] = room[p, q]
+
+
 def _reduce_panel(rows: Array, band: Array) -> Array:
     """Reflect the ``rows`` of one panel, given from the diagonal on, into their part of the band.
 
     It leaves ``Vᵀ`` to the right of their diagonal block, and returns ``T``.
     """
     V, (T, work) = rows[:, WIDTH:], np.zeros((2, WIDTH, WIDTH))
-    length, k = V.shape[1], min(V.shape[1], WIDTH)
-    if k:
-        stride = V.strides[0] // V.itemsize
-        call("lapack", "geqrt", V, length, WIDTH, k, V, stride, T, WIDTH, work, 0)
-    for i, row in enumerate(rows):
-        kept = row[i : i + WIDTH + 1]
-        band[i, : len(kept)] = kept
-    V[:, :k] = np.triu(V[:, :k], 1) + np.eye(len(V), k)
-    return np.triu(T.T)
+    length, stride = V.shape[1], V.strides[0] // V.itemsize
+    if length >= WIDTH:  # so narrow a panel does not repay the recursion of geqrt
+        call("lapack", "geqrt2", V, length, WIDTH, V, stride, T, WIDTH, 0)
+    elif length:
+        call("lapack", "geqrt", V, length, WIDTH, length, V, stride, T, WIDTH, work, 0)
+    _take_band(rows, band)
+    return T.T
+
+
+@strict
+def _take_band(rows: Array, band: Array) -> None:
+    """Move the band out of the ``rows``, and fill in the zeros and ones that start ``Vᵀ``."""
+    for i in range(len(rows)):
+        for p in range(i, min(i + WIDTH + 1, rows.shape[1])):
+            band[i, p - i] = rows[i, p]
+        for p in range(WIDTH, min(i + WIDTH + 1, rows.shape[1])):
+            rows[i, p] = p == i + WIDTH
+
+
+@strict
+def _set_update(gemm: Any, V: Array, shares: Array, low: int, T: Array, VW: Array) -> None:
+    """``VW = [V, X·T − V·(Tᵀ·Vᵀ·X·T)/2]`` from row ``low``; ``X`` is the sum of the shares."""
+    n, X, sizes, plus = len(V), shares[0], np.zeros(7, np.intc), np.ones(2)
+    inner = np.zeros((WIDTH, WIDTH))
+    for i in range(low, n, _STRIP):
+        count = min(_STRIP, n - i)
+        for share in range(1, len(shares)):
+            for p in range(i, i + count):
+                for q in range(WIDTH):
+                    X[p, q] += shares[share, p, q]
+        operands = (X[i:].ctypes.data, WIDTH), (V[i:].ctypes.data, WIDTH)
+        out = inner.ctypes.data, WIDTH
+        add_product(gemm, sizes, plus, TURNED, (WIDTH, WIDTH, count), *operands, out)
+    half = T.T @ inner @ T / -2
+    for i in range(low, n, _STRIP):
+        count = min(_STRIP, n - i)
+        for p in range(i, i + count):
+            for q in range(WIDTH):
+                VW[p, q], VW[p, WIDTH + q] = V[p, q], 0.0
+        out = VW[i:, WIDTH:].ctypes.data, 2 * WIDTH
+        for tall, small in ((X, T), (V, half)):
+            operands = (small.ctypes.data, WIDTH), (tall[i:].ctypes.data, WIDTH)
+            add_product(gemm, sizes, plus, PLAIN, (WIDTH, count, WIDTH), *operands, out)
 
 
 def to_band(square: Array) -> tuple[Array, Array]:
@@ -90,31 +144,29 @@ def to_band(square: Array) -> tuple[Array, Array]:
     ``Q`` is the product of the ``I − V·T·Vᵀ``. Each ``Vᵀ`` replaces its rows of the C-ordered
     ``square``, to the right of their diagonal block.
     """
-    n, threads = len(square), blas_threads()
+    n, threads, gemm = len(square), blas_threads(), gemm_for(square)
     padded = n + -n % _STRIP
     strips, starts = _strips(square, padded)
     band, triangles = np.zeros((n, WIDTH + 1)), np.zeros(((n - 1) // WIDTH, WIDTH, WIDTH))
     # The reflections of one panel change the rest by V·Wᵀ + W·Vᵀ, which waits for the next panel.
-    VW = aligned_zeros(padded, 2 * WIDTH)
-    U, X, *others = (aligned_zeros(padded, WIDTH) for _ in range(1 + threads))
+    VW, U = aligned_zeros(padded, 2 * WIDTH), aligned_zeros(padded, WIDTH)
+    shares = aligned_zeros(threads * padded, WIDTH).reshape(threads, padded, WIDTH)
+    room = aligned_zeros(_STRIP, WIDTH)
     with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
         for j in range(0, n, WIDTH):
             low, (strip, at) = min(j + WIDTH, n), divmod(j, _STRIP)
-            rows, V = square[j:low, j:], square[j:low, low:]
-            np.matmul(-np.roll(VW[j:low], WIDTH, axis=1), VW[j:n].T, out=rows)
-            rows += strips[starts[strip] + at :][: n - j, at : at + low - j].T
+            rows = square[j:low, j:]
+            _gather_panel(gemm, strips[starts[strip] + at :, at : at + WIDTH], VW[j:], room, rows)
             T = _reduce_panel(rows, band[j:low])
             if low == n:
                 break
-            triangles[j // WIDTH], U[j:low], U[low:n] = T, 0.0, V.T
-            sweep = partial(_sweep, gemm_for(square), strips, starts, low, VW, U, threads)
-            shares = pool.map(sweep, range(1, threads), others)
-            sweep(0, X)
-            for _, part in zip(shares, others, strict=True):
-                X[low:] += part[low:]
-            # W = X·T − V·(Tᵀ·Vᵀ·X·T)/2, as one product.
-            VW[j:low], VW[low:, :WIDTH], VW[low:, WIDTH:] = 0.0, U[low:], X[low:]
-            VW[low:, WIDTH:] = VW[low:] @ np.vstack([T.T @ (V @ X[low:n]) @ T / -2, T])
+            triangles[j // WIDTH], U[j:low], U[low:n] = T, 0.0, rows[:, WIDTH:].T
+            sweep = partial(_sweep, gemm, strips, starts, low, VW, U, threads)
+            others = pool.map(sweep, range(1, threads), shares[1:])
+            sweep(0, shares[0])
+            list(others)
+            VW[j:low] = 0.0
+            _set_update(gemm, U, shares, low, triangles[j // WIDTH], VW)
     return band, triangles
 
 
