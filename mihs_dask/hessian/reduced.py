@@ -20,7 +20,6 @@ from mihs_dask.protocol import EPS, Array, dot
 _NOISE = 1e4 * EPS  # relative to the largest eigenvalue
 _CLEAR_DECADES = 3
 _KEPT_FACTORS = 80  # each search comes back to much the same values of lam
-_NUDGE = 1e-9  # the imaginary part of a shift, relative to the real one
 
 
 class _Reduced(BasisModel):
@@ -103,7 +102,6 @@ class Banded(_Reduced):
         lower = sp.dia_array((self._band.T, -np.arange(band.WIDTH + 1)), gram.shape)
         self._matrix = (lower + sp.tril(lower, -1).T).tocsr()
         self._factor = lru_cache(_KEPT_FACTORS)(partial(band.shifted_factor, self._band))
-        self._slacks: dict[float, float] = {}
         super().__init__(len(gram), self._extreme(self._matrix.dot, 30), inherited)
 
     def _reflect(self, v: Array, adjoint: bool) -> Array:
@@ -120,22 +118,17 @@ class Banded(_Reduced):
         return float((self.energy(v) / dot(v, v))[0])
 
     def _count_below(self, value: float) -> int:
-        """By Sylvester's law of inertia."""
-        return int((band.pivots(self._band, -value * (1 + _NUDGE * 1j)).real <= 0).sum())
+        return band.count_below(self._band, value)
 
     def _least(self) -> float:
         return self._extreme(partial(self._solve_inside, lam=np.zeros(1)), 10)
 
     def slack(self, lam: Array) -> Array:
-        """The derivative of ``log det(T + lam·I)`` by ``log lam``, from a complex step."""
-        for shift in set(lam.tolist()) - self._slacks.keys():
-            pivots = band.pivots(self._band, shift * (1 + _NUDGE * 1j))
-            self._slacks[shift] = float((pivots.imag / pivots.real).sum() / _NUDGE)
-        return np.array([self._slacks[shift] for shift in lam.tolist()])
+        return np.array([self._factor(shift)[1] for shift in lam])
 
     def _solve_inside(self, c: Array, lam: Array) -> Array:
         solve = partial(scipy.linalg.cho_solve_banded, check_finite=False)
-        steps = [solve((self._factor(shift), True), c[:, j]) for j, shift in enumerate(lam)]
+        steps = [solve((self._factor(shift)[0], True), c[:, j]) for j, shift in enumerate(lam)]
         return np.array(steps).T
 
     def energy(self, c: Array) -> Array:
