@@ -8,7 +8,7 @@ from reference import conditioned, normal, relative
 from mihs_dask.hessian.factor import triangle_of
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.hessian.reduced import Banded, Tridiagonal
-from mihs_dask.kernels import band_reduction
+from mihs_dask.kernels import band_reduction, gram
 from mihs_dask.kernels.dense import column_moments
 from mihs_dask.kernels.qr import GrowingFactor
 from mihs_dask.kernels.registers import add_in_registers
@@ -90,6 +90,22 @@ def test_the_product_in_registers_keeps_to_its_corner(dtype, turned, shape):
     places = [(matrix.ctypes.data, len(matrix)) for matrix in (u, v, out)]
     add_in_registers(dtype(-2), out.itemsize, turned, shape, *places, (0, 4096))
     assert (out == expected).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, float, np.complex64, complex])
+@pytest.mark.parametrize("single", [True, False])
+@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.parametrize("shape", [(1, 1), (3, 2), (701, 67)])
+def test_a_gram_matrix_that_the_cores_share(monkeypatch, dtype, single, threads, shape):
+    monkeypatch.setattr(gram, "blas_threads", lambda: threads)
+    monkeypatch.setattr(gram, "_SHARED_FROM", 0)
+    monkeypatch.setattr(gram, "_TILE_ENTRIES", threads * gram._LEAST_ROWS * shape[1])
+    rng = np.random.default_rng(0)
+    values = normal(rng, shape, complex if np.dtype(dtype).kind == "c" else float)
+    rows, scale = values.astype(dtype), 1 + rng.random(shape[1])
+    found, scaled = gram.gram_of(rows, scale, single), rows / scale
+    assert np.finfo(found.dtype).bits == (32 if single else 64)
+    assert relative(found, scaled.conj().T @ scaled) < (1e-6 if single else 1e-14)
 
 
 def test_a_factor_that_the_cores_share():

@@ -10,7 +10,6 @@ from mihs_dask.hessian.cholesky import (
     Cholesky,
     Woodbury,
     gram_noise,
-    gram_of,
     ridge_scale,
     upper_factor,
 )
@@ -18,6 +17,7 @@ from mihs_dask.hessian.factor import Factor, Product, from_gram, from_rows
 from mihs_dask.hessian.model import Model, TooCoarse, Unresolved
 from mihs_dask.hessian.reduced import Banded, Tridiagonal
 from mihs_dask.hessian.spectrum import GRADED, Spectrum
+from mihs_dask.kernels.gram import gram_of, in_precision
 from mihs_dask.protocol import EPS, Array, Summary
 
 _SINGLE_FROM = 2e10  # operations in the Gram matrix of a sketch from which float32 is worth a try
@@ -131,7 +131,9 @@ def _precisions(rows: Array) -> tuple[bool, ...]:
 
 def _fades(rows: Array, scale: Array) -> bool:
     """Whether the first rows' pivots fall so fast that float32 would lose the least eigenvalue."""
-    sample = rows[: len(scale) // 4] / scale
+    first_rows = rows[: len(scale) // 4]
+    sample = np.empty(first_rows.shape, in_precision(rows, single=True))
+    np.divide(first_rows, scale, out=sample, casting="same_kind")
     try:
         pivots = np.abs(np.diagonal(np.linalg.cholesky(sample @ sample.conj().T))) ** 2
     except np.linalg.LinAlgError:

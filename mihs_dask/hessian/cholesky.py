@@ -7,7 +7,7 @@ import scipy.linalg
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from mihs_dask.hessian.model import Model, Unresolved, hutchinson_dof, signs
-from mihs_dask.kernels.lapack import mirror
+from mihs_dask.kernels.gram import in_precision
 from mihs_dask.protocol import EPS, Array, adjoint_times, norms
 
 _EXACT_TRACE_ORDER = 2000  # above this, inverting the factor costs as much as several passes
@@ -16,26 +16,6 @@ _EXACT_TRACE_ORDER = 2000  # above this, inverting the factor costs as much as s
 def gram_rounding(length: int) -> float:
     """The error of an entry of a unit-diagonal Gram matrix of that many rows, in roundoffs."""
     return 4 + (length / 256) ** 0.5
-
-
-def _in_precision(rows: Array, single: bool) -> np.dtype[Any]:
-    return np.dtype(("fd" if rows.dtype.kind == "f" else "FD")[not single])
-
-
-def gram_of(rows: Array, scale: Array, single: bool) -> Array:
-    """The Gram matrix of ``rows / scale``, in single or double precision."""
-    dtype, d = _in_precision(rows, single), rows.shape[1]
-    inverse = (1 / scale).astype(np.result_type(rows.real.dtype, np.finfo(dtype).dtype))
-    gram, step = np.zeros((d, d), dtype), max(256, 2**23 // d)
-    name = "herk" if dtype.kind == "c" else "syrk"
-    update = get_blas_funcs(name, dtype=dtype)
-    part = np.empty((min(step, len(rows)), d), dtype)
-    for i in range(0, len(rows), step):
-        tile = part[: len(rows) - i]
-        np.multiply(rows[i : i + step], inverse, out=tile, casting="same_kind")
-        update(1.0, tile.T, 1.0, gram.T, lower=1, overwrite_c=1)
-    mirror(gram)
-    return gram
 
 
 def triangular_solve(factor: Array, v: Array, adjoint: bool = False) -> Array:
@@ -145,7 +125,7 @@ class Woodbury(Model):
     def __init__(self, rows: Array, lam: float, single: bool) -> None:
         self.order, self._lam = rows.shape[1], lam
         self._size = float(ridge_scale(norms(rows[:64].T).astype(float), lam).max())
-        dtype = _in_precision(rows, single)
+        dtype = in_precision(rows, single)
         if single:
             self._rows = np.multiply(rows, 1 / self._size, out=np.empty(rows.shape, dtype))
         else:

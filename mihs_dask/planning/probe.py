@@ -8,7 +8,6 @@ import scipy.linalg
 
 from mihs_dask.hessian.build import LARGE
 from mihs_dask.hessian.cholesky import (
-    gram_of,
     normal_solve,
     ridge_scale,
     smallest_eigenvalue,
@@ -16,6 +15,7 @@ from mihs_dask.hessian.cholesky import (
 )
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.kernels.block import dense
+from mihs_dask.kernels.gram import gram_of
 from mihs_dask.kernels.threads import one_blas_thread
 from mihs_dask.protocol import Array, adjoint_times, dot
 from mihs_dask.sources.operands import Operand, reader_of
