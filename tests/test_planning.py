@@ -12,14 +12,14 @@ import numpy as np
 import psutil
 import pytest
 import zarr
-from reference import conditioned, lapack_qr, relative, ridge
+from reference import conditioned, lapack_qr, normal, relative, ridge
 
 import mihs_dask as mihs
 from mihs_dask import problems
 from mihs_dask.passes import cache as block_cache
 from mihs_dask.passes import executors
 from mihs_dask.passes.first_touch import time_first_touch
-from mihs_dask.planning import planner
+from mihs_dask.planning import planner, probe
 from mihs_dask.sources.chunk_files import ChunkFiles
 
 
@@ -283,3 +283,15 @@ def test_the_stated_need_is_enough(lam):
     need = " ".join(str(caught.value).split()[4:6])
     plan = mihs.explain(*arrays, lam, intercept=True, memory=need)
     assert plan.memory <= plan.budget
+
+
+@pytest.mark.parametrize(("kind_a", "kind_b"), [(float, float), (float, complex), (complex, float)])
+@pytest.mark.parametrize("searching", [False, True])
+def test_the_first_rows_tell_a_small_statistical_dimension(kind_a, kind_b, searching):
+    A, rng = conditioned(3000, 600, 1e30, dtype=kind_a)[0], np.random.default_rng(1)
+    b = A @ normal(rng, (600, 2), kind_b) + 1e-4 * normal(rng, (3000, 2), kind_b)
+    lam, squares = 1e-8, np.linalg.svd(A, compute_uv=False) ** 2  # the noise over the signal
+    found = probe.statistical_dimension(
+        probe.Sample(A[:150], b[:150], share=0.05), None if searching else lam
+    )
+    assert found == pytest.approx((squares / (squares + lam)).sum(), rel=0.1)

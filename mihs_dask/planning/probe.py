@@ -15,7 +15,9 @@ from mihs_dask.hessian.cholesky import (
 )
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.kernels.block import dense
+from mihs_dask.kernels.compiled import as_real
 from mihs_dask.kernels.gram import gram_of
+from mihs_dask.kernels.lapack import reflect, tridiagonalise
 from mihs_dask.kernels.threads import one_blas_thread
 from mihs_dask.protocol import Array, adjoint_times, dot
 from mihs_dask.sources.operands import Operand, reader_of
@@ -90,13 +92,13 @@ def conditioning(sample: Sample, lam: float) -> tuple[float, Array | None]:
 def statistical_dimension(sample: Sample, lam: float | None) -> float | None:
     """For ``lam``, or for what GCV would choose if None. None if the sample cannot tell."""
     a, p = sample.a, len(sample.a)
-    gram = a @ a.conj().T
-    if lam is not None or sample.b is None:
-        values = np.maximum(scipy.linalg.eigvalsh(gram, check_finite=False), 0.0)
-    else:
-        values, basis = scipy.linalg.eigh(gram, check_finite=False, driver="evd")
-        values = np.maximum(values, 0.0)
-    if not values[-1]:
+    # All in SciPy's BLAS: the threads of NumPy's would spin on while these work.
+    name, turn = ("herk", 2) if a.dtype.kind == "c" else ("syrk", 1)
+    packed = scipy.linalg.get_blas_funcs(name, (a,))(1.0, a.T, trans=turn, lower=1)
+    diagonal, beside, scalars = tridiagonalise(np.conjugate(packed, out=packed))
+    values = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside, lapack_driver="sterf")
+    values = np.maximum(values, 0.0)
+    if values[-1] < 1e-250:  # the values of lam below would underflow
         return None
     if lam is not None:
         shift = lam * sample.share
@@ -104,11 +106,18 @@ def statistical_dimension(sample: Sample, lam: float | None) -> float | None:
         shift = 1e-6 * values[-1]  # no target to look at: suppose three digits of signal
     else:
         grid = values[-1] * np.logspace(-13, 0, 40)
-        filters = grid / (values[:, None] + grid)
-        energy = (np.abs(basis.conj().T @ sample.b) ** 2).sum(axis=1)
-        best = grid[np.argmin(energy @ filters**2 / filters.sum(axis=0) ** 2)]
+        b = sample.b if a.dtype.kind == "c" else as_real(np.ascontiguousarray(sample.b))
+        c = reflect(packed, scalars, b, adjoint=True)
+        rss = [_ridge_rss(diagonal, beside, c, value) for value in grid]
+        best = grid[np.argmin(rss / (grid / (values[:, None] + grid)).sum(axis=0) ** 2)]
         shift = best * sample.share  # the best lam stays put as rows are added; the spectrum grows
     shift, dof = max(shift, 1e-14 * values[-1]), 0.0
     for _ in range(30):  # p rows see the penalty as 1 / (1 − dof/p) times what it is
         dof = float((values / (values + shift * max(1 - dof / p, 1e-3))).sum())
     return dof if dof < 0.85 * p else None
+
+
+def _ridge_rss(diagonal: Array, beside: Array, c: Array, lam: float) -> float:
+    """``‖lam·(T + lam·I)⁻¹·c‖²`` for the tridiagonal ``T``."""
+    bands = np.array([np.append(0, beside), diagonal + lam, np.append(beside, 0)]) / lam
+    return float(np.linalg.norm(scipy.linalg.solve_banded((1, 1), bands, c)) ** 2)
