@@ -3,6 +3,7 @@
 import contextlib
 
 import numpy as np
+import scipy.linalg
 
 from mihs_dask.hessian.aab import Inexact
 from mihs_dask.hessian.bidiagonal import Bidiagonal
@@ -18,6 +19,7 @@ from mihs_dask.hessian.model import Model, TooCoarse, Unresolved
 from mihs_dask.hessian.reduced import Banded, Tridiagonal
 from mihs_dask.hessian.spectrum import GRADED, Spectrum
 from mihs_dask.kernels.gram import gram_of, in_precision
+from mihs_dask.kernels.threads import one_blas_thread
 from mihs_dask.protocol import EPS, Array, Summary
 
 _SINGLE_FROM = 2e10  # operations in the Gram matrix of a sketch from which float32 is worth a try
@@ -135,9 +137,11 @@ def _fades(rows: Array, scale: Array) -> bool:
     sample = np.empty(first_rows.shape, in_precision(rows, single=True))
     np.divide(first_rows, scale, out=sample, casting="same_kind")
     try:
-        pivots = np.abs(np.diagonal(np.linalg.cholesky(sample @ sample.conj().T))) ** 2
+        with one_blas_thread():  # idle threads would slow the Gram matrix that follows
+            factor = scipy.linalg.cholesky((sample @ sample.conj().T).T, check_finite=False)
     except np.linalg.LinAlgError:
         return True
+    pivots = np.abs(np.diagonal(factor)).astype(float) ** 2
     first, middle, last = (part.mean() for part in np.array_split(pivots, 3))
     return bool(last / first * (last / middle) ** 9.5 < 1e-6)  # 9.5 more such thirds make the order
 

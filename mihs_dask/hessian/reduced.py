@@ -127,9 +127,8 @@ class Banded(_Reduced):
         return np.array([self._factor(shift)[1] for shift in lam])
 
     def _solve_inside(self, c: Array, lam: Array) -> Array:
-        solve = partial(scipy.linalg.cho_solve_banded, check_finite=False)
-        steps = [solve((self._factor(shift)[0], True), c[:, j]) for j, shift in enumerate(lam)]
-        return np.array(steps).T
+        pairs = zip(lam, np.array(c.T, dtype=float, order="C"), strict=True)
+        return np.array([band.solve_factored(self._factor(shift)[0], v) for shift, v in pairs]).T
 
     def energy(self, c: Array) -> Array:
         return dot(c, self._matrix @ c)

@@ -5,7 +5,7 @@ A band is kept by columns: ``band[j, p]`` is entry ``(j + p, j)``.
 
 import numpy as np
 
-from mihs_dask.kernels.compiled import vectorised
+from mihs_dask.kernels.compiled import strict, vectorised
 from mihs_dask.protocol import Array
 
 WIDTH = 16
@@ -46,7 +46,7 @@ def count_below(band: Array, value: float) -> int:
 
 
 def shifted_factor(band: Array, shift: float) -> tuple[Array, float]:
-    """The Cholesky factor of ``band + shift·I``, as ``cho_solve_banded`` takes a lower one.
+    """The Cholesky factor of ``band + shift·I``, as a band.
 
     With it comes the derivative of ``log det`` by ``log shift``, from a complex step.
     """
@@ -54,4 +54,21 @@ def shifted_factor(band: Array, shift: float) -> tuple[Array, float]:
     if not (pivots.real > 0).all():
         raise np.linalg.LinAlgError("the shifted band is not positive definite")
     factor *= pivots.real[:, None] ** -0.5
-    return factor.T, float((pivots.imag / pivots.real).sum() / _NUDGE)
+    return factor, float((pivots.imag / pivots.real).sum() / _NUDGE)
+
+
+@strict
+def solve_factored(factor: Array, c: Array) -> Array:
+    """``(L·Lᵀ)⁻¹·c``. LAPACK calls BLAS for each column, which takes twice as long."""
+    n, x = len(c), np.zeros(len(c) + WIDTH)
+    x[:n] = c
+    for j in range(n):
+        entry = x[j] = x[j] * (1 / factor[j, 0])  # the division need not wait for x
+        for p in range(1, WIDTH + 1):
+            x[np.uintp(j + p)] -= entry * factor[j, p]
+    for j in range(n - 1, -1, -1):
+        entry = x[j]
+        for p in range(WIDTH, 0, -1):  # the entry that was found last comes last
+            entry -= factor[j, p] * x[np.uintp(j + p)]
+        x[j] = entry * (1 / factor[j, 0])
+    return x[:n]
