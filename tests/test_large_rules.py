@@ -54,6 +54,16 @@ def test_it_finds_the_least_score(monkeypatch, spectrum, noise, sees_rank, band_
     assert fit.rank == (D if sees_rank else None)
 
 
+@pytest.mark.parametrize("band_from", [D, 2 * D])
+def test_a_wild_first_choice_does_not_cost_the_model(monkeypatch, band_from):
+    monkeypatch.setattr(build, "_BAND_FROM", band_from)
+    A, b, solution, score = system("fading", 1e-5)
+    fit = mihs.solve(A, b, "gcv", method=mihs.MIHS(sketch_size=3 * D // 2), seed=0)
+    assert score(fit.lam) < 1.001 * min(map(score, np.geomspace(1e-24, 1, 200)))
+    assert fit.converged and relative(fit.x, solution(fit.lam)) < 1e-7
+    assert fit.rank is None
+
+
 @pytest.mark.parametrize("iteration", [1, 9])
 def test_resuming_before_and_after_the_change_of_model(tmp_path, iteration):
     A, b, solution, score = system("fading", 1e-8)

@@ -19,9 +19,9 @@ from mihs_dask.methods.accuracy import Monitor, Rounding
 from mihs_dask.methods.base import Job, Outcome, SketchTooSmall, Status
 from mihs_dask.methods.hybrid import Penalty
 from mihs_dask.methods.momentum import Fixed, Stepper
-from mihs_dask.methods.start import compressed_point, compressed_solution
+from mihs_dask.methods.start import compressed_point, compressed_solution, expected_lam
 from mihs_dask.protocol import EPS, Array, Point, dot, norms, ratio
-from mihs_dask.regularization.rules import Rule
+from mihs_dask.regularization.rules import GCV, Rule
 from mihs_dask.regularization.search import Search
 
 _CROWDED = 0.45  # the share of a sketch's rows that the statistical dimension may take
@@ -133,6 +133,22 @@ class Loop:
         if self.penalty.lam.min() < self.model.sure_lam:
             raise TooShallow
 
+    def _update_lam(self, search: Search, point: Point) -> bool:
+        """Return whether ``lam`` is the rule's choice, and not a stand-in for one turn.
+
+        From the first point, a small sketch can make a tiny ``lam`` look best. That is no reason
+        to give up a shallow model for a dearer one, unless the sketched problem agrees.
+        """
+        penalty, model, rule = self.penalty, search.model, search.rule
+        penalty.update(search, point)
+        early = (penalty.lam < model.sure_lam) & (self.tally.turn == 0) & (not search.dual)
+        if not (early.any() and isinstance(rule, GCV)):
+            return True
+        expected = expected_lam(self.job.summary, model, rule, point.x, search.observations)
+        penalty.lam = np.where(early, np.maximum(expected, penalty.lam), penalty.lam)
+        penalty.dof, penalty.cramped = model.dof(penalty.lam), penalty.cramped & ~early
+        return False
+
     def _check_room(self) -> None:
         penalty = self.penalty
         crowded = penalty.cramped | (penalty.dof > _CROWDED * self.size)
@@ -147,8 +163,9 @@ class Loop:
         base, moving = self.stepper.settle(point, penalty.lam), ~penalty.frozen
         if job.problem.dual and base is not point:  # there, rss is ‖Aᴴx‖², which barely moves
             base.rss = point.rss
+        chosen = False
         if self.search is not None and moving.any():
-            penalty.update(self.search, base)
+            chosen = self._update_lam(self.search, base)
             self._check_depth()
         self.stepper.tune(penalty.dof / self.size)
         step, energy, size = self._steps(point, base)
@@ -156,7 +173,7 @@ class Loop:
             self.model.tighten()  # confirm before believing so small a step
             self.monitor = monitor = Monitor.fresh(len(size))
             step, energy, size = self._steps(point, base)
-        if self.search is not None and moving.any():
+        if self.search is not None and chosen:
             penalty.freeze(self.search, base, step, size <= job.tol, int(tally.turn))
             if penalty.frozen.all() or tally.turn >= 3:
                 self._check_room()

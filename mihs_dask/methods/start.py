@@ -50,3 +50,10 @@ def compressed_solution(
         if turn >= 2 and (energy <= 1e-30 * summary.target_scale**2).all():
             break
     return x
+
+
+def expected_lam(summary: Summary, model: PathModel, rule: GCV, x: Array, rows: float) -> Array:
+    """GCV's choice for the sketched problem, scaled from its noise to that of all ``rows``."""
+    m, plain = len(summary.matrix), GCV(per_target=rule.per_target)
+    search = Search(plain, model, m, False, m, np.zeros(x.shape[1]), compressed=True)
+    return search.choose(compressed_point(summary, x)).lam * m / max(m, rows)
