@@ -295,3 +295,15 @@ def test_the_first_rows_tell_a_small_statistical_dimension(kind_a, kind_b, searc
         probe.Sample(A[:150], b[:150], share=0.05), None if searching else lam
     )
     assert found == pytest.approx((squares / (squares + lam)).sum(), rel=0.1)
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+@pytest.mark.parametrize("lam", [1e-10, 1e-7, 1e-4])
+def test_the_first_rows_tell_the_conditioning_that_a_penalty_leaves(lam, kind):
+    A = conditioned(4000, 100, 1e8, dtype=kind)[0]
+    hessian = A.conj().T @ A + lam * np.eye(100)
+    sizes = np.sqrt(np.diagonal(hessian).real)
+    values = np.linalg.eigvalsh(hessian / np.outer(sizes, sizes))
+    found = probe.conditioning(probe.Sample(A[:250], None, share=1 / 16), lam)
+    assert 0.5 < found.weakest / values[0] < 2
+    assert 0.5 < found.crowding / np.linalg.norm(values[0] / values) < 2

@@ -33,6 +33,7 @@ class Hints:
     """What is known beyond the shape; None where nothing is."""
 
     weakest: float | None = None  # the least eigenvalue of the Hessian of unit columns
+    crowding: float = 1.0  # the error in all directions, over that in the weakest
     dof: float | None = None
     fresh: float | None = None  # seconds for a byte of new memory, as measured
 
@@ -59,7 +60,7 @@ def passes(design: Design, work: Workload, hints: Hints, demand: Demand) -> floa
     request, count = design.request, 1.0 + design.dual + 2 * demand.precise
     if request.exact:
         error = gram_error(work, hints)
-        if error <= demand.tol:
+        if error * hints.crowding <= demand.tol:
             return count
         if request.kind == "qr":
             return count + 1

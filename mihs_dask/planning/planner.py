@@ -215,8 +215,8 @@ class Planner:
         sample = None if work.sparse or 8 * count > work.length else self._sample(count)
         if sample is None:
             return
-        weakest, self.guess = probe.conditioning(sample, self._least_lam() or 0.0)
-        self._hints.weakest = weakest
+        weakest, crowding, self.guess = probe.conditioning(sample, self._least_lam() or 0.0)
+        self._hints.weakest, self._hints.crowding = weakest, crowding
         size = f"near {weakest**-0.5:.0e}" if weakest else "beyond 1e+06"
         verdict = "more than" if costs.gram_error(work, self._hints) > _REFINABLE else "within what"
         self._reasons.append(

@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -13,13 +14,13 @@ from mihs_dask.hessian.cholesky import (
     smallest_eigenvalue,
     upper_factor,
 )
-from mihs_dask.hessian.model import Unresolved
+from mihs_dask.hessian.model import Unresolved, signs
 from mihs_dask.kernels.block import dense
 from mihs_dask.kernels.compiled import as_real
 from mihs_dask.kernels.gram import gram_of
 from mihs_dask.kernels.lapack import reflect, tridiagonalise
 from mihs_dask.kernels.threads import one_blas_thread
-from mihs_dask.protocol import Array, adjoint_times, dot
+from mihs_dask.protocol import Array, adjoint_times, dot, norms
 from mihs_dask.sources.operands import Operand, reader_of
 from mihs_dask.sources.readers import ReadLog, plain
 
@@ -29,6 +30,12 @@ class Sample:
     a: Array
     b: Array | None
     share: float  # of all rows
+
+
+class Conditioning(NamedTuple):
+    weakest: float  # the least eigenvalue of the Hessian of unit columns
+    crowding: float = 1.0  # the error in all directions, over that in the weakest
+    guess: Array | None = None  # x, if the sample fits well
 
 
 def take_sample(
@@ -62,31 +69,32 @@ def take_sample(
     return Sample(standard(a), None if b is None else standard(b), count / A.shape[axis])
 
 
-def conditioning(sample: Sample, lam: float) -> tuple[float, Array | None]:
-    """The least eigenvalue of the Hessian of unit columns; and ``x``, if the sample fits well."""
+def conditioning(sample: Sample, lam: float) -> Conditioning:
     a, (p, d) = sample.a, sample.a.shape
     with one_blas_thread() if d < LARGE else nullcontext():  # idle threads would slow the pass
         sizes = np.linalg.norm(a, axis=0)
         scale = ridge_scale(sizes, lam * sample.share)
         gram = gram_of(a, scale, single=False)
-        # A column that is empty so far, such as a rare level, says nothing.
-        gram[np.diag_indices(d)] = 1.0
         bias = max(1 - (d / p) ** 0.5, 0.1) ** 2  # few rows make the least eigenvalue too small
+        # The penalty has no such bias, so it is given one. A column that is empty so far, such as
+        # a rare level, says nothing.
+        gram[np.diag_indices(d)] = 1 - (1 - bias) * ((lam * sample.share) ** 0.5 / scale) ** 2
         try:
             factor = upper_factor(gram.copy(), 1e-13)
         except Unresolved:
             values = scipy.linalg.eigvalsh(gram)
             rest = values[values > 1e-13]
             # Past a gap, the columns are exactly dependent, and a Gram matrix can handle that.
-            return (float(rest[0]) if rest[0] > 1e-7 and d - len(rest) <= 64 else 0.0), None
-        weakest = min(1.0, smallest_eigenvalue(factor) / bias)
+            return Conditioning(float(rest[0]) if rest[0] > 1e-7 and d - len(rest) <= 64 else 0.0)
+        least, errors = smallest_eigenvalue(factor), normal_solve(factor, signs(d, 4))
+        found = Conditioning(min(1.0, least / bias), max(1.0, least * float(norms(errors).mean())))
         if sample.b is None:
-            return weakest, None
+            return found
         slope = adjoint_times(a, sample.b) / scale[:, None]
         x = normal_solve(factor.astype(slope.dtype), slope) / scale[:, None]
         residual = sample.b - a @ x
     close = dot(residual, residual) < 1e-7 * dot(sample.b, sample.b)
-    return weakest, (x * close if close.any() else None)
+    return found._replace(guess=x * close) if close.any() else found
 
 
 def statistical_dimension(sample: Sample, lam: float | None) -> float | None:
