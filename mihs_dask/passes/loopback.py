@@ -24,3 +24,6 @@ def local_client(
         Client(cluster, set_as_default=default) as client,
     ):
         yield client
+        if log_level <= logging.ERROR:
+            # Closing can cut off a heartbeat, which a worker would report with a traceback.
+            client.run(logging.disable, logging.ERROR, on_error="ignore")
