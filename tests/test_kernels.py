@@ -8,7 +8,7 @@ from reference import conditioned, normal, relative
 from mihs_dask.hessian.factor import triangle_of
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.hessian.reduced import Banded, Tridiagonal
-from mihs_dask.kernels import band_reduction, gram
+from mihs_dask.kernels import band_reduction, gram, targets
 from mihs_dask.kernels.dense import column_moments
 from mihs_dask.kernels.qr import GrowingFactor
 from mihs_dask.kernels.registers import add_in_registers
@@ -18,11 +18,11 @@ from mihs_dask.kernels.targets import dense_gradient
 @pytest.mark.parametrize("shape", [(1, 1), (7, 3), (71, 257), (803, 530)])
 @pytest.mark.parametrize("stored", [np.float32, np.float64])
 @pytest.mark.parametrize("mean", [0.0, 1e6])
-@pytest.mark.parametrize("targets", [1, 2, 37])
-def test_gradients(shape, stored, mean, targets):
+@pytest.mark.parametrize("k", [1, 2, 37])
+def test_gradients(shape, stored, mean, k):
     rng, (n, d) = np.random.default_rng(0), shape
     a, shift = (normal(rng, shape) + mean).astype(stored), np.full(d, mean)
-    x, r, w = normal(rng, (d, targets)), normal(rng, (n, targets)), rng.random(n)
+    x, r, w = normal(rng, (d, k)), normal(rng, (n, k)), rng.random(n)
     residual = r - (a - shift) @ x
     found = dense_gradient(a, shift, x, w, r)
     assert relative(r, residual) < 1e-14
@@ -38,6 +38,20 @@ def test_gradients_in_float32(stored, mean):
     w, residual = rng.random(n), r - (a - shift) @ x
     found = dense_gradient(a, shift, x, w, r)
     assert relative(found, (a - shift).T @ (w[:, None] * residual)) < 1e-6
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.parametrize("k", [1, 37])
+@pytest.mark.parametrize("size", [0.0, 1.0])
+def test_a_gradient_that_the_cores_share(monkeypatch, threads, k, size):
+    monkeypatch.setattr(targets, "blas_threads", lambda: threads)
+    monkeypatch.setattr(targets, "_LEAST_SHARE", 1)
+    rng = np.random.default_rng(0)
+    a = normal(rng, (803, 530)).astype(np.float32)
+    x, r = size * normal(rng, (530, k)), normal(rng, (803, k))
+    residual = r - a @ x
+    assert relative(targets.shared_gradient(a, x, r), a.T @ residual) < 1e-14
+    assert relative(r, residual) < 1e-14
 
 
 @pytest.mark.parametrize("rows", [1, 4, 23])

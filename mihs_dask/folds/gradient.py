@@ -9,8 +9,9 @@ from scipy.sparse.linalg import LinearOperator
 from mihs_dask.folds.first_pass import Centre, Form
 from mihs_dask.kernels.block import Block
 from mihs_dask.kernels.double_double import add_precise_gradient, add_scaled
+from mihs_dask.kernels.products import padded
 from mihs_dask.kernels.sparse import subtract_row
-from mihs_dask.kernels.targets import MOST_TARGETS, dense_gradient
+from mihs_dask.kernels.targets import MOST_TARGETS, add_gradient, dense_gradient
 from mihs_dask.protocol import Array, adjoint_times, dot
 
 _FUSED = (np.dtype(np.float32), np.dtype(np.float64))
@@ -25,7 +26,7 @@ class Gradient:
         self, form: Form, centre: Centre, x: Array, screen: bool, bare: bool, single: bool = False
     ) -> None:
         self.form, self.centre, self.x, self.screen, self.bare = form, centre, x, screen, bare
-        self.single = single
+        self.single_x = padded(x, np.float32) if single else None
         self.gradient = np.zeros(x.shape, x.dtype)
         self.total = np.zeros(x.shape[1], x.dtype)
         self.rss = np.zeros(x.shape[1])
@@ -57,10 +58,8 @@ class Gradient:
             self.gradient += adjoint_times(a, w[:, None] * r)
         elif x.dtype != float or a.dtype not in _FUSED or not a.flags.c_contiguous:
             self._sweep_blas(a, w, r)
-        elif self.single and w.max() < _HEAVIEST:
-            rough = r.astype(np.float32)
-            self.gradient += dense_gradient(a, shift, x.astype(np.float32), w, rough)
-            r[:] = rough
+        elif self.single_x is not None and w.max() < _HEAVIEST:
+            add_gradient(a, shift, self.single_x, w, r, self.gradient)
         elif x.shape[1] <= MOST_TARGETS:
             self.gradient += dense_gradient(a, shift, x, w, r)
         else:
@@ -81,7 +80,7 @@ class Gradient:
 
     def pack(self) -> None:
         """Drop the inputs, so that only the sums travel back."""
-        del self.x, self.centre
+        del self.x, self.single_x, self.centre
 
     def merge(self, other: "Gradient") -> None:
         self.gradient += other.gradient

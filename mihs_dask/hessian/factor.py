@@ -1,7 +1,6 @@
 """Triangular factors that reveal the rank, and give minimum-norm steps."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import scipy.linalg
@@ -17,7 +16,7 @@ from mihs_dask.hessian.cholesky import (
 from mihs_dask.hessian.model import Model, Unresolved
 from mihs_dask.kernels.lapack import absorb_rows
 from mihs_dask.kernels.qr import TILE_ROWS, GrowingFactor
-from mihs_dask.kernels.threads import blas_threads, one_blas_thread
+from mihs_dask.kernels.threads import blas_threads, side_by_side
 from mihs_dask.protocol import EPS, Array, Point, dot, norms
 
 # On columns of unit norm, whatever the number of rows. NIST's Filip needs it below 1e-10.
@@ -145,13 +144,11 @@ def triangle_of(rows: Array, scale: Array) -> Array:
     """The R factor of ``rows / scale``."""
     # LAPACK's own threads gain little on so narrow a matrix, so each core takes some of the rows.
     cores = min(blas_threads(), len(rows) // (8 * len(scale))) if rows.size > 2**20 else 1
-    if cores < 2:
-        return _triangle_of(rows, scale)
-    with one_blas_thread(), ThreadPoolExecutor(cores) as pool:
-        R, *others = pool.map(lambda part: _triangle_of(part, scale), np.array_split(rows, cores))
+    parts = np.array_split(rows, max(1, cores))
+    R, *others = side_by_side(lambda part: _triangle_of(part, scale), parts)
     for other in others:
         absorb_rows(R, other, triangular=True)
-    return R
+    return np.asarray(R)
 
 
 def _triangle_of(rows: Array, scale: Array) -> Array:

@@ -4,13 +4,12 @@ BLAS's own threads wait for each other, and for the thread that converts the nex
 thread converts what it needs and fills a part of the triangle alone.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from mihs_dask.kernels.lapack import call, mirror
-from mihs_dask.kernels.threads import blas_threads, one_blas_thread
+from mihs_dask.kernels.threads import blas_threads, side_by_side
 from mihs_dask.protocol import Array
 
 _TILE_ENTRIES = 2**22  # for the tiles of all threads together
@@ -32,8 +31,7 @@ def gram_of(rows: Array, scale: Array, single: bool) -> Array:
     else:
         step = _TILE_ENTRIES // (threads * d * _LEAST_ROWS) * _LEAST_ROWS
         edges = [round(d - d * (1 - share / threads) ** 0.5) for share in range(threads + 1)]
-        with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-            list(pool.map(lambda a, b: _fill(gram, rows, inverse, a, b, step), edges, edges[1:]))
+        side_by_side(lambda a, b: _fill(gram, rows, inverse, a, b, step), edges[:-1], edges[1:])
     mirror(gram)
     return gram
 

@@ -37,10 +37,10 @@ def aligned_zeros(rows: int, columns: int, dtype: Any = float) -> Array:
     return room[start : start + rows * columns].reshape(rows, columns)
 
 
-def padded(matrix: Array) -> Array:
+def padded(matrix: Array, dtype: Any) -> Array:
     """An aligned copy in C order, with the zero columns that a product needs for full speed."""
-    n, k = matrix.shape
-    copy = aligned_zeros(n, k + OWN_KERNEL * (-k % (HEIGHT_BYTES // matrix.itemsize)), matrix.dtype)
+    (n, k), lanes = matrix.shape, HEIGHT_BYTES // np.dtype(dtype).itemsize
+    copy = aligned_zeros(n, k + OWN_KERNEL * (-k % lanes), dtype)
     copy[:, :k] = matrix
     return copy
 

@@ -2,8 +2,10 @@
 
 import functools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before threadpoolctl looks for it)
 from threadpoolctl import ThreadpoolController
@@ -71,3 +73,11 @@ class _SingleThread:
 
 
 one_blas_thread = _SingleThread()
+
+
+def side_by_side(function: Callable[..., Any], *parts: Sequence[Any]) -> list[Any]:
+    """As ``map``, with a thread for each call. A lone call may use BLAS's threads."""
+    if len(parts[0]) == 1:
+        return list(map(function, *parts))
+    with one_blas_thread(), ThreadPoolExecutor(len(parts[0])) as pool:
+        return list(pool.map(function, *parts))

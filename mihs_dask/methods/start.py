@@ -4,7 +4,7 @@ import numpy as np
 
 from mihs_dask.hessian.cholesky import times
 from mihs_dask.hessian.model import Model, PathModel
-from mihs_dask.kernels.targets import dense_gradient
+from mihs_dask.kernels.targets import shared_gradient
 from mihs_dask.protocol import Array, Point, Summary, dot
 from mihs_dask.regularization.rules import GCV, Rule
 from mihs_dask.regularization.search import Search
@@ -15,8 +15,8 @@ _ROUNDS = 8
 def compressed_point(summary: Summary, x: Array) -> Point:
     assert summary.targets is not None
     if summary.request.single:  # a product would first copy the sketch to float64
-        residual, (m, d) = np.array(summary.targets, order="C"), summary.matrix.shape
-        gradient = dense_gradient(summary.matrix, np.zeros(d), x, np.ones(m), residual)
+        residual = np.array(summary.targets, order="C")
+        gradient = shared_gradient(summary.matrix, x, residual)
         return Point(x, gradient, dot(residual, residual))
     residual = summary.targets - times(summary.matrix, x) if x.any() else summary.targets
     return Point(x, times(summary.matrix, residual, adjoint=True), dot(residual, residual))
