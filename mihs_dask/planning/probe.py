@@ -54,7 +54,7 @@ def take_sample(
     a, b = (parts["A"].T, None) if dual else (parts["A"], parts.get("b"))
     with np.errstate(all="ignore"):
         root = np.sqrt(parts.get("weights", np.ones((len(a), 1))))
-        sizes = np.abs(a @ np.ones(a.shape[1])) + root[:, 0]
+        sizes = np.abs(a.sum(axis=1)) + root[:, 0]  # not by BLAS, whose threads would spin on
         usable = (sizes + (0 if b is None else np.abs(b).sum(axis=1)) < 1e70) & (root[:, 0] > 0)
     if usable.sum() < max(2, len(a) / 2):
         return None
@@ -72,8 +72,7 @@ def take_sample(
 def conditioning(sample: Sample, lam: float) -> Conditioning:
     a, (p, d) = sample.a, sample.a.shape
     with one_blas_thread() if d < LARGE else nullcontext():  # idle threads would slow the pass
-        sizes = np.linalg.norm(a, axis=0)
-        scale = ridge_scale(sizes, lam * sample.share)
+        scale = ridge_scale(np.sqrt(dot(a, a)), lam * sample.share)
         gram = gram_of(a, scale, single=False)
         bias = max(1 - (d / p) ** 0.5, 0.1) ** 2  # few rows make the least eigenvalue too small
         # The penalty has no such bias, so it is given one. A column that is empty so far, such as
@@ -86,6 +85,7 @@ def conditioning(sample: Sample, lam: float) -> Conditioning:
             rest = values[values > 1e-13]
             # Past a gap, the columns are exactly dependent, and a Gram matrix can handle that.
             return Conditioning(float(rest[0]) if rest[0] > 1e-7 and d - len(rest) <= 64 else 0.0)
+    with one_blas_thread():  # NumPy's threads and SciPy's would get in each other's way
         least, errors = smallest_eigenvalue(factor), normal_solve(factor, signs(d, 4))
         found = Conditioning(min(1.0, least / bias), max(1.0, least * float(norms(errors).mean())))
         if sample.b is None:
