@@ -15,23 +15,27 @@ from mihs_dask.kernels.band import WIDTH
 from mihs_dask.kernels.compiled import strict, vectorised
 from mihs_dask.kernels.lapack import call
 from mihs_dask.kernels.products import PLAIN, TURNED, add_product, aligned_zeros, gemm_for
-from mihs_dask.kernels.threads import blas_threads, one_blas_thread
+from mihs_dask.kernels.threads import blas_threads, one_blas_thread, side_by_side
 from mihs_dask.protocol import Array
 
 _STRIP = 48
 _AHEAD = 12 * _STRIP * 8  # bytes: twelve rows of a strip
 
 
-def _strips(square: Array, padded: int) -> tuple[Array, Array]:
+def _strips(square: Array, padded: int, threads: int) -> tuple[Array, Array]:
     """The lower triangle in strips of columns, one below the other, and the row where each starts.
 
     A sweep then reads memory in one stream, which can be fetched ahead of the arithmetic.
     """
     starts = np.cumsum([0, *range(padded, 0, -_STRIP)])
     strips = aligned_zeros(starts[-1], _STRIP)
-    for start, j in zip(starts, range(0, padded, _STRIP), strict=False):
-        strip = square[j:, j : j + _STRIP]
-        strips[start : start + len(strip), : strip.shape[1]] = strip
+
+    def copy(turn: int) -> None:
+        for j in range(turn * _STRIP, padded, threads * _STRIP):
+            start, strip = starts[j // _STRIP], square[j:, j : j + _STRIP]
+            strips[start : start + len(strip), : strip.shape[1]] = strip
+
+    side_by_side(copy, range(threads))
     return strips, starts
 
 
@@ -146,7 +150,7 @@ def to_band(square: Array) -> tuple[Array, Array]:
     """
     n, threads, gemm = len(square), blas_threads(), gemm_for(square)
     padded = n + -n % _STRIP
-    strips, starts = _strips(square, padded)
+    strips, starts = _strips(square, padded, threads)
     band, triangles = np.zeros((n, WIDTH + 1)), np.zeros(((n - 1) // WIDTH, WIDTH, WIDTH))
     # The reflections of one panel change the rest by V·Wᵀ + W·Vᵀ, which waits for the next panel.
     VW, U = aligned_zeros(padded, 2 * WIDTH), aligned_zeros(padded, WIDTH)
