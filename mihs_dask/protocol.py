@@ -32,11 +32,16 @@ class Request:
     size: int = 0
     nonzeros: int = 0
     seed: int = 0
-    single: bool = False  # a real sketch of A, summed in float32
+    single: bool = False  # a real sketch or Gram matrix, summed in float32
 
     @property
     def exact(self) -> bool:
         return self.kind in ("gram", "qr")
+
+    @property
+    def narrow(self) -> bool:
+        """Whether the summary is also kept in float32."""
+        return self.single and not self.exact
 
 
 @dataclass

@@ -14,7 +14,7 @@ class Unresolved(Exception):
 
 class TooCoarse(Unresolved):
     def __init__(self) -> None:
-        super().__init__("the sketch needs more digits than float32 holds")
+        super().__init__("the summary needs more digits than float32 holds")
 
 
 class TooShallow(Exception):

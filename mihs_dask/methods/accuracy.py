@@ -58,7 +58,8 @@ class Rounding:
         """The relative error of ``start.x + step`` when all was computed from an exact summary."""
         reach, energy, spread = self._responses(lam)
         x, gram = start.x + step, self._summary.request.kind == "gram"
-        roundoff = EPS * (gram_rounding(self._summary.length) if gram else 4)
+        unit = 2.0**-24 if self._summary.request.single else EPS
+        roundoff = unit * (gram_rounding(self._summary.length) if gram else 4)
         moved = norms(self._scale * step)
         if self._dual:
             size = np.sqrt(np.maximum(dot(x, start.gradient - lam * x), 0.0))

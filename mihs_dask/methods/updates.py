@@ -18,7 +18,7 @@ _RANGE = 1e12  # of column norms whose products fit float32
 
 
 def repay(request: Request, targets: int) -> bool:
-    return request.single and _LEAST_TARGETS <= targets <= MOST_TARGETS
+    return request.narrow and _LEAST_TARGETS <= targets <= MOST_TARGETS
 
 
 def suit(summary: Summary) -> bool:

@@ -26,6 +26,7 @@ WIRE = 1.5e-9  # for a byte between processes
 FRESH = 0.7e-9  # for a byte of memory touched for the first time
 PASS = {True: 0.002, False: 0.015}  # for scheduling a pass in process, and on a cluster
 RUNTIME_BYTES = 12e6  # compiled code, BLAS buffers, the allocator's slack
+_SINGLE_NOISE = 1e-7  # the usual one, in the eigenvalues of a float32 Gram matrix of unit columns
 
 
 @dataclass
@@ -34,6 +35,7 @@ class Hints:
 
     weakest: float | None = None  # the least eigenvalue of the Hessian of unit columns
     crowding: float = 1.0  # the error in all directions, over that in the weakest
+    benign: bool = False  # a Gram matrix in float32 is likely to do
     dof: float | None = None
     fresh: float | None = None  # seconds for a byte of new memory, as measured
 
@@ -58,6 +60,10 @@ def gram_error(work: Workload, hints: Hints) -> float:
 
 def passes(design: Design, work: Workload, hints: Hints, demand: Demand) -> float:
     request, count = design.request, 1.0 + design.dual + 2 * demand.precise
+    if request.exact and request.single:
+        rate = _SINGLE_NOISE / (hints.weakest or 1.0)
+        steps = math.ceil(math.log(max(demand.tol, 1e-14)) / math.log(rate))
+        return count + 1 + max(1, steps)  # one pass checks the factor
     if request.exact:
         error = gram_error(work, hints)
         if error * hints.crowding <= demand.tol:
@@ -81,6 +87,8 @@ def _first_pass(design: Design, work: Workload) -> float:
         return filled * FLOP * 4 * (2 * d if request.exact else min(d, request.size))
     if request.kind == "gram":
         product = filled**2 / 2 * SPARSE if work.sparse else d * (d + 90) * FLOP
+        if request.single:
+            product = product / 2 + filled * STREAM
         return product + filled * (2 * touch + 2 * work.targets * FLOP)
     if request.kind == "qr":
         return 2 * (d + work.targets) * (d + work.targets + 100) * QR_FLOP
@@ -130,7 +138,7 @@ def probe_seconds(order: int) -> float:
 def summary_size(design: Design, work: Workload) -> float:
     width = work.order + work.targets + 1
     rows = design.request.size or (width if design.request.kind == "qr" else work.order)
-    return float(rows * width * (4 if design.request.single else work.word))
+    return float(rows * width * (4 if design.request.narrow else work.word))
 
 
 def seconds(
@@ -167,6 +175,8 @@ def task_memory(design: Design, work: Workload, demand: Demand) -> float:
         tile = min(2**25, work.length * row)
     if request.kind == "qr":
         summary *= 2
+    if request.kind == "gram" and request.single:
+        summary *= 1.5
     if request.kind == "gaussian":
         summary = 2 * summary + 16 * 256 * request.size
     copied = work.dual or work.sparse or demand.precise

@@ -3,6 +3,7 @@
 import math
 import statistics
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import psutil
 from dask.utils import format_bytes
@@ -16,7 +17,7 @@ from mihs_dask.passes.cache import CachePolicy
 from mihs_dask.passes.executors import Executor, Resources
 from mihs_dask.planning import costs, probe
 from mihs_dask.planning.caching import choose_cache
-from mihs_dask.planning.candidates import Lessons, designs, wants_dual
+from mihs_dask.planning.candidates import Lessons, designs, single_gram, wants_dual
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
 from mihs_dask.planning.reasons import reasons_for, remedy
@@ -28,6 +29,7 @@ _MOST_ATTEMPTS = 8
 _TRIVIAL_SECONDS = 0.004  # where QR costs no more than this, nothing is gained by less
 _LARGE_CACHE = 2**28  # bytes in one process, from which the cost of new memory is measured
 _REFINABLE = 1e-2  # the error of the normal equations up to which refinement is quick
+_BENIGN = 2e-5  # a least eigenvalue clear of float32's noise, though the probe may be 6× too high
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,8 @@ class Planner:
         lessons = replace(self._lessons, attempts=self._lessons.attempts + 1)
         if design.request.kind == "qr":
             lessons.attempts = _MOST_ATTEMPTS
+        elif design.request.kind == "gram" and design.request.single:
+            hints = replace(hints, benign=False)
         elif design.request.kind == "gram":
             hints, lessons.gram_failed = replace(hints, weakest=0.0), True
         elif isinstance(failure, SketchTooSmall):
@@ -142,8 +146,10 @@ class Planner:
 
     def _fitting(self, hints: costs.Hints, lessons: Lessons) -> list[_Estimate]:
         found = designs(self._options, self.work, hints.dof or self.work.order, lessons)
+        if hints.benign and not lessons.gram_failed:
+            found = chain(found, single_gram(self._options, self.work))
         fitting = [estimate for design in found if (estimate := self._fitted(design, hints))]
-        doubles = [e for e in fitting if not e.design.request.single]
+        doubles = [e for e in fitting if not e.design.request.narrow]
         # A float32 sketch may have to give way, so another must fit as well.
         return fitting if any(e.design.request.size and _factored(e) for e in doubles) else doubles
 
@@ -215,8 +221,10 @@ class Planner:
         sample = None if work.sparse or 8 * count > work.length else self._sample(count)
         if sample is None:
             return
-        weakest, crowding, self.guess = probe.conditioning(sample, self._least_lam() or 0.0)
-        self._hints.weakest, self._hints.crowding = weakest, crowding
+        found = probe.conditioning(sample, self._least_lam() or 0.0)
+        weakest, self.guess = found.weakest, found.guess
+        self._hints.weakest, self._hints.crowding = weakest, found.crowding
+        self._hints.benign = found.independent and weakest > _BENIGN
         size = f"near {weakest**-0.5:.0e}" if weakest else "beyond 1e+06"
         verdict = "more than" if costs.gram_error(work, self._hints) > _REFINABLE else "within what"
         self._reasons.append(

@@ -36,6 +36,7 @@ class Conditioning(NamedTuple):
     weakest: float  # the least eigenvalue of the Hessian of unit columns
     crowding: float = 1.0  # the error in all directions, over that in the weakest
     guess: Array | None = None  # x, if the sample fits well
+    independent: bool = False  # no column depends on others
 
 
 def take_sample(
@@ -87,7 +88,8 @@ def conditioning(sample: Sample, lam: float) -> Conditioning:
             return Conditioning(float(rest[0]) if rest[0] > 1e-7 and d - len(rest) <= 64 else 0.0)
     with one_blas_thread():  # NumPy's threads and SciPy's would get in each other's way
         least, errors = smallest_eigenvalue(factor), normal_solve(factor, signs(d, 4))
-        found = Conditioning(min(1.0, least / bias), max(1.0, least * float(norms(errors).mean())))
+        crowding = max(1.0, least * float(norms(errors).mean()))
+        found = Conditioning(min(1.0, least / bias), crowding, independent=True)
         if sample.b is None:
             return found
         slope = adjoint_times(a, sample.b) / scale[:, None]
