@@ -36,7 +36,17 @@ class Request:
 
     @property
     def exact(self) -> bool:
+        """Whether the summary differs from the Hessian by rounding alone."""
         return self.kind in ("gram", "qr")
+
+    @property
+    def steers(self) -> bool:
+        """Whether the summary is too rough to give the answer, and only guides further passes."""
+        return self.single or not self.exact
+
+    @property
+    def single_gram(self) -> bool:
+        return self.single and self.exact
 
     @property
     def narrow(self) -> bool:

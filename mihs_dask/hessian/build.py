@@ -46,7 +46,7 @@ def build_model(
     matrix, kind = summary.matrix, summary.request.kind
     if aab:
         return Bidiagonal(matrix) if lam is None else Inexact(matrix, lam, forcing)
-    if kind == "gram" and summary.request.single:
+    if summary.request.single_gram:
         assert lam is not None and product is not None
         return _checked_cholesky(summary, float(lam[0]), product)
     lams = np.zeros(0) if lam is None else np.unique(lam)

@@ -179,9 +179,9 @@ class Loop:
                 self._check_room()
         # The answer takes one more step than the point whose error this is.
         shrink = np.clip(1.5 * np.sqrt(penalty.dof / self.size), 0.3, 1.0)
-        rough = self.size < np.inf or job.summary.request.single
-        error = monitor.update(energy, size, moving) * (shrink if rough else 1.0)
-        if free and job.summary.request.exact:
+        request = job.summary.request
+        error = monitor.update(energy, size, moving) * (shrink if request.steers else 1.0)
+        if free and request.exact:
             error, finished = self._judge_summary(base, step)
         else:
             error, finished = self._judge(point, error)
@@ -243,9 +243,9 @@ class Loop:
         lam = self.penalty.lam
         error = np.maximum(self.rounding.of_summary(start, step, lam), EPS)
         self.monitor = Monitor.fresh(len(lam))
-        enough = (error <= self.job.tol) & (
-            not (self.job.verify or self.job.summary.request.single)
-        )
+        if self.job.verify or self.job.summary.request.steers:
+            return error, np.zeros(len(lam), dtype=bool)
+        enough = error <= self.job.tol
         if not self.job.problem.dual:
             rss = self._rss_after(start, step)
             doubt = 100 * EPS * (start.rss + norms(self.job.summary.scale[:, None] * step) ** 2)

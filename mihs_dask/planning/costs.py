@@ -60,7 +60,7 @@ def gram_error(work: Workload, hints: Hints) -> float:
 
 def passes(design: Design, work: Workload, hints: Hints, demand: Demand) -> float:
     request, count = design.request, 1.0 + design.dual + 2 * demand.precise
-    if request.exact and request.single:
+    if request.single_gram:
         rate = _SINGLE_NOISE / (hints.weakest or 1.0)
         steps = math.ceil(math.log(max(demand.tol, 1e-14)) / math.log(rate))
         return count + 1 + max(1, steps)  # one pass checks the factor
@@ -175,7 +175,7 @@ def task_memory(design: Design, work: Workload, demand: Demand) -> float:
         tile = min(2**25, work.length * row)
     if request.kind == "qr":
         summary *= 2
-    if request.kind == "gram" and request.single:
+    if request.single_gram:
         summary *= 1.5
     if request.kind == "gaussian":
         summary = 2 * summary + 16 * 256 * request.size

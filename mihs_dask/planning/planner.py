@@ -114,7 +114,7 @@ class Planner:
         lessons = replace(self._lessons, attempts=self._lessons.attempts + 1)
         if design.request.kind == "qr":
             lessons.attempts = _MOST_ATTEMPTS
-        elif design.request.kind == "gram" and design.request.single:
+        elif design.request.single_gram:
             hints = replace(hints, benign=False)
         elif design.request.kind == "gram":
             hints, lessons.gram_failed = replace(hints, weakest=0.0), True
