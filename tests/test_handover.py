@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import zarr
 from clusters import eventually
+from distributed import Client
 from reference import conditioned, relative, ridge
 
 import mihs_dask as mihs
@@ -63,6 +64,13 @@ def test_summaries_out_of_reach_are_sent(client, system, method, monkeypatch):
     monkeypatch.setattr(handover.Address, "open", elsewhere)
     fit = mihs.solve(A, b, method=method, intercept=True, scheduler=client)
     assert tried and relative(fit.x, x) < 1e-7
+
+
+def test_the_plan_charges_only_for_summaries_that_are_sent(client, system):
+    A, b, _ = system
+    with Client(client.scheduler.address, set_as_default=False) as stranger:
+        near, far = (mihs.explain(A, b, method=METHODS[0], scheduler=c) for c in (client, stranger))
+    assert near.passes == far.passes and near.seconds < far.seconds
 
 
 def test_a_wide_problem(client, tmp_path):

@@ -47,6 +47,15 @@ def test_auto_follows_shape_and_budget(shape, chunks, lam, memory, method, form)
     assert plan.memory <= plan.budget and plan.reasons and method in repr(plan)
 
 
+def test_ihs_is_charged_for_each_of_its_sketches():
+    A, b = imagined(300_000, 2000, (2000, 2000))
+    ihs, once = (
+        mihs.explain(A, b, method=method(sketch_size=48_000), memory="30GB")
+        for method in (mihs.IHS, mihs.DampedIHS)
+    )
+    assert ihs.seconds > ihs.passes / 8 * once.seconds > 4 * once.seconds
+
+
 def test_one_pass_where_the_normal_equations_suffice():
     for noise in (0.0, 1e-5, 0.1):
         A, b, _ = conditioned(60_000, 30, 1e3, noise)

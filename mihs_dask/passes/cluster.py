@@ -57,8 +57,9 @@ class Cluster:
         threads = max(1, sum(worker["nthreads"] for worker in workers))
         memory, machines = min(limits, default=spare), len({worker["host"] for worker in workers})
         self.resources = Resources(
-            threads, count, False, True, memory, spare, machines=machines or 1
-        )
+            threads, count, False, True, memory, spare,
+            machines=machines or 1, hands_over=local and handover.POSSIBLE,
+        )  # fmt: skip
 
     @contextlib.contextmanager
     def _translated(self) -> Iterator[None]:

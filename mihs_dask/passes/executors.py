@@ -31,6 +31,7 @@ class Resources:
     client_memory: float
     client_cores: int = CPU_COUNT
     machines: int = 1
+    hands_over: bool = False  # the client can map the workers' summaries
 
 
 class Executor(Protocol):

@@ -17,6 +17,8 @@ import numpy as np
 
 from mihs_dask.protocol import Array
 
+POSSIBLE = hasattr(os, "memfd_create")
+
 
 @dataclass(frozen=True)
 class Address:
@@ -50,7 +52,7 @@ class _Claim:
 def share(accumulator: Any) -> None:
     """Put the summary of a new accumulator into such a file, if it has one."""
     body = _body(accumulator)
-    if body is None or not hasattr(os, "memfd_create"):
+    if body is None or not POSSIBLE:
         return
     name, zeros = f"mihs-{uuid.uuid4().hex}", body.matrix
     layout = zeros.shape, zeros.dtype, "C" if zeros.flags.c_contiguous else "F"

@@ -151,16 +151,19 @@ def seconds(
 ) -> float:
     count, threads = passes(design, work, hints, demand), min(resources.threads, work.blocks)
     heavier = (work.word / 8) ** 2
-    kernels = work.length * (_first_pass(design, work) + (count - 1) * _gradient_pass(design, work))
+    builds = (count + 1) / 2 if isinstance(design.method, IHS) else 1  # of a summary and its model
+    per_row = builds * _first_pass(design, work) + (count - builds) * _gradient_pass(design, work)
+    kernels = work.length * per_row
     reads = work.data_bytes * work.read_seconds * (1 if cached else count)
     if cached and count > 1 and work.read_seconds:
         reads += work.data_bytes * max(FRESH, hints.fresh or 0)
     # Each thread fills a summary of its own, and they are added up in a tree.
-    per_byte = 2 * FRESH if resources.in_process else 2 * FRESH + WIRE
+    mapped = resources.in_process or (resources.hands_over and not work.lazy)
+    per_byte = 2 * FRESH if mapped else 2 * FRESH + WIRE
     summaries = summary_size(design, work) * per_byte * (1 + math.log2(threads) / 2)
-    client = _client(design, work, hints, demand, count) * heavier / resources.client_cores
+    client = _client(design, work, hints, demand, count / builds) * heavier / resources.client_cores
     latency = count * PASS[resources.in_process]
-    return (kernels * heavier + reads) / threads + summaries + client + latency
+    return (kernels * heavier + reads) / threads + builds * (summaries + client) + latency
 
 
 def task_memory(design: Design, work: Workload, demand: Demand) -> float:
