@@ -11,6 +11,7 @@ from reference import conditioned, lapack_qr, normal, relative, ridge
 from scipy.sparse.linalg import aslinearoperator
 
 import mihs_dask as mihs
+from mihs_dask.passes.primal import RowProblem
 
 pytestmark = pytest.mark.usefixtures("serial_blas")
 
@@ -189,6 +190,19 @@ def test_aopt_is_the_same_for_any_chunks_and_seed():
         for rows in (3000, 333)
     ]
     assert fits[0].n_iter == fits[1].n_iter and relative(fits[0].x, fits[1].x) < 1e-12
+
+
+@pytest.mark.parametrize("count", [1, 40, 700, 3000])
+def test_aopt_keeps_the_largest_rows_in_order(count, scheduler, monkeypatch):
+    rng, seen, real = np.random.default_rng(count), [], RowProblem.largest_rows
+    A = rng.standard_normal((3000, 5)) * np.linspace(1, 2, 3000)[:, None]  # later rows evict
+    b = rng.standard_normal(3000)
+    monkeypatch.setattr(
+        RowProblem, "largest_rows", lambda *given: seen.append(real(*given)) or seen[-1]
+    )
+    mihs.solve(da.from_array(A, 170), b, 1.0, method=mihs.AOptimalIHS(count), scheduler=scheduler)
+    ((rows, targets, _),), best = seen, np.argsort(-np.linalg.norm(A, axis=1))[:count]
+    assert np.array_equal(rows, A[best]) and np.array_equal(targets[:, 0], b[best])
 
 
 def test_aopt_warns_where_its_steps_are_tiny():

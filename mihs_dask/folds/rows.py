@@ -21,9 +21,16 @@ class LargestRows:
 
     def __init__(self, form: Form, centre: Centre, count: int) -> None:
         self.form, self.centre, self.count = form, centre, count
-        self.rows = np.zeros((0, form.columns + form.targets), form.dtype)
+        # A row stays in its place until a larger one takes it: sorting would copy them all.
+        self._store = np.zeros((0, form.columns + form.targets), form.dtype)
+        self._places = np.zeros(0, dtype=np.int64)
         self.sizes, self.keys = np.zeros(0), np.zeros(0, dtype=np.int64)
         self.total = 0.0  # of the squared norms of all rows
+
+    @property
+    def rows(self) -> Array:
+        """Largest first."""
+        return self._store[self._places]
 
     def add(self, block: Block) -> None:
         for tile in block.tiles():
@@ -50,8 +57,15 @@ class LargestRows:
         sizes = np.concatenate([self.sizes, sizes])
         keys = np.concatenate([self.keys, keys])
         best = np.lexsort((keys, -sizes))[: self.count]
-        self.rows = np.vstack([self.rows, rows])[best]
-        self.sizes, self.keys = sizes[best], keys[best]
+        if len(best) > len(self._store):
+            room = min(self.count, 2 * len(best))
+            self._store = np.pad(self._store, ((0, room - len(self._store)), (0, 0)))
+        held, places = len(self._places), np.empty(len(best), dtype=np.int64)
+        new = best >= held
+        places[~new] = self._places[best[~new]]
+        places[new] = np.setdiff1d(np.arange(len(best)), places[~new], assume_unique=True)
+        self._store[places[new]] = rows[best[new] - held]
+        self._places, self.sizes, self.keys = places, sizes[best], keys[best]
 
     def merge(self, other: "LargestRows") -> None:
         self._keep(other.rows, other.sizes, other.keys)

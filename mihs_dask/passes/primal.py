@@ -85,7 +85,8 @@ class RowProblem:
         make = partial(LargestRows, self.form, self.census.centre, count)
         size = summary_bytes(Request("rows", count), self.form)
         found = self.runner.sweep("largest rows", make, size)
-        return found.rows[:, : self.form.columns], found.rows[:, self.form.columns :], found.total
+        a, b = np.hsplit(found.rows, [self.form.columns])
+        return a, b, found.total
 
     def project(self, x: Array, count: int, generator: np.random.Generator) -> Array:
         """The step that solves ``count`` random rows of one random block, the only one read."""
