@@ -18,6 +18,7 @@ import zarr
 from harness import DOCS, isolated, own_process, publish, relative
 
 from mihs_dask import problems
+from mihs_dask.planning.options import METHODS
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Case:
 
 
 ROUNDS = 4
+PATIENCE = 3  # a forced method drops out once it takes this many times as long as "auto"
 CASES = [
     Case(2_000_000, 100, 1e3, True, 6, 0.95),
     Case(400_000, 500, 1e8, True, 4, None),
@@ -91,12 +93,16 @@ def prepare(folder, case, shrink):
 
 def measure(store, case, first_of_its_problem):
     """The best run of each. They take turns, so that a slow spell of the machine hits them all."""
-    results, processes = {}, {}
+    results, processes, methods = {}, {}, list(METHODS)
 
     def add(name, function, lam=case.lam, **options):
         process = processes.setdefault(name, own_process())
         new = process.submit(c.run, function, str(store), lam, **options).result()
-        print(f"{case.title}: {name} {new['seconds']:.2f} s", flush=True)
+        label = options.get("method", name)
+        print(f"{case.title}: {label} {new['seconds']:.2f} s", flush=True)
+        if function is c.forced and new["x"] is None:
+            methods.remove(label)
+            return
         both = [new, results.get(name, new)]
         results[name] = min(both, key=lambda r: r["seconds"])
         results[name]["memory"] = max(r["memory"] for r in both)
@@ -114,9 +120,9 @@ def measure(store, case, first_of_its_problem):
         add("32 targets", c.ours, b="b32")
         add("gcv", c.ours, lam="gcv")
         add("that lam", c.ours, lam=results["gcv"]["lam"])
+        for method in methods.copy():
+            add("forced", c.forced, method=method, limit=PATIENCE * results["mihs_dask"]["seconds"])
         if turn % 2 == 0:
-            other = "mihs" if results["mihs_dask"]["plan"].method == "direct" else "direct"
-            add("other method", c.ours, method=other)
             add("one bare read", c.bare_read)
     while processes:
         processes.popitem()[1].shutdown()
@@ -148,7 +154,7 @@ def against(results, top, bottom, target, least):
 def write_tables(runs):
     speed, overheads, details = [], [], []
     for case, results, exact in runs:
-        fit = results["mihs_dask"]
+        fit, best_forced = results["mihs_dask"], results["forced"]["plan"].method
         errors = {
             n: "–" if results[n]["x"] is None else f"{relative(results[n]['x'], exact):.0e}"
             for n in SHOWN
@@ -167,7 +173,7 @@ def write_tables(runs):
         overheads.append(
             [
                 case.title,
-                against(results, "mihs_dask", "other method", 1.15, False),
+                f"{against(results, 'mihs_dask', 'forced', 1.15, False)} ({best_forced})",
                 against(results, "from_zarr", "mihs_dask", 1.3, False),
                 against(results, "two workers", "mihs_dask", 1.3, False),
                 against(results, "gcv", "that lam", 1.5, False),
@@ -181,7 +187,7 @@ def write_tables(runs):
             details.append([case.title if name == SHOWN[0] else "", name, *cells])
     header = ["problem", "our time", "our error", "over dask lstsq", "over tuned Gram", "its error"]
     publish("performance.md", "speed", header, speed)
-    header = ["problem", "auto over the other method (≤ 1.15×)", "`da.from_zarr` (≤ 1.3×)"]
+    header = ["problem", "auto over the best forced method (≤ 1.15×)", "`da.from_zarr` (≤ 1.3×)"]
     header += [
         "two workers (≤ 1.3×)",
         "GCV (≤ 1.5×)",

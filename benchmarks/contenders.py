@@ -101,6 +101,20 @@ def ours(store, lam, source="path", b="b", **options):
     return fit, fit.passes
 
 
+def forced(store, lam, method, limit):
+    """No answer if the method refuses the problem, or has not solved it after `limit` seconds."""
+
+    def watch(iteration):
+        if iteration.seconds > limit:
+            raise TimeoutError
+
+    with contextlib.suppress(TimeoutError, mihs.InputError, mihs.MemoryBudgetError):
+        fit, passes = ours(store, lam, method=method, callback=watch)
+        if fit.converged:
+            return fit, passes
+    return None, None
+
+
 def run(function, store, lam, workers=0, **options):
     with local_client(workers, default=True) if workers else contextlib.nullcontext():
         warm_up()
