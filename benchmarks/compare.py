@@ -143,7 +143,10 @@ SHOWN += ["NumPy lstsq in memory", "RidgeCV in memory"]
 def against(results, top, bottom, target, least):
     if top not in results:
         return "–"
-    value = results[top]["seconds"] / results[bottom]["seconds"]
+    return judged(results[top]["seconds"] / results[bottom]["seconds"], target, least)
+
+
+def judged(value, target, least):
     if target is None:
         return f"{value:.2f}×"
     met = value >= target if least else value <= target

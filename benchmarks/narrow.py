@@ -12,18 +12,17 @@ from pathlib import Path
 
 import contenders as c
 import numpy as np
-from compare import CASES, prepare
+from compare import CASES, judged, prepare
 from harness import own_process, publish
 
 ROUNDS = 16
-GCV_LAM = "the lam that GCV chose"
 VARIANTS = {
     "auto": {},
     "forced M-IHS": {"method": "mihs"},
     "two workers": {"workers": 2},
     "32 targets": {"b": "b32"},
     "GCV": {"lam": "gcv"},
-    "its lam": {"lam": GCV_LAM},
+    "its lam": {},  # `measure` gives it the lam that GCV chose
 }
 RATIOS = {
     CASES[1]: [("auto", "forced M-IHS", 1.15), ("two workers", "auto", 1.3)],
@@ -34,16 +33,15 @@ RATIOS = {
 
 def measure(store, case, names):
     """The seconds of each run. The order is reversed in every other round."""
-    seconds, chosen = {name: [] for name in names}, None
+    seconds = {name: [] for name in names}
+    options = {name: {"lam": case.lam} | VARIANTS[name] for name in names}
     with contextlib.ExitStack() as stack:
         processes = {name: stack.enter_context(own_process()) for name in names}
         for turn in range(ROUNDS):
             for name in names[:: (-1) ** turn]:
-                options = {"lam": case.lam} | VARIANTS[name]
-                if options["lam"] == GCV_LAM:
-                    options["lam"] = chosen
-                run = processes[name].submit(c.run, c.ours, str(store), **options).result()
-                chosen = run["lam"] if name == "GCV" else chosen
+                run = processes[name].submit(c.run, c.ours, str(store), **options[name]).result()
+                if name == "GCV":
+                    options["its lam"]["lam"] = run["lam"]
                 seconds[name].append(run["seconds"])
                 print(f"{case.title}: {name} {run['seconds']:.2f} s", flush=True)
     return seconds
@@ -60,7 +58,7 @@ def main():
             seconds = measure(store, case, names)
             for top, bottom, target in ratios:
                 values = [pick(seconds[top]) / pick(seconds[bottom]) for pick in (min, np.median)]
-                cells = [f"{v:.2f}×" if v <= target else f"**{v:.2f}×, missed**" for v in values]
+                cells = [judged(value, target, least=False) for value in values]
                 rows.append([case.title, f"{top} over {bottom}", f"≤ {target:g}×", *cells])
     publish("performance.md", "narrow", ["problem", "ratio", "target", "bests", "medians"], rows)
 

@@ -20,7 +20,7 @@ from mihs_dask.folds.first_pass import FirstPass, Form
 from mihs_dask.passes import handover
 from mihs_dask.protocol import Request
 
-pytestmark = pytest.mark.skipif(not hasattr(os, "memfd_create"), reason="needs Linux")
+pytestmark = pytest.mark.skipif(not handover.POSSIBLE, reason="needs Linux")
 METHODS = [mihs.MIHS(sketch_size=3000), mihs.Direct("gram"), mihs.Direct("qr")]
 
 

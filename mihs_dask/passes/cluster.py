@@ -168,7 +168,7 @@ class Cluster:
         running: dict[Any, int] = {}
         roots: list[Any] = []
         # The client can hold and add up one result for each thread, if none has to be copied.
-        shared = bool(heavy and self._direct and len(calls) <= self.resources.threads)
+        shared = heavy and self.resources.hands_over and len(calls) <= self.resources.threads
 
         def note_finished() -> None:
             # Also lets go of them, or every partial result would stay in the workers' memory.
