@@ -14,7 +14,9 @@ from mihs_dask.methods.base import Method
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
 from mihs_dask.sources import frames
-from mihs_dask.sources.operands import Operand, open_operand, open_system
+from mihs_dask.sources.door import open_operand
+from mihs_dask.sources.operands import Operand
+from mihs_dask.sources.system import open_system
 
 
 def prepare(
@@ -61,8 +63,8 @@ def solve(
     Parameters
     ----------
     A : (n, d)
-        A Dask, Zarr, NumPy or SciPy sparse array, the path or URL of a Zarr array, a
-        ``LinearOperator``, a Dask or pandas DataFrame, or an xarray DataArray.
+        A Dask, Zarr, NumPy, sparse, h5py or netCDF4 array; the path or URL of a Zarr array or of
+        Parquet files; a ``LinearOperator``; a Dask, pandas, Polars or Arrow frame; a DataArray.
     b : (n,) or (n, k)
         Of the same kinds. All targets share every pass.
     lam : float, (k,) array, "gcv", `GCV`, `UPRE` or `Discrepancy`
@@ -150,8 +152,8 @@ def statistical_dimension(A: Any, lam: float, **options: Any) -> float:
         raise InputError(f"lam is {lam!r}; give one number ≥ 0.")
     operand = open_operand("A", A, options.get("storage_options"))
     if frames.is_dask_frame(A):
-        zero = A.index.to_series().map_partitions(_zeros_like, meta=(None, float))
-    elif operand.shape[0] is None:
+        zero = A.map_partitions(_zeros_like, meta=(None, float), enforce_metadata=False)
+    elif isinstance(operand.data, da.Array):  # from the same graph, so that its rows line up
         zero = operand.data[:, 0].map_blocks(lambda part: np.zeros(part.shape[0]), dtype=float)
     else:
         zero = da.zeros(operand.shape[0])
@@ -162,5 +164,5 @@ def statistical_dimension(A: Any, lam: float, **options: Any) -> float:
         return float(solve(A, zero, lam, **options).dof)
 
 
-def _zeros_like(series: Any) -> Any:
-    return type(series)(0.0, index=series.index)
+def _zeros_like(frame: Any) -> Any:
+    return frame.index.to_frame().iloc[:, 0].isna() * 0.0

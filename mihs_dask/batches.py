@@ -21,7 +21,8 @@ from mihs_dask.planning.options import Options
 from mihs_dask.planning.planner import Planner
 from mihs_dask.predict import Labels
 from mihs_dask.protocol import Request
-from mihs_dask.sources.operands import Operand, open_system
+from mihs_dask.sources.operands import Operand
+from mihs_dask.sources.system import open_system
 
 
 def add_batch(state: FirstPass | None, operands: dict[str, Operand], options: Options) -> FirstPass:

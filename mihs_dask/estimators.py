@@ -1,35 +1,60 @@
 """scikit-learn estimators that also take Dask collections and Zarr arrays."""
 
-import os
+import contextlib
+from dataclasses import replace
 from typing import Any, Self
 
 import dask
 import numpy as np
-import zarr
-from scipy.sparse.linalg import LinearOperator
+import scipy.sparse as sp
 
-from mihs_dask import batches, engine
-from mihs_dask.api import prepare
+from mihs_dask import batches, engine, scoring
 from mihs_dask.errors import InputError, require
 from mihs_dask.fit import Fit
-from mihs_dask.predict import Labels
+from mihs_dask.planning.options import Options
+from mihs_dask.predict import Labels, predict
 from mihs_dask.regularization.rules import GCV
+from mihs_dask.sources.door import UnknownContainer, open_operand, take_columns
+from mihs_dask.sources.frames import is_pandas
+from mihs_dask.sources.labels import listed, match_columns
+from mihs_dask.sources.operands import Operand
+from mihs_dask.sources.system import open_system, rows_first
 
 require("sklearn", "sklearn", "mihs_dask.estimators")
 
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
-from sklearn.utils import check_random_state  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+from sklearn.utils import check_array, check_random_state  # noqa: E402
+from sklearn.utils.validation import check_is_fitted  # noqa: E402
 
 __all__ = ["LinearRegression", "Ridge", "RidgeGCV"]
 
 _CHEAP_QR = 1e9  # operations up to which `fit` keeps what `partial_fit` needs to go on
-_ARRAYS: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
-def _out_of_core(value: Any) -> bool:
-    kinds = (str, os.PathLike, zarr.Array, LinearOperator)
-    return isinstance(value, kinds) or dask.is_dask_collection(value)
+def _open(name: str, value: Any) -> Operand:
+    """The door, with what scikit-learn's users expect besides: its conversions and its messages."""
+    try:
+        operand = None if _is_plain(value) else open_operand(name, value)
+    except UnknownContainer:
+        if not hasattr(value, "__array__"):
+            raise
+        return _open(name, np.asanyarray(value))
+    if operand is None:
+        floats = [np.float64, np.float32]
+        options = {"ensure_2d": name == "A", "input_name": {"A": "X", "b": "y"}.get(name, name)}
+        return open_operand(name, check_array(value, "csr", dtype=floats, **options))
+    dtypes = np.ravel(value.dtypes) if operand.refusal and is_pandas(value) else ()
+    if len(dtypes) and not any(dtype.kind in "mM" for dtype in dtypes):
+        with contextlib.suppress(TypeError, ValueError):  # numbers kept as objects or categories
+            return open_operand(name, value.astype(float))
+    return operand
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether ``value`` has no masks and no labels to lose."""
+    if isinstance(value, list | tuple):
+        return not any(np.ma.isMaskedArray(row) or is_pandas(row) for row in value)
+    return sp.issparse(value) or (isinstance(value, np.ndarray) and not np.ma.isMaskedArray(value))
 
 
 class _LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -58,71 +83,109 @@ class _LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _prepare(self, X: Any, y: Any, sample_weight: Any, reset: bool) -> tuple[Any, Any]:
-        lazy = _out_of_core(X) or _out_of_core(y)
-        if not lazy:
-            X, y = validate_data(
-                self, X, y, reset=reset, multi_output=True, y_numeric=True, **_ARRAYS
+    def _features(self, X: Any) -> Operand:
+        """The fitted columns of new data."""
+        labels = self.fit_._labels
+        A = _open("A", labels.rows_first(X))
+        if not (A.names and labels.feature_names) and A.shape[1:] not in ((), (labels.features,)):
+            raise InputError(
+                f"X has {A.width} features, but {type(self).__name__} is expecting "
+                f"{labels.features} features as input."
             )
-            if np.isscalar(sample_weight):
-                sample_weight = np.full(len(y), sample_weight)
+        return labels.features_of(A)
+
+    def _system(self, X: Any, y: Any, weights: Any, fitted: bool) -> dict[str, Operand]:
+        if y is None:
+            raise InputError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        X, y, weights = rows_first(X, y, weights)
+        A, b = self._features(X) if fitted else _open("A", X), _open("b", y)
+        if fitted and b.names and set(b.names) == set(self.fit_._labels.target_names or ()):
+            b = take_columns(b, match_columns("y", b.names, self.fit_._labels.target_names))
+        if np.isscalar(weights) and b.shape[0] is not None:
+            weights = np.full(b.shape[0], weights)
+        weights = None if weights is None else _open("weights", weights)
+        return open_system(A, b, weights, None, lenient=True)
+
+    def _options(self, operands: dict[str, Operand]) -> Options:
         seed = (
             0 if self.random_state is None else check_random_state(self.random_state).randint(2**31)
         )
-        operands, options = prepare(
-            X, y, self._lam(), weights=sample_weight, intercept=self.fit_intercept,
-            method=self.solver, tol=self.tol, max_iter=self.max_iter, seed=seed,
-            memory=self.memory, scheduler=self.scheduler, progress=False, repeats=self._repeats,
+        options = Options(
+            self._lam(), intercept=self.fit_intercept, method=self.solver, tol=self.tol,
+            max_iter=self.max_iter, seed=seed, memory=self.memory, scheduler=self.scheduler,
+            progress=False, repeats=self._repeats,
         )  # fmt: skip
-        names = operands["A"].names
-        if lazy and reset:
-            self.n_features_in_ = operands["A"].width
-            self.__dict__.pop("feature_names_in_", None)
-            if names is not None:
-                self.feature_names_in_ = np.array(names, dtype=object)
-        elif lazy and names and names != tuple(getattr(self, "feature_names_in_", names)):
-            raise InputError("X has other columns, or another order of them, than earlier batches.")
-        return operands, options
+        options.check(operands["A"], operands["b"])
+        return options
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to ``X`` (n, d) and ``y`` (n,) or (n, k), of any kind that `solve` takes."""
-        operands, options = self._prepare(X, y, sample_weight, reset=True)
-        A, self._state = operands["A"], None
+        operands = self._system(X, y, sample_weight, fitted=False)
+        A, options, self._state = operands["A"], self._options(operands), None
         small = A.shape[0] is not None and (A.shape[0] + A.width) * A.width**2 <= _CHEAP_QR
         if small and options.method is None and not A.is_operator:
-            return self._add(operands, options)
+            return self._add(operands, options, Labels.of(A, operands["b"]))
         return self._adopt(engine.run(operands, options))
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add a batch. The result is that of one fit to all batches; the state is O(d²)."""
-        first = not hasattr(self, "fit_")
-        operands, options = self._prepare(X, y, sample_weight, reset=first)
-        if first:
+        fitted = hasattr(self, "fit_")
+        operands = self._system(X, y, sample_weight, fitted)
+        labels = Labels.of(operands["A"], operands["b"])
+        if not fitted:
             self._state = None
         elif self._state is None:
             raise InputError(
                 "fit kept no summary of its rows, so partial_fit cannot add to them. "
                 "Use partial_fit for the first batch too."
             )
-        return self._add(operands, options)
+        else:
+            labels = self._same_columns(_open("A", self.fit_._labels.rows_first(X)), labels)
+        return self._add(operands, self._options(operands), labels)
 
-    def _add(self, operands: Any, options: Any) -> Self:
+    def _same_columns(self, given: Operand, labels: Labels) -> Labels:
+        """Refuse a batch with further columns or other targets; keep the first batch's names."""
+        first = self.fit_._labels
+        if given.width != first.features:
+            extra = [name for name in given.names or () if name not in (first.feature_names or ())]
+            raise InputError(f"X has columns that earlier batches lack: {listed(extra)}.")
+        match_columns("y", labels.target_names, first.target_names)
+        return replace(first, target_shape=labels.target_shape)
+
+    def _add(self, operands: dict[str, Operand], options: Options, labels: Labels) -> Self:
         state: Any = batches.add_batch(self._state, operands, options)
-        fit = batches.fit_of(state, Labels.of(operands["A"], operands["b"]), options)
+        fit = batches.fit_of(state, labels, options)
         self._state = state
         return self._adopt(fit)
 
     def _adopt(self, fit: Fit) -> Self:
         self.fit_, self.coef_, self.intercept_ = fit, fit.x.T, fit.intercept
-        self.n_iter_, self.rank_ = fit.n_iter, fit.rank
+        self.n_iter_, self.rank_, self.n_features_in_ = fit.n_iter, fit.rank, len(fit.x)
+        self.__dict__.pop("feature_names_in_", None)
+        if fit.feature_names not in (None, tuple(map(str, range(len(fit.x))))):
+            self.feature_names_in_ = np.array(fit.feature_names, dtype=object)
         return self
 
     def predict(self, X: Any) -> Any:
         """A NumPy array for data in memory; a lazy collection for lazy or stored data."""
         check_is_fitted(self, "fit_")
-        if _out_of_core(X):
-            return self.fit_.predict(X)
-        return validate_data(self, X, reset=False, **_ARRAYS) @ self.coef_.T + self.intercept_
+        model, A = (self.coef_.T, self.intercept_), self._features(X)
+        if dask.is_dask_collection(X):
+            return predict(X, model, self.fit_._labels, None)
+        values = predict(A, model, self.fit_._labels, None)
+        if isinstance(values, np.ndarray) and not np.isfinite(values).all():
+            row = np.argwhere(~np.isfinite(values))[0, 0]
+            raise InputError(f"X has a NaN, an infinity or a masked value in row {row}.")
+        return values
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², averaged over the targets, in one pass over data of any kind."""
+        check_is_fitted(self, "fit_")
+        operands = self._system(X, y, sample_weight, fitted=True)
+        scores = scoring.r_squared(operands, self.coef_.T, self.intercept_, self.scheduler)
+        return float(scores.mean()) if operands["A"].shape[0] != 1 else np.nan
 
 
 class LinearRegression(_LinearModel):

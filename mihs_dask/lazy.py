@@ -47,7 +47,9 @@ class DelayedFit(Delayed):
 
     def predict(self, A: Any, *, storage_options: dict[str, Any] | None = None) -> Any:
         """As `Fit.predict`, and always lazy."""
-        return predict(A, dask.delayed(_coefficients)(self), self._labels, storage_options)
+        return predict(
+            A, dask.delayed(_coefficients, pure=False)(self), self._labels, storage_options
+        )
 
 
 def delayed_solve(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> DelayedFit:
@@ -69,7 +71,9 @@ def delayed_solve(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> DelayedFit:
     options.setdefault("progress", False)
     operands, checked = prepare(A, b, lam, **options)
     key = f"mihs-solve-{uuid.uuid4().hex}"
-    node = dask.delayed(_Pending(operands, checked).run, name="mihs-solve")(dask_key_name=key)
+    node = dask.delayed(_Pending(operands, checked).run, name="mihs-solve", pure=False)(
+        dask_key_name=key
+    )
     fit = DelayedFit(node.key, node.dask)
     fit._labels = Labels.of(operands["A"], operands["b"])
     return fit

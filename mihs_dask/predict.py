@@ -1,6 +1,7 @@
 """``A·x + intercept``, in the kind of container that ``A`` came in."""
 
 import itertools
+import uuid
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +12,11 @@ import numpy as np
 from mihs_dask.errors import InputError
 from mihs_dask.protocol import Array
 from mihs_dask.sources import frames
-from mihs_dask.sources.operands import Operand, is_data_array, open_operand
-from mihs_dask.sources.readers import Reader, ReadLog, assemble, plain
+from mihs_dask.sources.door import is_data_array, open_operand, take_columns
+from mihs_dask.sources.labels import match_columns
+from mihs_dask.sources.operands import Operand
+from mihs_dask.sources.partitions import partition_values
+from mihs_dask.sources.readers import Reader, assemble
 from mihs_dask.sources.table import reader_bounds
 
 _BLOCK_BYTES = 2**28
@@ -31,83 +35,79 @@ class Labels:
 
     @classmethod
     def of(cls, A: Operand, b: Operand) -> "Labels":
-        dim = str(A.labelled.dims[1]) if is_data_array(A.labelled) else None
-        is_complex = "c" in (A.dtype.kind, b.dtype.kind)
-        return cls(A.width, tuple(b.shape[1:]), is_complex, A.names, b.names, dim)
+        is_complex, dim = "c" in (A.dtype.kind, b.dtype.kind), A.dims and A.dims[1]
+        return cls(A.width, tuple(b.shape[1:]), is_complex, A.names, b.names, dim or None)
+
+    def rows_first(self, A: Any) -> Any:
+        """Transpose a DataArray whose first dimension is that of the fit's columns."""
+        turned = is_data_array(A) and A.ndim == 2 and str(A.dims[0]) == self.feature_dim
+        return A.T if turned else A
+
+    def features_of(self, operand: Operand) -> Operand:
+        """The fit's columns of ``operand``, by name where both have names."""
+        operand = take_columns(operand, match_columns("A", operand.names, self.feature_names))
+        turned = operand.dims is not None and operand.dims[0] == self.feature_dim
+        if operand.shape[1:] != (self.features,) or turned:
+            dims = f" and the dimensions {operand.dims}" if turned else ""
+            raise InputError(
+                f"A has shape {operand.shape}{dims}; the fit needs {self.features} columns."
+            )
+        return operand.numeric()
 
 
 def predict(A: Any, model: Any, labels: Labels, storage_options: dict[str, Any] | None) -> Any:
     """``model`` is ``(x, intercept)``, or a Delayed of that pair."""
-    if is_data_array(A) and A.ndim == 2 and labels.feature_dim in [str(dim) for dim in A.dims]:
-        A = A.transpose(next(dim for dim in A.dims if str(dim) != labels.feature_dim), ...)
-    if (frames.is_pandas(A) or frames.is_dask_frame(A)) and A.ndim == 2:
-        order = _match(tuple(map(str, A.columns)), labels)
-        A = A if order is None else A.iloc[:, order]
-    operand = open_operand("A", A, storage_options)
-    order = _match(operand.names, labels)
-    if len(operand.shape) != 2 or (order is None and operand.width != labels.features):
-        raise InputError(f"A has shape {operand.shape}; the fit needs {labels.features} columns.")
+    A = labels.rows_first(A)
+    operand = labels.features_of(open_operand("A", A, storage_options))
     dtype = complex if labels.is_complex or operand.dtype.kind == "c" else float
-    if frames.is_pandas(A) or frames.is_dask_frame(A):
-        return _predict_frame(A, model, labels, dtype)
-    values = _predict_array(operand, model, order, labels, dtype)
+    if frames.is_dask_frame(operand.data):
+        return _predict_frame(operand.data, model, labels, dtype)
+    if frames.is_pandas(A) and dask.is_dask_collection(model):
+        import dask.dataframe as dd
+
+        frame = dd.from_pandas(operand.data.data, npartitions=1, sort=False)
+        return _predict_frame(frame, model, labels, dtype)
+    values = _predict_array(operand, model, np.zeros((0, *labels.target_shape), dtype))
+    if frames.is_pandas(A):
+        return _labelled(values, A.index, labels)
     return _as_data_array(values, A, labels) if is_data_array(A) else values
 
 
-def _match(names: tuple[str, ...] | None, labels: Labels) -> list[int] | None:
-    """The positions of the fit's columns, or None if they are in place or have no names."""
-    wanted = labels.feature_names
-    if names is None or wanted is None or names == wanted:
-        return None
-    places = {name: i for i, name in enumerate(names)}
-    absent = [name for name in wanted if name not in places]
-    if absent:
-        raise InputError(f"A lacks columns that the fit needs: {', '.join(map(repr, absent))}.")
-    known = set(wanted)
-    if len(known) < len(wanted) or sum(name in known for name in names) > len(wanted):
-        raise InputError("Some column names occur twice, so they cannot be matched. Rename them.")
-    return [places[name] for name in wanted]
-
-
-def _apply(block: Any, model: tuple[Array, Any], order: list[int] | None = None) -> Array:
+def _apply(block: Any, model: tuple[Array, Any]) -> Array:
     x, intercept = model
-    a = plain(block)
-    return np.asarray((a if order is None else a[:, order]) @ x + intercept)
+    return np.asarray(block @ x + intercept)
 
 
-def _apply_row(row: list[Any], model: Any, order: list[int] | None) -> Array:
-    return _apply(assemble([row]), model, order)
+def _apply_row(row: list[Any], model: Any) -> Array:
+    return _apply(assemble([row]), model)
 
 
 @dataclass(frozen=True, repr=False)
 class _StoredRows:
     reader: Reader
 
-    def apply(self, low: int, high: int, model: Any, order: list[int] | None) -> Array:
-        return _apply(self.reader.read(low, high, 0, ReadLog()), model, order)
+    def apply(self, low: int, high: int, model: Any) -> Array:
+        return _apply(self.reader.read_alone(low, high), model)
 
 
-def _predict_array(
-    operand: Operand, model: Any, order: list[int] | None, labels: Labels, dtype: Any
-) -> Any:
-    data, tail = operand.data, labels.target_shape
-    meta = np.zeros((0, *tail), dtype)
-    lazy_model = model if dask.is_dask_collection(model) else dask.delayed(model, traverse=False)
+def _predict_array(operand: Operand, model: Any, meta: Array) -> Any:
+    data, tail, name = operand.data, meta.shape[1:], f"mihs-predict-{uuid.uuid4().hex}"
+    is_lazy = dask.is_dask_collection(model)
+    lazy_model = model if is_lazy else dask.delayed(model, traverse=False, pure=False)
     if isinstance(data, da.Array):
         return da.blockwise(
-            _apply_row, "ik"[: meta.ndim], data, "ij", lazy_model, None, order, None,
+            _apply_row, "ik"[: meta.ndim], data, "ij", lazy_model, None, name=name,
             new_axes={"k": tail[0]} if tail else None, meta=meta, concatenate=False,
         )  # fmt: skip
-    rows = _StoredRows(data)
     if not operand.shape[0]:
         return meta
-    bounds = reader_bounds(operand, 0, _BLOCK_BYTES).tolist()
-    spans = list(itertools.pairwise(bounds))
-    if not data.chunk_bytes and lazy_model is not model:
-        return np.concatenate([rows.apply(low, high, model, order) for low, high in spans])
-    apply = dask.delayed(rows.apply, name="mihs-predict")
+    rows = _StoredRows(data)
+    spans = list(itertools.pairwise(reader_bounds(operand, 0, _BLOCK_BYTES).tolist()))
+    if not is_lazy and not data.is_store:
+        return np.concatenate([rows.apply(low, high, model) for low, high in spans])
+    apply = dask.delayed(rows.apply, name=name, pure=False)
     parts = [
-        da.from_delayed(apply(low, high, lazy_model, order), (high - low, *tail), meta=meta)
+        da.from_delayed(apply(low, high, lazy_model), (high - low, *tail), meta=meta)
         for low, high in spans
     ]
     return da.concatenate(parts)
@@ -121,19 +121,15 @@ def _labelled(values: Array, index: Any, labels: Labels) -> Any:
     return pd.DataFrame(values, index, labels.target_names)
 
 
-def _apply_frame(frame: Any, model: Any, labels: Labels) -> Any:
-    return _labelled(_apply(frame, model), frame.index, labels)
+def _apply_frame(frame: Any, model: Any, labels: Labels, columns: tuple[str, ...]) -> Any:
+    return _labelled(_apply(partition_values(frame, "A", columns), model), frame.index, labels)
 
 
 def _predict_frame(frame: Any, model: Any, labels: Labels, dtype: Any) -> Any:
-    if frames.is_pandas(frame) and not dask.is_dask_collection(model):
-        return _apply_frame(frame, model, labels)
-    import dask.dataframe as dd
     from dask.dataframe.utils import make_meta
 
-    frame = dd.from_pandas(frame, npartitions=1, sort=False) if frames.is_pandas(frame) else frame
     meta = _labelled(np.zeros((0, *labels.target_shape), dtype), make_meta(frame).index, labels)
-    return frame.map_partitions(_apply_frame, model, labels, meta=meta)
+    return frame.map_partitions(_apply_frame, model, labels, frames.column_names(frame), meta=meta)
 
 
 def _as_data_array(values: Any, A: Any, labels: Labels) -> Any:

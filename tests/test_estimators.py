@@ -75,10 +75,14 @@ def test_a_bad_batch_changes_nothing():
     first, second = (dd.from_pandas(part, npartitions=2) for part in (frame[:300], frame[300:]))
     names = list(frame.columns[:-1])
     model = Ridge().partial_fit(first[names], first.y)
-    for A, b in ((second[names[::-1]], second.y), (second[names], second.y * np.nan)):
+    for A, b in (
+        (second[names[1:]], second.y),
+        (second, second.y),
+        (second[names], second.y * np.nan),
+    ):
         with pytest.raises(mihs.InputError):
             model.partial_fit(A, b)
-    model.partial_fit(second[names], second.y)
+    model.partial_fit(second[names[::-1]], second.y)
     assert relative(model.coef_, linear_model.Ridge().fit(X, Y[:, 0]).coef_) < 1e-8
     with pytest.raises(mihs.InputError, match="first batch too"):
         Ridge(solver="mihs").fit(X, Y).partial_fit(X, Y)

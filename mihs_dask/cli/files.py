@@ -1,5 +1,6 @@
 """``mihs predict`` and ``mihs convert``."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +10,12 @@ import numpy as np
 import zarr
 
 from mihs_dask.cli import inputs
+from mihs_dask.convert.columns import names_or_positions
 from mihs_dask.convert.csv_layout import CsvOptions
 from mihs_dask.convert.run import convert as convert_file
 from mihs_dask.errors import InputError
 from mihs_dask.fit import load
-from mihs_dask.sources.frames import is_dask_frame
+from mihs_dask.sources.door import open_operand
 from mihs_dask.storage import check_target, new_store
 
 _CHUNK_ROWS = 2**20
@@ -35,18 +37,15 @@ def predict(
         paths = [Path(path).resolve() for path in (fit, a)]
         if any(path.is_relative_to(target) for path in paths):
             raise InputError(f"{out} holds an input, which would be lost. Give another path.")
-    model, data = (
+    model, group = (
         load(fit, storage_options=storage_options),
-        inputs.open_data("A", a, storage_options),
+        inputs.stored_group(a, storage_options),
     )
-    if isinstance(data, zarr.Group):
-        data = data["A"]
-        if inputs.NAMES_ATTRIBUTE not in data.attrs and model.feature_names:
-            names = inputs.stored_names(data)  # positions, from which the fit may have picked some
-            if set(model.feature_names) <= set(names):
-                data = da.from_zarr(data)[:, [names.index(name) for name in model.feature_names]]
-    values = model.predict(data, storage_options=storage_options)
-    values = values.to_dask_array() if is_dask_frame(values) else da.asarray(values)
+    data = open_operand("A", a if group is None else group["A"], storage_options)
+    names = names_or_positions(data)
+    if model.feature_names and set(model.feature_names) <= set(names):
+        data = replace(data, names=tuple(names))  # the fit may have picked columns by position
+    values = da.asarray(model.predict(data))
     with inputs.connected(scheduler) as client:
         blocks = (block.compute(scheduler=client) for block in values.to_delayed().ravel())
         if out is None:

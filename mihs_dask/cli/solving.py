@@ -65,10 +65,8 @@ def _problem_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def _run(action: Callable[..., Any], a: str, b: str | None, **options: Any) -> Any:
     chosen = (options.pop(name) for name in ("target", "columns", "weights"))
-    A, target, weights, names = inputs.system(a, b, *chosen, options["storage_options"])  # type: ignore[call-arg]
+    A, target, weights = inputs.system(a, b, *chosen, options["storage_options"])  # type: ignore[call-arg]
     operands, checked = prepare(A, target, weights=weights, **options)
-    if names is not None:
-        operands["A"] = dataclasses.replace(operands["A"], names=tuple(names))
     with inputs.connected(options["scheduler"]) as checked.scheduler:
         return action(operands, checked)
 

@@ -1,98 +1,41 @@
-"""Parquet, NumPy and Matrix Market input."""
+"""Parquet, NumPy, Matrix Market and Zarr input: anything that the door opens by its path."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import scipy.io
-import scipy.sparse as sp
 
-from mihs_dask.convert.columns import select
+from mihs_dask.convert.columns import names_or_positions, select
 from mihs_dask.convert.store import Stream
-from mihs_dask.errors import InputError, require
 from mihs_dask.kernels.block import dense
 from mihs_dask.protocol import Array
+from mihs_dask.sources.door import open_operand, take_columns
+from mihs_dask.sources.files import is_matrix_file
+from mihs_dask.sources.operands import check_rows
+from mihs_dask.sources.readers import ReadLog, plain, warn_absent
 
 _BATCH_BYTES = 2**23
 
 
-def is_matrix_file(path: str | Path) -> bool:
-    return str(path).lower().endswith((".npy", ".mtx", ".mtx.gz", ".mtx.bz2"))
-
-
-def load_matrix(path: str | Path) -> Any:
-    """A ``.npy`` file is mapped. Matrix Market entries come in any order, so all are read."""
-    try:
-        if str(path).lower().endswith(".npy"):
-            matrix = np.lib.format.open_memmap(path, mode="r")
-        else:
-            matrix = scipy.io.mmread(path)
-    except (ValueError, OSError, EOFError) as error:
-        raise InputError(f"{path} cannot be read as an array of numbers: {error}") from None
-    if matrix.dtype.kind not in "biufc" or matrix.ndim not in (1, 2):
-        raise InputError(f"{path} has dtype {matrix.dtype} and shape {matrix.shape}: no matrix.")
-    return sp.csr_array(matrix) if sp.issparse(matrix) else matrix
-
-
-def matrix_stream(path: Path, targets: Sequence[str], columns: Sequence[str]) -> Stream:
-    """Columns go by position, from 0. A target may also be a second file."""
-    matrix, files = load_matrix(path), [name for name in targets if is_matrix_file(name)]
-    parts = [m[:, None] if m.ndim == 1 else m for m in (matrix, *map(load_matrix, files))]
-    n, d = parts[0].shape
-    features, inside = select(
-        [str(j) for j in range(d)], [t for t in targets if t not in files], columns
-    )
-    picked = [int(name) for name in (*features, *inside)]
-    for name, part in zip(files, parts[1:], strict=True):
-        if part.shape[0] != n:
-            raise InputError(f"{path} has {n} rows and {name} has {part.shape[0]}.")
-        inside += [f"{Path(name).name}[{j}]" for j in range(part.shape[1])]
+def binary_stream(path: Path, targets: Sequence[str], columns: Sequence[str]) -> Stream:
+    """Columns without names go by position, from 0. A target may also be a second file."""
+    source, files = open_operand("The input", path), list(filter(is_matrix_file, targets))
+    names = names_or_positions(source)
+    features, inside = select(names, [name for name in targets if name not in files], columns)
+    parts = [take_columns(source, [names.index(name) for name in (*features, *inside)]).numeric()]
+    for name in files:
+        parts.append(open_operand(name, name))
+        check_rows(source.shape[0], name, parts[-1].shape[0])
+        inside += [f"{Path(name).name}[{j}]" for j in range(parts[-1].width)]
     dtype = complex if any(part.dtype.kind == "c" for part in parts) else float
-    step = max(1, _BATCH_BYTES // (8 * d))
+    n, stripe = source.shape[0], source.data.stripe(0)
+    step = stripe * max(1, _BATCH_BYTES // (8 * source.width * stripe))
 
     def batches() -> Iterator[Array]:
+        log = ReadLog()
         for i in range(0, n, step):
-            first, *rest = (dense(part[i : i + step]) for part in parts)
-            yield np.hstack([first[:, picked], *rest]).astype(dtype)
+            blocks = [plain(part.data.read(i, min(n, i + step), 0, log)) for part in parts]
+            yield np.hstack([dense(block) for block in blocks], dtype=dtype)
+        warn_absent(log.absent)
 
-    return Stream(batches(), features, inside, named=False)
-
-
-def parquet_stream(path: Path, targets: Sequence[str], columns: Sequence[str]) -> Stream:
-    datasets = require("pyarrow.dataset", "frames", "Reading Parquet")
-    import pyarrow as pa
-
-    try:
-        dataset = datasets.dataset(path, format="parquet", partitioning="hive")
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{path} cannot be read as Parquet: {error}") from None
-    schema = dataset.schema
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    features, targets = select([n for n in schema.names if n not in index], targets, columns)
-    wanted = [*features, *targets]
-    numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal)
-    kinds = {name: schema.field(name).type for name in wanted}
-    other = [f"{n!r} ({kind})" for n, kind in kinds.items() if not any(t(kind) for t in numeric)]
-    if other:
-        raise InputError(
-            f"These columns are not numbers: {', '.join(other)}. Leave them out with --columns, "
-            f"or encode them first, for example with get_dummies."
-        )
-
-    def batches() -> Iterator[Array]:
-        size = max(1, _BATCH_BYTES // (8 * len(wanted)))
-        try:
-            for fragment in dataset.get_fragments():
-                absent = set(wanted) - set(fragment.physical_schema.names)
-                if absent - set(datasets.get_partition_keys(fragment.partition_expression)):
-                    raise InputError(f"{fragment.path} lacks some of {', '.join(sorted(absent))}.")
-                for batch in fragment.to_batches(
-                    schema, wanted, batch_size=size, batch_readahead=1
-                ):
-                    values = [column.cast(pa.float64(), safe=False) for column in batch.columns]
-                    yield np.column_stack([v.to_numpy(zero_copy_only=False) for v in values])
-        except (pa.ArrowException, OSError) as error:
-            raise InputError(f"{path} cannot be read as Parquet: {error}") from None
-
-    return Stream(batches(), features, targets)
+    return Stream(batches(), features, inside, named=source.names is not None)

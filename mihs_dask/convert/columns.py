@@ -4,6 +4,12 @@ from collections import Counter
 from collections.abc import Sequence
 
 from mihs_dask.errors import InputError
+from mihs_dask.sources.labels import listed
+from mihs_dask.sources.operands import Operand
+
+
+def names_or_positions(operand: Operand) -> list[str]:
+    return list(operand.names or map(str, range(operand.width)))
 
 
 def select(
@@ -14,8 +20,7 @@ def select(
     features = list(columns) or [name for name in names if name not in targets]
     for name in (*features, *targets):
         if not counts[name]:
-            listed = ", ".join(map(repr, names[:30])) + (", …" if len(names) > 30 else "")
-            raise InputError(f"There is no column {name!r}. The columns are: {listed}.")
+            raise InputError(f"There is no column {name!r}. The columns are: {listed(names)}.")
         if counts[name] > 1:
             raise InputError(f"{counts[name]} columns are named {name!r}. Rename them.")
     if set(features) & set(targets):

@@ -6,6 +6,8 @@ from pathlib import Path
 from mihs_dask.convert import binary, csv_rows, store
 from mihs_dask.convert.csv_layout import CsvOptions
 from mihs_dask.errors import InputError
+from mihs_dask.sources.files import is_matrix_file
+from mihs_dask.sources.parquet import is_parquet
 from mihs_dask.storage import check_target, new_store
 
 _TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat")
@@ -26,10 +28,8 @@ def convert(
     if source.resolve().is_relative_to(check_target(out, overwrite, "pass --overwrite")):
         raise InputError(f"{out} holds the input, which would be lost. Give another path.")
     name = source.name.lower()
-    if binary.is_matrix_file(source):
-        stream = binary.matrix_stream(source, targets, columns)
-    elif source.is_dir() or name.endswith((".parquet", ".parq", ".pq")):
-        stream = binary.parquet_stream(source, targets, columns)
+    if source.is_dir() or is_matrix_file(name) or is_parquet(name):
+        stream = binary.binary_stream(source, targets, columns)
     elif name.removesuffix(".gz").endswith(_TEXT):
         stream = csv_rows.csv_stream(source, targets, columns, csv_options)
     else:

@@ -10,7 +10,7 @@ import zarr
 
 from mihs_dask.errors import InputError
 from mihs_dask.protocol import Array
-from mihs_dask.sources.operands import NAMES_ATTRIBUTE
+from mihs_dask.sources.door import NAMES_ATTRIBUTE
 
 FORMAT, VERSION = "mihs-dask data", 1
 _CHUNK_BYTES = 2**24

@@ -44,6 +44,10 @@ class _OnDisk:
     sparse_shape: tuple[int, int] | None
 
 
+def _arrays(value: Any) -> list[Array]:
+    return [value.data, value.indices, value.indptr] if sp.issparse(value) else [value]
+
+
 def _most_mappings() -> int:
     """Each holds a file descriptor, so take a quarter of those at most."""
     limit = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else 512
@@ -59,41 +63,45 @@ class BlockCache:
         self._file: IO[bytes] | None = None
         self._disk_full = not hasattr(os, "pwrite")
 
-    def get(self, key: Any) -> Any:
+    def get(self, key: Any) -> list[Any] | None:
         entry = self._entries.get(key)
-        if not isinstance(entry, _OnDisk):
-            return entry
         try:
-            arrays = [self._map(*place) for place in entry.arrays]
+            return entry and [self._load(v) if isinstance(v, _OnDisk) else v for v in entry]
         except (OSError, ValueError):
             self._entries.pop(key, None)
             return None
-        return sp.csr_array(tuple(arrays), entry.sparse_shape) if entry.sparse_shape else arrays[0]
 
-    def put(self, key: Any, value: Any, policy: CachePolicy, mapped: bool = False) -> bool:
-        """A ``mapped`` value is a view of a file. Keeping it saves the page faults of each pass."""
+    def put(self, key: Any, values: list[Any], policy: CachePolicy, mapped: bool = False) -> bool:
+        """Keep all of the ``values`` or none.
+
+        ``mapped`` ones are views of a file. Keeping them saves the page faults of each pass.
+        """
         if mapped and self._mapped >= _most_mappings():
             return False
-        sparse = sp.issparse(value)
-        arrays = [value.data, value.indices, value.indptr] if sparse else [value]
-        size = sum(array.nbytes for array in arrays)
+        size = sum(array.nbytes for value in values for array in _arrays(value))
         with self._lock:
             if key in self._entries:
                 return True
             if self._used + size <= policy.memory or not size:
                 self._used += size
                 self._mapped += mapped
-                self._entries[key] = value
+                self._entries[key] = values
                 return True
         if mapped or not policy.disk or self._disk_full:
             return False
         try:
-            places = [self._write(array) for array in arrays]
+            self._entries[key] = [self._store(value) for value in values]
         except OSError:
             self._disk_full = True
-            return False
-        self._entries[key] = _OnDisk(places, value.shape if sparse else None)
-        return True
+        return key in self._entries
+
+    def _store(self, value: Any) -> _OnDisk:
+        places = [self._write(array) for array in _arrays(value)]
+        return _OnDisk(places, value.shape if sp.issparse(value) else None)
+
+    def _load(self, entry: _OnDisk) -> Any:
+        arrays = [self._map(*place) for place in entry.arrays]
+        return sp.csr_array(tuple(arrays), entry.sparse_shape) if entry.sparse_shape else arrays[0]
 
     def _write(self, array: Array) -> tuple[int, Any, tuple[int, ...], Any]:
         order: Any = "F" if array.flags.f_contiguous else "C"

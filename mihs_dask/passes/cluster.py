@@ -16,7 +16,14 @@ from distributed import Client, KilledWorker, LocalCluster
 from mihs_dask._version import __version__
 from mihs_dask.errors import ClusterError
 from mihs_dask.passes import express, handover
-from mihs_dask.passes.executors import Call, Resources, as_graph, reduce_tree, spare_memory
+from mihs_dask.passes.executors import (
+    Call,
+    Resources,
+    as_graph,
+    reduce_tree,
+    spare_memory,
+    together,
+)
 from mihs_dask.passes.first_touch import time_first_touch
 from mihs_dask.passes.tasks import Report, Task, merge_reports, offer_report, take_lease
 
@@ -208,7 +215,7 @@ class Cluster:
         return reports if all(handover.accept(report.value) for report in reports) else []
 
     def compute(self, values: list[Any]) -> list[Any]:
-        future = self._client.compute(dask.delayed(list)(values), retries=_RETRIES)
+        future = self._client.compute(together(values), retries=_RETRIES)
         try:
             return list(self._gather([future], lambda: None, set())[0])
         finally:

@@ -67,9 +67,14 @@ def reduce_tree(nodes: list[Any], merge: Callable[..., Any], heavy: bool, until:
     return nodes
 
 
+def together(values: list[Any]) -> Any:
+    return dask.delayed(list, pure=False)(values)
+
+
 def as_graph(calls: list[Call], heavy: bool, until: int) -> list[Any]:
-    nodes = [dask.delayed(task.run, name="mihs-fold")(pieces) for task, pieces in calls]
-    return reduce_tree(nodes, dask.delayed(merge_reports, name="mihs-merge"), heavy, until)
+    nodes = [dask.delayed(task.run, name="mihs-fold", pure=False)(pieces) for task, pieces in calls]
+    merge = dask.delayed(merge_reports, name="mihs-merge", pure=False)
+    return reduce_tree(nodes, merge, heavy, until)
 
 
 class Local:
@@ -114,7 +119,7 @@ class Local:
         return {"num_workers": self.resources.threads} if self._get is dask.threaded.get else {}
 
     def compute(self, values: list[Any]) -> list[Any]:
-        return list(dask.delayed(list)(values).compute(scheduler=self._get, **self._limit))
+        return list(together(values).compute(scheduler=self._get, **self._limit))
 
     def time_first_touch(self, most_bytes: float, seconds: float) -> list[tuple[float, int]]:
         return [time_first_touch(most_bytes, seconds)]

@@ -2,8 +2,7 @@
 
 import math
 import uuid
-import warnings
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,6 +18,7 @@ from mihs_dask.passes.cluster import Cluster
 from mihs_dask.passes.executors import Call, Executor, Local
 from mihs_dask.passes.progress import Progress
 from mihs_dask.passes.tasks import KEY_BITS, Report, Task
+from mihs_dask.sources.readers import warn_absent
 from mihs_dask.sources.table import BLOCK_BYTES, Table
 
 HEAVY_BYTES = 2**22  # a partial result above this is worth folding more blocks into
@@ -61,6 +61,8 @@ class Runner:
         self._held: dict[int, str] = {}
         self._rows: int | None = None
         self._absent: set[tuple[str, str]] = set()
+        self._warned: set[tuple[str, str]] = set()
+        self._caches = True
 
     def close(self) -> None:
         self.executor.close(self._token)
@@ -80,22 +82,28 @@ class Runner:
 
     def end_pass(self) -> None:
         self.passes += 1
-        for name, count in sorted(Counter(name for name, _ in self._absent).items()):
-            warnings.warn(
-                f"{name}: {count} chunk(s) are absent from the store and read as its fill value. "
-                f"Zarr omits chunks that hold nothing else; an interrupted write looks the same.",
-                stacklevel=2,
-            )
-        self._absent = set()
+        self._warn_absent()
+
+    def _warn_absent(self) -> None:
+        warn_absent(self._absent - self._warned)
+        self._warned |= self._absent
+
+    def _stop_caching(self) -> None:
+        self.close()
+        self._held, self._caches = {}, False
 
     def fold(self, make: Callable[[], Any], blocks: Sequence[int], partial_bytes: float) -> Report:
         total = self._run(make, blocks, partial_bytes)
-        if total.missed:
+        if total.missed and self.table.shuffled:
+            self._stop_caching()
+            total = self._run(make, blocks, partial_bytes)
+        elif total.missed:
             missed, total.missed = sorted(total.missed), []
             total.absorb(self._run(make, missed, partial_bytes))
         self.sizes.update(total.sizes)
         self._absent |= total.absent
         if total.faults:
+            self._warn_absent()
             row, name, finding = min(total.faults)
             if self.table.bounds is None:
                 block, row = divmod(row, 1 << KEY_BITS)
@@ -124,6 +132,11 @@ class Runner:
         threads = sum(workers.values()) or resources.threads
         if workers and not set(self._held.values()) <= set(workers):
             self._held = {i: holder for i, holder in self._held.items() if holder in workers}
+        # Two runs of a shuffle may put a row in different blocks, so a pass never mixes them.
+        if table.shuffled and 0 < len(self._held) < table.count:
+            self._stop_caching()
+        caches = self._caches and (not table.shuffled or len(blocks) == table.count or self._held)
+        policy = self.policy if caches else CachePolicy()
         by_holder: dict[str | None, list[int]] = defaultdict(list)
         for index in blocks:
             by_holder[self._held.get(index)].append(index)
@@ -139,10 +152,12 @@ class Runner:
                 tasks = max(tasks, math.ceil(len(indices) / group))
             for part in np.array_split(indices, min(tasks, len(indices))):
                 pieces = [{k: v[i] for k, v in table.pieces.items()} for i in part if from_graph]
-                calls.append((self._task(make, part, holder), pieces or None))
+                calls.append((self._task(make, part, holder, policy), pieces or None))
         return calls
 
-    def _task(self, make: Callable[[], Any], indices: Any, holder: str | None) -> Task:
+    def _task(
+        self, make: Callable[[], Any], indices: Any, holder: str | None, policy: CachePolicy
+    ) -> Task:
         table = self.table
         spans = np.full((len(indices), 3), -1)
         spans[:, 0] = indices
@@ -151,6 +166,6 @@ class Runner:
         first = self.passes == int(table.counted)
         lazy = tuple(table.pieces)
         return Task(
-            make, self.form, table.axis, spans, table.readers, lazy, self._token, self.policy,
+            make, self.form, table.axis, spans, table.readers, lazy, self._token, policy,
             first, holder,
         )  # fmt: skip

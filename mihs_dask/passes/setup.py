@@ -8,6 +8,7 @@ from functools import partial
 from typing import TypeVar
 
 import dask
+import dask.threaded
 import numpy as np
 
 from mihs_dask.errors import InputError
@@ -22,7 +23,7 @@ from mihs_dask.passes.progress import Progress
 from mihs_dask.passes.runner import Runner
 from mihs_dask.passes.tasks import KEY_BITS, Misaligned
 from mihs_dask.protocol import Array
-from mihs_dask.sources.operands import Operand, check_rows
+from mihs_dask.sources.operands import Operand, check_rows, reader_of
 from mihs_dask.sources.readers import ArrayReader
 from mihs_dask.sources.table import Compute, build_table, gather
 
@@ -31,8 +32,11 @@ Result = TypeVar("Result")
 
 
 def executor_for(A: Operand, chosen: Executor) -> Executor:
-    """An operator is applied where it was made: it may not survive pickling, or may use Dask."""
-    return Local(dask.get, None) if A.is_operator else chosen
+    """An operator or an open file is used where it was made: it may not survive pickling."""
+    if A.is_operator:  # it may use Dask, or threads of its own
+        return Local(dask.get, None)
+    stays = A.on_client and not chosen.resources.in_process
+    return Local(dask.threaded.get, None) if stays else chosen
 
 
 def aligned(work: Callable[[bool], Result]) -> Result:
@@ -67,9 +71,10 @@ def open_problem(
     dtype = np.dtype(complex if "c" in (A.dtype.kind, b.dtype.kind) else float)
     form = block_form = Form(A.width, b.width, dtype, intercept, drop)
     sides = {}
-    if dual or A.is_operator:
-        for name in set(operands) - {"A"}:
-            sides[name] = dense(gather(operands[name], compute))
+    elsewhere = compute != executor.compute and any(reader_of(v) is None for v in operands.values())
+    if dual or A.is_operator or elsewhere:
+        for name, values in gather(operands, compute).items():
+            sides[name] = dense(values)
             check_rows(A.shape[0], name, len(sides[name]))
         held = {
             name: Operand(name, ArrayReader(v, v.dtype), v.shape, v.dtype)

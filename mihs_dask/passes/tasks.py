@@ -92,7 +92,7 @@ class Task:
     lazy: tuple[str, ...]
     token: str
     policy: CachePolicy
-    first: bool  # report block sizes and absent chunks
+    first: bool  # report block sizes
     holder: str | None = None  # who the client believes caches these blocks
     tick: Callable[[], bool] | None = None  # called after each block; False asks to stop
     shared: bool = False  # the client will map the summary
@@ -122,8 +122,7 @@ class Task:
                     break
         if hasattr(report.value, "pack"):
             report.value.pack()
-        if self.first:
-            report.absent = log.absent
+        report.absent = log.absent
         return report
 
     def _fold(self, report: Report, arrays: dict[str, Any], index: int, low: int) -> None:
@@ -149,25 +148,26 @@ class Task:
         self, index: int, low: int, high: int, pieces: Any, log: ReadLog
     ) -> tuple[dict[str, Any] | None, bool]:
         """The block's arrays, and whether this process now holds those that are dear to get."""
-        cache, arrays, kept = find_cache(self.token), {}, set()
-        for name in (*self.lazy, *self.readers):
-            key, reader = (self.axis, index, name), self.readers.get(name)
-            value = None if cache is None else cache.get(key)
-            if value is not None:
-                kept.add(name)
-            elif reader is None and not pieces:
-                return None, False
-            else:
-                value = self._read(name, low, high, log) if reader else assemble(*pieces[name])
+        arrays: dict[str, Any] = {}
+        cache, held = find_cache(self.token), False
+        # What a graph yields is cached as one, since another run may order its rows differently.
+        for names in [self.lazy] * bool(self.lazy) + [(name,) for name in self.readers]:
+            key, reader = (self.axis, index, names), self.readers.get(names[0])
+            values = None if cache is None else cache.get(key)
+            kept = values is not None
+            if values is None:
+                if reader is None and not pieces:
+                    return None, False
+                values = [
+                    self._read(name, low, high, log) if reader else assemble(*pieces[name])
+                    for name in names
+                ]
                 mapped = reader is not None and reader.maps(self.axis)
-                if mapped:
-                    wanted = name == "A" and self.policy.keep_a
-                else:
-                    wanted = name != "A" or self.policy.keep_a
-                if cache is not None and wanted and cache.put(key, value, self.policy, mapped):
-                    kept.add(name)
-            arrays[name] = value
-        return arrays, kept >= set(self.lazy or ["A"])
+                wanted = self.policy.keep_a if "A" in names else not mapped
+                kept = cache is not None and wanted and cache.put(key, values, self.policy, mapped)
+            held |= kept and names == (self.lazy or ("A",))
+            arrays.update(zip(names, values, strict=True))
+        return arrays, held
 
     def _read(self, name: str, low: int, high: int, log: ReadLog) -> Any:
         reader = self.readers[name]

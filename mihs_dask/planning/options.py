@@ -18,7 +18,10 @@ from mihs_dask.methods.primal_dual import PrimalDualMIHS
 from mihs_dask.methods.sketch_project import SketchProject
 from mihs_dask.protocol import Array
 from mihs_dask.regularization.rules import GCV, Rule
+from mihs_dask.sources.frames import is_pandas
+from mihs_dask.sources.labels import match_columns
 from mihs_dask.sources.operands import Operand
+from mihs_dask.sources.table import is_shuffled
 
 _CLASSES = (Direct, MIHS, DualMIHS, PrimalDualMIHS, AOptimalIHS, IHS, DampedIHS, AcceleratedIHS)
 METHODS: dict[str, type[Method]] = {cls.name: cls for cls in (*_CLASSES, SketchProject)}
@@ -63,8 +66,11 @@ class Options:
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise InputError(f"checkpoint is {self.checkpoint!r}; give the path of a folder.")
         self.tol, self.seed = float(self.tol), int(self.seed) % 2**62
-        self.lam, self.memory = check_lam(self.lam, b.width), _memory(self.memory)
-        self.x0 = _start(self.x0, A, b)
+        self.lam, self.memory = (
+            check_lam(_by_name("lam", self.lam, b), b.width),
+            _memory(self.memory),
+        )
+        self.x0 = _start(_by_name("x0", self.x0, A), A, b)
         if not isinstance(self.method, Method):
             check_choice("method", self.method, ("auto", *METHODS))
             self.method = None if self.method == "auto" else METHODS[self.method]()
@@ -81,6 +87,14 @@ class Options:
     @property
     def penalised(self) -> bool:
         return self.rule is not None or bool((self.lam > 0).all())
+
+
+def _by_name(name: str, values: Any, operand: Operand) -> Any:
+    """A pandas object whose index names the columns of ``operand``, in the order of those."""
+    found = tuple(map(str, values.index)) if is_pandas(values) else ()
+    named = operand.names is not None and set(found) == set(operand.names)
+    order = match_columns(name, found, operand.names) if named else None
+    return values if order is None else values.iloc[order]
 
 
 def check_lam(lam: Any, targets: int) -> Array | Rule:
@@ -135,6 +149,8 @@ def _refusal(options: Options, A: Operand) -> str | None:
     if isinstance(method, DualMIHS):
         if A.shape[0] is None:
             return "needs a known number of rows. Call compute_chunk_sizes(), or use 'mihs'."
+        if is_shuffled(A):
+            return "needs the rows in one order, which a shuffle does not keep. Persist A first."
         if options.precise or options.stats:
             return "has neither precise=True nor stats=True. Use 'direct'."
     if isinstance(method, AOptimalIHS) and rule is not None:

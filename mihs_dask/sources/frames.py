@@ -1,117 +1,117 @@
-"""pandas and Dask DataFrames: which columns are numbers, and whether rows line up."""
+"""Frames and series of any library that Narwhals knows: their columns as numbers."""
 
+import re
 import sys
+from collections.abc import Sequence
 from typing import Any
 
-import dask
+import narwhals as nw
 import numpy as np
 
 from mihs_dask.errors import InputError
+from mihs_dask.protocol import Array
 
-_BY_POSITION = "Take both from one frame, or pass arrays to pair the rows by position."
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 
 
-def _instance(value: Any, module: str) -> bool:
-    loaded = sys.modules.get(module)  # never imported here: pandas is optional
-    kinds = tuple(
-        getattr(loaded, name) for name in ("DataFrame", "Series") if hasattr(loaded, name)
-    )
-    return isinstance(value, kinds)
+def is_instance(value: Any, module: str, *classes: str) -> bool:
+    """Like ``isinstance``, without importing an optional library."""
+    loaded = sys.modules.get(module)
+    return isinstance(value, tuple(getattr(loaded, c) for c in classes if hasattr(loaded, c)))
 
 
 def is_pandas(value: Any) -> bool:
-    return _instance(value, "pandas")
+    return is_instance(value, "pandas", "DataFrame", "Series")
 
 
 def is_dask_frame(value: Any) -> bool:
-    return _instance(value, "dask.dataframe")
+    return is_instance(value, "dask.dataframe", "DataFrame", "Series")
+
+
+def as_frame(name: str, value: Any) -> Any:
+    """A pandas or Dask object as it is, another frame or series through Narwhals, or None.
+
+    Narwhals refuses the complex columns and repeated names that pandas allows.
+    """
+    if is_pandas(value) or is_dask_frame(value):
+        return value
+    if is_instance(value, "pandas", "Index") or is_instance(
+        value, "pandas.api.extensions", "ExtensionArray"
+    ):
+        return nw.from_native(sys.modules["pandas"].Series(value), series_only=True)
+    if is_instance(value, "pyarrow", "Array"):
+        value = sys.modules["pyarrow"].chunked_array([value])
+    if is_instance(value, "pyarrow", "RecordBatch"):
+        value = sys.modules["pyarrow"].Table.from_batches([value])
+    try:
+        frame = nw.from_native(value, allow_series=True, pass_through=True)
+    except nw.exceptions.DuplicateError:
+        raise InputError(f"Some column names of {name} occur twice. Rename them.") from None
+    if isinstance(frame, nw.LazyFrame):
+        raise InputError(f"{name} is a lazy frame that Dask does not run. Collect it first.")
+    if isinstance(frame, nw.DataFrame):
+        # Arrow turns an unnamed pandas index into a column, which is no feature.
+        return frame.drop(list(filter(_UNNAMED_INDEX.fullmatch, frame.columns)))
+    return frame if isinstance(frame, nw.Series) else None
+
+
+def column_names(frame: Any) -> tuple[str, ...] | None:
+    """None for a series."""
+    axes = len(frame.shape) if isinstance(frame, nw.DataFrame | nw.Series) else frame.ndim
+    return tuple(map(str, frame.columns)) if axes == 2 else None
 
 
 def _dtypes(frame: Any) -> list[tuple[Any, Any]]:
-    return list(frame.dtypes.items()) if frame.ndim == 2 else [(frame.name, frame.dtype)]
+    if column_names(frame) is None:
+        return [(frame.name, frame.dtype)]
+    return list((frame.schema if isinstance(frame, nw.DataFrame) else frame.dtypes).items())
 
 
-def numeric_dtype(name: str, frame: Any) -> Any:
-    """The dtype of the frame's blocks; refuses columns that are not numbers."""
-    dtypes = _dtypes(frame)
-    other = [f"{label!r} ({dtype})" for label, dtype in dtypes if dtype.kind not in "biufc"]
-    if other:
-        raise InputError(
-            f"{name} has columns that are not numbers: {', '.join(other)}. Encode text and "
-            f"categories with get_dummies (after categorize() in Dask), turn dates into numbers "
-            f"such as days since a start, cast decimals with astype(float), or drop the columns."
-        )
-    return np.dtype(complex if any(dtype.kind == "c" for _, dtype in dtypes) else float)
+def _is_number(dtype: Any) -> bool:
+    if isinstance(dtype, nw.dtypes.DType):
+        return dtype.is_numeric() or dtype == nw.Boolean
+    return dtype.kind in "biufc"
 
 
-def to_numpy(frame: Any) -> Any:
-    return frame.to_numpy(dtype=numeric_dtype("A partition", frame), na_value=np.nan)
-
-
-def check_aligned(frames: dict[str, Any]) -> None:
-    (first, anchor), *rest = frames.items()
-    for name, frame in rest:
-        if len(frame) != len(anchor):
-            found = f"{len(anchor)} rows of {first} meet {len(frame)} rows of {name}"
-        elif not frame.index.equals(anchor.index):
-            found = "their indexes differ in labels or in order"
-        else:
-            continue
-        raise InputError(f"{first} and {name} do not line up: {found}. {_BY_POSITION}")
-
-
-def _pack(*partitions: Any, names: tuple[str, ...]) -> Any:
-    import pandas as pd
-
-    frames = dict(zip(names, partitions, strict=True))
-    check_aligned(frames)
-    return pd.Series([{name: to_numpy(frame) for name, frame in frames.items()}], dtype=object)
-
-
-def _unpack(packed: Any, name: str) -> Any:
-    return packed.iloc[0][name]
-
-
-def partitions(frames: dict[str, Any]) -> dict[str, list[Any]]:
-    """Delayed NumPy partitions of frames that line up, at least one of which is lazy.
-
-    They go through one expression, since Dask optimises separate ones apart and would run the
-    pipeline that they share once for each.
-    """
-    import dask.dataframe as dd
-
-    first = next(name for name, frame in frames.items() if is_dask_frame(frame))
-    matched = [_like(frames[first], first, frame, name) for name, frame in frames.items()]
-    packed = dd.map_partitions(
-        _pack,
-        *matched,
-        names=tuple(frames),
-        meta=(None, object),
-        align_dataframes=False,
-        enforce_metadata=False,
-        transform_divisions=False,
-    ).to_delayed()
-    return {name: [dask.delayed(_unpack)(part, name) for part in packed] for name in frames}
-
-
-def _like(anchor: Any, anchor_name: str, frame: Any, name: str) -> Any:
-    import dask.dataframe as dd
-
-    if frame is anchor:
-        return frame
-    if is_pandas(frame):
-        if anchor.npartitions == 1:
-            return dd.from_pandas(frame, npartitions=1, sort=False)
-        if anchor.known_divisions and frame.index.is_monotonic_increasing:
-            frame = dd.from_pandas(frame, npartitions=1)
-    if is_dask_frame(frame):
-        known = anchor.known_divisions and frame.known_divisions
-        ours, theirs = anchor.divisions, frame.divisions
-        if known and ours != theirs and ours[0] <= theirs[0] and theirs[-1] <= ours[-1]:
-            return frame.repartition(divisions=list(ours), force=True)
-        if frame.npartitions == anchor.npartitions:
-            return frame
-    raise InputError(
-        f"{anchor_name} and {name} do not line up: they are partitioned differently, and their "
-        f"indexes do not tell which rows belong together. {_BY_POSITION}"
+def text_refusal(columns: Sequence[tuple[Any, Any]]) -> str | None:
+    """Why these columns, given as names and types, cannot be fitted."""
+    if not columns:
+        return None
+    return (
+        f"has columns that are not numbers: {', '.join(f'{c!r} ({t})' for c, t in columns)}. "
+        f"Encode text and categories with get_dummies (after categorize() in Dask), turn dates "
+        f"into numbers such as days since a start, cast the rest to float, or leave them out."
     )
+
+
+def describe(frame: Any) -> tuple[Any, str | None]:
+    """The dtype of the frame's values, and the refusal of any columns that are not numbers."""
+    dtypes = _dtypes(frame)
+    is_complex = any(getattr(dtype, "kind", "") == "c" for _, dtype in dtypes)
+    refusal = text_refusal([(label, dtype) for label, dtype in dtypes if not _is_number(dtype)])
+    return np.dtype(complex if is_complex else float), refusal
+
+
+def take_columns(frame: Any, positions: list[int] | int) -> Any:
+    if is_pandas(frame):
+        return frame.iloc[:, positions]
+    if is_dask_frame(frame):  # by name, since a partition may have another order
+        names = frame.columns[positions]
+        return frame[list(names) if np.ndim(positions) else names]
+    return frame[:, positions]
+
+
+def values_of(frame: Any, name: str = "A partition") -> Array:
+    """The numbers of a frame or series in memory, with NaN for missing entries."""
+    if not len(frame):
+        return np.zeros(frame.shape)  # the dtypes of an empty partition are often made up
+    if is_pandas(frame):
+        dtype, refusal = describe(frame)
+        if refusal is not None:
+            raise InputError(f"{name} {refusal}")
+        return np.asarray(frame.to_numpy(dtype=dtype, na_value=np.nan))
+    if isinstance(frame, nw.DataFrame):
+        return np.array([values_of(column) for column in frame.iter_columns()]).T
+    # Integers are left to NumPy, since Arrow refuses to round large ones.
+    column = frame if frame.dtype.is_integer() else frame.cast(nw.Float64)
+    return np.asarray(column.to_numpy(), dtype=float)

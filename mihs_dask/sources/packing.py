@@ -1,50 +1,99 @@
-"""The CF conventions by which xarray packs numbers into a store."""
+"""The CF conventions by which xarray packs numbers into a store, decoded as xarray does."""
 
 import base64
+import re
 import struct
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from mihs_dask.errors import InputError
 from mihs_dask.protocol import Array
+
+_NOT_A_TIME = np.iinfo(np.int64).min
+_TIME_UNITS = re.compile(r"(day|hour|minute|(milli|micro|nano)?second)s?( since .+)?")
 
 
 @dataclass(frozen=True)
 class Packing:
-    scale: float
-    offset: float
+    integers: Any  # the stored type, with the sign that `_Unsigned` gives it
     missing: tuple[Any, ...]
-    unsigned: str | None
+    dtype: Any  # that the scaling is rounded to
+    scale: Any
+    offset: Any
+    is_time: bool
 
     def decode(self, stored: Array) -> Array:
-        absent = np.isin(stored, np.array(self.missing).astype(stored.dtype))
-        if self.unsigned and stored.dtype.kind in "iu":
-            kind = "u" if self.unsigned == "true" else "i"
-            stored = stored.astype(f"{kind}{stored.dtype.itemsize}")
-        values = stored.astype(np.result_type(stored.dtype, np.float64))
-        values *= self.scale
-        values += self.offset
+        stored = np.asarray(stored).astype(self.integers, copy=False)
+        values = stored.astype(self.dtype)
+        # Times are compared as integers, since a float cannot tell neighbouring ones apart.
+        compared = stored if self.is_time and stored.dtype.kind in "iu" else values
+        absent = np.zeros(stored.shape, dtype=bool)
+        for mark in self.missing:
+            absent |= compared == mark
+        if self.scale is not None:
+            values *= self.scale
+        if self.offset is not None:
+            values += self.offset
         values[absent] = np.nan
         return values
 
 
-def _number(value: Any) -> Any:
-    """Format 3 attributes hold a floating-point fill value as base64."""
-    return struct.unpack("<d", base64.b64decode(value))[0] if isinstance(value, str) else value
+def _fill_value(name: str, value: Any, dtype: Any) -> Any:
+    """Format 3 attributes hold a floating-point fill value as base64, and a complex one as two."""
+    try:
+        if isinstance(value, list) and dtype.kind == "c":
+            return complex(*(_fill_value(name, part, np.dtype(float)) for part in value))
+        if isinstance(value, str):
+            return struct.unpack("<d", base64.b64decode(value))[0]
+        return int(value) if dtype.kind in "iu" and isinstance(value, float) else value
+    except (ValueError, OverflowError, struct.error):
+        raise InputError(
+            f"{name} has the attribute _FillValue = {value!r}, which is no {dtype} value in "
+            f"xarray's encoding. Correct or remove it."
+        ) from None
 
 
-def packing_of(array: Any) -> Packing | None:
-    """How to decode ``array``, or None if its stored values are the values."""
-    attrs = dict(array.attrs)
-    marks = [attrs.get("_FillValue"), *np.ravel(attrs.get("missing_value", [])).tolist()]
-    if isinstance(marks[0], list):
-        marks[0] = complex(*map(_number, marks[0]))
-    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attrs:
-        marks.append(array.metadata.fill_value)
-    numbers = [_number(mark) for mark in marks if mark is not None]
-    missing = tuple(mark for mark in numbers if not np.isnan(mark))
-    scale = float(np.ravel(attrs.get("scale_factor", 1.0))[0])
-    offset = float(np.ravel(attrs.get("add_offset", 0.0))[0])
-    packing = Packing(scale, offset, missing, attrs.get("_Unsigned"))
-    return None if packing == Packing(1.0, 0.0, (), None) else packing
+def _number(name: str, attrs: dict[str, Any], key: str) -> Any:
+    if key not in attrs:
+        return None
+    value = np.asarray(attrs[key])
+    if value.size != 1 or value.dtype.kind not in "iuf":
+        raise InputError(f"{name} has the attribute {key} = {attrs[key]!r}; it must be a number.")
+    return value.item() if value.ndim else attrs[key]
+
+
+def _decoded_dtype(stored: Any, scale: Any, offset: Any) -> Any:
+    """Float32 only where the file's own factors are, as in netCDF files."""
+    single = isinstance(scale, np.float32) and (offset is None or isinstance(offset, np.float32))
+    wide = offset is not None and stored.kind in "iu" and stored.itemsize == 4
+    return np.dtype(np.float32) if single and not wide else np.result_type(stored, float)
+
+
+def packing_of(name: str, attrs: dict[str, Any], dtype: Any, fill: Any = None) -> Packing | None:
+    """How to decode an array, or None if its stored values are the values.
+
+    ``fill`` is the store's own fill value, where that marks missing entries.
+    """
+    stored = integers = np.dtype(dtype).newbyteorder("=")
+    if fill is None and attrs.get("_FillValue") is not None:
+        fill = _fill_value(name, attrs["_FillValue"], stored)
+    fills = [] if fill is None else list(np.ravel(fill))
+    sign = {("i", "true"): "u", ("u", "false"): "i"}.get((stored.kind, str(attrs.get("_Unsigned"))))
+    if sign is not None:
+        integers = np.dtype(f"{sign}{stored.itemsize}")
+        fills = list(np.array(fills).astype(integers))
+    marks = [*fills, *np.ravel(attrs.get("missing_value", []))]
+    is_time = bool(_TIME_UNITS.fullmatch(str(attrs.get("units"))))
+    if is_time and stored == np.int64:
+        marks.append(np.int64(_NOT_A_TIME))
+    # A mark that is text or NaN equals no stored number.
+    missing = tuple(m for m in marks if isinstance(m, np.number | np.bool_) and not np.isnan(m))
+    scale, offset = (_number(name, attrs, key) for key in ("scale_factor", "add_offset"))
+    if not missing and sign is None and scale is None and offset is None:
+        return None
+    decoded = _decoded_dtype(integers, scale, offset)
+    if marks and stored.kind == "f" and all(mark != mark for mark in marks):
+        decoded = stored  # where only NaN marks missing entries, xarray keeps the stored type
+    return Packing(integers, missing, decoded, scale, offset, is_time)

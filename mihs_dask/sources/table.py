@@ -15,8 +15,11 @@ from distributed import futures_of
 
 from mihs_dask.protocol import Array
 from mihs_dask.sources import frames
+from mihs_dask.sources.labels import RowLabels, check_labels
 from mihs_dask.sources.operands import Operand, check_rows, reader_of
-from mihs_dask.sources.readers import Reader, ReadLog, assemble, plain
+from mihs_dask.sources.partitions import INDEX, delayed_partitions
+from mihs_dask.sources.readers import Reader, assemble
+from mihs_dask.sources.shuffles import check_one_run, separate_runs, shuffles_in
 
 BLOCK_BYTES = 2**24  # small chunks are read this much at a time
 UNKNOWN_BLOCK_BYTES = 2**26  # what the planner assumes of a partition of unknown length
@@ -38,6 +41,7 @@ class Table:
     piece_bytes: float = 0.0  # of one block's pieces, on average
     block_bytes: float = UNKNOWN_BLOCK_BYTES  # of A alone
     counted: bool = False  # a pass went into finding the block sizes
+    shuffled: bool = False  # each run of the pieces gives the rows in another order
 
 
 @dataclass
@@ -61,7 +65,8 @@ def block_lines(operand: Operand, axis: int, most_bytes: float) -> int | None:
     if operand.is_operator or total is None:
         return total
     if reader is None:
-        return min(most, int(max(operand.data.chunks[axis])))
+        largest = int(max(operand.data.chunks[axis]))
+        return largest if is_shuffled(operand) else min(most, largest)
     stripe, usual = reader.stripe(axis), max(1, int(min(BLOCK_BYTES, most_bytes) // line))
     if stripe > 1 and reader.maps(axis):
         most = usual = min(most, stripe, max(1, int(_MAPPED_BYTES // line)))
@@ -88,24 +93,29 @@ def build_table(
 ) -> Table:
     """``pair_blocks`` matches blocks of unknown length one to one; the tasks check the lengths."""
     first = operands["A"]
-    grids = _grids(operands, axis, most_bytes)
+    grids, indexes, shuffled = _grids(operands, axis, most_bytes)
     lazy_bytes = sum(line_bytes(operands[name], axis) for name in grids)
     unknown = [grid for grid in grids.values() if grid.sizes[0] is None]
     counts = {len(grid.blocks) for grid in grids.values()}
-    if unknown and pair_blocks and len(grids) == len(operands) and len(counts) == 1:
+    labels = {name: operand.row_labels for name, operand in operands.items() if operand.row_labels}
+    paired = pair_blocks and len(grids) == len(operands) and not (indexes and labels)
+    if unknown and paired and len(counts) == 1:
         pieces: dict[str, list[Piece]] = {
             name: [([row], 0, None) for row in grid.blocks] for name, grid in grids.items()
         }
-        return Table(axis, counts.pop(), None, {}, pieces, UNKNOWN_BLOCK_BYTES)
+        return Table(axis, counts.pop(), None, {}, pieces, UNKNOWN_BLOCK_BYTES, shuffled=shuffled)
     if unknown:
-        tasks = [[dask.delayed(_length)(row[0]) for row in grid.blocks] for grid in unknown]
-        for grid, sizes in zip(unknown, compute(tasks), strict=True):
+        length = dask.delayed(_length, pure=False)
+        tasks = [[length(row[0]) for row in grid.blocks] for grid in unknown]
+        *lengths, found = compute([*tasks, indexes if labels else []])
+        for grid, sizes in zip(unknown, lengths, strict=True):
             grid.sizes[0] = sizes
+        _check_partition_labels(operands, found)
     if "A" in grids:
         bounds = np.unique(np.cumsum([0, *grids["A"].sizes[axis]]))
     else:
         bounds = reader_bounds(first, axis, most_bytes)
-    table = Table(axis, len(bounds) - 1, bounds, counted=bool(unknown))
+    table = Table(axis, len(bounds) - 1, bounds, counted=bool(unknown), shuffled=shuffled)
     for name, operand in operands.items():
         if axis == 0:
             rows = sum(grids[name].sizes[0]) if name in grids else operand.shape[0]
@@ -117,8 +127,8 @@ def build_table(
         else:
             lazy_bytes += line_bytes(operand, axis)
             table.pieces[name] = [
-                ([[operand.data.read(low, high, axis, ReadLog())]], 0, None)
-                for low, high in itertools.pairwise(bounds)
+                ([[operand.data.read_alone(low, high, axis)]], 0, None)
+                for low, high in itertools.pairwise(bounds.tolist())
             ]
     lines_each = float(bounds[-1]) / max(1, table.count)
     table.piece_bytes, table.block_bytes = (
@@ -128,13 +138,33 @@ def build_table(
     return table
 
 
-def gather(operand: Operand, compute: Compute) -> Any:
-    """A whole array on the client. Only for the short side of a problem."""
-    reader = reader_of(operand)
-    if reader is not None:
-        return plain(reader.read(0, reader.shape[0], 0, ReadLog()))
-    blocks = np.array(operand.data.to_delayed(), dtype=object)
-    return assemble(compute(blocks.reshape(len(blocks), -1).tolist()))
+def gather(operands: dict[str, Operand], compute: Compute) -> dict[str, Any]:
+    """All but ``A``, whole and on the client. Only for the short side of a problem."""
+    sides = {name: operand for name, operand in operands.items() if name != "A"}
+    grids, indexes, shuffled = _grids(sides, 0, np.inf)
+    if shuffled:
+        raise separate_runs(list(operands))
+    *blocks, found = compute([*(g.blocks for g in grids.values()), indexes]) if grids else [[]]
+    _check_partition_labels(operands, found)
+    whole = {name: assemble(grid) for name, grid in zip(grids, blocks, strict=True)}
+    return whole | {
+        n: op.data.read_alone(0, op.shape[0]) for n, op in sides.items() if n not in whole
+    }
+
+
+def _check_partition_labels(operands: dict[str, Operand], indexes: list[Any]) -> None:
+    """Compare the labels of the Dask frames, which agree, with those of the other inputs."""
+    if indexes:
+        first, *rest = [index for index in indexes if len(index)] or indexes
+        lazy = next(name for name, op in operands.items() if frames.is_dask_frame(op.data))
+        for name, operand in operands.items():
+            if operand.row_labels is not None:
+                check_labels({lazy: RowLabels(first.append(rest)), name: operand.row_labels})
+
+
+def is_shuffled(operand: Operand) -> bool:
+    """Whether this is a Dask array whose rows come in another order each time."""
+    return isinstance(operand.data, da.Array) and bool(shuffles_in(operand.data.__dask_graph__()))
 
 
 def _length(block: Any) -> int:
@@ -146,26 +176,34 @@ def is_persisted(data: Any) -> bool:
     return isinstance(data, da.Array) and len(futures_of(data)) == len(data.__dask_graph__())
 
 
-def _grids(operands: dict[str, Operand], axis: int, most_bytes: float) -> dict[str, _Grid]:
-    grids = {}
-    if any(frames.is_dask_frame(operand.data) for operand in operands.values()):
-        tables = {
-            name: operand.labelled
-            for name, operand in operands.items()
-            if frames.is_dask_frame(operand.labelled) or frames.is_pandas(operand.labelled)
-        }
-        for name, parts in frames.partitions(tables).items():
-            grids[name] = _Grid([[part] for part in parts], [None, None])
-    arrays = {name: op.data for name, op in operands.items() if isinstance(op.data, da.Array)}
+def _grids(
+    operands: dict[str, Operand], axis: int, most_bytes: float
+) -> tuple[dict[str, _Grid], list[Any], bool]:
+    """The blocks of the lazy inputs, the indexes of any frames, and whether they are shuffled."""
+    lazy = {name: op.data for name, op in operands.items() if reader_of(op) is None}
+    tables = {name: data for name, data in lazy.items() if frames.is_dask_frame(data)}
+    parts = delayed_partitions(tables) if tables else {}
+    indexes = parts.pop(INDEX, [])
+    grids = {name: _Grid([[part] for part in found], [None, None]) for name, found in parts.items()}
+    arrays = {name: data for name, data in lazy.items() if name not in tables}
+    graphs = [value.__dask_graph__() for value in (*arrays.values(), *indexes[:1])]
+    shuffles = set().union(*map(shuffles_in, graphs))
+    check_one_run(list(operands), lazy, shuffles)
     lines = block_lines(operands["A"], axis, most_bytes) if "A" in arrays else None
-    if lines and lines < max(arrays["A"].chunks[axis]):
-        arrays["A"] = arrays["A"].rechunk({axis: lines})
+    if lines and lines < max(sizes := arrays["A"].chunks[axis]):
+        # Blocks are only split: Dask would cast blocks that it joins to the dtype of the first.
+        split = [min(lines, size - i) for size in sizes for i in range(0, size or 1, lines)]
+        arrays["A"] = arrays["A"].rechunk({axis: tuple(split)}, method="tasks")
+    return grids | _array_grids(arrays), indexes, bool(shuffles)
+
+
+def _array_grids(arrays: dict[str, Any]) -> dict[str, _Grid]:
     if not arrays:
-        return grids
+        return {}
     # One graph, optimised once. `dask.optimize` would fuse what they share into each of them.
     merged = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays.values()))
     keys = [array.__dask_keys__() for array in arrays.values()]
-    layer = f"mihs-blocks-{uuid.uuid4().hex}"
+    layer, grids = f"mihs-blocks-{uuid.uuid4().hex}", {}
     graph = HighLevelGraph.from_collections(layer, dict(da.Array.__dask_optimize__(merged, keys)))
     for (name, array), nested in zip(arrays.items(), keys, strict=True):
         rows: Any = nested if array.ndim == 2 else [[key] for key in nested]

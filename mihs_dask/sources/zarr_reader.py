@@ -2,19 +2,17 @@
 
 import itertools
 import math
-import os
 import time
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import zarr
-from zarr.storage import MemoryStore, StorePath, WrapperStore
 
-from mihs_dask.errors import ClusterError, InputError
+from mihs_dask.errors import InputError
 from mihs_dask.protocol import Array
-from mihs_dask.sources.chunk_files import check_blosc, chunk_files, codec_names, local_folder
+from mihs_dask.sources.chunk_files import chunk_files, codec_names, local_folder
 from mihs_dask.sources.packing import packing_of
+from mihs_dask.sources.read_only import check_visible, read_only, watched
 from mihs_dask.sources.readers import Reader, ReadLog
 from mihs_dask.sources.stores import redact
 
@@ -22,37 +20,20 @@ _RETRY_PAUSES = (0.1, 0.5, 2.0)
 Box = tuple[slice, ...]
 
 
-class _Watched(WrapperStore[Any]):
-    """Notes absent keys, and tells a failed transfer from a failed decoding."""
-
-    def __init__(self, store: Any, blosc: bool) -> None:
-        super().__init__(store)
-        self.blosc = blosc
-        self.absent: set[str] = set()
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        try:
-            data = await super().get(key, prototype, byte_range)
-        except Exception as error:  # each backend has error classes of its own
-            raise ConnectionError(f"{key}: {type(error).__name__}: {error}") from None
-        if data is None:
-            self.absent.add(key)
-        elif not len(data):
-            raise ValueError("it is empty")  # zarr would take an empty shard for an absent one
-        elif self.blosc:
-            check_blosc(data.as_numpy_array().data)
-        return data
-
-
 class ZarrReader(Reader):
+    is_store = True
+
     def __init__(self, name: str, array: Any, unpack: bool = True) -> None:
+        array, self.portable = read_only(array)
         self.name, self.array = name, array
         self.shape, self.chunks = tuple(array.shape), tuple(array.chunks)
-        self.packing = packing_of(array) if unpack else None
+        # xarray takes the fill value of format 2 for the mark of a missing entry.
+        marked = array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs
+        fill = array.metadata.fill_value if marked else None
+        self.packing = packing_of(name, dict(array.attrs), array.dtype, fill) if unpack else None
         self.dtype = np.result_type(array.dtype, float) if self.packing else np.dtype(array.dtype)
         self.folder, self.files = local_folder(array), chunk_files(array)
         self.codecs = codec_names(array)
-        self.portable = not isinstance(array.store, MemoryStore)
         self.chunk_bytes = math.prod(self.chunks) * self.dtype.itemsize
 
     def __repr__(self) -> str:
@@ -96,17 +77,8 @@ class ZarrReader(Reader):
                     raise OSError(message) from None
                 time.sleep(pause)
         if len(log.absent) > known:
-            self._check_visible()
+            check_visible(self.name, self.array)
         return self.packing.decode(values) if self.packing else values
-
-    def _check_visible(self) -> None:
-        """Where the store itself is out of sight, every chunk would read as the fill value."""
-        names = ("zarr.json", ".zarray")
-        if self.folder and not any(os.path.exists(os.path.join(self.folder, n)) for n in names):
-            raise ClusterError(
-                f"{self.name}: the store {self.folder} is gone, or a worker cannot see it. "
-                f"Put it on a file system that all workers share, or in an object store."
-            )
 
     def _cells(self, box: Box) -> Iterator[tuple[tuple[int, ...], Box]]:
         """The chunks that meet ``box``, each with its part of the box."""
@@ -153,10 +125,7 @@ class ZarrReader(Reader):
         return out
 
     def _through_zarr(self, box: Box, log: ReadLog) -> Array:
-        store = _Watched(self.array.store, blosc=self.codecs[-1] == "blosc")
-        array: Any = zarr.Array(
-            zarr.AsyncArray(self.array.metadata, StorePath(store, self.array.path))
-        )
+        array = watched(self.array)
         try:
             values = np.asarray(array[box])
         except (ConnectionError, MemoryError):
@@ -170,7 +139,7 @@ class ZarrReader(Reader):
                 except Exception as error:
                     raise self._damaged(index, error) from None
             raise ConnectionError(str(whole)) from None
-        log.absent.update((self.name, key) for key in store.absent)
+        log.absent.update((self.name, key) for key in array.store.absent)
         return values
 
 

@@ -1,0 +1,247 @@
+"""The one door for data: whatever a user passes becomes an `Operand`, from metadata alone."""
+
+import array as builtin_array
+import os
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import scipy.sparse as sp
+import zarr
+from dask.array.utils import meta_from_array
+from dask.highlevelgraph import HighLevelGraph
+from scipy.sparse.linalg import LinearOperator
+
+from mihs_dask.errors import InputError
+from mihs_dask.sources import coordinates, files, frames, parquet
+from mihs_dask.sources.datasets import DatasetReader
+from mihs_dask.sources.frames import is_instance
+from mihs_dask.sources.labels import RowLabels
+from mihs_dask.sources.operands import Operand
+from mihs_dask.sources.read_only import WatchedSlices
+from mihs_dask.sources.readers import (
+    ArrayReader,
+    ColumnSubset,
+    FrameReader,
+    OperatorReader,
+    assemble,
+    plain,
+)
+from mihs_dask.sources.stores import open_array, open_node, redact
+from mihs_dask.sources.zarr_reader import ZarrReader
+
+NAMES_ATTRIBUTE = "mihs_columns"  # column names, on an array that `mihs convert` wrote
+_SEQUENCES = (list, tuple, range, memoryview, builtin_array.array)
+
+
+class UnknownContainer(InputError):
+    """It may have masks or labels that a conversion would lose."""
+
+
+def is_data_array(value: Any) -> bool:
+    return is_instance(value, "xarray", "DataArray")
+
+
+def open_operand(name: str, value: Any, storage_options: dict[str, Any] | None = None) -> Operand:
+    """Columns that are not numbers are refused later, by `Operand.numeric`, if they are used."""
+    if isinstance(value, Operand):
+        return value
+    if isinstance(value, str | os.PathLike):
+        return _from_location(name, os.fspath(value).rstrip("/") or "/", storage_options)
+    if isinstance(value, zarr.Group):
+        arrays = ", ".join(sorted(value.array_keys())) or "none"
+        raise InputError(f"{name} is a Zarr group, not an array. Its arrays are: {arrays}.")
+    if isinstance(value, zarr.Array):
+        return _from_zarr(name, value, None, None)
+    if isinstance(value, da.Array):
+        return _from_dask(name, value)
+    if isinstance(value, LinearOperator):
+        return Operand(name, OperatorReader(value), value.shape, np.dtype(value.dtype or float))
+    if sp.issparse(value) or is_instance(value, "sparse", "SparseArray"):
+        return _from_sparse(name, value)
+    if isinstance(value, (np.ndarray, *_SEQUENCES)):
+        array = _checked(name, _as_array(name, value))
+        return Operand(name, ArrayReader(array, array.dtype), array.shape, array.dtype)
+    if is_instance(value, "xarray", "DataArray", "Variable"):
+        return _from_xarray(name, value)
+    if (frame := frames.as_frame(name, value)) is not None:
+        return _from_frame(name, frame)
+    if hasattr(value, "__dlpack__"):  # a plain tensor: the protocol has no masks and no labels
+        return open_operand(name, np.from_dlpack(value))
+    if all(hasattr(value, needed) for needed in ("shape", "dtype", "__getitem__")):
+        reader = DatasetReader(name, _checked(name, value))
+        return Operand(name, reader, reader.shape, reader.dtype)
+    raise UnknownContainer(
+        f"{name} is a {type(value).__name__}, which is no array, frame or store that mihs_dask "
+        f"knows. Convert it to a NumPy array (a masked one if entries are missing) or a DataFrame."
+    )
+
+
+def take_columns(operand: Operand, positions: list[int] | int | None, name: str = "") -> Operand:
+    """These columns in this order, or all for None. One position gives an operand of one axis."""
+    if positions is None:
+        return operand
+    name, data, picked = name or operand.name, operand.data, np.ravel(positions).tolist()
+    if isinstance(data, FrameReader) or frames.is_dask_frame(data):
+        frame = data.data if isinstance(data, FrameReader) else data
+        return _from_frame(name, frames.take_columns(frame, positions))
+    if isinstance(data, da.Array):
+        # Blocks are joined here, since Dask would cast them all to the dtype of the first.
+        data = da.blockwise(
+            _take_block, "ik", data, "ij", picked, None, new_axes={"k": len(picked)},
+            meta=meta_from_array(data), concatenate=False,
+        )  # fmt: skip
+    elif isinstance(data, parquet.ParquetReader):
+        data = data.take(picked)
+        operand = replace(operand, refusal=data.refusal())
+    else:
+        data = ColumnSubset(data, picked)
+    if not np.ndim(positions):
+        return replace(operand, name=name, data=data, shape=operand.shape[:1], names=None)
+    names = operand.names and tuple(operand.names[j] for j in picked)
+    return replace(
+        operand, name=name, data=data, shape=(operand.shape[0], len(picked)), names=names
+    )
+
+
+def _take_block(row: list[Any], positions: list[int]) -> Any:
+    return assemble([row])[:, positions]
+
+
+def _checked(name: str, array: Any) -> Any:
+    if getattr(array.dtype, "kind", "O") not in "biufc":
+        raise InputError(
+            f"{name} has dtype {array.dtype}; it must hold real or complex numbers. "
+            f"Convert it, for example with astype(float)."
+        )
+    if len(array.shape) not in (1, 2):
+        raise InputError(f"{name} has shape {array.shape}; it needs one axis or two.")
+    return array
+
+
+def _as_array(name: str, value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
+    rows = set(map(type, value)) if isinstance(value, list | tuple) else set()
+    try:
+        if any(issubclass(kind, np.ma.MaskedArray) for kind in rows):
+            return np.ma.stack(value)
+        if rows and all(map(frames.is_pandas, value)):  # their entries are matched by name
+            return frames.values_of(type(value[0].to_frame())(list(value)), name)
+        return np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array: {error}") from None
+
+
+def _from_location(name: str, location: str, storage_options: dict[str, Any] | None) -> Operand:
+    if files.is_matrix_file(location):
+        return open_operand(name, files.load_matrix(location))
+    if location.lower().removesuffix(".gz").endswith((".csv", ".tsv", ".txt")):
+        raise InputError(f"{name}: turn {redact(location)} into a store with mihs convert first.")
+    node = open_node(name, location, storage_options)
+    if node is not None or not parquet.is_parquet(location):
+        array = (
+            node if isinstance(node, zarr.Array) else open_array(name, location, storage_options)
+        )
+        return _from_zarr(name, array, location, storage_options)
+    return from_parquet(name, location, storage_options)
+
+
+def from_parquet(name: str, location: str, storage_options: dict[str, Any] | None) -> Operand:
+    reader = parquet.ParquetReader(location, storage_options)
+    labels = RowLabels(reader.read_index, location) if reader.index else None
+    return Operand(
+        name, reader, reader.shape, reader.dtype, reader.names,
+        row_labels=labels, refusal=reader.refusal(),
+    )  # fmt: skip
+
+
+def _from_zarr(name: str, array: Any, location: str | None, storage_options: Any) -> Operand:
+    reader = ZarrReader(name, _checked(name, array))
+    labels, names = coordinates.stored_labels(reader.array, location, storage_options)
+    stored: Any = array.attrs.get(NAMES_ATTRIBUTE)
+    if stored and array.shape[1:] == (len(stored),):
+        names = tuple(map(str, stored))
+    dims = coordinates.dimension_names(array)
+    return Operand(name, reader, reader.shape, reader.dtype, names, row_labels=labels, dims=dims)
+
+
+def _from_sparse(name: str, value: Any) -> Operand:
+    matrix = _checked(name, value)
+    matrix = plain(matrix) if sp.issparse(matrix) else matrix
+    density = matrix.nnz / max(1, np.prod(matrix.shape, dtype=float))
+    density = density if getattr(matrix, "fill_value", 0) == 0 else None
+    reader = ArrayReader(matrix, matrix.dtype)
+    return Operand(name, reader, value.shape, matrix.dtype, density=density)
+
+
+def _from_frame(name: str, frame: Any) -> Operand:
+    (dtype, refusal), names = frames.describe(frame), frames.column_names(frame)
+    if frames.is_dask_frame(frame):
+        shape = (None,) if names is None else (None, len(names))
+        return Operand(name, frame, shape, dtype, names, refusal=refusal)
+    reader = FrameReader(frame, dtype)
+    labels = RowLabels(frame.index) if frames.is_pandas(frame) else None
+    return Operand(name, reader, reader.shape, dtype, names, row_labels=labels, refusal=refusal)
+
+
+def _from_xarray(name: str, labelled: Any) -> Operand:
+    variable = getattr(_checked(name, labelled), "variable", labelled)
+    if variable.chunks is None and {"source", "chunks"} & set(variable.encoding):
+        # It is backed by a file, and `.data` would load all of it.
+        meta = np.zeros((0,) * variable.ndim, variable.dtype)
+        data = da.from_array(WatchedSlices(name, variable), name=False, meta=meta)
+    else:
+        data = variable.data
+    rows, *columns = (getattr(labelled, "indexes", {}).get(dim) for dim in labelled.dims)
+    return replace(
+        open_operand(name, data),
+        names=None if not columns or columns[0] is None else tuple(map(str, columns[0])),
+        row_labels=None if rows is None else RowLabels(rows, coordinates=True),
+        dims=tuple(map(str, labelled.dims)),
+    )
+
+
+def _from_dask(name: str, array: da.Array) -> Operand:
+    if np.isnan(_checked(name, array).shape[1:]).any():
+        raise InputError(
+            f"{name} has an unknown number of columns. Call compute_chunk_sizes() on it first."
+        )
+    stored = _stored(array)
+    if stored is not None:
+        return Operand(name, ZarrReader(name, stored, unpack=False), array.shape, array.dtype)
+    shape = tuple(None if np.isnan(size) else int(size) for size in array.shape)
+    meta = meta_from_array(array)
+    sparse = hasattr(meta, "nnz") and getattr(meta, "fill_value", 0) == 0
+    density = 0.01 if sparse else None  # a guess, for planning
+    return Operand(name, _watched(name, array), shape, array.dtype, density=density)
+
+
+def _originals(array: da.Array) -> dict[str, Any]:
+    """What ``da.from_array`` was given in the making of ``array``, by its key in the graph."""
+    layers = getattr(array.__dask_graph__(), "layers", {})
+    return {k: v[k] for k, v in layers.items() if str(k).startswith("original-") and k in v}
+
+
+def _stored(array: da.Array) -> Any:
+    """The Zarr array behind an untouched ``da.from_zarr``, which tasks then read themselves."""
+    stored = _originals(array).get(f"original-{array.name}")
+    if not array.name.startswith("from-zarr-") or not isinstance(stored, zarr.Array):
+        return None
+    untouched = len(array.dask.layers) == 2
+    return (
+        stored if untouched and (stored.shape, stored.dtype) == (array.shape, array.dtype) else None
+    )
+
+
+def _watched(name: str, array: da.Array) -> da.Array:
+    """The same array, with the Zarr stores in its graph read-only and watched."""
+    originals = {k: v for k, v in _originals(array).items() if not isinstance(v, WatchedSlices)}
+    slices = {key: WatchedSlices(name, value) for key, value in originals.items()}
+    changed: Any = {key: {key: value} for key, value in slices.items() if value.arrays}
+    if not changed:
+        return array
+    graph: Any = array.__dask_graph__()
+    graph = HighLevelGraph({**graph.layers, **changed}, graph.dependencies)
+    return da.Array(graph, array.name, array.chunks, meta=meta_from_array(array))

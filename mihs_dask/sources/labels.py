@@ -1,0 +1,87 @@
+"""Matching columns by name, and comparing the labels of rows."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mihs_dask.errors import InputError
+
+BY_POSITION = "Take both from one table, or pass arrays to pair the rows by position."
+
+
+def match_columns(
+    name: str, found: Sequence[str] | None, wanted: Sequence[str] | None
+) -> list[int] | None:
+    """The positions of the ``wanted`` columns, or None if they are in place or have no names."""
+    if found is None or wanted is None or tuple(found) == tuple(wanted):
+        return None
+    places = {column: i for i, column in enumerate(found)}
+    absent = [column for column in wanted if column not in places]
+    numbering = [str(j) for j in range(len(wanted))]
+    if len(absent) == len(wanted) == len(found) and numbering in (list(found), list(wanted)):
+        return None  # a frame made from an array has numbers in place of names
+    if absent:
+        raise InputError(f"{name} lacks columns that the fit needs: {listed(absent)}.")
+    known = set(wanted)
+    if len(known) < len(wanted) or sum(column in known for column in found) > len(wanted):
+        raise InputError(f"Some column names of {name} occur twice. Rename them.")
+    return [places[column] for column in wanted]
+
+
+def listed(names: Sequence[str], most: int = 30) -> str:
+    return ", ".join(map(repr, names[:most])) + (", …" if len(names) > most else "")
+
+
+@dataclass(frozen=True)
+class RowLabels:
+    """A pandas index, or a function that reads one."""
+
+    index: Any
+    origin: str | None = None  # inputs of one origin have the same labels, without reading them
+    coordinates: bool = False  # they are xarray's
+
+    def load(self) -> Any:
+        return self.index() if callable(self.index) else self.index
+
+
+def check_labels(labels: dict[str, RowLabels], lenient: bool = False) -> None:
+    """Refuse inputs whose rows have different labels.
+
+    ``lenient`` follows scikit-learn, which pairs rows by position: only the same labels in another
+    order are refused, and other differences warn.
+    """
+    names = list(labels)
+    for i, name in enumerate(names):
+        for earlier in names[:i]:
+            fault = _difference(labels[earlier], labels[name])
+            if fault is None:
+                continue
+            message = f"{earlier} and {name} do not line up: {fault}."
+            if not lenient or "order" in fault:
+                raise InputError(f"{message} {BY_POSITION}")
+            warnings.warn(f"{message} Their rows are paired by position.", stacklevel=2)
+
+
+def _difference(one: RowLabels, other: RowLabels) -> str | None:
+    if one.origin is not None and one.origin == other.origin:
+        return None
+    first, second = one.load(), other.load()
+    if len(first) != len(second):
+        return f"{len(first)} rows meet {len(second)} rows"
+    levels = set(first.names)
+    if len(levels) == first.nlevels == second.nlevels > 1 and levels == set(second.names):
+        second = second.reorder_levels(first.names)
+    if first.equals(second) or (first.nlevels == 1 and first.tolist() == second.tolist()):
+        return None
+    if one.coordinates != other.coordinates:
+        index, coordinates = (second, first) if one.coordinates else (first, second)
+        if _is_numbering(index) and coordinates.dtype.kind not in "iuf":
+            return None  # pandas' default index says nothing about dates or text
+    what = "row coordinates" if one.coordinates and other.coordinates else "row labels"
+    reordered = first.nlevels == second.nlevels and set(first) == set(second)
+    return f"their {what} differ" + (" in order" if reordered else "")
+
+
+def _is_numbering(index: Any) -> bool:
+    return index.name is None and index.nlevels == 1 and index.tolist() == [*range(len(index))]

@@ -1,0 +1,70 @@
+"""The partitions of Dask frames: columns by name, and rows that line up."""
+
+from typing import Any
+
+import dask
+
+from mihs_dask.errors import InputError
+from mihs_dask.protocol import Array
+from mihs_dask.sources import frames
+from mihs_dask.sources.labels import BY_POSITION, RowLabels, check_labels, match_columns
+
+INDEX = "index"
+
+
+def partition_values(partition: Any, name: str, columns: tuple[str, ...] | None) -> Array:
+    """The declared ``columns``: Dask does not see to it that a partition has them in order."""
+    name = f"A partition of {name}"
+    order = match_columns(name, frames.column_names(partition), columns) if len(partition) else None
+    values = frames.values_of(partition if order is None else partition.iloc[:, order], name)
+    return values if len(partition) or columns is None else values.reshape(0, len(columns))
+
+
+def _pack(*partitions: Any, columns: dict[str, Any]) -> Any:
+    import pandas as pd
+
+    parts = dict(zip(columns, partitions, strict=True))
+    check_labels({name: RowLabels(part.index) for name, part in parts.items()})
+    packed = {name: partition_values(part, name, columns[name]) for name, part in parts.items()}
+    return pd.Series([packed | {INDEX: partitions[0].index}], dtype=object)
+
+
+def _unpack(packed: Any, name: str) -> Any:
+    return packed.iloc[0][name]
+
+
+def delayed_partitions(lazy: dict[str, Any]) -> dict[str, list[Any]]:
+    """The NumPy partitions of Dask frames that line up, and under ``INDEX`` their labels.
+
+    They go through one expression, since Dask optimises separate ones apart and would run the
+    pipeline that they share once for each.
+    """
+    import dask.dataframe as dd
+
+    first = next(iter(lazy))
+    packed = dd.map_partitions(
+        _pack,
+        *(_partitioned_like(lazy[first], first, frame, name) for name, frame in lazy.items()),
+        columns={name: frames.column_names(frame) for name, frame in lazy.items()},
+        meta=(None, object),
+        align_dataframes=False,
+        enforce_metadata=False,
+        transform_divisions=False,
+    ).to_delayed()
+    unpack = dask.delayed(_unpack, pure=False)
+    return {name: [unpack(part, name) for part in packed] for name in (*lazy, INDEX)}
+
+
+def _partitioned_like(anchor: Any, anchor_name: str, frame: Any, name: str) -> Any:
+    if frame is anchor:
+        return frame
+    known = anchor.known_divisions and frame.known_divisions
+    ours, theirs = anchor.divisions, frame.divisions
+    if known and ours != theirs and ours[0] <= theirs[0] and theirs[-1] <= ours[-1]:
+        return frame.repartition(divisions=list(ours), force=True)
+    if frame.npartitions == anchor.npartitions:
+        return frame
+    raise InputError(
+        f"{anchor_name} and {name} do not line up: they are partitioned differently, and their "
+        f"indexes do not tell which rows belong together. {BY_POSITION}"
+    )

@@ -1,0 +1,103 @@
+"""Finding the shuffles behind lazy inputs.
+
+Dask's disk and peer-to-peer shuffles put a partition's rows in another order each time they run.
+So two inputs line up only if they come from the same run. Each run has a task called a barrier.
+"""
+
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from distributed import futures_of
+
+from mihs_dask.errors import InputError
+
+_PATIENCE_SECONDS = 60
+
+
+def _materialised(graph: Any) -> list[Mapping[Any, Any]]:
+    layers = getattr(graph, "layers", None)
+    return [graph] if layers is None else [x for x in layers.values() if x.is_materialized()]
+
+
+def _name(key: Any) -> str:
+    return str(key[0] if isinstance(key, tuple) else key)
+
+
+def shuffles_in(graph: Any) -> set[Any]:
+    """The barriers of the shuffles that ``graph`` runs. Rechunking has one too, and keeps order."""
+    return {
+        key
+        for layer in _materialised(graph)
+        for key in layer
+        if "barrier" in _name(key) and "rechunk" not in str(getattr(layer[key], "dependencies", ""))
+    }
+
+
+def _ancestry_probe() -> Callable[..., list[str] | None]:
+    # Nested, so that it is pickled by value and runs on a scheduler without the package.
+    def barriers(keys: list[Any], dask_scheduler: Any) -> list[str] | None:
+        if any(key not in dask_scheduler.tasks for key in keys):
+            return None
+        waiting = [dask_scheduler.tasks[key] for key in keys]
+        seen = set(waiting)
+        while waiting:
+            new = set(waiting.pop().dependencies) - seen
+            seen |= new
+            waiting += new
+        found = [task for task in seen if "barrier" in str(task.key)]
+        return [str(task.key) for task in found if "rechunk" not in str(task.dependencies)]
+
+    return barriers
+
+
+def _past_shuffles(collection: Any, graph: Any) -> set[str]:
+    """The shuffles that ran when the data of ``collection`` was persisted.
+
+    A scheduler remembers them. Without one, only the names of the stored results tell of a merge.
+    """
+    if futures := futures_of(collection):
+        keys, deadline = [future.key for future in futures], time.monotonic() + _PATIENCE_SECONDS
+        # A graph that was just submitted may not have reached the scheduler yet.
+        while (found := futures[0].client.run_on_scheduler(_ancestry_probe(), keys)) is None:
+            if (
+                any(future.status in ("cancelled", "error") for future in futures)
+                or time.monotonic() > deadline
+            ):
+                break
+            time.sleep(0.02)
+        return set(found or ())
+    return {
+        _name(key)
+        for layer in _materialised(graph)
+        for key, node in layer.items()
+        if "blockwisemerge" in _name(key) and key[1:] == (1,) and not _has_inputs(node)
+    }
+
+
+def _has_inputs(node: Any) -> bool:
+    return isinstance(node, tuple) or bool(getattr(node, "dependencies", None))
+
+
+def check_one_run(names: list[str], collections: dict[str, Any], shuffles: set[Any]) -> None:
+    """Refuse inputs unless each comes from all of the ``shuffles`` that their joint graph runs.
+
+    ``names`` lists all inputs, and ``collections`` holds the lazy ones.
+    """
+    if len(names) < 2 or (not shuffles and len(collections) < 2):
+        return
+    graphs = {name: collection.__dask_graph__() for name, collection in collections.items()}
+    apart = [name for name in names if len(shuffles_in(graphs.get(name, {}))) < len(shuffles)]
+    past = [_past_shuffles(collections[name], graph) for name, graph in graphs.items()]
+    if apart or len({frozenset(found) for found in past if found}) > 1:
+        raise separate_runs(names)
+
+
+def separate_runs(names: list[str]) -> InputError:
+    return InputError(
+        f"{', '.join(names[:-1])} and {names[-1]} do not line up: they would come from separate "
+        f"runs of a shuffle (merge, sort_values, set_index or shuffle), and each run orders the "
+        f"rows differently. Pass the frames of one table, as in solve(table[features], "
+        f"table[target]), without values, persist or compute on either. Or persist the whole "
+        f"table first."
+    )
