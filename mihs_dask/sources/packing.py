@@ -61,7 +61,7 @@ def _number(name: str, attrs: dict[str, Any], key: str) -> Any:
     value = np.asarray(attrs[key])
     if value.size != 1 or value.dtype.kind not in "iuf":
         raise InputError(f"{name} has the attribute {key} = {attrs[key]!r}; it must be a number.")
-    return value.item() if value.ndim else attrs[key]
+    return value.flat[0] if value.ndim else attrs[key]
 
 
 def _decoded_dtype(stored: Any, scale: Any, offset: Any) -> Any:
