@@ -13,6 +13,7 @@ from mihs_dask.errors import ConvergenceWarning
 from mihs_dask.fit import Fit, Iteration
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.methods import statistics
+from mihs_dask.methods.accuracy import Rounding
 from mihs_dask.methods.base import Job, Outcome, Status
 from mihs_dask.methods.precise import refine
 from mihs_dask.passes.primal import Correction, RowProblem
@@ -23,7 +24,7 @@ from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
 from mihs_dask.planning.planner import Decision, Planner
 from mihs_dask.predict import Labels
-from mihs_dask.protocol import Array, Request, Summary, norms
+from mihs_dask.protocol import STEEP, Array, Point, Request, Summary, grading, norms
 from mihs_dask.sources.operands import Operand
 
 _NO_DIGITS = 0.1  # an error from which even the best possible answer deserves a warning
@@ -70,7 +71,7 @@ class _Solve:
                 checkpoint.check_data(data_digest(self.problem))
             start = None if decision.design.dual else options.x0
             while True:
-                job = self._job(decision, start)
+                job = self._job(decision, start, planner.most_bytes)
                 try:
                     return self._conclude(job, job.design.method._run(job), decision.plan)
                 except Unresolved as failure:
@@ -86,13 +87,17 @@ class _Solve:
     def _max_iter(self, job: Job) -> int:
         return self.options.max_iter or job.design.method._default_max_iter
 
-    def _job(self, decision: Decision, start: Array | None) -> Job:
+    def _job(self, decision: Decision, start: Array | None, most_bytes: float) -> Job:
         options, checkpoint, design = self.options, self.checkpoint, decision.design
         if checkpoint is not None:
             checkpoint.begin(design)
         self.problem.journal = checkpoint
         summary = self.problem.summarise(design.request)
         self.problem.journal = None
+        least_lam = 0.0 if options.rule else float(options.lam.min())
+        if design.dual and self.problem.split(least_lam, most_bytes):
+            del summary
+            summary = self.problem.summarise(design.request)
         job = Job(self.problem, design, summary, options.lam, options.tol, 0, start, self._record)
         job.max_iter = max(1, self._max_iter(job) - len(self.history))
         if checkpoint is not None:
@@ -130,8 +135,15 @@ class _Solve:
 
     def _conclude(self, job: Job, outcome: Outcome, plan: Plan) -> Fit:
         problem, shaped = self.problem, self._shaped
-        x, intercept, rss = problem.conclude(outcome.x, outcome.rss)
+        x, intercept, rss = problem.conclude(outcome.x, outcome.rss, np.nan_to_num(outcome.lam))
         error, status, dof = outcome.error, outcome.status, outcome.dof
+        if self.options.observations is not None and outcome.model is not None:
+            # The rows are a triangle from a QR, whose rounding no refinement on them can undo.
+            rounding = Rounding(outcome.model, job.summary, dual=False)
+            inherited = rounding.of_summary(Point(x, 0 * x, rss), 0 * x, outcome.lam)
+            error = np.maximum(error, inherited)
+        if status is Status.CONVERGED and error.max() > job.tol:
+            status = Status.ROUNDING_LIMIT
         if self.options.precise and status.converged:
             correction = Correction(problem, x, outcome.lam)
             fine = refine(job, outcome, correction)
@@ -170,7 +182,7 @@ class _Solve:
         )
         # Where b has nothing in the range of A, x is zero and a relative error means nothing.
         matters = norms(job.summary.scale[:, None] * outcome.x) > 1e-10 * job.summary.target_scale
-        _warn(fit, bool((matters & (error >= _NO_DIGITS)).any()))
+        _warn(fit, bool((matters & (error >= _NO_DIGITS)).any()), problem.column_sizes)
         return fit
 
     def _statistics(
@@ -204,7 +216,7 @@ class _Solve:
         return factor.rank, dof, {name: self._shaped(value) for name, value in extras.items()}
 
 
-def _warn(fit: Fit, meaningless: bool) -> None:
+def _warn(fit: Fit, meaningless: bool, sizes: Array) -> None:
     if not fit.converged:
         message = f"Not converged. {fit.status.value}"
     elif meaningless:
@@ -212,4 +224,11 @@ def _warn(fit: Fit, meaningless: bool) -> None:
     else:
         return
     message += f" The estimated relative error is {fit.error_estimate:.1e}."
+    if grading(sizes) > STEEP:
+        j = int(sizes.argmax())
+        name = f"{j} (counting from 0)" if fit.feature_names is None else repr(fit.feature_names[j])
+        message += (
+            f" Column {name} is about {grading(sizes):.0e} times as large as the smallest; put "
+            f"the columns in comparable units."
+        )
     warnings.warn(message, ConvergenceWarning, stacklevel=6)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 EPS = 2.0**-53
+STEEP = 1e4  # the ratio of column norms from which the small columns need care of their own
 
 
 @dataclass
@@ -109,6 +110,11 @@ def norms(v: Array) -> Array:
     size = np.abs(v)
     peak = size.max(axis=0, initial=0.0)
     return peak * np.linalg.norm(size / np.where(peak > 0, peak, 1.0), axis=0)
+
+
+def grading(sizes: Array) -> float:
+    """The ratio of the largest to the smallest of those sizes that are not zero."""
+    return max(1.0, float(sizes.max(initial=0.0) / sizes[sizes > 0].min(initial=np.inf)))
 
 
 def ratio(top: Any, bottom: Any) -> Array:

@@ -1,16 +1,17 @@
 """Folds of the dual form, whose blocks are rows of ``Aᵀ``: whole columns of ``A``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from mihs_dask.folds import Accumulator
-from mihs_dask.kernels.block import Block
-from mihs_dask.protocol import Array
+from mihs_dask.kernels.block import Block, dense
+from mihs_dask.kernels.sparse import scale_rows
+from mihs_dask.protocol import Array, norms
 
 
 @dataclass(frozen=True)
@@ -20,8 +21,20 @@ class ColumnView:
     dtype: Any
     keep: Array | None
     anchor: int | None  # subtract this kept row of A from the others
+    skipped: Array | None = None  # columns of A that read as zero
 
     def __call__(self, block: Block) -> Block:
+        block = self._whole(block)
+        if self.skipped is None or not len(skipped := _within(block, self.skipped)):
+            return block
+        mask = np.ones(block.rows)
+        mask[skipped] = 0
+        a = block.a
+        if isinstance(a, LinearOperator):
+            return replace(block, a=aslinearoperator(sp.diags_array(mask)) @ a)
+        return replace(block, a=scale_rows(a, mask) if sp.issparse(a) else a * mask[:, None])
+
+    def _whole(self, block: Block) -> Block:
         a = block.a
         if isinstance(a, LinearOperator):
             return replace(block, a=a.T.H)
@@ -34,14 +47,30 @@ class ColumnView:
         return replace(block, a=a)
 
 
-class Viewed:
-    """Another accumulator, fed through a ``ColumnView``."""
+def _within(block: Block, indices: Array) -> Array:
+    """The places in the block of those columns that it holds."""
+    return indices[(indices >= block.start) & (indices < block.start + block.rows)] - block.start
 
-    def __init__(self, view: ColumnView, make: Callable[[], Accumulator]) -> None:
-        self.view, self.inner = view, make()
+
+class Viewed:
+    """Another accumulator, fed through a ``ColumnView``.
+
+    The products with random ``probes`` estimate the norm of each column of ``A``.
+    """
+
+    def __init__(
+        self, view: ColumnView, make: Callable[[], Accumulator], probes: Array | None = None
+    ) -> None:
+        self.view, self.inner, self.probes = view, make(), probes
+        self.sizes: dict[int, Array] = {}
 
     def add(self, block: Block) -> None:
-        self.inner.add(self.view(block))
+        block = self.view(block)
+        self.inner.add(block)
+        if self.probes is not None:
+            with np.errstate(over="ignore", invalid="ignore"):  # the first pass reports these
+                for tile in _tiles(block):
+                    self.sizes[tile.start] = norms((tile.a @ self.probes).T)
 
     def pack(self) -> None:
         if hasattr(self.inner, "pack"):
@@ -49,12 +78,43 @@ class Viewed:
 
     def merge(self, other: "Viewed") -> None:
         self.inner.merge(other.inner)
+        self.sizes.update(other.sizes)
 
     def export(self) -> dict[str, Array]:
-        return self.inner.export()  # type: ignore[attr-defined]
+        sizes = {"column_sizes": joined(self.sizes)} if self.sizes else {}
+        return self.inner.export() | sizes  # type: ignore[attr-defined]
 
     def restore(self, arrays: dict[str, Array]) -> None:
         self.inner.restore(arrays)  # type: ignore[attr-defined]
+        if "column_sizes" in arrays:
+            self.sizes = {0: arrays["column_sizes"]}
+
+
+def _tiles(block: Block) -> Iterable[Block]:
+    return [block] if isinstance(block.a, LinearOperator) else block.tiles()
+
+
+def joined(pieces: dict[int, Array]) -> Array:
+    return np.concatenate([pieces[start] for start in sorted(pieces)])
+
+
+class Picked:
+    """The columns of ``A`` with these sorted indices, as rows of the blocks."""
+
+    def __init__(self, indices: Array) -> None:
+        self.indices = indices
+        self.pieces: dict[int, Array] = {}
+
+    def add(self, block: Block) -> None:
+        places = _within(block, self.indices)
+        if isinstance(block.a, LinearOperator):
+            for j in places:
+                self.pieces[j] = block.a.rmatmat(np.eye(block.rows, 1, -j)).conj().T
+        else:
+            self.pieces[block.start] = dense(block.a[places])
+
+    def merge(self, other: "Picked") -> None:
+        self.pieces.update(other.pieces)
 
 
 class BadRows:
@@ -85,7 +145,7 @@ class Coefficients:
 
     def add(self, block: Block) -> None:
         operator = isinstance(block.a, LinearOperator)
-        for tile in [block] if operator else block.tiles():
+        for tile in _tiles(block):
             a = self.view(tile).a
             x = self.pieces[tile.start] = a @ self.dual
             self.fitted += a.rmatmat(x) if operator else a.conj().T @ x

@@ -17,7 +17,7 @@ from mihs_dask.hessian.model import Model, Unresolved
 from mihs_dask.kernels.lapack import absorb_rows
 from mihs_dask.kernels.qr import TILE_ROWS, GrowingFactor
 from mihs_dask.kernels.threads import blas_threads, side_by_side
-from mihs_dask.protocol import EPS, Array, Point, dot, norms
+from mihs_dask.protocol import EPS, STEEP, Array, Point, dot, grading, norms
 
 # On columns of unit norm, whatever the number of rows. NIST's Filip needs it below 1e-10.
 RANK_CUTOFF = 2e-13
@@ -36,6 +36,9 @@ class Factor(Model):
 
     def __init__(self, R: Array, scale: Array, order: Array, blend: Array | None = None) -> None:
         self.order, self.rank = len(scale), len(R)
+        steep = grading(scale) > STEEP
+        if steep and blend is not None and blend.size:
+            R, order, blend = _with_large_basis(R, scale, order, blend)
         self._basic, self._others, self._blend = order[: len(R)], order[len(R) :], blend
         self._R = np.asfortranarray(R * scale[self._basic])
         self._penalised: dict[float, Array] = {}
@@ -44,6 +47,7 @@ class Factor(Model):
             # Rounding noise in `blend` would be blown up by columns of very different scales.
             noise = 100 * EPS / smallest_eigenvalue(R) ** 0.5 * np.maximum(norms(blend), 1)
             blend = np.where(np.abs(blend) < np.minimum(noise, 1e-9), 0, blend)
+            self._blend = blend if steep else self._blend
             vectors = _null_vectors(blend, scale, order)
             support = np.flatnonzero(vectors.any(axis=1))
             support = support[np.argsort(scale[support], kind="stable")]  # large entries first
@@ -101,6 +105,20 @@ class Factor(Model):
         if self.null is not None:
             rows[:, self._others] = self.unit_triangle() @ self._blend * self.scale[self._others]
         return rows
+
+
+def _with_large_basis(
+    R: Array, scale: Array, order: Array, blend: Array
+) -> tuple[Array, Array, Array]:
+    """Make the large columns basic. Small ones would need huge coefficients, which then cancel."""
+    # The weights span nine decades at most, so that rounding noise outweighs no small column.
+    weights = (scale[order] / scale.max()) ** min(1, 9 / np.log10(grading(scale)))
+    T, pivots = scipy.linalg.qr(np.hstack([R, R @ blend]) * weights, mode="r", pivoting=True)
+    T /= weights[pivots]
+    basic = np.asfortranarray(T[:, : len(R)])
+    if smallest_eigenvalue(basic) < RANK_CUTOFF**2:
+        return R, order, blend
+    return basic, order[pivots], triangular_solve(basic, T[:, len(R) :])
 
 
 def _null_vectors(blend: Array, scale: Array, order: Array) -> Array:

@@ -5,8 +5,9 @@ import scipy.linalg
 
 from mihs_dask.hessian.cholesky import smallest_eigenvalue, times
 from mihs_dask.hessian.factor import Factor
+from mihs_dask.hessian.jacobi import jacobi_svd
 from mihs_dask.hessian.model import PathModel
-from mihs_dask.protocol import EPS, Array
+from mihs_dask.protocol import EPS, STEEP, Array
 
 # With lam this far below every eigenvalue, the ridge solution is the plain one to ten digits.
 NEGLIGIBLE = 1e-10
@@ -71,10 +72,13 @@ class Spectrum(BasisModel):
 
     _factor: Factor | None = None
 
-    def __init__(self, rows: Array, by_gram: bool) -> None:
+    def __init__(self, rows: Array, by_gram: bool, graded: bool = False) -> None:
         """``by_gram`` is several times faster than the SVD, and squares the condition number."""
         m, d = rows.shape
-        if not by_gram or not m:
+        if graded and m:
+            values, basis = jacobi_svd(rows)
+            values, noise = values**2, 0.0
+        elif not by_gram or not m:
             _, values, right = scipy.linalg.svd(rows, full_matrices=False, check_finite=False)
             values, basis = values**2, right.conj().T
             noise = values.max(initial=0.0) * (1e3 * EPS) ** 2
@@ -95,7 +99,7 @@ class Spectrum(BasisModel):
     def of_factor(cls, factor: Factor, by_gram: bool) -> "Spectrum":
         rows, evenness = factor.rows(), factor.scale.min() / factor.scale.max()
         by_gram = by_gram and smallest_eigenvalue(factor.unit_triangle()) * evenness**2 > 1e-9
-        spectrum = cls(rows, by_gram)
+        spectrum = cls(rows, by_gram, graded=evenness * STEEP < 1)
         if by_gram and spectrum._values.min(initial=np.inf) < 1e-9 * spectrum.largest:
             spectrum = cls(rows, by_gram=False)
         spectrum.rank, spectrum.null = factor.rank, factor.null

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mihs_dask.protocol import EPS, Array, Point, dot
+from mihs_dask.protocol import EPS, STEEP, Array, Point, dot
 from mihs_dask.regularization.rules import GCV
 from mihs_dask.regularization.search import Search
 
@@ -39,9 +39,11 @@ class Penalty:
         if self.curve is not None and np.isfinite(search.sketch_size):
             # A leap to a tiny lam stirs up errors that make the next choice leap back.
             before = np.zeros(len(free)) if self.refuted is None else self.refuted
+            # Steep columns leave decades without an eigenvalue, where a short step shows nothing.
+            fall = _STEEPEST_FALL * (grading**2 if (grading := search.model.grading) > STEEP else 1)
             leap = free & (choice.lam > _STEEPEST_FALL**2 * self.lam)
             self.refuted = np.where(leap, self.lam, before)
-            choice.lam = np.maximum(choice.lam, self.lam / _STEEPEST_FALL)
+            choice.lam = np.maximum(choice.lam, self.lam / fall)
         if self.curve is not None and self.curve.shape != choice.curve.shape:
             # From a checkpoint that was written under another model, with another grid.
             places = np.linspace(0, self.curve.shape[1] - 1, choice.curve.shape[1])

@@ -20,7 +20,7 @@ from mihs_dask.methods.base import Job, Outcome, SketchTooSmall, Status
 from mihs_dask.methods.hybrid import Penalty
 from mihs_dask.methods.momentum import Fixed, Stepper
 from mihs_dask.methods.start import compressed_point, compressed_solution, expected_lam
-from mihs_dask.protocol import EPS, Array, Point, dot, norms, ratio
+from mihs_dask.protocol import EPS, STEEP, Array, Point, dot, grading, norms, ratio
 from mihs_dask.regularization.rules import GCV, Rule
 from mihs_dask.regularization.search import Search
 
@@ -180,7 +180,9 @@ class Loop:
         # The answer takes one more step than the point whose error this is.
         shrink = np.clip(1.5 * np.sqrt(penalty.dof / self.size), 0.3, 1.0)
         request = job.summary.request
-        error = monitor.update(energy, size, moving) * (shrink if request.steers else 1.0)
+        # With steep columns a few directions make up the error, and one step may leave them be.
+        shrinks = request.steers and grading(job.summary.scale) <= STEEP
+        error = monitor.update(energy, size, moving) * (shrink if shrinks else 1.0)
         if free and request.exact:
             error, finished = self._judge_summary(base, step)
         else:

@@ -10,15 +10,16 @@ from functools import partial
 import numpy as np
 
 from mihs_dask.errors import InputError
-from mihs_dask.folds.columns import BadRows, Coefficients, ColumnView, Viewed
+from mihs_dask.folds.columns import BadRows, Coefficients, ColumnView, Picked, Viewed, joined
 from mihs_dask.folds.first_pass import Census, Centre, FirstPass, Form, check_range
 from mihs_dask.folds.gradient import Gradient
 from mihs_dask.folds.operator import OperatorPass
 from mihs_dask.kernels.block import BadRow, Block
 from mihs_dask.kernels.lapack import add_outer
+from mihs_dask.passes.dominant import Dominant, dominant_columns
 from mihs_dask.passes.first import Journal, first_pass, summary_bytes
 from mihs_dask.passes.runner import BadRowError, Runner
-from mihs_dask.protocol import Array, Point, Request, Summary, dot, norms
+from mihs_dask.protocol import Array, Point, Request, Summary, adjoint_times, dot, norms
 from mihs_dask.sources.operands import Operand
 
 
@@ -26,7 +27,7 @@ class _RowMap:
     """``C``: keep the rows with weight, scale them by ``√w``, and take the intercept out.
 
     A reflection turns ``√w`` into one coordinate, which is then left out. Centring would do the
-    same but leave the Hessian singular.
+    same but leave the Hessian singular. Last comes the basis of the dominant columns, if any.
     """
 
     def __init__(self, w: Array, intercept: bool) -> None:
@@ -34,6 +35,7 @@ class _RowMap:
         self._root = np.sqrt(w[self._rows])[:, None]
         self._mirror: Array | None = None
         self._kept = np.arange(len(self._rows))
+        self.dominant: Dominant | None = None
         self.trivial = not intercept and bool((w == 1).all())
         if intercept and len(self._rows) == 1:
             self._root = 0 * self._root
@@ -53,11 +55,12 @@ class _RowMap:
             return v
         v = v[self._rows]
         v *= self._root
-        return self._reflect(v)[self._kept]
+        v = self._reflect(v)[self._kept]
+        return v if self.dominant is None else self.dominant.rotate(v)
 
     def transpose(self, v: Array) -> Array:
         spread = np.zeros((len(self._rows), v.shape[1]), v.dtype)
-        spread[self._kept] = v
+        spread[self._kept] = v if self.dominant is None else self.dominant.rotate_back(v)
         out = np.zeros((self._length, v.shape[1]), v.dtype)
         out[self._rows] = self._reflect(spread) * self._root
         return out
@@ -67,7 +70,8 @@ class _RowMap:
         sizes = sizes[self._rows] * self._root[:, 0]
         if self._mirror is not None:
             sizes = np.hypot(sizes, self._mirror * (self._mirror @ sizes))
-        return sizes[self._kept]
+        sizes = sizes[self._kept]
+        return sizes if self.dominant is None else self.dominant.bound(sizes)
 
 
 class ColumnProblem:
@@ -99,6 +103,10 @@ class ColumnProblem:
         counts = (rows.rows - dropped, dropped, int(weighted), int(fractional), float(w.sum()))
         self.census = Census(*counts, Centre(zero, none, zero, none))
         self.observations = self.census.observations(repeats) - form.intercept
+        self.column_sizes = np.zeros(0)  # rough norms, from the first pass
+        self._row_sizes = np.zeros(0)  # without the dominant columns
+        self._columns = np.zeros((len(w), 0))  # the dominant ones, less their anchor row
+        self._anchor_row = np.zeros(0)
 
     @property
     def passes(self) -> int:
@@ -118,25 +126,59 @@ class ColumnProblem:
 
     def summarise(self, request: Request) -> Summary:
         kind = OperatorPass if self._A.is_operator else FirstPass
-        make = partial(Viewed, self._view, partial(kind, self._folded, request))
+        probes = np.random.default_rng(0).standard_normal((len(self.w), 4)) / 2
+        probes = None if len(self.column_sizes) else np.sqrt(self.w)[:, None] * probes
+        make = partial(Viewed, self._view, partial(kind, self._folded, request), probes)
+        dominant = self._map.dominant
         size = summary_bytes(request, self._folded)
         try:
-            folded = first_pass(self.runner, make, request, size, self.journal)
+            folded = first_pass(
+                self.runner, make, request, size, None if dominant else self.journal
+            )
         except BadRowError:  # it names a column; find the row
             self._complete_rows()
             raise
         summary, _ = folded.inner.finish()
+        if sum(map(len, folded.sizes.values())) == self.form.columns:
+            self.column_sizes = joined(folded.sizes)
         if not self._map.trivial:
-            summary.matrix = self._map.apply(summary.matrix.T).T
+            summary.matrix = self._map.apply(summary.matrix.T.conj()).T.conj()
             if request.kind == "gram":
                 summary.matrix = self._map.apply(summary.matrix)
+        scale = self._row_sizes = self._map.bound(summary.scale)
+        if dominant is not None:
+            scale = np.hypot(scale, norms(dominant.adjoint))
+            if request.kind == "gram":
+                summary.matrix += adjoint_times(dominant.adjoint, dominant.adjoint)
+            else:
+                summary.matrix = np.vstack([dominant.adjoint, summary.matrix])
         return replace(
             summary,
             targets=None,
-            scale=self._map.bound(summary.scale),
+            scale=scale,
             target_scale=norms(self._target),
             start=self._origin(),
         )
+
+    def split(self, lam: float, most_bytes: float) -> bool:
+        """Take the dominant columns to the client. If there are any, the summary is void."""
+        rows = len(self._target)
+        if self._map.dominant is not None:
+            return False
+        most = max(1, int(most_bytes / (2 * len(self.w) * self._target.itemsize)))
+        indices = np.sort(dominant_columns(self.column_sizes, rows, lam)[:most])
+        if not len(indices):
+            return False
+        make = partial(Viewed, replace(self._view, anchor=None), partial(Picked, indices))
+        picked = joined(self.runner.sweep("dominant columns", make).inner.pieces)
+        columns, anchor = picked.conj().T.astype(self.form.dtype), self._view.anchor
+        self._anchor_row = np.zeros(len(indices)) if anchor is None else columns[anchor]
+        self._columns = columns - self._anchor_row
+        dominant = Dominant(self._map.apply(self._columns))
+        self._map.dominant, self._map.trivial = dominant, False
+        self._view = replace(self._view, skipped=indices)
+        self._target = dominant.rotate(self._target)
+        return True
 
     def _origin(self) -> Point:
         return Point(np.zeros_like(self._target), self._target, np.zeros(self.form.targets))
@@ -146,7 +188,12 @@ class ColumnProblem:
             Gradient, self._folded, self.census.centre, self._map.transpose(v), False, True
         )
         total = self.runner.sweep("gradient", partial(Viewed, self._view, fold)).inner
-        return Point(v, self._map.apply(total.gradient), total.rss)
+        point = Point(v, self._map.apply(total.gradient), total.rss)
+        if self._map.dominant is not None:
+            x = self._map.dominant.adjoint @ v
+            point.gradient -= adjoint_times(self._map.dominant.adjoint, x)
+            point.rss += dot(x, x)
+        return point
 
     def gradient(self, x: Array) -> Point:
         point = self.product(x)
@@ -157,12 +204,18 @@ class ColumnProblem:
         self._target -= null @ part  # in place: the summary's start point shares it
         return dot(part, part)
 
-    def conclude(self, x: Array, rss: Array) -> tuple[Array, Array, Array]:
+    def conclude(self, x: Array, rss: Array, lam: Array) -> tuple[Array, Array, Array]:
         """The coefficients, the intercept and the squared residual norm."""
         make = partial(Coefficients, self._view, self._map.transpose(x))
         total = self.runner.sweep("coefficients", make)
-        coefficients = np.vstack([piece for _, piece in sorted(total.pieces.items())])
+        coefficients = joined(total.pieces)
         residual, mean = self.b - total.fitted, np.zeros_like(total.anchored)
+        if (dominant := self._map.dominant) is not None:
+            gradient = self._target - self._map.apply(total.fitted) - lam * x
+            large = dominant.coefficients(x, gradient, lam, self._row_sizes)
+            coefficients[self._view.skipped] = large
+            residual = residual - self._columns @ large
+            total.anchored += self._anchor_row @ large
         if self.form.intercept:
             mean = self.w @ residual / self.w.sum()
         return coefficients, mean - total.anchored, self.w @ np.abs(residual - mean) ** 2

@@ -44,7 +44,7 @@ class RowProblem:
         size = summary_bytes(request, self.form)
         folded = first_pass(self.runner, make, request, size, self.journal)
         summary, self.census = folded.finish(sparse=self._A.density is not None)
-        self._scale, self._target_scale = summary.scale, summary.target_scale
+        self.column_sizes, self._target_scale = summary.scale, summary.target_scale
         return summary
 
     def gradient(self, x: Array) -> Point:
@@ -66,7 +66,7 @@ class RowProblem:
         """Centred residuals add up to zero, unless the rows are not those of the first pass."""
         means = np.abs(self.census.centre.shift_a) @ np.abs(x) * self._A.is_operator
         root = self.census.weight**0.5
-        size = norms(self._scale[:, None] * x) + self._target_scale + root * means
+        size = norms(self.column_sizes[:, None] * x) + self._target_scale + root * means
         if (np.abs(residual_sum) > 1e-6 * root * size).any():
             raise InputError(
                 "A, b or the weights changed between two passes (or since the checkpoint was "
@@ -76,7 +76,7 @@ class RowProblem:
     def exclude(self, null: Array) -> Array:
         return np.zeros(self.form.targets)  # Aᴴb has no part in the null space
 
-    def conclude(self, x: Array, rss: Array) -> tuple[Array, Array, Array]:
+    def conclude(self, x: Array, rss: Array, lam: Array) -> tuple[Array, Array, Array]:
         """The coefficients, the intercept and the squared residual norm."""
         return x, self.census.centre.intercept(x), rss
 

@@ -1,0 +1,73 @@
+"""Columns of a wide ``A`` that dwarf the others, and so make all its rows look alike.
+
+The client holds them as ``Q·T``, and the passes skip them. In the basis ``Q`` they make a few
+coordinates of the dual problem large, which is harmless, and ``Tᴴy`` gives their coefficients
+without cancellation.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from mihs_dask.hessian.factor import from_rows
+from mihs_dask.hessian.model import signs
+from mihs_dask.protocol import EPS, Array, adjoint_times, norms
+
+DOMINANT = 1e3  # the dual form loses this factor in x, and its square in the residual
+_NOISE = 30 * EPS  # of a column's norm: what is left of one that depends on larger ones
+
+
+def dominant_columns(sizes: Array, rows: int, lam: float) -> Array:
+    """Those far above the penalty and what the bulk of the columns adds up to; largest first."""
+    order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    if not len(order):
+        return order
+    # The columns above this one are likely to span every direction, or are all there is.
+    typical = sizes[order[min(4 * rows, (rows + len(order)) // 2, len(order) - 1)]]
+    bulk = np.hypot(typical * max(1, len(order) / rows) ** 0.5, lam**0.5)
+    return order[sizes[order] > DOMINANT * bulk]
+
+
+class Dominant:
+    def __init__(self, columns: Array) -> None:
+        # Householder's QR is accurate row by row if the large rows come first.
+        self._rows = np.argsort(-norms(columns.T), kind="stable")
+        (packed, self._scalars), T, order = scipy.linalg.qr(
+            columns[self._rows], mode="raw", pivoting=True
+        )
+        self._reflectors = packed[:, : len(T)]
+        sizes = norms(T)
+        remainders = np.hypot.accumulate(np.abs(T[::-1]), axis=0)[::-1]
+        T[remainders <= _NOISE * sizes] = 0
+        self.adjoint = np.zeros(columns.shape[::-1], T.dtype)  # of T, with the columns in place
+        self.adjoint[order, : len(T)] = T.conj().T
+
+    def _reflect(self, v: Array, adjoint: bool) -> Array:
+        name, turned = ("unmqr", "C") if self._scalars.dtype.kind == "c" else ("ormqr", "T")
+        multiply = scipy.linalg.get_lapack_funcs(name, (self._reflectors,))
+        flag, work = turned if adjoint else "N", 64 * (v.shape[1] + 65)
+        return np.asarray(multiply("L", flag, self._reflectors, self._scalars, v, work)[0])
+
+    def rotate(self, v: Array) -> Array:
+        """``Qᴴ·v``."""
+        return self._reflect(v[self._rows], adjoint=True)
+
+    def rotate_back(self, v: Array) -> Array:
+        return self._reflect(v, adjoint=False)[np.argsort(self._rows)]
+
+    def bound(self, sizes: Array) -> Array:
+        """The size of the terms that ``rotate`` adds up, given that of each row."""
+        return norms(self.rotate(sizes[:, None] * signs(len(sizes), 16)).T) / 4
+
+    def coefficients(self, y: Array, gradient: Array, lam: Array, others: Array) -> Array:
+        """``Tᴴy``, after an exact step in the coordinates where ``T`` outweighs the ``others``.
+
+        Without it, an error that is small against all of ``x`` could ruin the fitted values.
+        ``gradient`` lacks the term of these columns.
+        """
+        x, sizes = self.adjoint @ y, norms(self.adjoint)
+        gradient = gradient - adjoint_times(self.adjoint, x)
+        large = sizes > others
+        if not large.any():
+            return x
+        part = self.adjoint[:, large]
+        return x + part @ from_rows(part, sizes[large], 0.0, None).solve(gradient[large], lam)
