@@ -11,7 +11,7 @@ import numpy as np
 from mihs_dask.checkpoint import Checkpoint, describe
 from mihs_dask.errors import ConvergenceWarning
 from mihs_dask.fit import Fit, Iteration
-from mihs_dask.hessian.model import Unresolved
+from mihs_dask.hessian.model import PathModel, Unresolved
 from mihs_dask.methods import statistics
 from mihs_dask.methods.accuracy import Rounding
 from mihs_dask.methods.base import Job, Outcome, Status
@@ -39,6 +39,10 @@ def run(operands: dict[str, Operand], options: Options) -> Fit:
     return aligned(lambda pair_blocks: _Solve(operands, options).run(pair_blocks))
 
 
+class _NewBasis(Exception):
+    """More columns have been split off the dual problem, which is to be solved again."""
+
+
 class _Solve:
     def __init__(self, operands: dict[str, Operand], options: Options) -> None:
         self.operands, self.options = operands, options
@@ -46,6 +50,7 @@ class _Solve:
         self.history: list[Iteration] = []
         self.began = time.perf_counter()
         self.checkpoint = None
+        self.thorough = False  # in taking dominant columns to the client
         if options.checkpoint is not None:
             self.checkpoint = Checkpoint(options.checkpoint, describe(operands, options))
 
@@ -65,15 +70,20 @@ class _Solve:
                 intercept=options.intercept, drop=options.missing == "drop",
                 guess=planner.guess, repeats=options.repeats,
             )  # fmt: skip
+            self.most_bytes = planner.most_bytes
             if isinstance(self.problem, RowProblem):
                 self.problem.stands_for = options.observations
             if checkpoint is not None:
                 checkpoint.check_data(data_digest(self.problem))
             start = None if decision.design.dual else options.x0
             while True:
-                job = self._job(decision, start, planner.most_bytes)
+                job = self._job(decision, start)
                 try:
                     return self._conclude(job, job.design.method._run(job), decision.plan)
+                except _NewBasis:
+                    start = None
+                    del job
+                    continue
                 except Unresolved as failure:
                     start = start if job.best is None else job.best
                     successor = planner.after(job.design, failure)
@@ -84,23 +94,42 @@ class _Solve:
                 executor.limit_threads(decision.plan.threads)
                 self.problem.runner.policy = decision.policy
 
+    def _split(self) -> bool:
+        least_lam = 0.0 if self.options.rule else float(self.options.lam.min())
+        return bool(self.problem.split(least_lam, self.most_bytes, self.thorough))
+
+    def _hidden_error(self, job: Job, outcome: Outcome, x: Array) -> Array:
+        """The rounding error that the iteration cannot see."""
+        assert outcome.model is not None
+        if job.design.dual:
+            error = self.problem.hidden_error(outcome.x, x, outcome.lam, outcome.model.null)
+            if (error.max() > job.tol or _misses_directions(job, outcome)) and not self.thorough:
+                self.thorough = True
+                if self._split():
+                    raise _NewBasis
+            return np.asarray(error)
+        if self.options.observations is None:
+            return np.zeros_like(outcome.error)
+        # The rows are a triangle from a QR, whose rounding no refinement on them can undo.
+        rounding = Rounding(outcome.model, job.summary, dual=False)
+        return rounding.of_summary(Point(x, 0 * x, outcome.rss), 0 * x, outcome.lam)
+
     def _max_iter(self, job: Job) -> int:
         return self.options.max_iter or job.design.method._default_max_iter
 
-    def _job(self, decision: Decision, start: Array | None, most_bytes: float) -> Job:
+    def _job(self, decision: Decision, start: Array | None) -> Job:
         options, checkpoint, design = self.options, self.checkpoint, decision.design
         if checkpoint is not None:
             checkpoint.begin(design)
         self.problem.journal = checkpoint
         summary = self.problem.summarise(design.request)
         self.problem.journal = None
-        least_lam = 0.0 if options.rule else float(options.lam.min())
-        if design.dual and self.problem.split(least_lam, most_bytes):
+        if design.dual and self._split():
             del summary
             summary = self.problem.summarise(design.request)
         job = Job(self.problem, design, summary, options.lam, options.tol, 0, start, self._record)
         job.max_iter = max(1, self._max_iter(job) - len(self.history))
-        if checkpoint is not None:
+        if checkpoint is not None and not self.thorough:  # else its state is in another basis
             job.save, job.saved = checkpoint.save_state, checkpoint.load_state()
             job.verify = checkpoint.resumed
         return job
@@ -137,13 +166,11 @@ class _Solve:
         problem, shaped = self.problem, self._shaped
         x, intercept, rss = problem.conclude(outcome.x, outcome.rss, np.nan_to_num(outcome.lam))
         error, status, dof = outcome.error, outcome.status, outcome.dof
-        if self.options.observations is not None and outcome.model is not None:
-            # The rows are a triangle from a QR, whose rounding no refinement on them can undo.
-            rounding = Rounding(outcome.model, job.summary, dual=False)
-            inherited = rounding.of_summary(Point(x, 0 * x, rss), 0 * x, outcome.lam)
-            error = np.maximum(error, inherited)
-        if status is Status.CONVERGED and error.max() > job.tol:
-            status = Status.ROUNDING_LIMIT
+        if status.converged:
+            hidden = self._hidden_error(job, outcome, x)
+            error = np.maximum(error, hidden)
+            if hidden.max() > job.tol:
+                status = Status.ROUNDING_LIMIT if np.isfinite(hidden).all() else Status.UNRESOLVED
         if self.options.precise and status.converged:
             correction = Correction(problem, x, outcome.lam)
             fine = refine(job, outcome, correction)
@@ -214,6 +241,15 @@ class _Solve:
         if self.options.intercept:
             extras["intercept_stderr"] = of_intercept
         return factor.rank, dof, {name: self._shaped(value) for name, value in extras.items()}
+
+
+def _misses_directions(job: Job, outcome: Outcome) -> bool:
+    """Whether rounding, and not the size of a sketch, kept some directions from a rule."""
+    model = outcome.model
+    if job.given_lam is not None or not isinstance(model, PathModel) or model.null is not None:
+        return False
+    room = min(model.order, job.design.request.size / 2 or np.inf)
+    return bool(model.dof(np.array([model.lowest_lam]))[0] < room - 0.01)
 
 
 def _warn(fit: Fit, meaningless: bool, sizes: Array) -> None:

@@ -18,11 +18,15 @@ def graded(seed, n, d, pattern, density=1.0):
     if pattern == "spread":
         decades = rng.permutation(np.linspace(0, 18, d))
     else:
-        count = {"one": 1, "few": min(n, d) // 3, "most": d - d // 4}[pattern]
+        count = {"one": 1, "few": min(n, d) // 3, "twins": 3}.get(pattern, d - d // 4)
         large = rng.choice(d, count, replace=False)
         decades[large] = rng.uniform(3, 18, count) if pattern == "few" else rng.uniform(6, 18)
         A[:, large[0]] = 1 + rng.random(n) / 100  # like a timestamp
         signal[large] = rng.standard_normal(count)
+        if pattern == "local":  # the large columns are many, and still span few directions
+            A[n // 3 :, large] = 0
+        if pattern == "twins":
+            A[:, large[1]] = A[:, large[0]]
     b = A @ signal + NOISE * rng.standard_normal(n)
     return A * 10 ** (decades - rng.choice([0, 0, 6])), b
 

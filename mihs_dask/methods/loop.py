@@ -92,6 +92,7 @@ class Loop:
             assert isinstance(model, PathModel)
             n = problem.observations
             self.search = Search(job.lam, model, n, problem.dual, self.size, self.outside)
+            self._check_reach(self.search)
             self.penalty = Penalty.start(np.full(k, model.largest), np.zeros(k), frozen=False)
         else:
             self.penalty = Penalty.start(job.lam, model.dof(job.lam), frozen=True)
@@ -132,6 +133,13 @@ class Loop:
     def _check_depth(self) -> None:
         if self.penalty.lam.min() < self.model.sure_lam:
             raise TooShallow
+
+    def _check_reach(self, search: Search) -> None:
+        """A rule cannot weigh columns that the model loses in the rounding of larger ones."""
+        model, scale = search.model, self.job.summary.scale
+        blurred = grading(scale) > STEEP and model.grading == 1 and not search.cramped
+        if blurred and model.lowest_lam > 0.01 * scale[scale > 0].min() ** 2:
+            raise Unresolved("the columns differ too much in scale for this model")
 
     def _update_lam(self, search: Search, point: Point) -> bool:
         """Return whether ``lam`` is the rule's choice, and not a stand-in for one turn.

@@ -10,21 +10,22 @@ import scipy.linalg
 
 from mihs_dask.hessian.factor import from_rows
 from mihs_dask.hessian.model import signs
-from mihs_dask.protocol import EPS, Array, adjoint_times, norms
+from mihs_dask.protocol import EPS, Array, adjoint_times, norms, ratio
 
-DOMINANT = 1e3  # the dual form loses this factor in x, and its square in the residual
+_DOMINANT = 1e3  # the dual form loses this factor in x, and its square in the residual
 _NOISE = 30 * EPS  # of a column's norm: what is left of one that depends on larger ones
 
 
-def dominant_columns(sizes: Array, rows: int, lam: float) -> Array:
-    """Those far above the penalty and what the bulk of the columns adds up to; largest first."""
+def dominant_columns(sizes: Array, rows: int, lam: float, thorough: bool) -> Array:
+    """Those far above the penalty and the bulk (if ``thorough``, the least); largest first."""
     order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
     if not len(order):
         return order
-    # The columns above this one are likely to span every direction, or are all there is.
-    typical = sizes[order[min(4 * rows, (rows + len(order)) // 2, len(order) - 1)]]
+    # As a rule, the columns above this one span every direction, and smaller ones do no harm.
+    place = len(order) if thorough else min(4 * rows, (rows + len(order)) // 2)
+    typical = sizes[order[min(place, len(order) - 1)]]
     bulk = np.hypot(typical * max(1, len(order) / rows) ** 0.5, lam**0.5)
-    return order[sizes[order] > DOMINANT * bulk]
+    return order[sizes[order] > _DOMINANT * bulk]
 
 
 class Dominant:
@@ -38,6 +39,7 @@ class Dominant:
         sizes = norms(T)
         remainders = np.hypot.accumulate(np.abs(T[::-1]), axis=0)[::-1]
         T[remainders <= _NOISE * sizes] = 0
+        self._pivots, self._sizes = np.abs(np.diagonal(T)), sizes[: len(T)]
         self.adjoint = np.zeros(columns.shape[::-1], T.dtype)  # of T, with the columns in place
         self.adjoint[order, : len(T)] = T.conj().T
 
@@ -57,6 +59,12 @@ class Dominant:
     def bound(self, sizes: Array) -> Array:
         """The size of the terms that ``rotate`` adds up, given that of each row."""
         return norms(self.rotate(sizes[:, None] * signs(len(sizes), 16)).T) / 4
+
+    def error(self, lam: Array, others: Array) -> Array:
+        """What the QR's rounding does to ``x``, where these columns are nearly dependent."""
+        held = np.hypot(self._pivots, others[: len(self._pivots)])[:, None]
+        noise = 4 * EPS * (self._sizes * (self._pivots > 0))[:, None]
+        return ratio(noise, np.hypot(held, lam**0.5)).max(axis=0)
 
     def coefficients(self, y: Array, gradient: Array, lam: Array, others: Array) -> Array:
         """``Tᴴy``, after an exact step in the coordinates where ``T`` outweighs the ``others``.

@@ -14,12 +14,25 @@ from mihs_dask.folds.columns import BadRows, Coefficients, ColumnView, Picked, V
 from mihs_dask.folds.first_pass import Census, Centre, FirstPass, Form, check_range
 from mihs_dask.folds.gradient import Gradient
 from mihs_dask.folds.operator import OperatorPass
+from mihs_dask.hessian.model import signs
 from mihs_dask.kernels.block import BadRow, Block
 from mihs_dask.kernels.lapack import add_outer
 from mihs_dask.passes.dominant import Dominant, dominant_columns
 from mihs_dask.passes.first import Journal, first_pass, summary_bytes
 from mihs_dask.passes.runner import BadRowError, Runner
-from mihs_dask.protocol import Array, Point, Request, Summary, adjoint_times, dot, norms
+from mihs_dask.protocol import (
+    EPS,
+    STEEP,
+    Array,
+    Point,
+    Request,
+    Summary,
+    adjoint_times,
+    dot,
+    grading,
+    norms,
+    ratio,
+)
 from mihs_dask.sources.operands import Operand
 
 
@@ -107,6 +120,7 @@ class ColumnProblem:
         self._row_sizes = np.zeros(0)  # without the dominant columns
         self._columns = np.zeros((len(w), 0))  # the dominant ones, less their anchor row
         self._anchor_row = np.zeros(0)
+        self._misfit = np.zeros(form.targets)  # the relative gradient that `conclude` found
 
     @property
     def passes(self) -> int:
@@ -130,11 +144,10 @@ class ColumnProblem:
         probes = None if len(self.column_sizes) else np.sqrt(self.w)[:, None] * probes
         make = partial(Viewed, self._view, partial(kind, self._folded, request), probes)
         dominant = self._map.dominant
+        journal = self.journal if dominant is None else None  # it holds the summary of all columns
         size = summary_bytes(request, self._folded)
         try:
-            folded = first_pass(
-                self.runner, make, request, size, None if dominant else self.journal
-            )
+            folded = first_pass(self.runner, make, request, size, journal)
         except BadRowError:  # it names a column; find the row
             self._complete_rows()
             raise
@@ -160,25 +173,41 @@ class ColumnProblem:
             start=self._origin(),
         )
 
-    def split(self, lam: float, most_bytes: float) -> bool:
-        """Take the dominant columns to the client. If there are any, the summary is void."""
-        rows = len(self._target)
-        if self._map.dominant is not None:
-            return False
+    def split(self, lam: float, most_bytes: float, thorough: bool = False) -> bool:
+        """Take dominant columns to the client. If there are new ones, any summary is void."""
         most = max(1, int(most_bytes / (2 * len(self.w) * self._target.itemsize)))
-        indices = np.sort(dominant_columns(self.column_sizes, rows, lam)[:most])
-        if not len(indices):
+        indices = dominant_columns(self.column_sizes, len(self._target), lam, thorough)[:most]
+        if len(indices) <= self._columns.shape[1]:
             return False
-        make = partial(Viewed, replace(self._view, anchor=None), partial(Picked, indices))
+        indices, anchor = np.sort(indices), self._view.anchor
+        stored = replace(self._view, anchor=None, skipped=None)
+        make = partial(Viewed, stored, partial(Picked, indices))
         picked = joined(self.runner.sweep("dominant columns", make).inner.pieces)
-        columns, anchor = picked.conj().T.astype(self.form.dtype), self._view.anchor
-        self._anchor_row = np.zeros(len(indices)) if anchor is None else columns[anchor]
-        self._columns = columns - self._anchor_row
-        dominant = Dominant(self._map.apply(self._columns))
-        self._map.dominant, self._map.trivial = dominant, False
-        self._view = replace(self._view, skipped=indices)
-        self._target = dominant.rotate(self._target)
+        columns = picked.conj().T.astype(self.form.dtype)
+        self._anchor_row = np.zeros(len(indices)) if anchor is None else columns[anchor].copy()
+        self._columns, self._view = columns - self._anchor_row, replace(self._view, skipped=indices)
+        self._map = _RowMap(self.w, self.form.intercept)
+        self._map.dominant, self._map.trivial = Dominant(self._map.apply(self._columns)), False
+        self._target = self._map.apply(self.b - (0 if anchor is None else self.b[anchor]))
         return True
+
+    def hidden_error(self, y: Array, x: Array, lam: Array, null: Array | None) -> Array:
+        """The error of ``x = Aᴴy`` that no gradient shows; infinite if ``null`` is not null."""
+        error = np.minimum(ratio(EPS * norms(self._row_sizes[:, None] * y), norms(x)), 1.0)
+        sizes = self.column_sizes.copy()
+        if self._map.dominant is not None:
+            error = np.maximum(error, self._map.dominant.error(lam, self._row_sizes))
+            sizes[self._view.skipped] = 0
+        if grading(sizes) <= STEEP:
+            return error
+        if null is not None:
+            # Large columns can hide a direction that only the small ones have.
+            mixtures = self._map.transpose(null @ signs(null.shape[1], 2)) / null.shape[1] ** 0.5
+            make = partial(Coefficients, self._view, mixtures)
+            if (norms(joined(self.runner.sweep("rank", make).pieces).T) > 1e-4 * sizes).any():
+                return np.full(len(lam), np.inf)
+        # Times a large column, an error that is small against x can still ruin the fitted values.
+        return np.where(self._misfit > 0.1, np.inf, np.maximum(error, self._misfit / 100))
 
     def _origin(self) -> Point:
         return Point(np.zeros_like(self._target), self._target, np.zeros(self.form.targets))
@@ -210,12 +239,14 @@ class ColumnProblem:
         total = self.runner.sweep("coefficients", make)
         coefficients = joined(total.pieces)
         residual, mean = self.b - total.fitted, np.zeros_like(total.anchored)
+        gradient = self._target - self._map.apply(total.fitted) - lam * x
         if (dominant := self._map.dominant) is not None:
-            gradient = self._target - self._map.apply(total.fitted) - lam * x
             large = dominant.coefficients(x, gradient, lam, self._row_sizes)
             coefficients[self._view.skipped] = large
             residual = residual - self._columns @ large
             total.anchored += self._anchor_row @ large
+            gradient -= adjoint_times(dominant.adjoint, large)
+        self._misfit = ratio(norms(gradient), norms(self._target))
         if self.form.intercept:
             mean = self.w @ residual / self.w.sum()
         return coefficients, mean - total.anchored, self.w @ np.abs(residual - mean) ** 2

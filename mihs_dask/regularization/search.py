@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mihs_dask.hessian.model import PathModel
-from mihs_dask.protocol import EPS, Array, Point, dot
+from mihs_dask.protocol import EPS, Array, Point, dot, norms
 from mihs_dask.regularization.rules import GCV, Rule, score
 
 _HIGHEST = 1e6  # times the largest eigenvalue: the solution is zero for all practical purposes
@@ -39,7 +39,7 @@ class Search:
         grid = np.linspace(low, max(high, low + 1), count)
         roomy = self.model.dof(np.exp(grid)) <= self.sketch_size / 2 + 1e-6
         roomy[-2:] = True
-        self._grid, self._cramped = grid[roomy], not roomy.all()
+        self._grid, self.cramped = grid[roomy], not roomy.all()
 
     def _unbias(self, shift: Array) -> tuple[Array, Array]:
         """``lam`` and ``width − dof`` for which ``(M + shift·I)⁻¹`` stands in for the true inverse.
@@ -63,8 +63,8 @@ class Search:
         def predict(lam: Array, shift: Array) -> Array:
             step = solve(g - lam * x, shift) * (shift / lam)
             residual = lam * (x + step)  # in the dual form; in the primal, Aᴴ times it
-            if self.dual:
-                return dot(residual, residual) + self.outside[j]
+            if self.dual:  # for a lam far above the point's own, x + step is all cancellation
+                return (norms(residual) + _GRAIN * lam * norms(x)) ** 2 + self.outside[j]
             if self._projected:
                 inverse = solve(residual, np.full(len(lam), self.model.lowest_lam))
                 return dot(residual[:width], inverse[:width])
@@ -115,7 +115,7 @@ class Search:
         best = _last_minimum(values)
         # A score that is flat down to the end has no minimum inside, only rounding noise.
         if best < len(grid) - 1 and values[: best + 1].max() <= values[best] * (1 + 16 * EPS):
-            best = 0 if self._cramped or np.isinf(self.sketch_size) else best
+            best = 0 if self.cramped or np.isinf(self.sketch_size) else best
         at_low, at_high = best == 0, best == len(grid) - 1
         _, zooms, points = self.model.grid
         for _ in range(zooms):
@@ -124,7 +124,7 @@ class Search:
             best = _last_minimum(values)
         lam, slack = self._unbias(np.exp([_vertex(grid, values, best)]))
         choice.lam[group], choice.dof[group] = lam, max(width - slack[0], 0.0)
-        choice.at_limit[group], choice.cramped[group] = at_low or at_high, at_low and self._cramped
+        choice.at_limit[group], choice.cramped[group] = at_low or at_high, at_low and self.cramped
         choice.curve[:, :, group] = np.stack([self._unbias(np.exp(self._grid))[0], coarse])[
             ..., None
         ]
