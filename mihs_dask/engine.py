@@ -112,7 +112,8 @@ class _Solve:
             return np.zeros_like(outcome.error)
         # The rows are a triangle from a QR, whose rounding no refinement on them can undo.
         rounding = Rounding(outcome.model, job.summary, dual=False)
-        return rounding.of_summary(Point(x, 0 * x, outcome.rss), 0 * x, outcome.lam)
+        error = rounding.of_summary(Point(x, 0 * x, outcome.rss), 0 * x, outcome.lam)
+        return np.where(x.any(axis=0), error, 0.0)
 
     def _max_iter(self, job: Job) -> int:
         return self.options.max_iter or job.design.method._default_max_iter

@@ -39,11 +39,13 @@ class Exact:
     """The ridge solutions of the stored numbers, from the spectrum of the smaller Gram matrix."""
 
     def __init__(self, A, b, intercept):
-        self.A, self.b, self.n = _exact(A), _exact(b), len(A) - intercept
-        if intercept:
-            self.A, self.b = self.A - self.A.sum(axis=0) / len(A), self.b - self.b.sum() / len(A)
-        A, wide = self.A, A.shape[0] < A.shape[1]
-        values, vectors = mp.eigsy(mp.matrix((A @ A.T if wide else A.T @ A).tolist()))
+        n, unit = len(A), mp.mpf(2) ** 200 * len(A)
+        whole = np.frompyfunc(int, 1, 1)(np.column_stack([A, b]) * 2.0**200)
+        whole = n * whole - intercept * whole.sum(axis=0)  # integers are quicker than mpmath
+        self.A, self.b, self.n = _exact(whole[:, :-1]) / unit, whole[:, -1] / unit, n - intercept
+        A, whole, wide = self.A, whole[:, :-1], n < A.shape[1]
+        gram = (whole @ whole.T if wide else whole.T @ whole) / unit**2
+        values, vectors = mp.eigsy(mp.matrix(gram.tolist()))
         values, vectors = np.array(list(values)), np.array(vectors.tolist())
         kept = values > values.max() * 1e-100
         self.values, vectors = values[kept], vectors[:, kept]

@@ -1,6 +1,7 @@
 """Columns of very different size: timestamps, powers, and scales over 18 decades."""
 
 import functools
+import itertools
 import warnings
 
 import dask.array as da
@@ -14,6 +15,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import mihs_dask as mihs
 from mihs_dask.estimators import LinearRegression, Ridge
+from mihs_dask.passes.dual import ColumnProblem
 
 pytestmark = pytest.mark.usefixtures("serial_blas")
 TOL = 1e-8
@@ -162,12 +164,7 @@ def problem(wide, pattern, intercept):
 
 every_problem = pytest.mark.parametrize(
     ("wide", "pattern", "intercept"),
-    [
-        (wide, kind, intercept)
-        for wide in (0, 1)
-        for kind in PATTERNS
-        for intercept in (False, True)
-    ],
+    list(itertools.product((False, True), PATTERNS, (False, True))),
 )
 
 
@@ -212,8 +209,6 @@ def test_a_refusal_names_the_column():
 
 
 def test_more_dominant_columns_than_fit_in_memory(monkeypatch):
-    from mihs_dask.passes.dual import ColumnProblem
-
     split = ColumnProblem.split
     monkeypatch.setattr(
         ColumnProblem, "split", lambda self, lam, _, more: split(self, lam, 1, more)

@@ -98,8 +98,11 @@ class Spectrum(BasisModel):
     @classmethod
     def of_factor(cls, factor: Factor, by_gram: bool) -> "Spectrum":
         rows, evenness = factor.rows(), factor.scale.min() / factor.scale.max()
-        by_gram = by_gram and smallest_eigenvalue(factor.unit_triangle()) * evenness**2 > 1e-9
-        spectrum = cls(rows, by_gram, graded=evenness * STEEP < 1)
+        steep = evenness * STEEP < 1
+        # About the least eigenvalue over the largest.
+        share = (by_gram or steep) and smallest_eigenvalue(factor.unit_triangle()) * evenness**2
+        by_gram = by_gram and share > 1e-9
+        spectrum = cls(rows, by_gram, graded=steep and share < 1e-18)
         if by_gram and spectrum._values.min(initial=np.inf) < 1e-9 * spectrum.largest:
             spectrum = cls(rows, by_gram=False)
         spectrum.rank, spectrum.null = factor.rank, factor.null
@@ -108,7 +111,6 @@ class Spectrum(BasisModel):
             spectrum._factor, spectrum.mixes_scales = factor, False
             spectrum.grading = factor.scale.max() / factor.scale.min()
         if factor.lowest_lam:  # it follows the largest column, and would hide steeply smaller ones
-            steep = spectrum.grading > STEEP
             spectrum.lowest_lam = factor.lowest_lam / (spectrum.grading**2 if steep else 1)
         else:
             spectrum.lowest_lam = max(NEGLIGIBLE * smallest, spectrum.largest * 1e-60)

@@ -38,6 +38,10 @@ class Rounding:
             self._known[lam] = reach, energies[:_PROBES].max(), energies[_PROBES:].max()
         return self._known[lam]
 
+    def spread(self, lam: Array) -> Array:
+        """The norm of a step whose energy is about 1 in every direction."""
+        return np.asarray(self._responses(lam)[2])
+
     def floors(self, point: Point, lam: Array, exact_sums: bool) -> tuple[Array, Array]:
         """The energy of the gradient's rounding noise: the usual, and the most credible."""
         from_sums = self._responses(lam)[1] * np.sqrt(np.abs(point.rss))

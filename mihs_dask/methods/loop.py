@@ -188,9 +188,13 @@ class Loop:
         # The answer takes one more step than the point whose error this is.
         shrink = np.clip(1.5 * np.sqrt(penalty.dof / self.size), 0.3, 1.0)
         request = job.summary.request
-        # With steep columns a few directions make up the error, and one step may leave them be.
-        shrinks = request.steers and grading(job.summary.scale) <= STEEP
-        error = monitor.update(energy, size, moving) * (shrink if shrinks else 1.0)
+        error = monitor.update(energy, size, moving)
+        if grading(job.summary.scale) <= STEEP:
+            error = error * (shrink if request.steers else 1.0)
+        elif not (request.exact or job.problem.dual or self.units is not None):
+            # The few weakest directions make up the error, and the sketch mixes the rest into them.
+            mixed = energy * self.rounding.spread(penalty.lam) / self.size**0.5
+            error = np.maximum(error, ratio(mixed, norms(base.x + step)))
         if free and request.exact:
             error, finished = self._judge_summary(base, step)
         else:

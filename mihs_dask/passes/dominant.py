@@ -8,12 +8,15 @@ without cancellation.
 import numpy as np
 import scipy.linalg
 
-from mihs_dask.hessian.factor import from_rows
-from mihs_dask.hessian.model import signs
 from mihs_dask.protocol import EPS, Array, adjoint_times, norms, ratio
 
 _DOMINANT = 1e3  # the dual form loses this factor in x, and its square in the residual
 _NOISE = 30 * EPS  # of a column's norm: what is left of one that depends on larger ones
+
+
+def probes(rows: int, count: int) -> Array:
+    """Random columns; a row vector times them keeps about its norm."""
+    return np.random.default_rng(0).standard_normal((rows, count)) / count**0.5
 
 
 def dominant_columns(sizes: Array, rows: int, lam: float, thorough: bool) -> Array:
@@ -58,7 +61,7 @@ class Dominant:
 
     def bound(self, sizes: Array) -> Array:
         """The size of the terms that ``rotate`` adds up, given that of each row."""
-        return norms(self.rotate(sizes[:, None] * signs(len(sizes), 16)).T) / 4
+        return norms(self.rotate(sizes[:, None] * probes(len(sizes), 16)).T)
 
     def error(self, lam: Array, others: Array) -> Array:
         """What the QR's rounding does to ``x``, where these columns are nearly dependent."""
@@ -73,9 +76,12 @@ class Dominant:
         ``gradient`` lacks the term of these columns.
         """
         x, sizes = self.adjoint @ y, norms(self.adjoint)
-        gradient = gradient - adjoint_times(self.adjoint, x)
         large = sizes > others
-        if not large.any():
-            return x
-        part = self.adjoint[:, large]
-        return x + part @ from_rows(part, sizes[large], 0.0, None).solve(gradient[large], lam)
+        unit, sizes = self.adjoint[:, large] / sizes[large], sizes[large]
+        slope = gradient[large] / sizes[:, None] - adjoint_times(unit, x)
+        gram = adjoint_times(unit, unit)
+        for value in np.unique(lam):
+            # The rows of T are dependent where its columns are, hence the small shift.
+            shifted = gram + np.diag(value / sizes**2 + 1e-12)
+            x[:, lam == value] += unit @ np.linalg.solve(shifted, slope[:, lam == value])
+        return x

@@ -14,10 +14,9 @@ from mihs_dask.folds.columns import BadRows, Coefficients, ColumnView, Picked, V
 from mihs_dask.folds.first_pass import Census, Centre, FirstPass, Form, check_range
 from mihs_dask.folds.gradient import Gradient
 from mihs_dask.folds.operator import OperatorPass
-from mihs_dask.hessian.model import signs
 from mihs_dask.kernels.block import BadRow, Block
 from mihs_dask.kernels.lapack import add_outer
-from mihs_dask.passes.dominant import Dominant, dominant_columns
+from mihs_dask.passes.dominant import Dominant, dominant_columns, probes
 from mihs_dask.passes.first import Journal, first_pass, summary_bytes
 from mihs_dask.passes.runner import BadRowError, Runner
 from mihs_dask.protocol import (
@@ -140,9 +139,9 @@ class ColumnProblem:
 
     def summarise(self, request: Request) -> Summary:
         kind = OperatorPass if self._A.is_operator else FirstPass
-        probes = np.random.default_rng(0).standard_normal((len(self.w), 4)) / 2
-        probes = None if len(self.column_sizes) else np.sqrt(self.w)[:, None] * probes
-        make = partial(Viewed, self._view, partial(kind, self._folded, request), probes)
+        weighted = np.sqrt(self.w)[:, None] * probes(len(self.w), 4)
+        unsized = None if len(self.column_sizes) else weighted
+        make = partial(Viewed, self._view, partial(kind, self._folded, request), unsized)
         dominant = self._map.dominant
         journal = self.journal if dominant is None else None  # it holds the summary of all columns
         size = summary_bytes(request, self._folded)
@@ -202,7 +201,7 @@ class ColumnProblem:
             return error
         if null is not None:
             # Large columns can hide a direction that only the small ones have.
-            mixtures = self._map.transpose(null @ signs(null.shape[1], 2)) / null.shape[1] ** 0.5
+            mixtures = self._map.transpose(null @ probes(null.shape[1], 2)) / null.shape[1] ** 0.5
             make = partial(Coefficients, self._view, mixtures)
             if (norms(joined(self.runner.sweep("rank", make).pieces).T) > 1e-4 * sizes).any():
                 return np.full(len(lam), np.inf)
