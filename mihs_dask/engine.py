@@ -100,9 +100,12 @@ class _Solve:
 
     def _hidden_error(self, job: Job, outcome: Outcome, x: Array) -> Array:
         """The rounding error that the iteration cannot see."""
-        assert outcome.model is not None
+        model, least = outcome.model, outcome.lam.min()
+        assert model is not None
         if job.design.dual:
-            error = self.problem.hidden_error(outcome.x, x, outcome.lam, outcome.model.null)
+            error = self.problem.hidden_error(
+                outcome.x, x, lambda v: model.solve(v, np.full(v.shape[1], least)), model.null
+            )
             if (error.max() > job.tol or _misses_directions(job, outcome)) and not self.thorough:
                 self.thorough = True
                 if self._split():
@@ -111,7 +114,7 @@ class _Solve:
         if self.options.observations is None:
             return np.zeros_like(outcome.error)
         # The rows are a triangle from a QR, whose rounding no refinement on them can undo.
-        rounding = Rounding(outcome.model, job.summary, dual=False)
+        rounding = Rounding(model, job.summary, dual=False)
         error = rounding.of_summary(Point(x, 0 * x, outcome.rss), 0 * x, outcome.lam)
         return np.where(x.any(axis=0), error, 0.0)
 

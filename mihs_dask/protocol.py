@@ -117,6 +117,11 @@ def grading(sizes: Array) -> float:
     return max(1.0, float(sizes.max(initial=0.0) / sizes[sizes > 0].min(initial=np.inf)))
 
 
+def probes(rows: int, count: int) -> Array:
+    """Random columns; a row vector times them keeps about its norm."""
+    return np.random.default_rng(0).standard_normal((rows, count)) / count**0.5
+
+
 def ratio(top: Any, bottom: Any) -> Array:
     """``top / bottom`` for sizes: 0/0 is 0, and anything else over 0 is infinite."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):

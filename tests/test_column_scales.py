@@ -115,6 +115,21 @@ def test_nearly_equal_timestamps_show_in_the_estimate():
     assert relative(fit.x, Exact(A, b, False).x(1.0)) <= 10 * fit.error_estimate
 
 
+@pytest.mark.parametrize("n", [12, 200])
+@pytest.mark.parametrize("degree", [6, 12, 18])
+def test_powers_beside_ordinary_columns(degree, n):
+    rng = np.random.default_rng(0)
+    t, small = rng.uniform(5, 10, n), rng.standard_normal((n, 14))
+    A = np.column_stack([t[:, None] ** np.arange(1, degree + 1), small])
+    b = small.sum(axis=1) + np.sin(t / 10) + NOISE * rng.standard_normal(n)
+    fit = mihs.solve(A, b, 1.0, intercept=True)
+    exact = Exact(A, b, intercept=True)
+    error = relative(fit.x, exact.x(1.0))
+    assert fit.converged
+    assert error <= max(TOL, 30 * relative(exact.by_qr(1.0), exact.x(1.0)))
+    assert error <= 10 * fit.error_estimate
+
+
 def score(rule, exact, lam):
     rss, spare = exact.rss_and_spare(lam)
     if isinstance(rule, mihs.GCV):

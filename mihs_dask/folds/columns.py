@@ -1,6 +1,6 @@
 """Folds of the dual form, whose blocks are rows of ``Aᵀ``: whole columns of ``A``."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from mihs_dask.folds import Accumulator
 from mihs_dask.kernels.block import Block, dense
 from mihs_dask.kernels.sparse import scale_rows
-from mihs_dask.protocol import Array, norms
+from mihs_dask.protocol import Array, norms, probes
 
 
 @dataclass(frozen=True)
@@ -55,22 +55,21 @@ def _within(block: Block, indices: Array) -> Array:
 class Viewed:
     """Another accumulator, fed through a ``ColumnView``.
 
-    The products with random ``probes`` estimate the norm of each column of ``A``.
+    With ``measure``, it also takes the norm of each column of ``A``.
     """
 
     def __init__(
-        self, view: ColumnView, make: Callable[[], Accumulator], probes: Array | None = None
+        self, view: ColumnView, make: Callable[[], Accumulator], measure: bool = False
     ) -> None:
-        self.view, self.inner, self.probes = view, make(), probes
+        self.view, self.inner, self.measure = view, make(), measure
         self.sizes: dict[int, Array] = {}
 
     def add(self, block: Block) -> None:
         block = self.view(block)
         self.inner.add(block)
-        if self.probes is not None:
+        if self.measure:
             with np.errstate(over="ignore", invalid="ignore"):  # the first pass reports these
-                for tile in _tiles(block):
-                    self.sizes[tile.start] = norms((tile.a @ self.probes).T)
+                self.sizes[block.start] = _row_norms(block.a)
 
     def pack(self) -> None:
         if hasattr(self.inner, "pack"):
@@ -90,8 +89,13 @@ class Viewed:
             self.sizes = {0: arrays["column_sizes"]}
 
 
-def _tiles(block: Block) -> Iterable[Block]:
-    return [block] if isinstance(block.a, LinearOperator) else block.tiles()
+def _row_norms(a: Any) -> Array:
+    if isinstance(a, LinearOperator):  # an estimate will do
+        return norms((a @ probes(a.shape[1], 4)).T)
+    if sp.issparse(a):
+        squares = sp.csr_array((np.square(abs(a.data), dtype=float), a.indices, a.indptr), a.shape)
+        return np.sqrt(squares @ np.ones(a.shape[1]))
+    return np.sqrt(np.einsum("ij,ij->i", a.conj(), a, dtype=np.result_type(a, float)).real)
 
 
 def joined(pieces: dict[int, Array]) -> Array:
@@ -145,7 +149,7 @@ class Coefficients:
 
     def add(self, block: Block) -> None:
         operator = isinstance(block.a, LinearOperator)
-        for tile in _tiles(block):
+        for tile in [block] if operator else block.tiles():
             a = self.view(tile).a
             x = self.pieces[tile.start] = a @ self.dual
             self.fitted += a.rmatmat(x) if operator else a.conj().T @ x

@@ -189,7 +189,9 @@ def from_rows(rows: Array, norms_: Array, lam: float | None, product: Product | 
     R, order = scipy.linalg.qr(R, mode="r", pivoting=True, overwrite_a=True, check_finite=False)
     pivots = np.abs(np.diagonal(R))
     rank = int(np.count_nonzero(pivots > RANK_CUTOFF))
-    safe_lam = float(100 * RANK_CUTOFF * scale.max()) ** 2
+    # Measured by the largest of steep columns, every lam that suits the others would be too small.
+    size = scale.min() if grading(scale) > STEEP else scale.max()
+    safe_lam = float(100 * RANK_CUTOFF * size) ** 2
     if rank and pivots[rank - 1] < 1e3 * RANK_CUTOFF and (lam is None or lam > safe_lam):
         # The spectrum fades with no gap. Cutting it would move the answer; the penalty does not.
         whole = Factor(R, scale, order)

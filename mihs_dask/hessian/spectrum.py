@@ -110,8 +110,8 @@ class Spectrum(BasisModel):
         if factor.scale.max() > GRADED * factor.scale.min():
             spectrum._factor, spectrum.mixes_scales = factor, False
             spectrum.grading = factor.scale.max() / factor.scale.min()
-        if factor.lowest_lam:  # it follows the largest column, and would hide steeply smaller ones
-            spectrum.lowest_lam = factor.lowest_lam / (spectrum.grading**2 if steep else 1)
+        if factor.lowest_lam:
+            spectrum.lowest_lam = factor.lowest_lam
         else:
             spectrum.lowest_lam = max(NEGLIGIBLE * smallest, spectrum.largest * 1e-60)
         return spectrum

@@ -5,30 +5,28 @@ coordinates of the dual problem large, which is harmless, and ``Tᴴy`` gives th
 without cancellation.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 
-from mihs_dask.protocol import EPS, Array, adjoint_times, norms, ratio
+from mihs_dask.protocol import EPS, Array, adjoint_times, norms, probes
 
 _DOMINANT = 1e3  # the dual form loses this factor in x, and its square in the residual
 _NOISE = 30 * EPS  # of a column's norm: what is left of one that depends on larger ones
 
 
-def probes(rows: int, count: int) -> Array:
-    """Random columns; a row vector times them keeps about its norm."""
-    return np.random.default_rng(0).standard_normal((rows, count)) / count**0.5
-
-
 def dominant_columns(sizes: Array, rows: int, lam: float, thorough: bool) -> Array:
     """Those far above the penalty and the bulk (if ``thorough``, the least); largest first."""
-    order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
-    if not len(order):
-        return order
+    falling = -sizes[sizes > 0]
+    if not (count := len(falling)):
+        return np.zeros(0, int)
     # As a rule, the columns above this one span every direction, and smaller ones do no harm.
-    place = len(order) if thorough else min(4 * rows, (rows + len(order)) // 2)
-    typical = sizes[order[min(place, len(order) - 1)]]
-    bulk = np.hypot(typical * max(1, len(order) / rows) ** 0.5, lam**0.5)
-    return order[sizes[order] > _DOMINANT * bulk]
+    place = min(count - 1, count if thorough else min(4 * rows, (rows + count) // 2))
+    typical = -np.partition(falling, place)[place]
+    bulk = np.hypot(typical * max(1, count / rows) ** 0.5, lam**0.5)
+    found = np.flatnonzero(sizes > _DOMINANT * bulk)
+    return found[np.argsort(-sizes[found], kind="stable")]
 
 
 class Dominant:
@@ -39,10 +37,8 @@ class Dominant:
             columns[self._rows], mode="raw", pivoting=True
         )
         self._reflectors = packed[:, : len(T)]
-        sizes = norms(T)
         remainders = np.hypot.accumulate(np.abs(T[::-1]), axis=0)[::-1]
-        T[remainders <= _NOISE * sizes] = 0
-        self._pivots, self._sizes = np.abs(np.diagonal(T)), sizes[: len(T)]
+        T[remainders <= _NOISE * norms(T)] = 0
         self.adjoint = np.zeros(columns.shape[::-1], T.dtype)  # of T, with the columns in place
         self.adjoint[order, : len(T)] = T.conj().T
 
@@ -63,11 +59,13 @@ class Dominant:
         """The size of the terms that ``rotate`` adds up, given that of each row."""
         return norms(self.rotate(sizes[:, None] * probes(len(sizes), 16)).T)
 
-    def error(self, lam: Array, others: Array) -> Array:
-        """What the QR's rounding does to ``x``, where these columns are nearly dependent."""
-        held = np.hypot(self._pivots, others[: len(self._pivots)])[:, None]
-        noise = 4 * EPS * (self._sizes * (self._pivots > 0))[:, None]
-        return ratio(noise, np.hypot(held, lam**0.5)).max(axis=0)
+    def error(self, inverse: Callable[[Array], Array]) -> float:
+        """The relative error that rounding these columns leaves in ``x``.
+
+        It is large if they are nearly dependent. ``inverse`` applies ``(H + lam·I)⁻¹``.
+        """
+        y = inverse(probes(self.adjoint.shape[1], 4).astype(self.adjoint.dtype))
+        return float(2 * EPS * np.linalg.norm(norms(self.adjoint.T)[:, None] * (self.adjoint @ y)))
 
     def coefficients(self, y: Array, gradient: Array, lam: Array, others: Array) -> Array:
         """``Tᴴy``, after an exact step in the coordinates where ``T`` outweighs the ``others``.

@@ -4,6 +4,7 @@ The rows are few here, so ``b`` and the weights live on the client, and the clie
 weights and the intercept as a linear map on vectors of one entry a row.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -16,7 +17,7 @@ from mihs_dask.folds.gradient import Gradient
 from mihs_dask.folds.operator import OperatorPass
 from mihs_dask.kernels.block import BadRow, Block
 from mihs_dask.kernels.lapack import add_outer
-from mihs_dask.passes.dominant import Dominant, dominant_columns, probes
+from mihs_dask.passes.dominant import Dominant, dominant_columns
 from mihs_dask.passes.first import Journal, first_pass, summary_bytes
 from mihs_dask.passes.runner import BadRowError, Runner
 from mihs_dask.protocol import (
@@ -30,6 +31,7 @@ from mihs_dask.protocol import (
     dot,
     grading,
     norms,
+    probes,
     ratio,
 )
 from mihs_dask.sources.operands import Operand
@@ -139,9 +141,8 @@ class ColumnProblem:
 
     def summarise(self, request: Request) -> Summary:
         kind = OperatorPass if self._A.is_operator else FirstPass
-        weighted = np.sqrt(self.w)[:, None] * probes(len(self.w), 4)
-        unsized = None if len(self.column_sizes) else weighted
-        make = partial(Viewed, self._view, partial(kind, self._folded, request), unsized)
+        measure = not len(self.column_sizes)
+        make = partial(Viewed, self._view, partial(kind, self._folded, request), measure)
         dominant = self._map.dominant
         journal = self.journal if dominant is None else None  # it holds the summary of all columns
         size = summary_bytes(request, self._folded)
@@ -152,7 +153,7 @@ class ColumnProblem:
             raise
         summary, _ = folded.inner.finish()
         if sum(map(len, folded.sizes.values())) == self.form.columns:
-            self.column_sizes = joined(folded.sizes)
+            self.column_sizes = joined(folded.sizes) * self.w.mean() ** 0.5
         if not self._map.trivial:
             summary.matrix = self._map.apply(summary.matrix.T.conj()).T.conj()
             if request.kind == "gram":
@@ -190,21 +191,23 @@ class ColumnProblem:
         self._target = self._map.apply(self.b - (0 if anchor is None else self.b[anchor]))
         return True
 
-    def hidden_error(self, y: Array, x: Array, lam: Array, null: Array | None) -> Array:
+    def hidden_error(
+        self, y: Array, x: Array, inverse: Callable[[Array], Array], null: Array | None
+    ) -> Array:
         """The error of ``x = Aᴴy`` that no gradient shows; infinite if ``null`` is not null."""
         error = np.minimum(ratio(EPS * norms(self._row_sizes[:, None] * y), norms(x)), 1.0)
         sizes = self.column_sizes.copy()
         if self._map.dominant is not None:
-            error = np.maximum(error, self._map.dominant.error(lam, self._row_sizes))
+            error = np.maximum(error, self._map.dominant.error(inverse))
             sizes[self._view.skipped] = 0
         if grading(sizes) <= STEEP:
             return error
         if null is not None:
             # Large columns can hide a direction that only the small ones have.
-            mixtures = self._map.transpose(null @ probes(null.shape[1], 2)) / null.shape[1] ** 0.5
+            mixtures = self._map.transpose(null @ probes(2, null.shape[1]).T)
             make = partial(Coefficients, self._view, mixtures)
             if (norms(joined(self.runner.sweep("rank", make).pieces).T) > 1e-4 * sizes).any():
-                return np.full(len(lam), np.inf)
+                return np.full(len(error), np.inf)
         # Times a large column, an error that is small against x can still ruin the fitted values.
         return np.where(self._misfit > 0.1, np.inf, np.maximum(error, self._misfit / 100))
 
