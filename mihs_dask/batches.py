@@ -16,7 +16,7 @@ from mihs_dask.passes.cache import CachePolicy
 from mihs_dask.passes.first import summary_bytes
 from mihs_dask.passes.progress import Progress
 from mihs_dask.passes.runner import find_executor
-from mihs_dask.passes.setup import aligned, open_problem
+from mihs_dask.passes.setup import aligned, executor_for, open_problem
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.planner import Planner
 from mihs_dask.predict import Labels
@@ -41,13 +41,14 @@ def add_batch(state: FirstPass | None, operands: dict[str, Operand], options: Op
 
 
 def _fold(operands: dict[str, Operand], options: Options, pair_blocks: bool) -> FirstPass:
-    executor, request = find_executor(options.scheduler), Request("qr")
+    cluster, request = find_executor(options.scheduler), Request("qr")
+    executor = executor_for(operands["A"], cluster)
     # With stats, the plan is for the primal form even if the batch has fewer rows than columns.
     planner = Planner(operands, replace(options, method=Direct("qr"), stats=True), executor)
     executor.limit_threads(planner.first().plan.threads)
     with contextlib.ExitStack() as stack:
         runner = open_problem(
-            stack, operands, executor, executor.compute, Progress(False), CachePolicy(),
+            stack, operands, executor, cluster.compute, Progress(False), CachePolicy(),
             dual=False, most_bytes=planner.most_bytes, pair_blocks=pair_blocks,
             intercept=options.intercept, drop=False, guess=None, repeats=False,
         ).runner  # fmt: skip

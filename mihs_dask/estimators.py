@@ -59,6 +59,7 @@ def _is_plain(value: Any) -> bool:
 
 class _LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
     _repeats = False
+    _state: Any
 
     def __init__(
         self,
@@ -126,7 +127,7 @@ class _LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         A, options, self._state = operands["A"], self._options(operands), None
         small = A.shape[0] is not None and (A.shape[0] + A.width) * A.width**2 <= _CHEAP_QR
         if small and options.method is None and not A.is_operator:
-            return self._add(operands, options, Labels.of(A, operands["b"]))
+            self._state = batches.add_batch(None, operands, options)
         return self._adopt(engine.run(operands, options))
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -143,7 +144,10 @@ class _LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
         else:
             labels = self._same_columns(_open("A", self.fit_._labels.rows_first(X)), labels)
-        return self._add(operands, self._options(operands), labels)
+        options = self._options(operands)
+        state = batches.add_batch(self._state, operands, options)
+        fit, self._state = batches.fit_of(state, labels, options), state
+        return self._adopt(fit)
 
     def _same_columns(self, given: Operand, labels: Labels) -> Labels:
         """Refuse a batch with further columns or other targets; keep the first batch's names."""
@@ -153,12 +157,6 @@ class _LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise InputError(f"X has columns that earlier batches lack: {listed(extra)}.")
         match_columns("y", labels.target_names, first.target_names)
         return replace(first, target_shape=labels.target_shape)
-
-    def _add(self, operands: dict[str, Operand], options: Options, labels: Labels) -> Self:
-        state: Any = batches.add_batch(self._state, operands, options)
-        fit = batches.fit_of(state, labels, options)
-        self._state = state
-        return self._adopt(fit)
 
     def _adopt(self, fit: Fit) -> Self:
         self.fit_, self.coef_, self.intercept_ = fit, fit.x.T, fit.intercept

@@ -48,6 +48,8 @@ def first_pass(
         runner.sizes[-1] = int(saved[0]["counts"][:2].sum())  # for the row number in an error
     runner.progress.start(label, table.count - done)
     length, last_save = runner.executor.resources.threads, time.monotonic()
+    if table.shuffled:  # each segment would run the shuffle again
+        length = table.count
     while done < table.count:
         stop, began = min(table.count, done + length), time.monotonic()
         part = runner.fold(make, range(done, stop), size).value

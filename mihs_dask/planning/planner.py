@@ -24,6 +24,7 @@ from mihs_dask.planning.reasons import reasons_for, remedy
 from mihs_dask.planning.workload import measure
 from mihs_dask.protocol import Array
 from mihs_dask.sources.operands import Operand
+from mihs_dask.sources.table import is_shuffled
 
 _MOST_ATTEMPTS = 8
 _TRIVIAL_SECONDS = 0.004  # where QR costs no more than this, nothing is gained by less
@@ -78,7 +79,7 @@ class Planner:
             self._worker_room = self._client_room = budget - min(self._held, budget / 4)
         per_process = -(-resources.threads // resources.processes)
         self.most_bytes = max(2.0**16, min(2.0**29, self._worker_room / (8 * per_process)))
-        dual = wants_dual(self._options, A.shape[0], A.width)
+        dual = wants_dual(self._options, A.shape[0], A.width) and not is_shuffled(A)
         self.work = measure(self._operands, dual, self.most_bytes, resources.in_process)
 
     def first(self) -> Decision:
