@@ -108,6 +108,11 @@ def test_degenerate_problems(method, shape, lam, intercept):
         assert np.isfinite([fit.residual_norm, fit.dof, fit.error_estimate]).all()
 
 
+def test_a_target_outside_the_range(method):
+    fit = mihs.solve([[1], [-1], [0]], [1, 1, 5], 1.0, intercept=True, tol=1e-9, method=method)
+    assert fit.converged and abs(fit.x[0]) < 1e-14
+
+
 @pytest.mark.parametrize("value", [np.nan, np.inf, np.ma.masked])
 @pytest.mark.parametrize("name", ["A", "b", "weights"])
 def test_bad_entries_are_named_or_dropped(system, method, name, value):

@@ -248,6 +248,10 @@ class Loop:
             long_idle = monitor.idle >= 2 + 2 * self.patience
             floor = stuck & (monitor.energy <= np.where(long_idle, credible, usual))
             error, finished = np.where(floor, monitor.at_floor(), error), finished | floor
+        # Where the solution is zero, x shrinks for ever and every step is as large as x itself.
+        summary = self.job.summary
+        tiny = norms(summary.scale[:, None] * point.x) < EPS**2 * summary.target_scale
+        finished |= tiny & (monitor.sizes.min(axis=0) > 0.1)
         if self.updates is not None:
             finished &= monitor.energy >= self.updates.doubt
         return np.maximum(error, EPS), finished & (not self.model.inexact)
