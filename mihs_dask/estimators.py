@@ -33,6 +33,9 @@ _CHEAP_QR = 1e9  # operations up to which `fit` keeps what `partial_fit` needs t
 
 def _open(name: str, value: Any) -> Operand:
     """The door, with what scikit-learn's users expect besides: its conversions and its messages."""
+    if getattr(getattr(value, "dtype", None), "kind", "") == "O" and not _is_plain(value):
+        with contextlib.suppress(TypeError, ValueError):
+            value = value.astype(float)
     try:
         operand = None if _is_plain(value) else open_operand(name, value)
     except UnknownContainer:
@@ -102,7 +105,7 @@ class _LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
         X, y, weights = rows_first(X, y, weights)
         A, b = self._features(X) if fitted else _open("A", X), _open("b", y)
-        if fitted and b.names and set(b.names) == set(self.fit_._labels.target_names or ()):
+        if fitted and b.width == len(self.fit_._labels.target_names or ()) > 1:
             b = take_columns(b, match_columns("y", b.names, self.fit_._labels.target_names))
         if np.isscalar(weights) and b.shape[0] is not None:
             weights = np.full(b.shape[0], weights)
@@ -150,13 +153,16 @@ class _LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self._adopt(fit)
 
     def _same_columns(self, given: Operand, labels: Labels) -> Labels:
-        """Refuse a batch with further columns or other targets; keep the first batch's names."""
+        """Refuse a batch with further columns, and keep the first names that any batch had."""
         first = self.fit_._labels
         if given.width != first.features:
             extra = [name for name in given.names or () if name not in (first.feature_names or ())]
             raise InputError(f"X has columns that earlier batches lack: {listed(extra)}.")
-        match_columns("y", labels.target_names, first.target_names)
-        return replace(first, target_shape=labels.target_shape)
+        return replace(
+            labels,
+            feature_names=first.feature_names or labels.feature_names,
+            target_names=first.target_names or labels.target_names,
+        )
 
     def _adopt(self, fit: Fit) -> Self:
         self.fit_, self.coef_, self.intercept_ = fit, fit.x.T, fit.intercept

@@ -148,6 +148,9 @@ CONTAINERS = {
     "DataArray, Dask": Container(lambda *given: opened(xarray_store(*given)), **LABELLED),
     "DataArray, file": Container(lambda *v: opened(xarray_store(*v), chunks=None), **LABELLED),
     "xarray's store": Container(lambda *v: xarray_store(*v) / "values", **LABELLED, is_path=True),
+    "xarray's array": Container(
+        lambda *v: zarr.open_array(xarray_store(*v) / "values"), **LABELLED
+    ),
     "Zarr array": Container(zarr_array),
     "Zarr path": Container(lambda parts, path: zarr_array(parts, path).store.root, is_path=True),
     "h5py": Container(hdf5),

@@ -203,3 +203,50 @@ def test_parquet_blocks_that_start_inside_row_groups(tmp_path, scheduler):
     A = np.column_stack([table.a, table.b, np.arange(90_000) // 40_000])
     assert report["feature_names"] == ["a", "b", "day"]
     assert relative(report["x"], np.linalg.lstsq(A, table.y)[0]) < 1e-8
+
+
+def test_a_parquet_range_index_is_compared(tmp_path):
+    TABLE[1:].to_parquet(tmp_path / "A.parquet")
+    Y[:-1].to_frame("y").to_parquet(tmp_path / "b.parquet")
+    result = shell("solve", tmp_path / "A.parquet", tmp_path / "b.parquet")
+    assert result.exit_code == 2 and "do not line up" in result.stderr
+
+
+def test_parquet_folders_as_people_keep_them(tmp_path):
+    folder = tmp_path / "run=3"
+    folder.mkdir()
+    (folder / "README.md").write_text("notes")
+    TABLE[:20].to_parquet(folder / "0.parquet")
+    TABLE.iloc[[20, 23, 24]].to_parquet(folder / "1.parquet")
+    rows = [*range(21), 23, 24]
+    for path, b in (
+        (folder, Y[rows]),
+        (folder / "*.parquet", Y[rows]),
+        (folder / "0.parquet", Y[:20]),
+    ):
+        assert mihs.solve(path, b).x == pytest.approx([1, 3])
+
+
+def test_names_in_rows_and_in_later_batches():
+    model = LinearRegression().partial_fit(TABLE.values, Y.values).partial_fit(TABLE, Y)
+    assert model.partial_fit(TABLE[["b", "a"]], Y).coef_ == pytest.approx([1, 3])
+    assert model.predict([TABLE.iloc[0][["b", "a"]]]) == pytest.approx([Y[0]])
+
+
+def test_unwritten_hdf5_chunks_warn(tmp_path):
+    with h5py.File(tmp_path / "b.h5", "w") as file:
+        b = file.create_dataset("b", (40,), float, chunks=(10,))
+        b[:30] = Y[:30]
+        with pytest.warns(UserWarning, match=r"b: 1 chunk\(s\) are absent"):
+            mihs.solve(TABLE, b)
+
+
+def test_less_common_containers():
+    A, b = np.array([[1], [2], [3]]), [2, 4, 6]
+    for given in (
+        pl.Series(A),
+        pl.DataFrame(A).cast(pl.Int128),
+        xr.DataArray(A, {"dim_0": [1990, 1991, 1992]}, ["dim_0", "c"]),
+    ):
+        assert mihs.solve(given, pd.Series(b)).x == pytest.approx([2])
+    assert LinearRegression().fit(A, pd.Categorical(b)).coef_ == pytest.approx([2])

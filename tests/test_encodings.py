@@ -111,3 +111,11 @@ def test_attributes_that_xarray_cannot_read_are_named(attrs, tmp_path):
         xr.open_zarr(tmp_path / "x.zarr", consolidated=False).load()
     with pytest.raises(mihs.InputError, match=f"A has the attribute {next(iter(attrs))}"):
         mihs.solve(tmp_path / "x.zarr/A", np.ones(3))
+
+
+def test_unsigned_values_in_a_valid_range(tmp_path):
+    with netCDF4.Dataset(tmp_path / "x.nc", "w") as file:
+        variable = file.createVariable("b", "i1", [file.createDimension("row", 4).name])
+        variable[:] = np.array([1, 2, 130, 200], "u1").view("i1")
+        variable.setncatts({"_Unsigned": "true", "valid_min": np.int8(0)})
+        assert mihs.solve(np.eye(4), variable).x == pytest.approx([1, 2, 130, 200])

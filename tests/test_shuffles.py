@@ -57,8 +57,9 @@ def test_separate_runs_are_refused(running, pipeline):
 
 def test_columns_of_a_merge_that_were_persisted_apart_are_refused(running):
     table = shuffled()
-    with pytest.raises(mihs.InputError, match="separate runs of a shuffle"):
-        mihs.solve(table[["a"]].persist(), table["y"].persist())
+    for b in (table["y"].persist(), table["y"].compute()):
+        with pytest.raises(mihs.InputError, match="separate runs of a shuffle"):
+            mihs.solve(table[["a"]].persist(), b)
 
 
 def test_every_front_end_refuses(running):
@@ -90,6 +91,11 @@ def test_one_run_is_solved(running, method):
 
 def test_pipelines_that_keep_their_order_are_not_refused(client):
     left = dd.from_pandas(LEFT, npartitions=4)
+
+    def barrier_payoff(part):
+        return part
+
+    assert mihs.solve(left[["a"]].map_partitions(barrier_payoff), LEFT.y).x == pytest.approx([2])
     with dask.config.set({"dataframe.shuffle.method": "tasks"}):
         for table in (left.merge(RIGHT, on="key"), PIPELINES["merge"](left)):
             assert mihs.solve(table[["a"]].values, table["y"].values).x == pytest.approx([2])

@@ -1,5 +1,6 @@
 """The labels that xarray stores beside a Zarr array."""
 
+import contextlib
 import importlib.util
 import posixpath
 from functools import partial
@@ -7,6 +8,7 @@ from typing import Any
 
 import zarr
 
+from mihs_dask.sources.chunk_files import local_folder
 from mihs_dask.sources.labels import RowLabels
 from mihs_dask.sources.read_only import WatchedStore, read_only
 from mihs_dask.sources.stores import open_node
@@ -21,14 +23,17 @@ def _decoded(coordinate: Any) -> Any:
     import xarray as xr
 
     attrs = {key: value for key, value in coordinate.attrs.items() if key != "_FillValue"}
-    return xr.decode_cf(xr.Dataset({"labels": ("labels", coordinate[:], attrs)})).indexes["labels"]
+    stored = xr.Dataset({"labels": ("labels", coordinate[:], attrs)})
+    with contextlib.suppress(ValueError):  # units such as months are left as numbers
+        stored = xr.decode_cf(stored)
+    return stored.indexes["labels"]
 
 
 def stored_labels(
     array: Any, location: str | None, storage_options: dict[str, Any] | None
 ) -> tuple[RowLabels | None, tuple[str, ...] | None]:
     """The row labels and the column names, from the arrays that are named after its dimensions."""
-    dims = dimension_names(array)
+    dims, location = dimension_names(array), location or local_folder(array)
     if dims is None or not (location or array.path) or not importlib.util.find_spec("xarray"):
         return None, None
     found: list[Any] = [None, None]

@@ -25,6 +25,10 @@ class DatasetReader(ArrayReader):
         regular = isinstance(chunks, tuple | list) and all(isinstance(c, int) for c in chunks)
         self.chunks = tuple(chunks) if regular else (1,) * len(self.shape)
         self.chunk_bytes = int(np.prod(self.chunks)) * self.dtype.itemsize
+        self._unwritten = 0
+        if regular and is_instance(dataset, "h5py", "Dataset"):
+            counts = -(-np.array(self.shape) // self.chunks)
+            self._unwritten = counts.prod() - dataset.id.get_num_chunks()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"data": None}
@@ -38,6 +42,7 @@ class DatasetReader(ArrayReader):
                 f"{self.name} is in a file that only the client has open. Use solve or Fit.predict "
                 f"in place of delayed_solve, or open the file with xarray."
             )
+        log.absent.update((self.name, str(i)) for i in range(self._unwritten))
         with _lock:
             values = self._stored(low, high, axis, log)
         if self.packing is not None:
@@ -50,7 +55,9 @@ class DatasetReader(ArrayReader):
         # netCDF4 also masks values outside the valid range. Its scaling rounds unlike xarray's.
         variable, mask, scale = self.data, self.data.mask, self.data.scale
         try:
-            variable.set_auto_mask(True)
+            variable.set_auto_mask(
+                "_Unsigned" not in variable.__dict__
+            )  # else it misreads the sign
             variable.set_auto_scale(False)
             return super().read(low, high, axis, log)
         finally:

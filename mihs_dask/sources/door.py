@@ -2,6 +2,7 @@
 
 import array as builtin_array
 import os
+from collections import deque
 from dataclasses import replace
 from typing import Any
 
@@ -32,7 +33,7 @@ from mihs_dask.sources.stores import open_array, open_node, redact
 from mihs_dask.sources.zarr_reader import ZarrReader
 
 NAMES_ATTRIBUTE = "mihs_columns"  # column names, on an array that `mihs convert` wrote
-_SEQUENCES = (list, tuple, range, memoryview, builtin_array.array)
+_SEQUENCES = (list, tuple, range, deque, memoryview, builtin_array.array)
 
 
 class UnknownContainer(InputError):
@@ -60,6 +61,11 @@ def open_operand(name: str, value: Any, storage_options: dict[str, Any] | None =
         return Operand(name, OperatorReader(value), value.shape, np.dtype(value.dtype or float))
     if sp.issparse(value) or is_instance(value, "sparse", "SparseArray"):
         return _from_sparse(name, value)
+    if isinstance(value, list | tuple) and value and all(map(frames.is_pandas, value)):
+        frame = type(value[0].to_frame())(list(value))  # rows, whose entries have names
+        return replace(_from_frame(name, frame), row_labels=None)
+    if is_instance(value, "polars", "Series") and value.dtype.is_nested():
+        value = value.to_numpy()  # rows of a fixed length
     if isinstance(value, (np.ndarray, *_SEQUENCES)):
         array = _checked(name, _as_array(name, value))
         return Operand(name, ArrayReader(array, array.dtype), array.shape, array.dtype)
@@ -115,7 +121,7 @@ def _checked(name: str, array: Any) -> Any:
             f"{name} has dtype {array.dtype}; it must hold real or complex numbers. "
             f"Convert it, for example with astype(float)."
         )
-    if len(array.shape) not in (1, 2):
+    if len(array.shape or ()) not in (1, 2):
         raise InputError(f"{name} has shape {array.shape}; it needs one axis or two.")
     return array
 
@@ -127,8 +133,6 @@ def _as_array(name: str, value: Any) -> Any:
     try:
         if any(issubclass(kind, np.ma.MaskedArray) for kind in rows):
             return np.ma.stack(value)
-        if rows and all(map(frames.is_pandas, value)):  # their entries are matched by name
-            return frames.values_of(type(value[0].to_frame())(list(value)), name)
         return np.asarray(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not an array: {error}") from None
@@ -150,7 +154,7 @@ def _from_location(name: str, location: str, storage_options: dict[str, Any] | N
 
 def from_parquet(name: str, location: str, storage_options: dict[str, Any] | None) -> Operand:
     reader = parquet.ParquetReader(location, storage_options)
-    labels = RowLabels(reader.read_index, location) if reader.index else None
+    labels = RowLabels(reader.read_index, location) if reader.has_index else None
     return Operand(
         name, reader, reader.shape, reader.dtype, reader.names,
         row_labels=labels, refusal=reader.refusal(),

@@ -11,7 +11,7 @@ import numpy as np
 from mihs_dask.errors import InputError
 from mihs_dask.protocol import Array
 
-_UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
 def is_instance(value: Any, module: str, *classes: str) -> bool:
@@ -33,6 +33,8 @@ def as_frame(name: str, value: Any) -> Any:
 
     Narwhals refuses the complex columns and repeated names that pandas allows.
     """
+    if is_instance(value, "dask.dataframe", "Index"):
+        return value.to_series()
     if is_pandas(value) or is_dask_frame(value):
         return value
     if is_instance(value, "pandas", "Index") or is_instance(
@@ -112,6 +114,6 @@ def values_of(frame: Any, name: str = "A partition") -> Array:
         return np.asarray(frame.to_numpy(dtype=dtype, na_value=np.nan))
     if isinstance(frame, nw.DataFrame):
         return np.array([values_of(column) for column in frame.iter_columns()]).T
-    # Integers are left to NumPy, since Arrow refuses to round large ones.
-    column = frame if frame.dtype.is_integer() else frame.cast(nw.Float64)
+    # Large integers are left to NumPy, since Arrow refuses to round them.
+    column = frame if frame.dtype in (nw.Int64, nw.UInt64) else frame.cast(nw.Float64)
     return np.asarray(column.to_numpy(), dtype=float)

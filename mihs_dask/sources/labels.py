@@ -76,8 +76,8 @@ def _difference(one: RowLabels, other: RowLabels) -> str | None:
         return None
     if one.coordinates != other.coordinates:
         index, coordinates = (second, first) if one.coordinates else (first, second)
-        if _is_numbering(index) and coordinates.dtype.kind not in "iuf":
-            return None  # pandas' default index says nothing about dates or text
+        if _is_numbering(index) and set(index).isdisjoint(coordinates):
+            return None  # pandas' default index says nothing about dates, years or text
     what = "row coordinates" if one.coordinates and other.coordinates else "row labels"
     reordered = first.nlevels == second.nlevels and set(first) == set(second)
     return f"their {what} differ" + (" in order" if reordered else "")

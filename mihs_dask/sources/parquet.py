@@ -4,6 +4,7 @@ import contextlib
 import copy
 import itertools
 import os
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 from dask.utils import natural_sort_key
 from fsspec import url_to_fs
+from fsspec.implementations.local import LocalFileSystem
 
 from mihs_dask.errors import ClusterError, InputError, require
 from mihs_dask.protocol import Array
@@ -47,6 +49,18 @@ def _reading(location: str) -> Iterator[None]:
         raise InputError(redact(f"{location} cannot be read as Parquet: {error}")) from None
 
 
+def _listing(fs: Any, path: str) -> tuple[list[str], str]:
+    """The files in Dask's order (part.2 before part.10), and the folder above any Hive keys."""
+    folder, paths = os.path.dirname(path.split("*")[0]), [path]
+    if fs.isdir(path):
+        inside = (p for p in fs.find(path) if not re.search(r"/[._]", p.removeprefix(path)))
+        folder, paths = path, list(inside)
+        paths = [p for p in paths if p.lower().endswith(_SUFFIXES)] or paths
+    elif not fs.exists(path):
+        paths = fs.glob(path) or paths
+    return sorted(paths, key=natural_sort_key), folder
+
+
 class ParquetReader(Reader):
     dtype = np.dtype(float)
     is_store = True
@@ -58,19 +72,23 @@ class ParquetReader(Reader):
         if is_url(location):
             self._fs, path = url_to_fs(location, **storage_options or {})
         self.portable, self._files = not location.startswith("memory:"), []
+        self.has_index = False
+        names: dict[str, None] = {}
         with _reading(location):
-            found = datasets.dataset(path, None, "parquet", self._fs, partitioning="hive")
-            # In Dask's order: part.2 comes before part.10.
-            for part in sorted(found.get_fragments(), key=lambda f: natural_sort_key(f.path)):
+            paths, folder = _listing(self._fs or LocalFileSystem(), path)
+            found = datasets.dataset(paths, None, "parquet", self._fs, "hive", folder)
+            for part in found.get_fragments():
                 constants = datasets.get_partition_keys(part.partition_expression)
                 types = {field.name: field.type for field in part.physical_schema}
-                types |= {key: found.schema.field(key).type for key in constants.keys() - types}
+                types |= {
+                    key: found.schema.field(key).type for key in constants if key not in types
+                }
+                index = (part.physical_schema.pandas_metadata or {}).get("index_columns", [])
+                self.has_index |= bool(index)
+                names |= {name: None for name in types if name not in index}
                 groups = tuple(group.num_rows for group in part.row_groups)
                 self._files += [_File(part.path, groups, types, constants)] * bool(sum(groups))
-        stored = (found.schema.pandas_metadata or {}).get("index_columns", [])
-        self.index = [column for column in stored if isinstance(column, str)]
-        names = dict.fromkeys([*found.schema.names, *(c for f in self._files for c in f.types)])
-        self.names = tuple(name for name in names if name not in self.index)
+        self.names = tuple(names)
         self.shape = sum(sum(file.groups) for file in self._files), len(self.names)
 
     def __repr__(self) -> str:
@@ -98,10 +116,11 @@ class ParquetReader(Reader):
     def read_index(self) -> Any:
         import pyarrow.parquet as pq
 
-        parts = [
-            pq.read_table(f.path, columns=self.index, filesystem=self._fs) for f in self._files
-        ]
-        first, *rest = (part.to_pandas().index for part in parts)
+        def index_of(file: _File) -> Any:
+            with pq.ParquetFile(file.path, filesystem=self._fs) as opened:
+                return opened.read(columns=[], use_pandas_metadata=True).to_pandas().index
+
+        first, *rest = map(index_of, self._files)
         return first.append(rest)
 
     def read(self, low: int, high: int, axis: int, log: ReadLog) -> Array:

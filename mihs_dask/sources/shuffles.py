@@ -4,15 +4,18 @@ Dask's disk and peer-to-peer shuffles put a partition's rows in another order ea
 So two inputs line up only if they come from the same run. Each run has a task called a barrier.
 """
 
+import re
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from dask.task_spec import Alias, Task
 from distributed import futures_of
 
 from mihs_dask.errors import InputError
 
 _PATIENCE_SECONDS = 60
+_BARRIER = re.compile(r"(^|-)barrier-")
 
 
 def _materialised(graph: Any) -> list[Mapping[Any, Any]]:
@@ -30,7 +33,8 @@ def shuffles_in(graph: Any) -> set[Any]:
         key
         for layer in _materialised(graph)
         for key in layer
-        if "barrier" in _name(key) and "rechunk" not in str(getattr(layer[key], "dependencies", ""))
+        if _BARRIER.search(_name(key))
+        and "rechunk" not in str(getattr(layer[key], "dependencies", ""))
     }
 
 
@@ -45,7 +49,7 @@ def _ancestry_probe() -> Callable[..., list[str] | None]:
             new = set(waiting.pop().dependencies) - seen
             seen |= new
             waiting += new
-        found = [task for task in seen if "barrier" in str(task.key)]
+        found = [task for task in seen if "barrier-" in str(task.key)]
         return [str(task.key) for task in found if "rechunk" not in str(task.dependencies)]
 
     return barriers
@@ -71,12 +75,10 @@ def _past_shuffles(collection: Any, graph: Any) -> set[str]:
         _name(key)
         for layer in _materialised(graph)
         for key, node in layer.items()
-        if "blockwisemerge" in _name(key) and key[1:] == (1,) and not _has_inputs(node)
+        if "blockwisemerge" in _name(key)
+        and key[1:] == (1,)
+        and not isinstance(node, Task | Alias | tuple)
     }
-
-
-def _has_inputs(node: Any) -> bool:
-    return isinstance(node, tuple) or bool(getattr(node, "dependencies", None))
 
 
 def check_one_run(names: list[str], collections: dict[str, Any], shuffles: set[Any]) -> None:
@@ -84,12 +86,16 @@ def check_one_run(names: list[str], collections: dict[str, Any], shuffles: set[A
 
     ``names`` lists all inputs, and ``collections`` holds the lazy ones.
     """
-    if len(names) < 2 or (not shuffles and len(collections) < 2):
+    if len(names) < 2:
         return
     graphs = {name: collection.__dask_graph__() for name, collection in collections.items()}
-    apart = [name for name in names if len(shuffles_in(graphs.get(name, {}))) < len(shuffles)]
-    past = [_past_shuffles(collections[name], graph) for name, graph in graphs.items()]
-    if apart or len({frozenset(found) for found in past if found}) > 1:
+    apart = any(len(shuffles_in(graphs.get(name, {}))) < len(shuffles) for name in names)
+    past = {name: frozenset(_past_shuffles(collections[name], g)) for name, g in graphs.items()}
+    if len(graphs) < len(names):
+        # An input that was persisted by itself is no column of the table that others came from.
+        nodes = (graphs[name].values() for name in graphs if past[name])
+        apart |= any(not any(isinstance(node, Task | tuple) for node in found) for found in nodes)
+    if apart or len(set(filter(None, past.values()))) > 1:
         raise separate_runs(names)
 
 
