@@ -33,26 +33,12 @@ class Request:
     size: int = 0
     nonzeros: int = 0
     seed: int = 0
-    single: bool = False  # a real sketch or Gram matrix, summed in float32
+    single: bool = False  # a real sketch, summed in float32
 
     @property
     def exact(self) -> bool:
         """Whether the summary differs from the Hessian by rounding alone."""
         return self.kind in ("gram", "qr")
-
-    @property
-    def steers(self) -> bool:
-        """Whether the summary is too rough to give the answer, and only guides further passes."""
-        return self.single or not self.exact
-
-    @property
-    def single_gram(self) -> bool:
-        return self.single and self.exact
-
-    @property
-    def narrow(self) -> bool:
-        """Whether the summary is also kept in float32."""
-        return self.single and not self.exact
 
 
 @dataclass

@@ -73,25 +73,20 @@ def test_workers_that_die_join_and_retire(system, tmp_path):
         assert eventually(lambda: is_clean(client))
 
 
-def test_short_passes_bypass_the_scheduler_until_a_worker_dies_in_one(system):
+def test_a_worker_that_dies_in_a_pass_over_cached_blocks(system):
     A, b, x = system
-
-    def folds_run():
-        log = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.transition_log))
-        return len({entry[0] for entry in log if "mihs-fold" in str(entry[0])})
 
     def doom():
         cache.BlockCache.get = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
 
     def disturb(entry):
-        counts.append(folds_run())
         if entry.iteration == 5:
             client.run(doom, workers=[min(client.nthreads())])
 
     with local_client() as client:
-        method, counts = mihs.MIHS(sketch_size=1200), []
+        method = mihs.MIHS(sketch_size=1200)
         fit = mihs.solve(A, b, method=method, callback=disturb, scheduler=client)
-    assert counts[2] == counts[4] < counts[5] and relative(fit.x, x) < 1e-8
+    assert relative(fit.x, x) < 1e-8
 
 
 def test_no_workers_and_no_scheduler_are_errors_in_bounded_time(system):

@@ -2,17 +2,15 @@
 
 import numpy as np
 import pytest
-import scipy.linalg
 from reference import conditioned, normal, relative
 
+from mihs_dask.folds.gradient import dense_gradient
 from mihs_dask.hessian.factor import triangle_of
 from mihs_dask.hessian.model import Unresolved
-from mihs_dask.hessian.reduced import Banded, Tridiagonal
-from mihs_dask.kernels import band_reduction, gram, targets
+from mihs_dask.hessian.reduced import Tridiagonal
+from mihs_dask.kernels import gram
 from mihs_dask.kernels.dense import column_moments
 from mihs_dask.kernels.qr import GrowingFactor
-from mihs_dask.kernels.registers import add_in_registers
-from mihs_dask.kernels.targets import dense_gradient
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (7, 3), (71, 257), (803, 530)])
@@ -27,31 +25,6 @@ def test_gradients(shape, stored, mean, k):
     found = dense_gradient(a, shift, x, w, r)
     assert relative(r, residual) < 1e-14
     assert relative(found, (a - shift).T @ (w[:, None] * residual)) < 1e-14
-
-
-@pytest.mark.parametrize("stored", [np.float32, np.float64])
-@pytest.mark.parametrize("mean", [0.0, 1e6])
-def test_gradients_in_float32(stored, mean):
-    rng, (n, d) = np.random.default_rng(0), (803, 530)
-    a, shift = (normal(rng, (n, d)) + mean).astype(stored), np.full(d, mean)
-    x, r = (normal(rng, (size, 37)).astype(np.float32) for size in (d, n))
-    w, residual = rng.random(n), r - (a - shift) @ x
-    found = dense_gradient(a, shift, x, w, r)
-    assert relative(found, (a - shift).T @ (w[:, None] * residual)) < 1e-6
-
-
-@pytest.mark.parametrize("threads", [1, 2, 5])
-@pytest.mark.parametrize("k", [1, 37])
-@pytest.mark.parametrize("size", [0.0, 1.0])
-def test_a_gradient_that_the_cores_share(monkeypatch, threads, k, size):
-    monkeypatch.setattr(targets, "blas_threads", lambda: threads)
-    monkeypatch.setattr(targets, "_LEAST_SHARE", 1)
-    rng = np.random.default_rng(0)
-    a = normal(rng, (803, 530)).astype(np.float32)
-    x, r = size * normal(rng, (530, k)), normal(rng, (803, k))
-    residual = r - a @ x
-    assert relative(targets.shared_gradient(a, x, r), a.T @ residual) < 1e-14
-    assert relative(r, residual) < 1e-14
 
 
 @pytest.mark.parametrize("rows", [1, 4, 23])
@@ -92,20 +65,6 @@ def test_a_growing_factor_is_as_good_as_lapacks(case, dtype):
     assert np.abs(values[0] - values[1])[values[1] < 1e-6].max(initial=0) < 1e-15
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("turned", [False, True])
-@pytest.mark.parametrize("shape", [(16, 1, 1), (16, 6, 0), (48, 23, 37)])
-def test_the_product_in_registers_keeps_to_its_corner(dtype, turned, shape):
-    """Whether or not this processor is one that uses it."""
-    rng, (m, n, inner) = np.random.default_rng(0), shape
-    u, v, out = (np.asfortranarray(rng.integers(-9, 9, (size, 50)), dtype) for size in (51, 52, 53))
-    expected = out.copy()
-    expected[:m, :n] -= 2 * u[:m, :inner] @ (v.T if turned else v)[:inner, :n]
-    places = [(matrix.ctypes.data, len(matrix)) for matrix in (u, v, out)]
-    add_in_registers(dtype(-2), out.itemsize, turned, shape, *places, (0, 4096))
-    assert (out == expected).all()
-
-
 @pytest.mark.parametrize("dtype", [np.float32, float, np.complex64, complex])
 @pytest.mark.parametrize("single", [True, False])
 @pytest.mark.parametrize("threads", [1, 2, 5])
@@ -128,17 +87,17 @@ def test_a_factor_that_the_cores_share():
     assert relative(np.abs(triangle_of(rows, scale)), np.abs(expected)) < 1e-14
 
 
-@pytest.mark.parametrize(
-    ("form", "dtype", "order"),
-    [(Tridiagonal, float, 90), (Tridiagonal, complex, 90)]
-    + [(Banded, float, order) for order in (9, 16, 17, 35, 64, 97, 290)],
-)
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("order", [9, 90])
 @pytest.mark.parametrize("columns", [2, 20])
-def test_a_reduced_form_solves_for_any_lam(form, dtype, order, columns):
+def test_a_reduced_form_solves_for_any_lam(dtype, order, columns):
     rng, lam = np.random.default_rng(0), np.geomspace(1e-3, 1e3, columns)
     rows, g = normal(rng, (3 * order + 30, order), dtype), normal(rng, (order, columns), dtype)
     gram = rows.conj().T @ rows
-    model, inverses = form(gram.copy()), np.linalg.inv(gram + lam[:, None, None] * np.eye(order))
+    model, inverses = (
+        Tridiagonal(gram.copy()),
+        np.linalg.inv(gram + lam[:, None, None] * np.eye(order)),
+    )
     assert relative(model.solve(g, lam), np.einsum("kij,jk->ik", inverses, g)) < 1e-13
     assert relative(model.dof(lam), np.einsum("kij,ji->k", inverses, gram)) < 1e-13
     assert relative(model.energy(model.restrict(g)), np.linalg.norm(rows @ g, axis=0) ** 2) < 1e-13
@@ -146,23 +105,12 @@ def test_a_reduced_form_solves_for_any_lam(form, dtype, order, columns):
     assert model.rank == order and np.allclose([model.smallest, model.largest], extremes, rtol=0.3)
 
 
-@pytest.mark.parametrize("threads", [1, 2, 3])
-@pytest.mark.parametrize("order", [1, 33, 48, 401])
-def test_the_band_keeps_the_eigenvalues_on_any_number_of_threads(monkeypatch, threads, order):
-    monkeypatch.setattr(band_reduction, "blas_threads", lambda: threads)
-    half = normal(np.random.default_rng(0), (order, order))
-    band, _ = band_reduction.to_band(half + half.T)
-    found = scipy.linalg.eigvals_banded(band.T[:order], lower=True)
-    assert relative(found, np.linalg.eigvalsh(half + half.T)) < 1e-13
-
-
-@pytest.mark.parametrize("form", [Tridiagonal, Banded])
 @pytest.mark.parametrize("seed", range(5))
-def test_a_singular_reduced_form_must_fade_without_a_gap(form, seed):
+def test_a_singular_reduced_form_must_fade_without_a_gap(seed):
     basis = np.linalg.qr(normal(np.random.default_rng(seed), (300, 300)))[0]
     fading = np.geomspace(1, 1e-18, 300)
-    model, lam = form((basis * fading) @ basis.T), np.geomspace(1e-8, 1e6, 15)
+    model, lam = Tridiagonal((basis * fading) @ basis.T), np.geomspace(1e-8, 1e6, 15)
     assert model.rank is None and 1e-9 < model.sure_lam < 1e-8
     assert np.allclose(model.dof(lam), (fading / (fading + lam[:, None])).sum(axis=1), rtol=1e-6)
     with pytest.raises(Unresolved):
-        form((basis * np.where(fading > 1e-10, fading, 0)) @ basis.T)
+        Tridiagonal((basis * np.where(fading > 1e-10, fading, 0)) @ basis.T)

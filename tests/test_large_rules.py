@@ -7,7 +7,6 @@ import pytest
 from reference import normal, relative
 
 import mihs_dask as mihs
-from mihs_dask.hessian import build
 
 N, D = 6000, 1000
 METHOD = mihs.MIHS(sketch_size=6 * D)
@@ -44,9 +43,7 @@ def system(spectrum, noise):
     ("spectrum", "noise", "sees_rank"),
     [("whole", 1e-3, True), ("fading", 1e-4, False), ("fading", 1e-10, True), ("gap", 1e-3, True)],
 )
-@pytest.mark.parametrize("band_from", [D, 2 * D])
-def test_it_finds_the_least_score(monkeypatch, spectrum, noise, sees_rank, band_from):
-    monkeypatch.setattr(build, "_BAND_FROM", band_from)
+def test_it_finds_the_least_score(spectrum, noise, sees_rank):
     A, b, solution, score = system(spectrum, noise)
     fit = mihs.solve(A, b, "gcv", method=METHOD)
     assert score(fit.lam) < 1.001 * min(map(score, np.geomspace(1e-24, 1, 200)))
@@ -54,9 +51,7 @@ def test_it_finds_the_least_score(monkeypatch, spectrum, noise, sees_rank, band_
     assert fit.rank == (D if sees_rank else None)
 
 
-@pytest.mark.parametrize("band_from", [D, 2 * D])
-def test_a_wild_first_choice_does_not_cost_the_model(monkeypatch, band_from):
-    monkeypatch.setattr(build, "_BAND_FROM", band_from)
+def test_a_wild_first_choice_does_not_cost_the_model():
     A, b, solution, score = system("fading", 1e-5)
     fit = mihs.solve(A, b, "gcv", method=mihs.MIHS(sketch_size=3 * D // 2), seed=0)
     assert score(fit.lam) < 1.001 * min(map(score, np.geomspace(1e-24, 1, 200)))

@@ -17,9 +17,7 @@ from reference import conditioned, lapack_qr, normal, relative, ridge
 import mihs_dask as mihs
 from mihs_dask import problems
 from mihs_dask.passes import cache as block_cache
-from mihs_dask.passes import executors
-from mihs_dask.passes.first_touch import time_first_touch
-from mihs_dask.planning import planner, probe
+from mihs_dask.planning import probe
 from mihs_dask.sources.chunk_files import ChunkFiles
 
 
@@ -135,38 +133,6 @@ def test_chunks_are_decoded_once(store, monkeypatch, cache, lazy):
     reads = {count for (folder, _), count in loads.items() if folder.endswith("A")}
     assert reads == {fit.passes if cache == "none" else 1} and fit.passes > 5
     assert fit.plan.cache == cache.replace("auto", "memory")
-
-
-@pytest.mark.parametrize(
-    ("rate", "method", "chosen", "cache"),
-    [
-        (0.2e-9, "auto", "mihs", "memory"),
-        (1e-8, "auto", "direct", "none"),
-        (1e-8, "mihs", "mihs", "memory"),
-        (1e-6, "mihs", "mihs", "none"),
-    ],
-)
-def test_slow_memory_rules_a_cache_out(tmp_path, monkeypatch, rate, method, chosen, cache):
-    monkeypatch.setattr(executors, "time_first_touch", lambda *_: (rate, 10**9))
-    A = zarr.create_array(tmp_path / "A", shape=(100_000, 2000), chunks=(2000, 2000), dtype=float)
-    A[:6000] = np.random.default_rng(0).integers(0, 4, (6000, 2000))
-    with dask.config.set(num_workers=2):
-        plan = mihs.explain(A, np.zeros(100_000), method=method, memory="8GB")
-    assert (plan.method, plan.cache) == (chosen, cache) and plan.memory > 10**9
-    assert f"{rate * 1e9:.1f} s a gigabyte" in repr(plan)
-
-
-def test_new_memory_is_timed_where_the_cache_would_be(store, scheduler, monkeypatch):
-    monkeypatch.setattr(planner, "_LARGE_CACHE", 2**20)
-    fit = mihs.solve(*store, method="mihs", scheduler=scheduler)
-    assert sum("s a gigabyte" in reason for reason in fit.plan.reasons) == 1
-    assert relative(fit.x, lapack_qr(*map(zarr.load, store))) < 1e-7
-    assert "gigabyte" not in repr(mihs.explain(*store, method="mihs", cache="memory"))
-
-
-def test_the_trial_of_new_memory_keeps_to_its_limits():
-    assert time_first_touch(10**8, np.inf)[1] == pytest.approx(0.98e8, abs=0.02e8)
-    assert time_first_touch(10**9, 0)[1] < 3e7
 
 
 def logged(A, folder):

@@ -11,7 +11,6 @@ import pytest
 from reference import normal, relative, ridge
 
 import mihs_dask as mihs
-from mihs_dask.passes.primal import RowProblem
 
 pytestmark = pytest.mark.usefixtures("serial_blas")
 
@@ -83,19 +82,16 @@ def test_large_means_and_several_targets(scheduler):
 
 
 @pytest.mark.parametrize(("kappa", "tol"), [(3, 1e-8), (3, 1e-16), (1e3, 1e-8), (1e3, 1e-16)])
-def test_many_targets_with_gradients_updated_in_float32(monkeypatch, kappa, tol):
-    rng, products, real = np.random.default_rng(2), [], RowProblem.product
-    monkeypatch.setattr(RowProblem, "product", lambda *a, **k: products.append(k) or real(*a, **k))
+def test_many_targets(kappa, tol):
+    rng = np.random.default_rng(2)
     A, b, _ = system(np.geomspace(1, 1 / kappa, D))
     B = (b[:, None] + 0.01 * normal(rng, (N, 16))) * np.geomspace(1e-60, 1e60, 16)
     options = {"weights": rng.random(N) + 0.5, "intercept": True}
     fit = mihs.solve(A + 0.1, B, method="mihs", tol=tol, **options)
     x, intercept = ridge(A + 0.1, B, **options)
-    assert {"single": True} in products
     assert max(map(relative, fit.x.T, x.T)) < max(10 * tol, 1e-13 * kappa)
     residuals = np.sqrt(options["weights"] @ (B - (A + 0.1) @ x - intercept) ** 2)
     assert fit.residual_norm == pytest.approx(residuals, rel=1e-9, abs=0)
-    # Updates alone would go on shrinking below what float64 can reach.
     assert fit.status is (mihs.Status.CONVERGED if tol > 1e-16 else mihs.Status.ROUNDING_LIMIT)
 
 

@@ -18,8 +18,6 @@ from mihs_dask.kernels.sparse import add_sparse_gram
 from mihs_dask.protocol import Array, Request, adjoint_times
 from mihs_dask.sketches import draw
 
-_SHORT_SUM = 8192  # rows
-
 
 @dataclass(frozen=True)
 class Move:
@@ -38,19 +36,13 @@ class GramBody:
         self.matrix, self.side = np.zeros((d, d), dtype), np.zeros((d, k), dtype)
 
     def add(self, a: Any, b: Array, root: Array, start: int) -> None:
-        self._add_gram(a)
-        self.side += adjoint_times(a, b)
-
-    def _add_gram(self, a: Any) -> None:
         (add_sparse_gram if sp.issparse(a) else add_gram)(self.matrix, a)
+        self.side += adjoint_times(a, b)
 
     def move(self, by: Move) -> None:
         for target, delta, sums in ((self.matrix, by.a, by.sums_a), (self.side, by.b, by.sums_b)):
             add_outer(target, by.a.conj(), sums + by.weight * delta)
             add_outer(target, by.sums_a.conj(), delta)
-
-    def pack(self) -> None:
-        """Nothing is put off."""
 
     def merge(self, other: "GramBody") -> None:
         self.matrix += other.matrix
@@ -59,36 +51,6 @@ class GramBody:
     def result(self) -> tuple[Array, Array]:
         mirror(self.matrix)
         return self.matrix, self.side
-
-
-class SingleGramBody(GramBody):
-    """The same, with ``AᴴA`` from short sums in float32: only good enough to steer by."""
-
-    _part: Array | None = None  # of the latest rows; `matrix` lags behind
-    _rows = 0
-
-    def _add_gram(self, a: Any) -> None:
-        if self._part is None:
-            self._part = np.zeros(self.matrix.shape, np.float32)
-        add_gram(self._part, dense(a))
-        self._rows += a.shape[0]
-        if self._rows >= _SHORT_SUM:
-            self.matrix += self._part
-            self._part[:], self._rows = 0, 0
-
-    def pack(self) -> None:
-        if self._part is not None:
-            with np.errstate(invalid="ignore"):  # no model accepts what left float32
-                self.matrix += self._part
-            self._part, self._rows = None, 0
-
-    def merge(self, other: "GramBody") -> None:
-        other.pack()
-        super().merge(other)
-
-    def result(self) -> tuple[Array, Array]:
-        self.pack()
-        return super().result()
 
 
 class SketchBody:
@@ -162,7 +124,7 @@ class QRBody:
 
 def new_body(request: Request, d: int, k: int, dtype: Any, intercept: bool) -> Any:
     if request.kind == "gram":
-        return (SingleGramBody if request.single else GramBody)(d, k, dtype)
+        return GramBody(d, k, dtype)
     if request.kind == "qr":
         return QRBody(d, k, dtype, intercept)
     return SketchBody(d, k, dtype, request)

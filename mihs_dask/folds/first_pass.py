@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mihs_dask.errors import InputError
-from mihs_dask.folds.bodies import GramBody, Move, QRBody, new_body
+from mihs_dask.folds.bodies import Move, QRBody, new_body
 from mihs_dask.kernels.block import Block, dense
 from mihs_dask.kernels.dense import column_moments
 from mihs_dask.kernels.sparse import sparse_column_moments
@@ -148,7 +148,7 @@ class FirstPass:
 
     def pack(self) -> None:
         """Finish what the body has put off, so that its matrix is all that travels."""
-        if isinstance(self.body, GramBody | QRBody):
+        if isinstance(self.body, QRBody):
             self.body.pack()
 
     def merge(self, other: "FirstPass") -> None:

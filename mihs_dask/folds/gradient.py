@@ -8,25 +8,35 @@ from scipy.sparse.linalg import LinearOperator
 
 from mihs_dask.folds.first_pass import Centre, Form
 from mihs_dask.kernels.block import Block
+from mihs_dask.kernels.dense import fused_gradient
 from mihs_dask.kernels.double_double import add_precise_gradient, add_scaled
-from mihs_dask.kernels.products import padded
 from mihs_dask.kernels.sparse import subtract_row
-from mihs_dask.kernels.targets import MOST_TARGETS, add_gradient, dense_gradient
 from mihs_dask.protocol import Array, adjoint_times, dot
 
 _FUSED = (np.dtype(np.float32), np.dtype(np.float64))
-_HEAVIEST = 1e12  # the entries of a row with more weight may be too small for float32
 _CACHED_BYTES = 2**19  # a tile is used twice, and should stay in the core's own cache
+
+
+def dense_gradient(a: Array, shift: Array, x: Array, w: Array, r: Array) -> Array:
+    """Subtract ``(a − shift)·x`` from ``r``, and return ``(a − shift)ᴴ·w·r``."""
+    if x.shape[1] == 1 and x.dtype == float and a.dtype in _FUSED and a.flags.c_contiguous:
+        return fused_gradient(a, shift, x[:, 0], w, r[:, 0])[:, None]
+    step, total = int(np.clip(_CACHED_BYTES // (8 * a.shape[1]), 128, 512)), np.zeros_like(x)
+    for i in range(0, len(a), step):
+        tile = a[i : i + step].astype(x.dtype, copy=False)
+        if shift.any():
+            tile = tile - shift
+        residual = r[i : i + step]
+        residual -= (x.T @ tile.T).T  # BLAS is faster with the long side last
+        total += adjoint_times(tile, w[i : i + step, None] * residual)
+    return total
 
 
 class Gradient:
     """Accumulates ``(A − shift)ᴴ·w·r``, ``Σw·r`` and ``Σw·|r|²``; with ``b`` taken as 0 if bare."""
 
-    def __init__(
-        self, form: Form, centre: Centre, x: Array, screen: bool, bare: bool, single: bool = False
-    ) -> None:
+    def __init__(self, form: Form, centre: Centre, x: Array, screen: bool, bare: bool) -> None:
         self.form, self.centre, self.x, self.screen, self.bare = form, centre, x, screen, bare
-        self.single_x = padded(x, np.float32) if single else None
         self.gradient = np.zeros(x.shape, x.dtype)
         self.total = np.zeros(x.shape[1], x.dtype)
         self.rss = np.zeros(x.shape[1])
@@ -56,31 +66,12 @@ class Gradient:
             a = subtract_row(a.astype(x.dtype, copy=False), shift)
             r -= a @ x
             self.gradient += adjoint_times(a, w[:, None] * r)
-        elif x.dtype != float or a.dtype not in _FUSED or not a.flags.c_contiguous:
-            self._sweep_blas(a, w, r)
-        elif self.single_x is not None and w.max() < _HEAVIEST:
-            add_gradient(a, shift, self.single_x, w, r, self.gradient)
-        elif x.shape[1] <= MOST_TARGETS:
-            self.gradient += dense_gradient(a, shift, x, w, r)
         else:
-            self._sweep_blas(a, w, r)
-
-    def _sweep_blas(self, a: Array, w: Array, r: Array) -> None:
-        shift, shifted = self.centre.shift_a, self.centre.shift_a.any()
-        step = int(np.clip(_CACHED_BYTES // (8 * a.shape[1]), 128, 512))
-        part = np.zeros_like(self.gradient)
-        for i in range(0, len(a), step):
-            tile = a[i : i + step].astype(self.x.dtype, copy=False)
-            if shifted:
-                tile = tile - shift
-            residual = r[i : i + step]
-            residual -= (self.x.T @ tile.T).T  # BLAS is faster with the long side last
-            part += adjoint_times(tile, w[i : i + step, None] * residual)
-        self.gradient += part
+            self.gradient += dense_gradient(a, shift, x, w, r)
 
     def pack(self) -> None:
         """Drop the inputs, so that only the sums travel back."""
-        del self.x, self.single_x, self.centre
+        del self.x, self.centre
 
     def merge(self, other: "Gradient") -> None:
         self.gradient += other.gradient

@@ -16,7 +16,7 @@ from mihs_dask.hessian.cholesky import (
 )
 from mihs_dask.hessian.factor import Factor, Product, from_gram, from_rows
 from mihs_dask.hessian.model import Model, TooCoarse, Unresolved
-from mihs_dask.hessian.reduced import Banded, Tridiagonal
+from mihs_dask.hessian.reduced import Tridiagonal
 from mihs_dask.hessian.spectrum import GRADED, Spectrum
 from mihs_dask.kernels.gram import gram_of, in_precision
 from mihs_dask.kernels.threads import one_blas_thread
@@ -26,9 +26,7 @@ _SINGLE_FROM = 2e10  # operations in the Gram matrix of a sketch from which floa
 _FEW_LAMS = 4
 _SMALL = 256  # up to this order a rank-revealing factor costs nothing to speak of
 LARGE = 1000  # from this order, eigenvectors cost as much as the passes
-_BAND_FROM = 2500  # the order from which a band repays its slower solves, for one target
 _SINGLE_RANGE = 1e30  # column norms for which float32 neither overflows nor loses small entries
-_MOST_MISFIT = 0.2  # one direction in which a model is all noise would make it 1
 
 
 def build_model(
@@ -46,9 +44,6 @@ def build_model(
     matrix, kind = summary.matrix, summary.request.kind
     if aab:
         return Bidiagonal(matrix) if lam is None else Inexact(matrix, lam, forcing)
-    if summary.request.single_gram:
-        assert lam is not None and product is not None
-        return _checked_cholesky(summary, float(lam[0]), product)
     lams = np.zeros(0) if lam is None else np.unique(lam)
     noise = _sketch_noise(summary)
     if not summary.request.exact and len(matrix) < matrix.shape[1]:
@@ -83,8 +78,7 @@ def quick_path_model(summary: Summary) -> Model | None:
                 gram = gram.astype(summary.dtype)
                 gram *= scale
                 gram *= scale[:, None]
-            banded = gram.dtype.kind == "f" and d >= _BAND_FROM * len(summary.target_scale) ** 0.5
-            return (Banded if banded else Tridiagonal)(gram, noise)
+            return Tridiagonal(gram, noise)
     return None
 
 
@@ -175,16 +169,6 @@ def _cholesky(summary: Summary, lam: float) -> Model:
             _full_rank_factor(summary)
             model.rank = model.order
     return model
-
-
-def _checked_cholesky(summary: Summary, lam: float, product: Product) -> Model:
-    """For a Gram matrix in float32. Its noise depends on the rows too much for a useful bound."""
-    scale = ridge_scale(summary.scale, lam)
-    with contextlib.suppress(Unresolved), np.errstate(all="ignore"):
-        model = Cholesky(_unit_gram(summary, scale), scale, lam, summary.length)
-        if model.misfit(lambda v: -product(v).gradient) < _MOST_MISFIT:
-            return model
-    raise TooCoarse
 
 
 def _full_rank_factor(summary: Summary) -> Factor:

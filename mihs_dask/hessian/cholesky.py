@@ -1,6 +1,5 @@
 """Cholesky factors for one ``lam``: the fastest models, where the Gram matrix keeps enough."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -102,13 +101,6 @@ class Cholesky(Model):
 
     def solve(self, g: Array, lam: Any) -> Array:
         return normal_solve(self.factor, g / self._scale) / self._scale
-
-    def misfit(self, hessian: Callable[[Array], Array]) -> float:
-        """The Frobenius norm of ``I − R⁻ᴴ·(H + lam·I)·R⁻¹``, from one product with ``H``."""
-        probes = np.random.default_rng(0).standard_normal((self.order, 8))
-        v = triangular_solve(self.factor, probes) / self._scale
-        back = triangular_solve(self.factor, (hessian(v) + self._lam * v) / self._scale, True)
-        return float(np.linalg.norm(probes - back) / probes.shape[1] ** 0.5)
 
     def dof(self, lam: Array) -> Array:
         if self._lam == 0:

@@ -10,8 +10,6 @@ from mihs_dask.protocol import Array
 # Reassociation lets sums vectorise. The other fast-math flags would optimise NaN away.
 vectorised: Any = numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
 strict: Any = numba.njit(nogil=True, cache=True, fastmath=False, error_model="numpy")
-# Sizes and strides that are constants where it is called become constants inside it.
-inlined: Any = numba.njit(nogil=True, error_model="numpy", forceinline=True)
 
 
 def frozen(array: Array) -> Array:

@@ -52,18 +52,11 @@ class Rounding:
         usual = from_residual / 10 + (0 if exact_sums else from_sums / self._summary.length**0.5)
         return 10 * EPS * usual, 30 * EPS * credible
 
-    def of_update(self, start: Point, step: Array, energy: Array, lam: Array) -> Array:
-        """The most credible noise in the gradient at ``start`` less a float32 ``H·step``."""
-        from_sums = self._responses(lam)[1] * energy
-        from_residual = norms(self._scale * step) * self._model.order**0.5
-        return 30 * 2.0**-24 * (from_sums + from_residual) + self.floors(start, lam, False)[1]
-
     def of_summary(self, start: Point, step: Array, lam: Array) -> Array:
         """The relative error of ``start.x + step`` when all was computed from an exact summary."""
         reach, energy, spread = self._responses(lam)
         x, gram = start.x + step, self._summary.request.kind == "gram"
-        unit = 2.0**-24 if self._summary.request.single else EPS
-        roundoff = unit * (gram_rounding(self._summary.length) if gram else 4)
+        roundoff = EPS * (gram_rounding(self._summary.length) if gram else 4)
         moved = norms(self._scale * step)
         if self._dual:
             size = np.sqrt(np.maximum(dot(x, start.gradient - lam * x), 0.0))

@@ -14,7 +14,6 @@ import numpy as np
 
 from mihs_dask.hessian.model import Model, PathModel, TooShallow, Unresolved
 from mihs_dask.kernels.threads import one_blas_thread
-from mihs_dask.methods import updates
 from mihs_dask.methods.accuracy import Monitor, Rounding
 from mihs_dask.methods.base import Job, Outcome, SketchTooSmall, Status
 from mihs_dask.methods.hybrid import Penalty
@@ -67,19 +66,12 @@ class Loop:
     def _iterate(self, point: Point | None) -> Status:
         job, tally = self.job, self.tally
         for _ in range(job.max_iter):
-            if self._turn(point or self._evaluate(), free=point is not None):
+            if self._turn(point or job.problem.gradient(tally.trial), free=point is not None):
                 return Status.DIVERGED
             if tally.done.all():
                 return Status.ROUNDING_LIMIT if (tally.error > job.tol).any() else Status.CONVERGED
             point = None
         return Status.MAX_ITER
-
-    def _evaluate(self) -> Point:
-        x, penalty = self.tally.trial, self.penalty
-        if self.updates is None or not penalty.frozen.all():
-            return self.job.problem.gradient(x)
-        rate = np.sqrt(penalty.dof / self.size)
-        return self.updates.gradient(x, penalty.lam, self.monitor.energy, rate, ~self.tally.done)
 
     def _set_up(self, x: Array | None) -> Point | None:
         """Return the first point if its gradient is known without a pass."""
@@ -98,8 +90,6 @@ class Loop:
             self.penalty = Penalty.start(job.lam, model.dof(job.lam), frozen=True)
             self._check_room()
         self.rounding, self.monitor = Rounding(model, summary, problem.dual), Monitor.fresh(k)
-        rough = updates.suit(summary) and not self.exact_sums
-        self.updates = updates.Updates(problem, summary, self.rounding) if rough else None
         point = None if x is not None else summary.start
         if point is not None and problem.dual and job.x0 is not None:
             point = None
@@ -190,7 +180,7 @@ class Loop:
         request = job.summary.request
         error = monitor.update(energy, size, moving)
         if grading(job.summary.scale) <= STEEP:
-            error = error * (shrink if request.steers else 1.0)
+            error = error * (1.0 if request.exact else shrink)
         elif not (request.exact or job.problem.dual or self.units is not None):
             # The few weakest directions make up the error, and the sketch mixes the rest into them.
             mixed = energy * self.rounding.spread(penalty.lam) / self.size**0.5
@@ -252,8 +242,6 @@ class Loop:
         summary = self.job.summary
         tiny = norms(summary.scale[:, None] * point.x) < EPS**2 * summary.target_scale
         finished |= tiny & (monitor.sizes.min(axis=0) > 0.1)
-        if self.updates is not None:
-            finished &= monitor.energy >= self.updates.doubt
         return np.maximum(error, EPS), finished & (not self.model.inexact)
 
     def _judge_summary(self, start: Point, step: Array) -> tuple[Array, Array]:
@@ -261,7 +249,7 @@ class Loop:
         lam = self.penalty.lam
         error = np.maximum(self.rounding.of_summary(start, step, lam), EPS)
         self.monitor = Monitor.fresh(len(lam))
-        if self.job.verify or self.job.summary.request.steers:
+        if self.job.verify:
             return error, np.zeros(len(lam), dtype=bool)
         enough = error <= self.job.tol
         if not self.job.problem.dual:

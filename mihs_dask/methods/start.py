@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from mihs_dask.folds.gradient import dense_gradient
 from mihs_dask.hessian.cholesky import times
 from mihs_dask.hessian.model import Model, PathModel
-from mihs_dask.kernels.targets import shared_gradient
 from mihs_dask.protocol import Array, Point, Summary, dot
 from mihs_dask.regularization.rules import GCV, Rule
 from mihs_dask.regularization.search import Search
@@ -16,7 +16,9 @@ def compressed_point(summary: Summary, x: Array) -> Point:
     assert summary.targets is not None
     if summary.request.single:  # a product would first copy the sketch to float64
         residual = np.array(summary.targets, order="C")
-        gradient = shared_gradient(summary.matrix, x, residual)
+        gradient = dense_gradient(
+            summary.matrix, np.zeros(len(x)), x, np.ones(len(residual)), residual
+        )
         return Point(x, gradient, dot(residual, residual))
     residual = summary.targets - times(summary.matrix, x) if x.any() else summary.targets
     return Point(x, times(summary.matrix, residual, adjoint=True), dot(residual, residual))

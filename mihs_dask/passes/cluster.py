@@ -1,12 +1,10 @@
 """Running passes on a ``distributed`` cluster whose workers may come and go."""
 
 import contextlib
-import math
 import time
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from dataclasses import replace
 from typing import Any
 
 import dask
@@ -15,7 +13,6 @@ from distributed import Client, KilledWorker, LocalCluster
 
 from mihs_dask._version import __version__
 from mihs_dask.errors import ClusterError
-from mihs_dask.passes import express, handover
 from mihs_dask.passes.executors import (
     Call,
     Resources,
@@ -24,8 +21,7 @@ from mihs_dask.passes.executors import (
     spare_memory,
     together,
 )
-from mihs_dask.passes.first_touch import time_first_touch
-from mihs_dask.passes.tasks import Report, Task, merge_reports, offer_report, take_lease
+from mihs_dask.passes.tasks import Report, merge_reports, take_lease
 
 _POLL = 0.25  # seconds between looks at the cluster's health while a pass runs
 _RETRIES = 2
@@ -51,7 +47,6 @@ class Cluster:
         self._client = client
         self._patience = parse_timedelta(dask.config.get("mihs.timeout", "60s"))
         self._leases: dict[str, Any] = {}
-        self._last_seconds = math.inf
         # Large results skip the scheduler where the workers are known to be within reach.
         local = isinstance(client.cluster, LocalCluster) and client.direct_to_workers is None
         self._direct = local or None
@@ -64,9 +59,8 @@ class Cluster:
         threads = max(1, sum(worker["nthreads"] for worker in workers))
         memory, machines = min(limits, default=spare), len({worker["host"] for worker in workers})
         self.resources = Resources(
-            threads, count, False, True, memory, spare,
-            machines=machines or 1, hands_over=local and handover.POSSIBLE,
-        )  # fmt: skip
+            threads, count, False, True, memory, spare, machines=machines or 1
+        )
 
     @contextlib.contextmanager
     def _translated(self) -> Iterator[None]:
@@ -135,20 +129,9 @@ class Cluster:
             )
 
     def run(self, calls: list[Call], heavy: bool, advance: Callable[[int], None]) -> list[Report]:
-        began = time.monotonic()
-        reports = self._run(calls, heavy, advance)
-        self._last_seconds = time.monotonic() - began
-        return reports
-
-    def _run(self, calls: list[Call], heavy: bool, advance: Callable[[int], None]) -> list[Report]:
         if any(pieces for _, pieces in calls):
             return self.compute(as_graph(calls, heavy, until=1))
         holders = {task.holder for task, _ in calls if task.holder}
-        if not heavy and express.suits(calls, self._last_seconds):
-            if reports := self._express([task for task, _ in calls], holders):
-                advance(sum(len(task.spans) for task, _ in calls))
-                return reports
-            holders &= set(self._await_workers())
         while True:
             try:
                 return self._submit(calls, holders, heavy, advance)
@@ -156,26 +139,12 @@ class Cluster:
                 # The scheduler can leave a task that prefers a dead worker waiting for ever.
                 holders &= set(self._await_workers())
 
-    def _express(self, tasks: list[Task], holders: set[str]) -> list[Report] | None:
-        answer = express.start(self._client, tasks)
-        try:
-            while True:
-                try:
-                    return answer.result(_POLL)
-                except TimeoutError:
-                    if holders - set(self._await_workers()):
-                        return None
-        finally:
-            answer.cancel()
-
     def _submit(
         self, calls: list[Call], holders: set[str], heavy: bool, advance: Callable[[int], None]
     ) -> list[Report]:
         client = self._client
         running: dict[Any, int] = {}
         roots: list[Any] = []
-        # The client can hold and add up one result for each thread, if none has to be copied.
-        shared = heavy and self.resources.hands_over and len(calls) <= self.resources.threads
 
         def note_finished() -> None:
             # Also lets go of them, or every partial result would stay in the workers' memory.
@@ -192,27 +161,12 @@ class Cluster:
                     if task.holder in holders
                     else {}
                 )
-                run = replace(task, shared=shared).run
-                running[client.submit(run, key=_key("fold"), **near)] = len(task.spans)
-            if shared:
-                roots = list(running)
-                if reports := self._map(roots, note_finished, holders):
-                    return reports
+                running[client.submit(task.run, key=_key("fold"), **near)] = len(task.spans)
             until = min(self.resources.threads, 2 if heavy else 8)
-            roots = reduce_tree(roots or list(running), merge, heavy, until)
+            roots = reduce_tree(list(running), merge, heavy, until)
             return self._gather(roots, note_finished, holders, heavy)
         finally:
             _release([*running, *roots])
-
-    def _map(self, folds: list[Any], poll: Callable[[], None], needed: set[str]) -> list[Report]:
-        """The reports with their summaries in the workers' memory; none if that is out of reach."""
-        # Each in a group of its own: Dask sends the tasks of a large group to any worker.
-        offers = [self._client.submit(offer_report, f, key=(_key("offer"), 0)) for f in folds]
-        try:
-            reports = self._gather(offers, poll, needed)
-        finally:
-            _release(offers)
-        return reports if all(handover.accept(report.value) for report in reports) else []
 
     def compute(self, values: list[Any]) -> list[Any]:
         future = self._client.compute(together(values), retries=_RETRIES)
@@ -239,13 +193,6 @@ class Cluster:
                 results.append(self._client.gather(future, direct=self._direct))
                 future.release()
             return results
-
-    def time_first_touch(self, most_bytes: float, seconds: float) -> list[tuple[float, int]]:
-        with self._translated():
-            workers = list(self._await_workers())
-            self._check_versions(workers)
-            found = self._on_workers(time_first_touch, most_bytes, seconds, workers=workers)
-        return list(found.values())
 
     def limit_threads(self, threads: int) -> None:
         """The workers' threads are not ours to limit, and the planner counts on all of them."""

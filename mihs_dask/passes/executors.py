@@ -14,7 +14,6 @@ from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
 
 from mihs_dask.passes.cache import Lease, release
-from mihs_dask.passes.first_touch import time_first_touch
 from mihs_dask.passes.tasks import Report, Task, merge_reports, take_lease
 
 Call = tuple[Task, list[Any] | None]  # a task, and the pieces it needs from the user's graph
@@ -31,7 +30,6 @@ class Resources:
     client_memory: float
     client_cores: int = CPU_COUNT
     machines: int = 1
-    hands_over: bool = False  # the client can map the workers' summaries
 
 
 class Executor(Protocol):
@@ -44,9 +42,6 @@ class Executor(Protocol):
         """Run the tasks and return a few reports. ``heavy`` ones are large: hold few at a time."""
 
     def compute(self, values: list[Any]) -> list[Any]: ...
-
-    def time_first_touch(self, most_bytes: float, seconds: float) -> list[tuple[float, int]]:
-        """Run the function of that name in each process that could cache."""
 
     def limit_threads(self, threads: int) -> None: ...
 
@@ -120,9 +115,6 @@ class Local:
 
     def compute(self, values: list[Any]) -> list[Any]:
         return list(together(values).compute(scheduler=self._get, **self._limit))
-
-    def time_first_touch(self, most_bytes: float, seconds: float) -> list[tuple[float, int]]:
-        return [time_first_touch(most_bytes, seconds)]
 
     def limit_threads(self, threads: int) -> None:
         self.resources = replace(self.resources, threads=threads)

@@ -26,7 +26,7 @@ class Journal(Protocol):
 
 def summary_bytes(request: Request, form: Form) -> int:
     width = form.columns + form.targets + 1
-    word = 4 if request.narrow else int(np.dtype(form.dtype).itemsize)
+    word = 4 if request.single else int(np.dtype(form.dtype).itemsize)
     return width * (request.size or width) * word
 
 

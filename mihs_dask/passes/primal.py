@@ -50,13 +50,12 @@ class RowProblem:
     def gradient(self, x: Array) -> Point:
         return self._sweep("gradient", x, bare=False)
 
-    def product(self, v: Array, single: bool = False) -> Point:
-        """With ``single``, dense blocks are multiplied in float32."""
-        return self._sweep("product", v, bare=True, single=single)
+    def product(self, v: Array) -> Point:
+        return self._sweep("product", v, bare=True)
 
-    def _sweep(self, label: str, x: Array, bare: bool, single: bool = False) -> Point:
+    def _sweep(self, label: str, x: Array, bare: bool) -> Point:
         centre, screen = self.census.centre, self.census.dropped > 0
-        make = partial(Gradient, self.form, centre, x, screen, bare, single)
+        make = partial(Gradient, self.form, centre, x, screen, bare)
         total = self.runner.sweep(label, make)
         if self.form.intercept and not bare:
             self._check_means(total.total, x)

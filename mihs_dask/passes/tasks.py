@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import dask
@@ -13,7 +13,6 @@ from mihs_dask.errors import InputError
 from mihs_dask.folds.first_pass import Form
 from mihs_dask.kernels.block import BadRow, Block, dense
 from mihs_dask.kernels.threads import one_blas_thread
-from mihs_dask.passes import handover
 from mihs_dask.passes.cache import CachePolicy, Lease, find_cache
 from mihs_dask.sources.readers import Reader, ReadLog, assemble, plain
 from mihs_dask.sources.table import Piece
@@ -66,10 +65,6 @@ def merge_reports(*reports: Report) -> Report:
     return total
 
 
-def offer_report(report: Report) -> Report:
-    return replace(report, value=handover.offer(report.value))
-
-
 def worker_address() -> str:
     try:
         return str(get_worker().address)
@@ -95,12 +90,9 @@ class Task:
     first: bool  # report block sizes
     holder: str | None = None  # who the client believes caches these blocks
     tick: Callable[[], bool] | None = None  # called after each block; False asks to stop
-    shared: bool = False  # the client will map the summary
 
-    def run(self, pieces: list[dict[str, Piece]] | None = None, here: str = "") -> Report:
-        report, log, here = Report(self.make()), ReadLog(), here or worker_address()
-        if self.shared:
-            handover.share(report.value)
+    def run(self, pieces: list[dict[str, Piece]] | None = None) -> Report:
+        report, log, here = Report(self.make()), ReadLog(), worker_address()
         with one_blas_thread():
             for position, (index, low, high) in enumerate(self.spans.tolist()):
                 arrays, held = self._load(index, low, high, pieces and pieces[position], log)

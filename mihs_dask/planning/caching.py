@@ -13,12 +13,9 @@ _SMALL_CACHE = 2**25  # for b and the weights, when A is not kept in memory
 
 
 def choose_cache(
-    work: Workload, resources: Resources, asked: str, room: float, passes: float, fresh: float
+    work: Workload, resources: Resources, asked: str, room: float, passes: float
 ) -> tuple[str, CachePolicy, str]:
-    """The plan's word for it, the policy, and the reason.
-
-    ``room`` is the memory left over, and ``fresh`` the seconds that a byte of it takes to touch.
-    """
+    """The plan's word for it, the policy, and the reason. ``room`` is the memory left over."""
     small = CachePolicy(min(room, _SMALL_CACHE))
     need = work.data_bytes + 3 * work.length * work.targets * work.word
     need *= 1 if resources.processes == 1 else 1.5 / resources.processes
@@ -34,8 +31,6 @@ def choose_cache(
         return "none", small, "A is in the cluster's memory already."
     if asked == "auto" and passes < 2 and not work.lazy:
         return "none", small, "One pass needs no cache."
-    if asked == "auto" and fresh > (passes - 1) * work.read_seconds > 0:
-        return "none", small, "New memory is slower than decoding the blocks again."
     if asked == "memory" or (asked == "auto" and (need <= room or not work.known)):
         size = min(room, need + _SMALL_CACHE) if work.known and not work.sparse else room
         policy = CachePolicy(size, disk=asked == "auto", keep_a=True)

@@ -62,23 +62,6 @@ def _direct(method: Direct, work: Workload, lessons: Lessons) -> Iterator[Design
         yield Design(method, Request("qr"), work.dual)
 
 
-def single_gram(options: Options, work: Workload) -> Iterator[Design]:
-    """For well-conditioned data. It needs more than one pass, so only "auto" may take it."""
-    choices = options.method, options.rule, options.checkpoint, options.max_iter
-    plain = all(choice is None for choice in choices) and not (options.stats or options.precise)
-    if plain and _wide_and_real(work) and _one_lam(options):
-        yield Design(Direct(), Request("gram", single=True))
-
-
-def _wide_and_real(work: Workload) -> bool:
-    dense_rows = not (work.sparse or work.operator or work.dual)
-    return dense_rows and work.word == 8 and work.order >= LARGE
-
-
-def _one_lam(options: Options) -> bool:
-    return len(set(options.lam.tolist())) == 1
-
-
 def _sizes(method: Method, options: Options, work: Workload, dof: float) -> list[int]:
     given = getattr(method, "sketch_size", None)
     if given is not None:
@@ -132,8 +115,9 @@ def _sketched(
 
 def _single_suits(method: Method, options: Options, work: Workload, request: Request) -> bool:
     """Whether float32 is likely to do, and saves enough to risk a second sketch pass."""
-    if method != MIHS() or not _wide_and_real(work):
+    dense_rows = not (work.sparse or work.operator or work.dual)
+    if method != MIHS() or not (dense_rows and work.word == 8 and work.order >= LARGE):
         return False
     if work.length * request.nonzeros > _MOST_SINGLE_TERMS * request.size:
         return False
-    return request.size >= work.order if options.rule else _one_lam(options)
+    return request.size >= work.order if options.rule else len(set(options.lam.tolist())) == 1

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 from mihs_dask.hessian.cholesky import gram_rounding
 from mihs_dask.kernels.block import TILE_BYTES
-from mihs_dask.methods import updates
 from mihs_dask.methods.aopt import AOptimalIHS
 from mihs_dask.methods.base import Design
 from mihs_dask.methods.classic import IHS, DampedIHS
@@ -26,7 +25,6 @@ WIRE = 1.5e-9  # for a byte between processes
 FRESH = 0.7e-9  # for a byte of memory touched for the first time
 PASS = {True: 0.002, False: 0.015}  # for scheduling a pass in process, and on a cluster
 RUNTIME_BYTES = 12e6  # compiled code, BLAS buffers, the allocator's slack
-_SINGLE_NOISE = 1e-7  # the usual one, in the eigenvalues of a float32 Gram matrix of unit columns
 
 
 @dataclass
@@ -35,9 +33,7 @@ class Hints:
 
     weakest: float | None = None  # the least eigenvalue of the Hessian of unit columns
     crowding: float = 1.0  # the error in all directions, over that in the weakest
-    benign: bool = False  # a Gram matrix in float32 is likely to do
     dof: float | None = None
-    fresh: float | None = None  # seconds for a byte of new memory, as measured
 
 
 @dataclass(frozen=True)
@@ -60,10 +56,6 @@ def gram_error(work: Workload, hints: Hints) -> float:
 
 def passes(design: Design, work: Workload, hints: Hints, demand: Demand) -> float:
     request, count = design.request, 1.0 + design.dual + 2 * demand.precise
-    if request.single_gram:
-        rate = _SINGLE_NOISE / (hints.weakest or 1.0)
-        steps = math.ceil(math.log(max(demand.tol, 1e-14)) / math.log(rate))
-        return count + 1 + max(1, steps)  # one pass checks the factor
     if request.exact:
         error = gram_error(work, hints)
         if error * hints.crowding <= demand.tol:
@@ -87,8 +79,6 @@ def _first_pass(design: Design, work: Workload) -> float:
         return filled * FLOP * 4 * (2 * d if request.exact else min(d, request.size))
     if request.kind == "gram":
         product = filled**2 / 2 * SPARSE if work.sparse else d * (d + 90) * FLOP
-        if request.single:
-            product = product / 2 + filled * STREAM
         return product + filled * (2 * touch + 2 * work.targets * FLOP)
     if request.kind == "qr":
         return 2 * (d + work.targets) * (d + work.targets + 100) * QR_FLOP
@@ -105,8 +95,7 @@ def _gradient_pass(design: Design, work: Workload) -> float:
         return work.filled * SPARSE * (1 + k / 4) + 20 * STREAM * k
     if work.dual:
         return work.filled * (3 * STREAM + 4 * k * FLOP)
-    flop = FLOP * (0.65 if updates.repay(design.request, k) else 1)  # most passes in float32
-    return work.filled * (STREAM + 4 * k * flop * (k > 1)) + 10 * STREAM * k
+    return work.filled * (STREAM + 4 * k * FLOP * (k > 1)) + 10 * STREAM * k
 
 
 def _client(design: Design, work: Workload, hints: Hints, demand: Demand, count: float) -> float:
@@ -138,7 +127,7 @@ def probe_seconds(order: int) -> float:
 def summary_size(design: Design, work: Workload) -> float:
     width = work.order + work.targets + 1
     rows = design.request.size or (width if design.request.kind == "qr" else work.order)
-    return float(rows * width * (4 if design.request.narrow else work.word))
+    return float(rows * width * (4 if design.request.single else work.word))
 
 
 def seconds(
@@ -156,10 +145,9 @@ def seconds(
     kernels = work.length * per_row
     reads = work.data_bytes * work.read_seconds * (1 if cached else count)
     if cached and count > 1 and work.read_seconds:
-        reads += work.data_bytes * max(FRESH, hints.fresh or 0)
+        reads += work.data_bytes * FRESH
     # Each thread fills a summary of its own, and they are added up in a tree.
-    mapped = resources.in_process or (resources.hands_over and not work.lazy)
-    per_byte = 2 * FRESH if mapped else 2 * FRESH + WIRE
+    per_byte = 2 * FRESH if resources.in_process else 2 * FRESH + WIRE
     summaries = summary_size(design, work) * per_byte * (1 + math.log2(threads) / 2)
     client = _client(design, work, hints, demand, count / builds) * heavier / resources.client_cores
     latency = count * PASS[resources.in_process]
@@ -178,8 +166,6 @@ def task_memory(design: Design, work: Workload, demand: Demand) -> float:
         tile = min(2**25, work.length * row)
     if request.kind == "qr":
         summary *= 2
-    if request.single_gram:
-        summary *= 1.5
     if request.kind == "gaussian":
         summary = 2 * summary + 16 * 256 * request.size
     copied = work.dual or work.sparse or demand.precise

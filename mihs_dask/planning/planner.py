@@ -1,9 +1,7 @@
 """Pick the fastest design that fits the memory budget, and say why."""
 
 import math
-import statistics
 from dataclasses import dataclass, replace
-from itertools import chain
 
 import psutil
 from dask.utils import format_bytes
@@ -17,7 +15,7 @@ from mihs_dask.passes.cache import CachePolicy
 from mihs_dask.passes.executors import Executor, Resources
 from mihs_dask.planning import costs, probe
 from mihs_dask.planning.caching import choose_cache
-from mihs_dask.planning.candidates import Lessons, designs, single_gram, wants_dual
+from mihs_dask.planning.candidates import Lessons, designs, wants_dual
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
 from mihs_dask.planning.reasons import reasons_for, remedy
@@ -28,9 +26,7 @@ from mihs_dask.sources.table import is_shuffled
 
 _MOST_ATTEMPTS = 8
 _TRIVIAL_SECONDS = 0.004  # where QR costs no more than this, nothing is gained by less
-_LARGE_CACHE = 2**28  # bytes in one process, from which the cost of new memory is measured
 _REFINABLE = 1e-2  # the error of the normal equations up to which refinement is quick
-_BENIGN = 2e-5  # a least eigenvalue clear of float32's noise, though the probe may be 6× too high
 
 
 @dataclass(frozen=True)
@@ -66,7 +62,7 @@ class Planner:
         )
         self._hints, self._lessons = costs.Hints(), Lessons()
         self._reasons: list[str] = []
-        self._probed, self._touched = False, 0
+        self._probed = False
         self.guess: Array | None = None
 
     def _adopt(self, budget: float) -> None:
@@ -87,11 +83,9 @@ class Planner:
         if best is None or best.seconds > _TRIVIAL_SECONDS:
             self._probe_dimension(best)
             best = self._best(self._hints, self._lessons)
-        # Ruling a cache out can bring a Gram matrix in, and the other way round.
-        best = self._with_memory_timed(best)
         if best is not None and self._conditioning_matters(best):
             self._probe_conditioning()
-            best = self._with_memory_timed(self._best(self._hints, self._lessons))
+            best = self._best(self._hints, self._lessons)
         if best is None:
             raise self._refusal()
         return self._decide(best)
@@ -115,8 +109,6 @@ class Planner:
         lessons = replace(self._lessons, attempts=self._lessons.attempts + 1)
         if design.request.kind == "qr":
             lessons.attempts = _MOST_ATTEMPTS
-        elif design.request.single_gram:
-            hints = replace(hints, benign=False)
         elif design.request.kind == "gram":
             hints, lessons.gram_failed = replace(hints, weakest=0.0), True
         elif isinstance(failure, SketchTooSmall):
@@ -147,10 +139,8 @@ class Planner:
 
     def _fitting(self, hints: costs.Hints, lessons: Lessons) -> list[_Estimate]:
         found = designs(self._options, self.work, hints.dof or self.work.order, lessons)
-        if hints.benign and not lessons.gram_failed:
-            found = chain(found, single_gram(self._options, self.work))
         fitting = [estimate for design in found if (estimate := self._fitted(design, hints))]
-        doubles = [e for e in fitting if not e.design.request.narrow]
+        doubles = [e for e in fitting if not e.design.request.single]
         # A float32 sketch may have to give way, so another must fit as well.
         return fitting if any(e.design.request.size and _factored(e) for e in doubles) else doubles
 
@@ -225,7 +215,6 @@ class Planner:
         found = probe.conditioning(sample, self._least_lam() or 0.0)
         weakest, self.guess = found.weakest, found.guess
         self._hints.weakest, self._hints.crowding = weakest, found.crowding
-        self._hints.benign = found.independent and weakest > _BENIGN
         size = f"near {weakest**-0.5:.0e}" if weakest else "beyond 1e+06"
         verdict = "more than" if costs.gram_error(work, self._hints) > _REFINABLE else "within what"
         self._reasons.append(
@@ -233,26 +222,12 @@ class Planner:
             f"a Gram matrix resolves."
         )
 
-    def _with_memory_timed(self, best: _Estimate | None) -> _Estimate | None:
-        """The best design once the cost of new memory is known, if ``best`` would keep much."""
-        if best is None or self._hints.fresh is not None:
-            return best
-        work, policy = self.work, self._cache(best.design, best.hints, best.worker)[1]
-        choice = self._options.cache == "auto" and work.read_seconds > 0 and not work.lazy
-        if not (choice and policy.keep_a and min(policy.memory, work.data_bytes) >= _LARGE_CACHE):
-            return best
-        found = self._executor.time_first_touch(policy.memory, min(0.03 * best.seconds, 0.3))
-        rates, sizes = zip(*found or [(0.0, 0)], strict=True)
-        self._hints.fresh, self._touched = statistics.median_high(rates), max(sizes)
-        self._reasons.append(f"New memory takes {1e9 * self._hints.fresh:.1f} s a gigabyte here.")
-        return self._best(self._hints, self._lessons)
-
     def _cache(
         self, design: Design, hints: costs.Hints, used: float
     ) -> tuple[str, CachePolicy, str]:
         room, asked = max(0.0, self._worker_room - used), self._options.cache
         passes = costs.passes(design, self.work, hints, self._demand)
-        return choose_cache(self.work, self._resources, asked, room, passes, hints.fresh or 0.0)
+        return choose_cache(self.work, self._resources, asked, room, passes)
 
     def _decide(self, best: _Estimate) -> Decision:
         design, work, request = best.design, self.work, best.design.request
@@ -269,7 +244,6 @@ class Planner:
         design = replace(design, hard=best.hints.weakest == 0 and not request.single)
         sides = 3 * work.length * work.targets * work.word
         kept = policy.memory if policy.keep_a else min(policy.memory, sides)
-        kept = max(kept, self._touched + costs.RUNTIME_BYTES - best.worker)
         throttled = best.resources.threads < self._resources.threads
         why = reasons_for(design, work, best.hints, self._options.method is not None, throttled)
         plan = Plan(

@@ -36,7 +36,6 @@ class Conditioning(NamedTuple):
     weakest: float  # the least eigenvalue of the Hessian of unit columns
     crowding: float = 1.0  # the error in all directions, over that in the weakest
     guess: Array | None = None  # x, if the sample fits well
-    independent: bool = False  # no column depends on others
 
 
 def take_sample(
@@ -89,7 +88,7 @@ def conditioning(sample: Sample, lam: float) -> Conditioning:
     with one_blas_thread():  # NumPy's threads and SciPy's would get in each other's way
         least, errors = smallest_eigenvalue(factor), normal_solve(factor, signs(d, 4))
         crowding = max(1.0, least * float(norms(errors).mean()))
-        found = Conditioning(min(1.0, least / bias), crowding, independent=True)
+        found = Conditioning(min(1.0, least / bias), crowding)
         if sample.b is None:
             return found
         slope = adjoint_times(a, sample.b) / scale[:, None]

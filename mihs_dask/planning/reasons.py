@@ -22,8 +22,7 @@ def reasons_for(
         rate = min((hints.dof or work.order) / size, 1) ** 0.5
         reasons.append(f"With a sketch of {size} rows, a pass leaves {rate:.0%} of the error.")
     if design.request.single:
-        what = "sketch is kept" if size else "Gram matrix is summed"
-        reasons.append(f"The {what} in float32: it only steers the float64 gradients.")
+        reasons.append("The sketch is kept in float32: it only guides the float64 gradients.")
     if design.aab and getattr(design.method, "subsolver", "") == "auto":
         reasons.append("A factor of the sketch does not fit in memory, so AAb_Solver is used.")
     if throttled:
