@@ -16,6 +16,7 @@ import dask
 import numpy as np
 from dask.utils import parse_timedelta
 
+from mihs_dask import schema
 from mihs_dask.errors import InputError
 from mihs_dask.methods.base import Design
 from mihs_dask.planning.options import METHODS, Options
@@ -74,10 +75,10 @@ class Checkpoint:
     def saved_design(self, options: Options) -> Design | None:
         if not self._header:
             return None
-        design = dict(self._header["design"])
-        method = options.method or METHODS[design["method"]]()
-        design.update(method=method, request=Request(**design["request"]))
-        return Design(**design)
+        stored = self._header["design"]
+        method = options.method or METHODS[stored["method"]]()
+        request = Request(**schema.arguments(schema.CHECKPOINT_REQUEST, stored["request"]))
+        return Design(method, request, **schema.arguments(schema.CHECKPOINT_DESIGN, stored))
 
     def check_data(self, digest: str) -> None:
         if self._header and self._header["digest"] != digest:
@@ -86,30 +87,35 @@ class Checkpoint:
 
     def begin(self, design: Design) -> None:
         """Start an attempt. What was saved for another design no longer applies."""
-        described = {
-            "method": design.method.name,
-            "request": dataclasses.asdict(design.request),
-            "dual": design.dual,
-            "aab": design.aab,
-            "inner_size": design.inner_size,
-        }
+        described = schema.export(design, schema.CHECKPOINT_DESIGN)
+        described["method"] = design.method.name
+        described["request"] = schema.export(design.request, schema.CHECKPOINT_REQUEST)
         self.resumed = self._header.get("design") == described
         if not self.resumed:
             self._header = {"format": FORMAT, "version": VERSION, "problem": self._problem}
             self._header |= {"digest": self._digest, "design": described, "id": uuid.uuid4().hex}
 
-    def load_summary(self) -> tuple[dict[str, Array], int] | None:
+    def restore_summary(self, folded: Any, positions: list[int]) -> int | None:
+        """Fill the accumulator if it was saved at one of the ``positions``, and say at which."""
         found = self._read("summary.npz") if self.resumed else None
-        return None if found is None else (found[1], found[0]["position"])
+        if found is None or found[0]["position"] not in positions:
+            return None
+        schema.restore(folded, schema.CHECKPOINT_SUMMARY, found[1])
+        return positions.index(found[0]["position"])
 
-    def save_summary(self, arrays: dict[str, Array], position: int) -> None:
+    def save_summary(self, folded: Any, position: int) -> None:
+        arrays = schema.export(folded, schema.CHECKPOINT_SUMMARY, keep_none=False)
         self._write("summary.npz", self._header | {"position": position}, arrays)
 
-    def load_state(self) -> dict[str, Array] | None:
+    def restore_state(self, state: Any) -> bool:
         found = self._read("state.npz") if self.resumed else None
-        return found[1] if found is not None and found[0]["id"] == self._header["id"] else None
+        if found is None or found[0]["id"] != self._header["id"]:
+            return False
+        schema.restore(state, schema.CHECKPOINT_STATE, found[1])
+        return True
 
-    def save_state(self, arrays: dict[str, Array]) -> None:
+    def save_state(self, state: Any) -> None:
+        arrays = schema.export(state, schema.CHECKPOINT_STATE, keep_none=False)
         self._write("state.npz", self._header, arrays)
 
     def _write(self, name: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:

@@ -134,7 +134,7 @@ class _Solve:
         job = Job(self.problem, design, summary, options.lam, options.tol, 0, start, self._record)
         job.max_iter = max(1, self._max_iter(job) - len(self.history))
         if checkpoint is not None and not self.thorough:  # else its state is in another basis
-            job.save, job.saved = checkpoint.save_state, checkpoint.load_state()
+            job.save, job.restore = checkpoint.save_state, checkpoint.restore_state
             job.verify = checkpoint.resumed
         return job
 

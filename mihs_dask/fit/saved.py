@@ -1,12 +1,12 @@
 """A fit as a Zarr group: numbers in arrays, everything else in its attributes."""
 
-import dataclasses
 import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import zarr
 
+from mihs_dask import schema
 from mihs_dask.errors import InputError
 from mihs_dask.methods.base import Status
 from mihs_dask.planning.plan import Plan
@@ -20,15 +20,6 @@ if TYPE_CHECKING:
     from mihs_dask.fit.result import Fit
 
 FORMAT, VERSION = "mihs-dask fit", 1
-_COUNTS = ("rank", "n_iter", "passes", "n_rows", "n_dropped")
-_ARRAYS = ("x", "intercept", "lam", "lam_at_limit", "error_estimate", "residual_norm", "dof")
-_OPTIONAL = {
-    "stderr": "stderr",
-    "intercept_stderr": "intercept_stderr",
-    "r2": "r2",
-    "curve": "_curve",
-}
-_HISTORY = ("iteration", "passes", "seconds", "lam", "error_estimate", "residual_norm")
 
 
 def check_replaceable(path: str | os.PathLike[str], overwrite: bool, how: str) -> None:
@@ -38,17 +29,17 @@ def check_replaceable(path: str | os.PathLike[str], overwrite: bool, how: str) -
 
 
 def write(fit: "Fit", path: str | os.PathLike[str], overwrite: bool) -> None:
-    arrays = {name: getattr(fit, name) for name in _ARRAYS}
-    arrays |= {name: getattr(fit, attribute) for name, attribute in _OPTIONAL.items()}
-    if fit.history:
-        arrays |= {f"history_{n}": [getattr(entry, n) for entry in fit.history] for n in _HISTORY}
-    arrays = {name: np.asarray(value) for name, value in arrays.items() if value is not None}
-    attributes = {name: getattr(fit, name) for name in _COUNTS} | {
+    arrays = schema.export(fit, schema.FIT_ARRAYS | schema.FIT_OPTIONAL_ARRAYS, keep_none=False)
+    for entry in fit.history:
+        for name, value in schema.export(entry, schema.FIT_HISTORY).items():
+            arrays.setdefault(f"history_{name}", []).append(value)
+    arrays = {name: np.asarray(value) for name, value in arrays.items()}
+    attributes = schema.export(fit, schema.FIT_COUNTS) | {
         "format": FORMAT,
         "version": VERSION,
         "status": fit.status.name,
-        "plan": dataclasses.asdict(fit.plan),
-        "labels": dataclasses.asdict(fit._labels),
+        "plan": schema.export(fit.plan, schema.FIT_PLAN),
+        "labels": schema.export(fit._labels, schema.FIT_LABELS),
         "shapes": {name: array.shape for name, array in arrays.items()},
     }
     check_replaceable(path, overwrite, "pass overwrite=True")
@@ -73,21 +64,18 @@ def read(path: str, storage_options: dict[str, Any] | None) -> dict[str, Any]:
         )
     try:
         arrays = {name: _array(group, name, shape) for name, shape in attributes["shapes"].items()}
-        columns = [arrays.get(f"history_{name}", []) for name in _HISTORY]
-        return (
-            {name: attributes[name] for name in _COUNTS}
-            | {name: _plain(arrays[name]) for name in _ARRAYS}
-            | {attribute: _plain(arrays.get(name)) for name, attribute in _OPTIONAL.items()}
-            | {
-                "status": Status[attributes["status"]],
-                "plan": Plan(**_tuples(attributes["plan"])),
-                "_labels": Labels(**_tuples(attributes["labels"])),
-                "history": [
-                    dict(zip(_HISTORY, map(_plain, entry), strict=True))
-                    for entry in zip(*columns, strict=True)
-                ],
-            }
-        )
+        values = dict.fromkeys(schema.FIT_OPTIONAL_ARRAYS) | attributes
+        values |= {name: _plain(array) for name, array in arrays.items()}
+        columns = [arrays.get(f"history_{name}", []) for name in schema.FIT_HISTORY]
+        entries = (map(_plain, entry) for entry in zip(*columns, strict=True))
+        history = [dict(zip(schema.FIT_HISTORY.values(), e, strict=True)) for e in entries]
+        fields = schema.FIT_COUNTS | schema.FIT_ARRAYS | schema.FIT_OPTIONAL_ARRAYS
+        return schema.arguments(fields, values) | {
+            "status": Status[attributes["status"]],
+            "plan": Plan(**schema.arguments(schema.FIT_PLAN, attributes["plan"])),
+            "_labels": Labels(**schema.arguments(schema.FIT_LABELS, attributes["labels"])),
+            "history": history,
+        }
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"The fit at {redact(path)} is damaged: {error}") from None
 
@@ -102,7 +90,3 @@ def _array(group: Any, name: str, shape: list[int]) -> Any:
 
 def _plain(value: Any) -> Any:
     return value.item() if value is not None and not value.ndim else value
-
-
-def _tuples(values: dict[str, Any]) -> dict[str, Any]:
-    return {name: tuple(v) if isinstance(v, list) else v for name, v in values.items()}

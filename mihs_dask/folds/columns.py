@@ -62,14 +62,14 @@ class Viewed:
         self, view: ColumnView, make: Callable[[], Accumulator], measure: bool = False
     ) -> None:
         self.view, self.inner, self.measure = view, make(), measure
-        self.sizes: dict[int, Array] = {}
+        self.pieces: dict[int, Array] = {}
 
     def add(self, block: Block) -> None:
         block = self.view(block)
         self.inner.add(block)
         if self.measure:
             with np.errstate(over="ignore", invalid="ignore"):  # the first pass reports these
-                self.sizes[block.start] = _row_norms(block.a)
+                self.pieces[block.start] = _row_norms(block.a)
 
     def pack(self) -> None:
         if hasattr(self.inner, "pack"):
@@ -77,16 +77,24 @@ class Viewed:
 
     def merge(self, other: "Viewed") -> None:
         self.inner.merge(other.inner)
-        self.sizes.update(other.sizes)
+        self.pieces.update(other.pieces)
 
-    def export(self) -> dict[str, Array]:
-        sizes = {"column_sizes": joined(self.sizes)} if self.sizes else {}
-        return self.inner.export() | sizes  # type: ignore[attr-defined]
+    @property
+    def column_sizes(self) -> Array | None:
+        return joined(self.pieces) if self.pieces else None
 
-    def restore(self, arrays: dict[str, Array]) -> None:
-        self.inner.restore(arrays)  # type: ignore[attr-defined]
-        if "column_sizes" in arrays:
-            self.sizes = {0: arrays["column_sizes"]}
+    @column_sizes.setter
+    def column_sizes(self, sizes: Array) -> None:
+        self.pieces = {0: sizes}
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "inner":
+            raise AttributeError(name)
+        return getattr(self.inner, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        own = name in ("view", "inner", "measure", "column_sizes", "pieces")
+        object.__setattr__(self if own else self.inner, name, value)
 
 
 def _row_norms(a: Any) -> Array:

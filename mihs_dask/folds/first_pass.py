@@ -198,19 +198,6 @@ class FirstPass:
         check_range("A", self.sizes[: self.form.columns])
         check_range("b", self.sizes[self.form.columns :])
 
-    def export(self) -> dict[str, Array]:
-        self.pack()
-        arrays = {name: getattr(self, name) for name in _MOMENTS}
-        if self.guess is not None:
-            arrays["guess"] = self.guess
-        return {**arrays, "matrix": self.body.matrix, "side": self.body.side}
-
-    def restore(self, arrays: dict[str, Array]) -> None:
-        for name in _MOMENTS:
-            setattr(self, name, arrays[name])
-        self.guess = arrays.get("guess")
-        self.body.matrix, self.body.side = arrays["matrix"], arrays["side"]
-
 
 def _moments(values: Any, root: Array) -> tuple[Array, Array, Array]:
     return (sparse_column_moments if sp.issparse(values) else column_moments)(values, root)

@@ -3,7 +3,7 @@
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from mihs_dask.errors import check_choice, check_count
 from mihs_dask.hessian.model import Model, Unresolved
@@ -69,8 +69,8 @@ class Job:
     max_iter: int  # what is left of it
     x0: Array | None
     record: Callable[[Array, Array, Array], None]  # takes lam, the error and the squared residual
-    save: Callable[[dict[str, Array]], None] | None = None
-    saved: dict[str, Array] | None = None
+    save: Callable[[Any], None] | None = None
+    restore: Callable[[Any], bool] | None = None
     verify: bool = False  # the summary comes from a checkpoint: confirm it on the data
     best: Array | None = None  # the latest iterate, for whoever takes over
 

@@ -7,7 +7,7 @@ x = x + alpha·Δ + beta·(x − x_previous)
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -100,25 +100,10 @@ class Loop:
                 point = compressed_point(summary, x) if exact else None
         x = model.project(x) if point is None else point.x  # type: ignore[arg-type]
         self.tally = Tally(x, 0, x, np.zeros(k), np.full(k, np.inf), np.zeros(k, dtype=bool))
-        if job.saved is None:
+        if job.restore is None or not job.restore(self):
             return point
-        for name, part in self._parts().items():
-            for field in fields(part):
-                if f"{name}.{field.name}" in job.saved:
-                    setattr(part, field.name, job.saved[f"{name}.{field.name}"])
         self.tally.done = np.zeros(k, dtype=bool)  # the next pass confirms them on today's data
         return None
-
-    def _parts(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("tally", "penalty", "monitor", "stepper")}
-
-    def _state(self) -> dict[str, Array]:
-        return {
-            f"{name}.{field.name}": np.asarray(getattr(part, field.name))
-            for name, part in self._parts().items()
-            for field in fields(part)
-            if getattr(part, field.name) is not None
-        }
 
     def _check_depth(self) -> None:
         if self.penalty.lam.min() < self.model.sure_lam:
@@ -201,7 +186,7 @@ class Loop:
             dot(base.gradient, base.gradient) + self.outside if job.problem.dual else tally.rss
         )
         if job.save is not None and not tally.done.all():
-            job.save(self._state())
+            job.save(self)
         job.record(penalty.lam, tally.error, residual)
         if job.design.replaceable and (monitor.slow & ~tally.done).any():
             raise Unresolved("the iteration is slow")

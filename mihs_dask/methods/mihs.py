@@ -46,7 +46,7 @@ class MomentumSketch(Sketched):
                 return self._loop(job, quick).run()
             del quick
             job.max_iter -= max(0, job.problem.passes - before - 1)  # the last one was cut short
-            job.saved = job.saved if job.best is None else None
+            job.restore = job.restore if job.best is None else None
         return self._loop(job, self._model(job)).run(job.best)
 
 

@@ -23,7 +23,7 @@ def refine(job: Job, outcome: Outcome, correction: Any) -> Outcome:
     units = np.abs(outcome.x) + 1e-6 * np.where(whole > 0, whole, 1.0) / scale
     design = replace(job.design, replaceable=False)
     job = replace(job, problem=correction, design=design, lam=outcome.lam, tol=2 * EPS)
-    job.save = job.saved = None
+    job.save = job.restore = None
     loop = Loop(job, outcome.model, Guarded(), units=units, exact_sums=True)
     found = loop.run(np.zeros_like(outcome.x))
     relative = ratio(found.error * np.max(units, axis=0), norms(outcome.x + found.x))

@@ -152,8 +152,8 @@ class ColumnProblem:
             self._complete_rows()
             raise
         summary, _ = folded.inner.finish()
-        if sum(map(len, folded.sizes.values())) == self.form.columns:
-            self.column_sizes = joined(folded.sizes) * self.w.mean() ** 0.5
+        if sum(map(len, folded.pieces.values())) == self.form.columns:
+            self.column_sizes = joined(folded.pieces) * self.w.mean() ** 0.5
         if not self._map.trivial:
             summary.matrix = self._map.apply(summary.matrix.T.conj()).T.conj()
             if request.kind == "gram":

@@ -8,7 +8,7 @@ import numpy as np
 
 from mihs_dask.folds.first_pass import Form
 from mihs_dask.passes.runner import Runner
-from mihs_dask.protocol import Array, Request
+from mihs_dask.protocol import Request
 
 _LABELS = {"gram": "Gram matrix", "qr": "QR"}
 FINISHED = -1
@@ -19,9 +19,9 @@ class Journal(Protocol):
 
     interval: float
 
-    def load_summary(self) -> tuple[dict[str, Array], int] | None: ...
+    def restore_summary(self, folded: Any, positions: list[int]) -> int | None: ...
 
-    def save_summary(self, arrays: dict[str, Array], position: int) -> None: ...
+    def save_summary(self, folded: Any, position: int) -> None: ...
 
 
 def summary_bytes(request: Request, form: Form) -> int:
@@ -38,14 +38,12 @@ def first_pass(
         return runner.sweep(label, make, size)
     positions = list(range(table.count + 1)) if table.bounds is None else table.bounds.tolist()
     positions[-1] = FINISHED
-    total, done = None, 0
-    saved = journal.load_summary()
-    if saved is not None and saved[1] in positions:
-        total, done = make(), positions.index(saved[1])
-        total.restore(saved[0])
-        if done == table.count:
-            return total
-        runner.sizes[-1] = int(saved[0]["counts"][:2].sum())  # for the row number in an error
+    total = make()
+    done = journal.restore_summary(total, positions) or 0
+    if done == table.count:
+        return total
+    runner.sizes[-1] = int(total.counts[:2].sum())  # for the row number in an error
+    total = total if done else None
     runner.progress.start(label, table.count - done)
     length, last_save = runner.executor.resources.threads, time.monotonic()
     if table.shuffled:  # each segment would run the shuffle again
@@ -62,7 +60,7 @@ def first_pass(
         if now - began < journal.interval / 4:
             length *= 4
         if done == table.count or now - last_save >= journal.interval:
-            journal.save_summary(total.export(), positions[done])
+            journal.save_summary(total, positions[done])
             last_save = time.monotonic()
     runner.end_pass()
     return total
