@@ -8,20 +8,22 @@ import importlib
 from mihs_dask._version import __version__
 from mihs_dask.api import explain, solve, statistical_dimension
 from mihs_dask.errors import ClusterError, ConvergenceWarning, InputError, MemoryBudgetError
-from mihs_dask.fit import Fit, Iteration, load
 from mihs_dask.hessian.aab import aab_solve
 from mihs_dask.lazy import delayed_solve
-from mihs_dask.methods.aopt import AOptimalIHS
-from mihs_dask.methods.base import Status
-from mihs_dask.methods.bfgs import minimize_bfgs
-from mihs_dask.methods.classic import IHS, AcceleratedIHS, DampedIHS
-from mihs_dask.methods.direct import Direct
-from mihs_dask.methods.inversion import invert_spd
-from mihs_dask.methods.mihs import MIHS, DualMIHS
-from mihs_dask.methods.primal_dual import PrimalDualMIHS
-from mihs_dask.methods.sketch_project import SketchProject
 from mihs_dask.planning.plan import Plan
 from mihs_dask.regularization.rules import GCV, UPRE, Discrepancy
+from mihs_dask.results.fit import Fit, load
+from mihs_dask.results.record import Iteration
+from mihs_dask.solvers.aopt import AOptimalIHS
+from mihs_dask.solvers.base import Status
+from mihs_dask.solvers.bfgs import minimize_bfgs
+from mihs_dask.solvers.classic import IHS, AcceleratedIHS, DampedIHS
+from mihs_dask.solvers.direct import Direct
+from mihs_dask.solvers.dual_mihs import DualMIHS
+from mihs_dask.solvers.inversion import invert_spd
+from mihs_dask.solvers.mihs import MIHS
+from mihs_dask.solvers.primal_dual import PrimalDualMIHS
+from mihs_dask.solvers.sketch_project import SketchProject
 
 __all__ = [
     "GCV",

@@ -1,5 +1,6 @@
 """The public functions: check the input, plan, run."""
 
+import inspect
 import os
 from collections.abc import Callable
 from typing import Any
@@ -9,30 +10,26 @@ import numpy as np
 
 from mihs_dask import engine
 from mihs_dask.errors import InputError, MemoryBudgetError
-from mihs_dask.fit import Fit, Iteration
-from mihs_dask.methods.base import Method
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
+from mihs_dask.planning.planner import Planner
+from mihs_dask.results.fit import Fit
+from mihs_dask.results.record import Iteration
+from mihs_dask.runtime.dataset import Dataset
+from mihs_dask.solvers.base import Method
 from mihs_dask.sources import frames
-from mihs_dask.sources.door import open_operand
-from mihs_dask.sources.operands import Operand
+from mihs_dask.sources.door import open_source
+from mihs_dask.sources.source import Source
 from mihs_dask.sources.system import open_system
 
 
-def prepare(
-    A: Any,
-    b: Any,
-    lam: Any = 0.0,
-    *,
-    weights: Any = None,
-    storage_options: dict[str, Any] | None = None,
-    **others: Any,
-) -> tuple[dict[str, Operand], Options]:
-    """Open and check the arguments of `solve`."""
-    options = Options(lam, **others)
-    operands = open_system(A, b, weights, storage_options)
-    options.check(operands["A"], operands["b"])
-    return operands, options
+def prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, Source], Options]:
+    """Open and check the arguments of `solve`. Any other keyword is a TypeError."""
+    inspect.signature(solve).bind(A, b, lam, **options)
+    sources = open_system(A, b, options.pop("weights", None), options.pop("storage_options", None))
+    checked = Options(lam, **options)
+    checked.check(sources["A"], sources["b"])
+    return sources, checked
 
 
 def solve(
@@ -134,7 +131,8 @@ def explain(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> Plan:
     >>> plan.method, plan.passes
     ('direct', 1)
     """
-    return engine.plan(*prepare(A, b, lam, **options))
+    sources, checked = prepare(A, b, lam, **options)
+    return Planner(Dataset(sources, checked.scheduler), checked).first().plan
 
 
 def statistical_dimension(A: Any, lam: float, **options: Any) -> float:
@@ -150,13 +148,13 @@ def statistical_dimension(A: Any, lam: float, **options: Any) -> float:
     """
     if np.ndim(lam) or np.asarray(lam).dtype.kind not in "iuf":
         raise InputError(f"lam is {lam!r}; give one number ≥ 0.")
-    operand = open_operand("A", A, options.get("storage_options"))
+    source = open_source("A", A, options.get("storage_options"))
     if frames.is_dask_frame(A):
         zero = A.map_partitions(_zeros_like, meta=(None, float), enforce_metadata=False)
-    elif isinstance(operand.data, da.Array):  # from the same graph, so that its rows line up
-        zero = operand.data[:, 0].map_blocks(lambda part: np.zeros(part.shape[0]), dtype=float)
+    elif isinstance(source.data, da.Array):  # from the same graph, so that its rows line up
+        zero = source.data[:, 0].map_blocks(lambda part: np.zeros(part.shape[0]), dtype=float)
     else:
-        zero = da.zeros(operand.shape[0])
+        zero = da.zeros(source.shape[0])
     try:
         exact: dict[str, Any] = {"method": "direct"}
         return float(solve(A, zero, lam, **exact | options).dof)

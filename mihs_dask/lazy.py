@@ -12,18 +12,18 @@ from distributed import worker_client
 from mihs_dask import engine
 from mihs_dask.api import prepare
 from mihs_dask.errors import InputError
-from mihs_dask.fit import Fit
-from mihs_dask.passes.tasks import worker_address
 from mihs_dask.planning.options import Options
-from mihs_dask.predict import Labels, predict
-from mihs_dask.sources.operands import Operand
+from mihs_dask.results.fit import Fit
+from mihs_dask.results.predict import Labels, predict
+from mihs_dask.runtime.tasks import worker_address
+from mihs_dask.sources.source import Source
 
 
 class _Pending:
     """Holds the arrays where Dask does not look, or it would compute them whole as arguments."""
 
-    def __init__(self, operands: dict[str, Operand], options: Options) -> None:
-        self._operands, self._options = operands, options
+    def __init__(self, sources: dict[str, Source], options: Options) -> None:
+        self._operands, self._options = sources, options
 
     def __repr__(self) -> str:
         return "<pending solve>"
@@ -69,11 +69,11 @@ def delayed_solve(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> DelayedFit:
     if options.get("scheduler") is not None:
         raise InputError("delayed_solve takes no scheduler; pass it to compute instead.")
     options.setdefault("progress", False)
-    operands, checked = prepare(A, b, lam, **options)
+    sources, checked = prepare(A, b, lam, **options)
     key = f"mihs-solve-{uuid.uuid4().hex}"
-    node = dask.delayed(_Pending(operands, checked).run, name="mihs-solve", pure=False)(
+    node = dask.delayed(_Pending(sources, checked).run, name="mihs-solve", pure=False)(
         dask_key_name=key
     )
     fit = DelayedFit(node.key, node.dask)
-    fit._labels = Labels.of(operands["A"], operands["b"])
+    fit._labels = Labels.of(sources["A"], sources["b"])
     return fit

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 EPS = 2.0**-53
-STEEP = 1e4  # the ratio of column norms from which the small columns need care of their own
+GRADED_RATIO = 1e4  # the ratio of column norms from which the small columns need care of their own
 
 
 @dataclass
@@ -33,7 +33,7 @@ class Request:
     size: int = 0
     nonzeros: int = 0
     seed: int = 0
-    single: bool = False  # a real sketch, summed in float32
+    float32: bool = False  # a real sketch, summed in float32
 
     @property
     def exact(self) -> bool:
@@ -61,7 +61,6 @@ class Summary:
 
 class Problem(Protocol):
     dual: bool
-    passes: int
 
     @property
     def observations(self) -> float:

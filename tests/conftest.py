@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from threadpoolctl import threadpool_limits
 
-from mihs_dask.passes.loopback import local_client
+from mihs_dask.runtime.loopback import local_client
 
 
 @pytest.fixture(scope="session")

@@ -11,7 +11,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 
 from mihs_dask import api, problems
-from mihs_dask.passes.loopback import local_client
+from mihs_dask.runtime.loopback import local_client
 
 
 @click.command()

@@ -14,9 +14,9 @@ from mihs_dask.convert.columns import names_or_positions
 from mihs_dask.convert.csv_layout import CsvOptions
 from mihs_dask.convert.run import convert as convert_file
 from mihs_dask.errors import InputError
-from mihs_dask.fit import load
-from mihs_dask.sources.door import open_operand
-from mihs_dask.storage import check_target, new_store
+from mihs_dask.results.fit import load
+from mihs_dask.results.storage import check_target, new_store
+from mihs_dask.sources.door import open_source
 
 _CHUNK_ROWS = 2**20
 
@@ -41,7 +41,7 @@ def predict(
         load(fit, storage_options=storage_options),
         inputs.stored_group(a, storage_options),
     )
-    data = open_operand("A", a if group is None else group["A"], storage_options)
+    data = open_source("A", a if group is None else group["A"], storage_options)
     names = names_or_positions(data)
     if model.feature_names and set(model.feature_names) <= set(names):
         data = replace(data, names=tuple(names))  # the fit may have picked columns by position

@@ -13,9 +13,9 @@ from distributed import Client
 from mihs_dask.convert import store
 from mihs_dask.convert.columns import names_or_positions, select
 from mihs_dask.errors import ClusterError, InputError
-from mihs_dask.sources.door import open_operand, take_columns
+from mihs_dask.sources.door import open_source, take_columns
 from mihs_dask.sources.files import is_matrix_file
-from mihs_dask.sources.operands import Operand
+from mihs_dask.sources.source import Source
 from mihs_dask.sources.stores import open_node, redact
 
 
@@ -78,7 +78,7 @@ def system(
 ) -> tuple[Any, Any, Any]:
     """``A``, ``b`` and the weights, of which the last two may be columns of the first."""
     group = stored_group(path, storage_options)
-    table = open_operand("A", path if group is None else group["A"], storage_options)
+    table = open_source("A", path if group is None else group["A"], storage_options)
     if b is not None and targets:
         raise InputError("Give b either as the second argument or with --target, not both.")
     target: Any = b
@@ -93,7 +93,7 @@ def system(
     features, _ = select(names, [*targets, *by_name], columns)
     table = replace(table, names=tuple(names))
 
-    def take(name: str, wanted: list[str]) -> Operand:
+    def take(name: str, wanted: list[str]) -> Source:
         positions = [names.index(column) for column in wanted]
         return take_columns(table, positions if name == "A" or wanted[1:] else positions[0], name)
 

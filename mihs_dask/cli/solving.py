@@ -9,12 +9,11 @@ from typing import Any
 import click
 import numpy as np
 
-from mihs_dask import engine
-from mihs_dask.api import prepare
+from mihs_dask import api
 from mihs_dask.cli import inputs
-from mihs_dask.fit import Fit
-from mihs_dask.fit.saved import check_replaceable
 from mihs_dask.planning.options import METHODS
+from mihs_dask.results.fit import Fit
+from mihs_dask.results.saved import check_replaceable
 
 _REPORTED = (
     "converged", "x", "intercept", "lam", "lam_at_limit", "error_estimate", "residual_norm", "rank",
@@ -66,9 +65,8 @@ def _problem_options(command: Callable[..., None]) -> Callable[..., None]:
 def _run(action: Callable[..., Any], a: str, b: str | None, **options: Any) -> Any:
     chosen = (options.pop(name) for name in ("target", "columns", "weights"))
     A, target, weights = inputs.system(a, b, *chosen, options["storage_options"])  # type: ignore[call-arg]
-    operands, checked = prepare(A, target, weights=weights, **options)
-    with inputs.connected(options["scheduler"]) as checked.scheduler:
-        return action(operands, checked)
+    with inputs.connected(options.pop("scheduler")) as scheduler:
+        return action(A, target, weights=weights, scheduler=scheduler, **options)
 
 
 def _jsonable(value: Any) -> Any:
@@ -94,7 +92,7 @@ def solve(out: str | None, overwrite: bool, as_json: bool, **options: Any) -> No
     """
     if out is not None:
         check_replaceable(out, overwrite, "pass --overwrite")
-    fit: Fit = _run(engine.run, **options)
+    fit: Fit = _run(api.solve, **options)
     try:
         if out is not None:
             fit.save(out, overwrite=overwrite)
@@ -109,6 +107,6 @@ def solve(out: str | None, overwrite: bool, as_json: bool, **options: Any) -> No
 @_problem_options
 def explain(as_json: bool, **options: Any) -> None:
     """Say what `mihs solve` would do with the same arguments, and why."""
-    plan = _run(engine.plan, **options)
+    plan = _run(api.explain, **options)
     report = dataclasses.asdict(plan) | {"memory": plan.memory}
     click.echo(json.dumps(report) if as_json else plan)

@@ -7,24 +7,23 @@ import numpy as np
 
 from mihs_dask.convert.columns import names_or_positions, select
 from mihs_dask.convert.store import Stream
-from mihs_dask.kernels.block import dense
 from mihs_dask.protocol import Array
-from mihs_dask.sources.door import open_operand, take_columns
+from mihs_dask.sources.door import open_source, take_columns
 from mihs_dask.sources.files import is_matrix_file
-from mihs_dask.sources.operands import check_rows
-from mihs_dask.sources.readers import ReadLog, plain, warn_absent
+from mihs_dask.sources.readers import ReadLog, as_matrix, warn_absent
+from mihs_dask.sources.source import check_rows
 
 _BATCH_BYTES = 2**23
 
 
 def binary_stream(path: Path, targets: Sequence[str], columns: Sequence[str]) -> Stream:
     """Columns without names go by position, from 0. A target may also be a second file."""
-    source, files = open_operand("The input", path), list(filter(is_matrix_file, targets))
+    source, files = open_source("The input", path), list(filter(is_matrix_file, targets))
     names = names_or_positions(source)
     features, inside = select(names, [name for name in targets if name not in files], columns)
     parts = [take_columns(source, [names.index(name) for name in (*features, *inside)]).numeric()]
     for name in files:
-        parts.append(open_operand(name, name))
+        parts.append(open_source(name, name))
         check_rows(source.shape[0], name, parts[-1].shape[0])
         inside += [f"{Path(name).name}[{j}]" for j in range(parts[-1].width)]
     dtype = complex if any(part.dtype.kind == "c" for part in parts) else float
@@ -34,8 +33,8 @@ def binary_stream(path: Path, targets: Sequence[str], columns: Sequence[str]) ->
     def batches() -> Iterator[Array]:
         log = ReadLog()
         for i in range(0, n, step):
-            blocks = [plain(part.data.read(i, min(n, i + step), 0, log)) for part in parts]
-            yield np.hstack([dense(block) for block in blocks], dtype=dtype)
+            blocks = [as_matrix(part.data.read(i, min(n, i + step), 0, log)) for part in parts]
+            yield np.hstack([block.to_array() for block in blocks], dtype=dtype)
         warn_absent(log.absent)
 
     return Stream(batches(), features, inside, named=source.names is not None)

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from mihs_dask.errors import InputError
 from mihs_dask.sources.labels import listed
-from mihs_dask.sources.operands import Operand
+from mihs_dask.sources.source import Source
 
 
-def names_or_positions(operand: Operand) -> list[str]:
-    return list(operand.names or map(str, range(operand.width)))
+def names_or_positions(source: Source) -> list[str]:
+    return list(source.names or map(str, range(source.width)))
 
 
 def select(

@@ -6,9 +6,9 @@ from pathlib import Path
 from mihs_dask.convert import binary, csv_rows, store
 from mihs_dask.convert.csv_layout import CsvOptions
 from mihs_dask.errors import InputError
+from mihs_dask.results.storage import check_target, new_store
 from mihs_dask.sources.files import is_matrix_file
 from mihs_dask.sources.parquet import is_parquet
-from mihs_dask.storage import check_target, new_store
 
 _TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat")
 

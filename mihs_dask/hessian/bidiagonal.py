@@ -9,8 +9,8 @@ import numpy as np
 from mihs_dask.hessian.factor import RANK_CUTOFF, triangle_of
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.hessian.spectrum import BasisModel
-from mihs_dask.kernels.compiled import strict
-from mihs_dask.kernels.lapack import bidiagonalise
+from mihs_dask.matrices.kernels.compiled import strict
+from mihs_dask.matrices.kernels.lapack import bidiagonalise
 from mihs_dask.protocol import Array, dot, norms
 
 

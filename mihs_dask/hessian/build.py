@@ -3,7 +3,6 @@
 import contextlib
 
 import numpy as np
-import scipy.linalg
 
 from mihs_dask.hessian.aab import Inexact
 from mihs_dask.hessian.bidiagonal import Bidiagonal
@@ -15,18 +14,17 @@ from mihs_dask.hessian.cholesky import (
     upper_factor,
 )
 from mihs_dask.hessian.factor import Factor, Product, from_gram, from_rows
-from mihs_dask.hessian.model import Model, TooCoarse, Unresolved
-from mihs_dask.hessian.reduced import Tridiagonal
+from mihs_dask.hessian.model import Model, NeedsFloat64, Unresolved
 from mihs_dask.hessian.spectrum import GRADED, Spectrum
-from mihs_dask.kernels.gram import gram_of, in_precision
-from mihs_dask.kernels.threads import one_blas_thread
+from mihs_dask.hessian.tridiagonal import Tridiagonal
+from mihs_dask.matrices.kernels.lapack import gram_of
 from mihs_dask.protocol import EPS, Array, Summary
 
-_SINGLE_FROM = 2e10  # operations in the Gram matrix of a sketch from which float32 is worth a try
+_FLOAT32_FROM = 2e10  # operations in the Gram matrix of a sketch from which float32 is worth a try
 _FEW_LAMS = 4
 _SMALL = 256  # up to this order a rank-revealing factor costs nothing to speak of
 LARGE = 1000  # from this order, eigenvectors cost as much as the passes
-_SINGLE_RANGE = 1e30  # column norms for which float32 neither overflows nor loses small entries
+_FLOAT32_RANGE = 1e30  # column norms for which float32 neither overflows nor loses small entries
 
 
 def build_model(
@@ -35,11 +33,11 @@ def build_model(
     product: Product | None,
     aab: bool = False,
     forcing: float = 0.1,
-    hard: bool = False,
+    ill_conditioned: bool = False,
 ) -> Model:
     """``lam`` is None when a rule chooses it; the result is then a ``PathModel``.
 
-    ``hard`` says that a Gram matrix is not worth a try.
+    ``ill_conditioned`` says that a Gram matrix is not worth a try.
     """
     matrix, kind = summary.matrix, summary.request.kind
     if aab:
@@ -48,13 +46,13 @@ def build_model(
     noise = _sketch_noise(summary)
     if not summary.request.exact and len(matrix) < matrix.shape[1]:
         if noise and (lam is None or lam.min() < noise * (summary.scale**2).sum()):
-            raise TooCoarse
+            raise NeedsFloat64
         return thin_model(matrix, lam)
-    if len(lams) == 1 and kind != "qr" and not hard:
+    if len(lams) == 1 and kind != "qr" and not ill_conditioned:
         with contextlib.suppress(Unresolved):
             return _cholesky(summary, float(lams[0]))
     least = float(lams[0]) if len(lams) else None
-    factor = factor_of(summary, least, product, try_gram=len(lams) != 1 and not hard)
+    factor = factor_of(summary, least, product, try_gram=len(lams) != 1 and not ill_conditioned)
     if 0 < len(lams) <= _FEW_LAMS:
         return factor
     spectrum = Spectrum.of_factor(factor, by_gram=kind != "qr" and factor.order > _SMALL)
@@ -63,22 +61,13 @@ def build_model(
 
 
 def quick_path_model(summary: Summary) -> Model | None:
-    """For a rule on a large sketch: a model that may be too shallow, at a fraction of the cost."""
+    """For a rule on a large sketch: a model that may not resolve the least ``lam``, at low cost."""
     (m, d), scale = summary.matrix.shape, summary.scale
     if not LARGE <= d <= m or not 0 < scale.max() <= GRADED * scale.min():
         return None
     noise = _sketch_noise(summary) * scale.max() ** 2
-    for single in _precisions(summary.matrix):
-        if single and _fades(summary.matrix, scale):
-            continue
-        gram = _unit_gram(summary, scale if single else np.ones(d), single)
-        with contextlib.suppress(Unresolved):
-            if single:  # it will do if it would do for a Cholesky factor
-                upper_factor(gram.copy(), gram_noise(gram, m))
-                gram = gram.astype(summary.dtype)
-                gram *= scale
-                gram *= scale[:, None]
-            return Tridiagonal(gram, noise)
+    with contextlib.suppress(Unresolved):
+        return Tridiagonal(_unit_gram(summary, np.ones(d)), noise)
     return None
 
 
@@ -96,11 +85,11 @@ def penalised_model(
 
 def thin_model(rows: Array, lam: Array | None) -> Model:
     if lam is not None and (lam == lam[0]).all():
-        for single in _precisions(rows):
+        for float32 in _precisions(rows):
             with contextlib.suppress(Unresolved):
-                return Woodbury(rows, float(lam[0]), single)
+                return Woodbury(rows, float(lam[0]), float32)
     if rows.dtype == np.float32:
-        raise TooCoarse
+        raise NeedsFloat64
     spectrum = Spectrum(rows, by_gram=True)
     needed = spectrum.lowest_lam if lam is None else lam.min()
     # The eigenvalues of the Gram matrix will do if the sketch is used up before they are.
@@ -117,36 +106,21 @@ def thin_model(rows: Array, lam: Array | None) -> Model:
 def _sketch_noise(summary: Summary) -> float:
     """What summing in float32 may have added to the eigenvalues, for columns of unit norm."""
     request, scale = summary.request, summary.scale[summary.scale > 0]
-    if not request.single:
+    if not request.float32:
         return 0.0
-    if (scale > _SINGLE_RANGE).any() or (scale < 1 / _SINGLE_RANGE).any():
-        raise TooCoarse
+    if (scale > _FLOAT32_RANGE).any() or (scale < 1 / _FLOAT32_RANGE).any():
+        raise NeedsFloat64
     terms = summary.length * request.nonzeros / request.size
     return float(2.0**-48 * (terms + 8) * len(summary.scale) ** 0.5)
 
 
 def _precisions(rows: Array) -> tuple[bool, ...]:
-    return (True, False) if rows.size * min(rows.shape) > _SINGLE_FROM else (False,)
+    return (True, False) if rows.size * min(rows.shape) > _FLOAT32_FROM else (False,)
 
 
-def _fades(rows: Array, scale: Array) -> bool:
-    """Whether the first rows' pivots fall so fast that float32 would lose the least eigenvalue."""
-    first_rows = rows[: len(scale) // 4]
-    sample = np.empty(first_rows.shape, in_precision(rows, single=True))
-    np.divide(first_rows, scale, out=sample, casting="same_kind")
-    try:
-        with one_blas_thread():  # idle threads would slow the Gram matrix that follows
-            factor = scipy.linalg.cholesky((sample @ sample.conj().T).T, check_finite=False)
-    except np.linalg.LinAlgError:
-        return True
-    pivots = np.abs(np.diagonal(factor)).astype(float) ** 2
-    first, middle, last = (part.mean() for part in np.array_split(pivots, 3))
-    return bool(last / first * (last / middle) ** 9.5 < 1e-6)  # 9.5 more such thirds make the order
-
-
-def _unit_gram(summary: Summary, scale: Array, single: bool = False) -> Array:
+def _unit_gram(summary: Summary, scale: Array, float32: bool = False) -> Array:
     if summary.request.kind != "gram":
-        return gram_of(summary.matrix, scale, single)
+        return gram_of(summary.matrix, scale, float32)
     gram = np.divide(summary.matrix, scale, order="C")
     gram /= scale[:, None]
     return gram
@@ -159,8 +133,7 @@ def _length(summary: Summary) -> int:
 def _cholesky(summary: Summary, lam: float) -> Model:
     scale, length = ridge_scale(summary.scale, lam), _length(summary)
     noise = _sketch_noise(summary)
-    large = summary.request.kind != "gram" and _precisions(summary.matrix)[0]
-    if large and (lam > 0 or not _fades(summary.matrix, scale)):
+    if summary.request.kind != "gram" and _precisions(summary.matrix)[0]:
         with contextlib.suppress(Unresolved):
             return Cholesky(_unit_gram(summary, scale, True), scale, lam, length, noise)
     model = Cholesky(_unit_gram(summary, scale), scale, lam, length, noise)
@@ -189,6 +162,6 @@ def factor_of(
         assert product is not None
         gram = _unit_gram(summary, ridge_scale(summary.scale, 0.0))
         return from_gram(gram, summary.scale, gram_noise(gram, summary.length), product)
-    if summary.request.single:
-        raise TooCoarse
+    if summary.request.float32:
+        raise NeedsFloat64
     return from_rows(summary.matrix, summary.scale, lam, None if kind == "qr" else product)

@@ -1,13 +1,14 @@
 """Cholesky factors for one ``lam``: the fastest models, where the Gram matrix keeps enough."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from mihs_dask.hessian.model import Model, Unresolved, hutchinson_dof, signs
-from mihs_dask.kernels.gram import in_precision
+from mihs_dask.hessian.model import Model, Unresolved, hutchinson_dof
+from mihs_dask.matrices.kernels.lapack import in_precision
 from mihs_dask.protocol import EPS, Array, adjoint_times, norms
 
 _EXACT_TRACE_ORDER = 2000  # above this, inverting the factor costs as much as several passes
@@ -35,26 +36,20 @@ def normal_solve(factor: Array, v: Array) -> Array:
     return triangular_solve(factor, triangular_solve(factor, v, adjoint=True)) * size
 
 
-def smallest_eigenvalue(factor: Array) -> float:
-    """Of ``RᴴR``, by inverse iteration: a little too large, never too small."""
-    if not len(factor):
-        return np.inf
-    if not np.diagonal(factor).all():
-        return 0.0
-    v, growth = np.random.default_rng(0).standard_normal((len(factor), 1)), np.ones(1)
+def power_iteration(apply: Callable[[Array], Array], like: Array) -> float:
+    """The largest eigenvalue of ``apply``, a little too small. ``like`` gives order and dtype."""
+    v = np.random.default_rng(0).standard_normal((len(like), 1)).astype(like.dtype)
     with np.errstate(all="ignore"):
         for _ in range(4):
-            v = normal_solve(factor, v / norms(v))
-            growth = norms(v)
-    return float(1 / growth[0]) if np.isfinite(growth[0]) else 0.0
+            v = apply(v / (norms(v)[0] or 1))
+        return float(np.nan_to_num(norms(v)[0], nan=np.inf, posinf=np.inf))
 
 
-def _largest_eigenvalue(gram: Array) -> float:
-    """By power iteration: a little too small."""
-    v = signs(len(gram), 1).astype(gram.dtype)
-    for _ in range(4):
-        v = gram @ (v / max(norms(v)[0], 1e-30))
-    return float(norms(v)[0])
+def smallest_eigenvalue(factor: Array) -> float:
+    """Of ``RᴴR``: a little too large, never too small."""
+    if not len(factor) or not np.diagonal(factor).all():
+        return 0.0 if len(factor) else np.inf
+    return 1 / power_iteration(lambda v: normal_solve(factor, v), factor)
 
 
 def gram_noise(gram: Array, length: int) -> float:
@@ -62,7 +57,11 @@ def gram_noise(gram: Array, length: int) -> float:
     order = len(gram)
     if gram.dtype.char in "dD":
         return 10 * EPS * gram_rounding(length) * order**0.5
-    return 2.0**-24 * 3 * float(_largest_eigenvalue(gram) + 4 * np.linalg.norm(gram) / order**0.5)
+    return (
+        2.0**-24
+        * 3
+        * float(power_iteration(gram.dot, gram) + 4 * np.linalg.norm(gram) / order**0.5)
+    )
 
 
 def upper_factor(gram: Array, noise: float) -> Array:
@@ -122,18 +121,18 @@ def ridge_scale(scale: Array, lam: float) -> Array:
 class Woodbury(Model):
     """For a sketch ``B`` of fewer rows than columns: factors ``BBᴴ + lam·I``."""
 
-    def __init__(self, rows: Array, lam: float, single: bool) -> None:
+    def __init__(self, rows: Array, lam: float, float32: bool) -> None:
         self.order, self._lam = rows.shape[1], lam
         self._size = float(ridge_scale(norms(rows[:64].T).astype(float), lam).max())
-        dtype = in_precision(rows, single)
-        if single:
+        dtype = in_precision(rows, float32)
+        if float32:
             self._rows = np.multiply(rows, 1 / self._size, out=np.empty(rows.shape, dtype))
         else:
             self._rows, self._size = rows.astype(dtype, copy=False), 1.0
         gram = self._rows @ self._rows.conj().T
         shift = lam / self._size**2
         # The step is a difference that cancels by the ratio of the largest eigenvalue to lam.
-        if shift < 300 * float(np.finfo(gram.dtype).eps) * _largest_eigenvalue(gram):
+        if shift < 300 * float(np.finfo(gram.dtype).eps) * power_iteration(gram.dot, gram):
             raise Unresolved("lam is too small for a sketch of fewer rows than columns")
         scale = ridge_scale(np.sqrt(np.diagonal(gram).real.astype(float)), shift)
         gram /= scale.astype(gram.real.dtype)

@@ -14,10 +14,10 @@ from mihs_dask.hessian.cholesky import (
     triangular_solve,
 )
 from mihs_dask.hessian.model import Model, Unresolved
-from mihs_dask.kernels.lapack import absorb_rows
-from mihs_dask.kernels.qr import TILE_ROWS, GrowingFactor
-from mihs_dask.kernels.threads import blas_threads, side_by_side
-from mihs_dask.protocol import EPS, STEEP, Array, Point, dot, grading, norms
+from mihs_dask.matrices.kernels.lapack import absorb_rows
+from mihs_dask.matrices.kernels.qr import TILE_ROWS, GrowingFactor
+from mihs_dask.matrices.kernels.threads import blas_threads, side_by_side
+from mihs_dask.protocol import EPS, GRADED_RATIO, Array, Point, dot, grading, norms
 
 # On columns of unit norm, whatever the number of rows. NIST's Filip needs it below 1e-10.
 RANK_CUTOFF = 2e-13
@@ -34,21 +34,27 @@ class Factor(Model):
 
     lowest_lam = 0.0
 
-    def __init__(self, R: Array, scale: Array, order: Array, blend: Array | None = None) -> None:
+    def __init__(
+        self, R: Array, scale: Array, order: Array, combinations: Array | None = None
+    ) -> None:
         self.order, self.rank = len(scale), len(R)
-        steep = grading(scale) > STEEP
-        if steep and blend is not None and blend.size:
-            R, order, blend = _with_large_basis(R, scale, order, blend)
-        self._basic, self._others, self._blend = order[: len(R)], order[len(R) :], blend
+        graded = grading(scale) > GRADED_RATIO
+        if graded and combinations is not None and combinations.size:
+            R, order, combinations = _with_large_basis(R, scale, order, combinations)
+        self._basic, self._others, self._combinations = (
+            order[: len(R)],
+            order[len(R) :],
+            combinations,
+        )
         self._R = np.asfortranarray(R * scale[self._basic])
         self._penalised: dict[float, Array] = {}
         self.scale = scale
-        if blend is not None and blend.shape[1]:
+        if combinations is not None and combinations.shape[1]:
             # Rounding noise in `blend` would be blown up by columns of very different scales.
-            noise = 100 * EPS / smallest_eigenvalue(R) ** 0.5 * np.maximum(norms(blend), 1)
-            blend = np.where(np.abs(blend) < np.minimum(noise, 1e-9), 0, blend)
-            self._blend = blend if steep else self._blend
-            vectors = _null_vectors(blend, scale, order)
+            noise = 100 * EPS / smallest_eigenvalue(R) ** 0.5 * np.maximum(norms(combinations), 1)
+            combinations = np.where(np.abs(combinations) < np.minimum(noise, 1e-9), 0, combinations)
+            self._combinations = combinations if graded else self._combinations
+            vectors = _null_vectors(combinations, scale, order)
             support = np.flatnonzero(vectors.any(axis=1))
             support = support[np.argsort(scale[support], kind="stable")]  # large entries first
             self.null = np.zeros_like(vectors)
@@ -103,27 +109,29 @@ class Factor(Model):
         rows = np.zeros((len(self._R), self.order), self._R.dtype)
         rows[:, self._basic] = self._R
         if self.null is not None:
-            rows[:, self._others] = self.unit_triangle() @ self._blend * self.scale[self._others]
+            rows[:, self._others] = (
+                self.unit_triangle() @ self._combinations * self.scale[self._others]
+            )
         return rows
 
 
 def _with_large_basis(
-    R: Array, scale: Array, order: Array, blend: Array
+    R: Array, scale: Array, order: Array, combinations: Array
 ) -> tuple[Array, Array, Array]:
     """Make the large columns basic. Small ones would need huge coefficients, which then cancel."""
     # The weights span nine decades at most, so that rounding noise outweighs no small column.
     weights = (scale[order] / scale.max()) ** min(1, 9 / np.log10(grading(scale)))
-    T, pivots = scipy.linalg.qr(np.hstack([R, R @ blend]) * weights, mode="r", pivoting=True)
+    T, pivots = scipy.linalg.qr(np.hstack([R, R @ combinations]) * weights, mode="r", pivoting=True)
     T /= weights[pivots]
     basic = np.asfortranarray(T[:, : len(R)])
     if smallest_eigenvalue(basic) < RANK_CUTOFF**2:
-        return R, order, blend
+        return R, order, combinations
     return basic, order[pivots], triangular_solve(basic, T[:, len(R) :])
 
 
-def _null_vectors(blend: Array, scale: Array, order: Array) -> Array:
-    vectors = np.empty((len(scale), blend.shape[1]), blend.dtype)
-    vectors[order] = np.vstack([-blend, np.eye(blend.shape[1])])
+def _null_vectors(combinations: Array, scale: Array, order: Array) -> Array:
+    vectors = np.empty((len(scale), combinations.shape[1]), combinations.dtype)
+    vectors[order] = np.vstack([-combinations, np.eye(combinations.shape[1])])
     return vectors / scale[:, None]
 
 
@@ -142,20 +150,20 @@ def from_gram(gram: Array, norms_: Array, noise: float, product: Product) -> Fac
     doubtful = np.flatnonzero(norms_[order[rank:]])  # a zero column needs no check
     if smallest_eigenvalue(R) < noise or len(doubtful) > _MOST_CHECKED:
         raise Unresolved("the Gram matrix is singular to rounding")
-    blend = triangular_solve(R, packed[:rank, rank:])
+    combinations = triangular_solve(R, packed[:rank, rank:])
     for _ in range(3 if len(doubtful) else 0):
-        vectors = _null_vectors(blend, scale, order)[:, doubtful]
+        vectors = _null_vectors(combinations, scale, order)[:, doubtful]
         point = product(vectors)
         fixable = triangular_solve(R, (-point.gradient / scale[:, None])[order[:rank]], True)
-        blend[:, doubtful] += triangular_solve(R, fixable)
+        combinations[:, doubtful] += triangular_solve(R, fixable)
         large = point.rss > (RANK_CUTOFF * norms(vectors * scale[:, None])) ** 2
         if not large.any():
-            return Factor(R, scale, order, blend)
+            return Factor(R, scale, order, combinations)
         if (dot(fixable, fixable) < point.rss / 2)[large].any():
             break
     if len(doubtful):
         raise Unresolved("the Gram matrix is singular to rounding, and A is not")
-    return Factor(R, scale, order, blend)
+    return Factor(R, scale, order, combinations)
 
 
 def triangle_of(rows: Array, scale: Array) -> Array:
@@ -190,7 +198,7 @@ def from_rows(rows: Array, norms_: Array, lam: float | None, product: Product | 
     pivots = np.abs(np.diagonal(R))
     rank = int(np.count_nonzero(pivots > RANK_CUTOFF))
     # Measured by the largest of steep columns, every lam that suits the others would be too small.
-    size = scale.min() if grading(scale) > STEEP else scale.max()
+    size = scale.min() if grading(scale) > GRADED_RATIO else scale.max()
     safe_lam = float(100 * RANK_CUTOFF * size) ** 2
     if rank and pivots[rank - 1] < 1e3 * RANK_CUTOFF and (lam is None or lam > safe_lam):
         # The spectrum fades with no gap. Cutting it would move the answer; the penalty does not.
@@ -198,10 +206,10 @@ def from_rows(rows: Array, norms_: Array, lam: float | None, product: Product | 
         whole.rank, whole.lowest_lam = rank, safe_lam
         return whole
     kept = np.asfortranarray(R[:rank, :rank])
-    blend = triangular_solve(kept, R[:rank, rank:])
+    combinations = triangular_solve(kept, R[:rank, rank:])
     if product is not None and norms_[order[rank:]].any():
-        mixtures = np.random.default_rng(0).standard_normal((blend.shape[1], 2))
-        vectors = _null_vectors(blend, scale, order) @ mixtures
+        mixtures = np.random.default_rng(0).standard_normal((combinations.shape[1], 2))
+        vectors = _null_vectors(combinations, scale, order) @ mixtures
         if (product(vectors).rss > (10 * RANK_CUTOFF * norms(vectors * scale[:, None])) ** 2).any():
             raise Unresolved("the sketch lost a direction of A")
-    return Factor(kept, scale, order, blend)
+    return Factor(kept, scale, order, combinations)

@@ -12,13 +12,13 @@ class Unresolved(Exception):
     """The model cannot give the answer; a stronger one has to take over. Says why."""
 
 
-class TooCoarse(Unresolved):
+class NeedsFloat64(Unresolved):
     def __init__(self) -> None:
         super().__init__("the summary needs more digits than float32 holds")
 
 
-class TooShallow(Exception):
-    """A rule wants a ``lam`` below the model's ``sure_lam``."""
+class LamBelowNoise(Exception):
+    """A rule wants a ``lam`` below the model's ``least_trusted_lam``."""
 
 
 class Model:
@@ -29,7 +29,7 @@ class Model:
     null: Array | None = None  # an orthonormal basis of the null space, where there is one
     inexact = False  # its solves may be far too small until `tighten` is called
     mixes_scales = False  # its rounding errors follow the largest column, not each one
-    sure_lam = 0.0  # a rule that goes below this needs a model that sees further
+    least_trusted_lam = 0.0  # a rule that goes below this needs a model with less rounding noise
 
     def solve(self, g: Array, lam: Array) -> Array:
         """``(M + lam·I)⁻¹·g``."""

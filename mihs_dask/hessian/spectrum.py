@@ -7,7 +7,7 @@ from mihs_dask.hessian.cholesky import smallest_eigenvalue, times
 from mihs_dask.hessian.factor import Factor
 from mihs_dask.hessian.jacobi import jacobi_svd
 from mihs_dask.hessian.model import PathModel
-from mihs_dask.protocol import EPS, STEEP, Array
+from mihs_dask.protocol import EPS, GRADED_RATIO, Array
 
 # With lam this far below every eigenvalue, the ridge solution is the plain one to ten digits.
 NEGLIGIBLE = 1e-10
@@ -98,11 +98,11 @@ class Spectrum(BasisModel):
     @classmethod
     def of_factor(cls, factor: Factor, by_gram: bool) -> "Spectrum":
         rows, evenness = factor.rows(), factor.scale.min() / factor.scale.max()
-        steep = evenness * STEEP < 1
+        graded = evenness * GRADED_RATIO < 1
         # About the least eigenvalue over the largest.
-        share = (by_gram or steep) and smallest_eigenvalue(factor.unit_triangle()) * evenness**2
+        share = (by_gram or graded) and smallest_eigenvalue(factor.unit_triangle()) * evenness**2
         by_gram = by_gram and share > 1e-9
-        spectrum = cls(rows, by_gram, graded=steep and share < 1e-18)
+        spectrum = cls(rows, by_gram, graded=graded and share < 1e-18)
         if by_gram and spectrum._values.min(initial=np.inf) < 1e-9 * spectrum.largest:
             spectrum = cls(rows, by_gram=False)
         spectrum.rank, spectrum.null = factor.rank, factor.null

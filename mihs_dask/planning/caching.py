@@ -5,9 +5,9 @@ import tempfile
 
 import dask
 
-from mihs_dask.passes.cache import CachePolicy
-from mihs_dask.passes.executors import Resources
 from mihs_dask.planning.workload import Workload
+from mihs_dask.runtime.cache import CachePolicy
+from mihs_dask.runtime.executors import Resources
 
 _SMALL_CACHE = 2**25  # for b and the weights, when A is not kept in memory
 
@@ -32,7 +32,9 @@ def choose_cache(
     if asked == "auto" and passes < 2 and not work.lazy:
         return "none", small, "One pass needs no cache."
     if asked == "memory" or (asked == "auto" and (need <= room or not work.known)):
-        size = min(room, need + _SMALL_CACHE) if work.known and not work.sparse else room
+        size = (
+            min(room, need + _SMALL_CACHE) if work.known and not work.profile.is_compact else room
+        )
         policy = CachePolicy(size, disk=asked == "auto", keep_a=True)
         return "memory", policy, "Blocks are decoded once and wait in memory."
     folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()

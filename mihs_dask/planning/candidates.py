@@ -5,30 +5,31 @@ from dataclasses import dataclass, replace
 
 from mihs_dask.errors import InputError
 from mihs_dask.hessian.build import LARGE
-from mihs_dask.methods.aopt import AOptimalIHS
-from mihs_dask.methods.base import Design, Method
-from mihs_dask.methods.classic import IHS, DampedIHS
-from mihs_dask.methods.direct import Direct
-from mihs_dask.methods.mihs import MIHS, DualMIHS, MomentumSketch
-from mihs_dask.methods.primal_dual import PrimalDualMIHS
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.workload import Workload
 from mihs_dask.protocol import Request
+from mihs_dask.solvers.aopt import AOptimalIHS
+from mihs_dask.solvers.base import Design, Method
+from mihs_dask.solvers.classic import IHS, DampedIHS
+from mihs_dask.solvers.direct import Direct
+from mihs_dask.solvers.dual_mihs import DualMIHS
+from mihs_dask.solvers.mihs import MIHS, MomentumSketch
+from mihs_dask.solvers.primal_dual import PrimalDualMIHS
 
 # Sketch sizes, as multiples of the statistical dimension.
 _MULTIPLES = (2.5, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 96)
 _SMALLEST_SKETCH = 64
-_MOST_SINGLE_TERMS = 4096  # in an entry of a float32 sketch, whose rounding error grows with them
+_MOST_FLOAT32_TERMS = 4096  # in an entry of a float32 sketch, whose rounding error grows with them
 
 
 @dataclass
-class Lessons:
+class FailedAttempts:
     """What failed attempts rule out."""
 
     attempts: int = 0
     gram_failed: bool = False
     aab_failed: bool = False
-    single_failed: bool = False
+    float32_failed: bool = False
     sketches_failed: int = 0
     least_size: int = 0
 
@@ -40,25 +41,27 @@ def wants_dual(options: Options, rows: int | None, columns: int) -> bool:
     return either and rows is not None and rows < columns and not (options.precise or options.stats)
 
 
-def designs(options: Options, work: Workload, dof: float, lessons: Lessons) -> Iterator[Design]:
+def designs(
+    options: Options, work: Workload, dof: float, failures: FailedAttempts
+) -> Iterator[Design]:
     methods: list[Method] = [options.method]
     if options.method is None:
         methods = [Direct()]
-        if not options.stats or (work.operator and lessons.gram_failed):
+        if not options.stats or (not work.profile.has_rows and failures.gram_failed):
             methods.append(DualMIHS() if work.dual else MIHS())
             if options.penalised and not getattr(options.rule, "projected", False):
                 methods.append(PrimalDualMIHS())
     for method in methods:
         if isinstance(method, Direct):
-            yield from _direct(method, work, lessons)
+            yield from _direct(method, work, failures)
         else:
-            yield from _sketched(method, options, work, dof, lessons)
+            yield from _sketched(method, options, work, dof, failures)
 
 
-def _direct(method: Direct, work: Workload, lessons: Lessons) -> Iterator[Design]:
-    if method.factorization != "qr" and not lessons.gram_failed:
+def _direct(method: Direct, work: Workload, failures: FailedAttempts) -> Iterator[Design]:
+    if method.factorization != "qr" and not failures.gram_failed:
         yield Design(method, Request("gram"), work.dual)
-    if (method.factorization != "gram" or lessons.gram_failed) and not work.operator:
+    if (method.factorization != "gram" or failures.gram_failed) and work.profile.has_rows:
         yield Design(method, Request("qr"), work.dual)
 
 
@@ -87,37 +90,37 @@ def _sizes(method: Method, options: Options, work: Workload, dof: float) -> list
 
 
 def _sketched(
-    method: Method, options: Options, work: Workload, dof: float, lessons: Lessons
+    method: Method, options: Options, work: Workload, dof: float, failures: FailedAttempts
 ) -> Iterator[Design]:
     subsolver = method.subsolver if isinstance(method, MomentumSketch) else "factor"
     given = getattr(method, "sketch_size", None) is not None or isinstance(method, AOptimalIHS)
-    if given and lessons.sketches_failed > 2:
+    if given and failures.sketches_failed > 2:
         return
     inexact = {"auto": (False, True), "factor": (False,), "aab": (True,)}[subsolver]
     kind = getattr(method, "sketch", "sparse")
-    if kind == "countsketch" and lessons.sketches_failed:
+    if kind == "countsketch" and failures.sketches_failed:
         kind = "sparse"
     seed = 0 if isinstance(method, AOptimalIHS) else options.seed
     for size in _sizes(method, options, work, dof):
-        if size < lessons.least_size and not given:
+        if size < failures.least_size and not given:
             continue
-        roomy = size >= 5 * dof and not lessons.sketches_failed
+        roomy = size >= 5 * dof and not failures.sketches_failed
         roomy &= not isinstance(method, IHS | DampedIHS)
         roomy &= getattr(method, "momentum", "guarded") == "guarded"
         nonzeros = {"sparse": 4 if roomy else 8, "countsketch": 1}.get(kind, 0)
-        request = Request(kind, size, nonzeros, seed + 1_000_003 * lessons.sketches_failed)
+        request = Request(kind, size, nonzeros, seed + 1_000_003 * failures.sketches_failed)
         inner = (method.inner_sketch_size or 2 * size) if isinstance(method, PrimalDualMIHS) else 0
-        for aab in (False,) if lessons.aab_failed else inexact:
+        for aab in (False,) if failures.aab_failed else inexact:
             yield Design(method, request, work.dual, aab, inner)
-        if _single_suits(method, options, work, request) and not lessons.single_failed:
-            yield Design(method, replace(request, single=True))
+        if _float32_suits(method, options, work, request) and not failures.float32_failed:
+            yield Design(method, replace(request, float32=True))
 
 
-def _single_suits(method: Method, options: Options, work: Workload, request: Request) -> bool:
+def _float32_suits(method: Method, options: Options, work: Workload, request: Request) -> bool:
     """Whether float32 is likely to do, and saves enough to risk a second sketch pass."""
-    dense_rows = not (work.sparse or work.operator or work.dual)
+    dense_rows = not (work.profile.is_compact or work.dual)
     if method != MIHS() or not (dense_rows and work.word == 8 and work.order >= LARGE):
         return False
-    if work.length * request.nonzeros > _MOST_SINGLE_TERMS * request.size:
+    if work.length * request.nonzeros > _MOST_FLOAT32_TERMS * request.size:
         return False
     return request.size >= work.order if options.rule else len(set(options.lam.tolist())) == 1

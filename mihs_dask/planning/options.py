@@ -8,20 +8,23 @@ from typing import Any
 import numpy as np
 from dask.utils import parse_bytes
 
+from mihs_dask.accumulators.first_pass import Spec
 from mihs_dask.errors import InputError, check_between, check_choice, check_count, check_flag
-from mihs_dask.methods.aopt import AOptimalIHS
-from mihs_dask.methods.base import Method
-from mihs_dask.methods.classic import IHS, AcceleratedIHS, DampedIHS
-from mihs_dask.methods.direct import Direct
-from mihs_dask.methods.mihs import MIHS, DualMIHS
-from mihs_dask.methods.primal_dual import PrimalDualMIHS
-from mihs_dask.methods.sketch_project import SketchProject
 from mihs_dask.protocol import Array
 from mihs_dask.regularization.rules import GCV, Rule
+from mihs_dask.runtime.dataset import Dataset
+from mihs_dask.runtime.table import is_shuffled
+from mihs_dask.solvers.aopt import AOptimalIHS
+from mihs_dask.solvers.base import Method
+from mihs_dask.solvers.classic import IHS, AcceleratedIHS, DampedIHS
+from mihs_dask.solvers.direct import Direct
+from mihs_dask.solvers.dual_mihs import DualMIHS
+from mihs_dask.solvers.mihs import MIHS
+from mihs_dask.solvers.primal_dual import PrimalDualMIHS
+from mihs_dask.solvers.sketch_project import SketchProject
 from mihs_dask.sources.frames import is_pandas
 from mihs_dask.sources.labels import match_columns
-from mihs_dask.sources.operands import Operand
-from mihs_dask.sources.table import is_shuffled
+from mihs_dask.sources.source import Source
 
 _CLASSES = (Direct, MIHS, DualMIHS, PrimalDualMIHS, AOptimalIHS, IHS, DampedIHS, AcceleratedIHS)
 METHODS: dict[str, type[Method]] = {cls.name: cls for cls in (*_CLASSES, SketchProject)}
@@ -50,7 +53,7 @@ class Options:
     repeats: bool = False  # whole-number weights count as repeated rows
     observations: float | None = None  # how many rows the given ones stand for
 
-    def check(self, A: Operand, b: Operand) -> None:
+    def check(self, A: Source, b: Source) -> None:
         for name in ("intercept", "precise", "stats"):
             check_flag(name, getattr(self, name))
             setattr(self, name, bool(getattr(self, name)))
@@ -77,7 +80,7 @@ class Options:
         refusal = self.method and _refusal(self, A)
         if refusal:
             raise InputError(f"method={self.method.name!r} {refusal}")
-        if self.precise and A.is_operator:
+        if self.precise and not A.profile.has_rows:
             raise InputError("precise=True needs the entries of A, which a LinearOperator hides.")
 
     @property
@@ -85,15 +88,28 @@ class Options:
         return self.lam if isinstance(self.lam, Rule) else None
 
     @property
+    def least_lam(self) -> float | None:
+        return None if self.rule else float(self.lam.min())
+
+    def spec(self, dataset: Dataset) -> Spec:
+        A, b, dtype = (
+            dataset.sources["A"],
+            dataset.sources["b"],
+            complex if dataset.is_complex else float,
+        )
+        drop = self.missing == "drop"
+        return Spec(A.width, b.width, np.dtype(dtype), self.intercept, drop, self.repeats)
+
+    @property
     def penalised(self) -> bool:
         return self.rule is not None or bool((self.lam > 0).all())
 
 
-def _by_name(name: str, values: Any, operand: Operand) -> Any:
+def _by_name(name: str, values: Any, source: Source) -> Any:
     """A pandas object whose index names the columns of ``operand``, in the order of those."""
     found = tuple(map(str, values.index)) if is_pandas(values) else ()
-    named = operand.names is not None and set(found) == set(operand.names)
-    order = match_columns(name, found, operand.names) if named else None
+    named = source.names is not None and set(found) == set(source.names)
+    order = match_columns(name, found, source.names) if named else None
     return values if order is None else values.iloc[order]
 
 
@@ -126,7 +142,7 @@ def _memory(memory: Any) -> float | None:
     return float(size)
 
 
-def _start(x0: Any, A: Operand, b: Operand) -> Array | None:
+def _start(x0: Any, A: Source, b: Source) -> Array | None:
     if x0 is None:
         return None
     start, shape = np.asarray(x0), (A.width, *b.shape[1:])
@@ -138,7 +154,7 @@ def _start(x0: Any, A: Operand, b: Operand) -> Array | None:
     return start.reshape(A.width, -1).astype(complex if dtype.kind == "c" else float)
 
 
-def _refusal(options: Options, A: Operand) -> str | None:
+def _refusal(options: Options, A: Source) -> str | None:
     """Why the chosen method cannot do this, and what can."""
     method, rule = options.method, options.rule
     if isinstance(method, PrimalDualMIHS):
@@ -161,8 +177,8 @@ def _refusal(options: Options, A: Operand) -> str | None:
         if options.precise:
             return "has no precise=True. Use 'direct'."
     needs_rows = isinstance(method, AOptimalIHS | SketchProject) or method == Direct("qr")
-    if needs_rows and A.is_operator:
+    if needs_rows and not A.profile.has_rows:
         return "reads rows of A, which a LinearOperator does not have. Use 'mihs'."
-    if getattr(method, "sketch", None) == "ros" and A.density is not None:
+    if getattr(method, "sketch", None) == "ros" and A.profile.is_compact and A.profile.has_rows:
         return "with sketch='ros' would make the sparse A dense. Use sketch='sparse'."
     return None

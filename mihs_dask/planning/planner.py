@@ -7,26 +7,28 @@ import psutil
 from dask.utils import format_bytes
 
 from mihs_dask.errors import MemoryBudgetError
-from mihs_dask.hessian.model import TooCoarse, Unresolved
-from mihs_dask.methods.base import Design, SketchTooSmall
-from mihs_dask.methods.direct import Direct
-from mihs_dask.methods.mihs import MomentumSketch
-from mihs_dask.passes.cache import CachePolicy
-from mihs_dask.passes.executors import Executor, Resources
+from mihs_dask.hessian.model import NeedsFloat64, Unresolved
 from mihs_dask.planning import costs, probe
 from mihs_dask.planning.caching import choose_cache
-from mihs_dask.planning.candidates import Lessons, designs, wants_dual
+from mihs_dask.planning.candidates import FailedAttempts, designs, wants_dual
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
 from mihs_dask.planning.reasons import reasons_for, remedy
 from mihs_dask.planning.workload import measure
 from mihs_dask.protocol import Array
-from mihs_dask.sources.operands import Operand
-from mihs_dask.sources.table import is_shuffled
+from mihs_dask.runtime.cache import CachePolicy
+from mihs_dask.runtime.dataset import Dataset
+from mihs_dask.runtime.executors import Resources
+from mihs_dask.runtime.table import is_shuffled
+from mihs_dask.solvers.base import Design
+from mihs_dask.solvers.direct import Direct
+from mihs_dask.solvers.mihs import MomentumSketch
+from mihs_dask.solvers.replanning import SketchTooSmall
 
 _MOST_ATTEMPTS = 8
 _TRIVIAL_SECONDS = 0.004  # where QR costs no more than this, nothing is gained by less
-_REFINABLE = 1e-2  # the error of the normal equations up to which refinement is quick
+_LATER_PASSES = 10  # that other solves are taken to make over a reused dataset
+_COMPILER_BYTES = 1.5e8
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,9 @@ class Decision:
     design: Design
     plan: Plan
     policy: CachePolicy
+
+    def apply(self, dataset: Dataset) -> None:
+        dataset.policy, dataset.executor.threads = self.policy, self.plan.threads
 
 
 @dataclass(frozen=True)
@@ -51,41 +56,41 @@ def _factored(estimate: _Estimate) -> bool:
 
 
 class Planner:
-    def __init__(self, operands: dict[str, Operand], options: Options, executor: Executor) -> None:
-        self._operands, self._options, self._executor = operands, options, executor
-        self._resources = resources = executor.resources
-        self._held = psutil.Process().memory_info().rss + 1.5e8  # with the compiler still to load
+    def __init__(self, dataset: Dataset, options: Options) -> None:
+        self._dataset, self._options = dataset, options
+        self._resources = resources = dataset.executor.resources
+        self._held = psutil.Process().memory_info().rss + _COMPILER_BYTES
         self._adopt(options.memory or resources.worker_memory)
         searching = options.rule is not None
-        self._demand = costs.Demand(
+        self._needs = costs.Requirements(
             options.tol, searching, options.intercept, options.stats, options.precise
         )
-        self._hints, self._lessons = costs.Hints(), Lessons()
+        self._hints, self._failures = costs.Hints(), FailedAttempts()
         self._reasons: list[str] = []
         self._probed = False
         self.guess: Array | None = None
 
     def _adopt(self, budget: float) -> None:
         """Set the budget, and the block size that follows from it."""
-        resources, A = self._resources, self._operands["A"]
+        resources, A = self._resources, self._dataset.sources["A"]
         self._budget = self._worker_room = budget
         self._client_room = resources.client_memory
         if self._options.memory:
             # The budget is for the whole process; but what the caller holds is not ours to count.
             self._worker_room = self._client_room = budget - min(self._held, budget / 4)
         per_process = -(-resources.threads // resources.processes)
-        self.most_bytes = max(2.0**16, min(2.0**29, self._worker_room / (8 * per_process)))
+        self.block_limit = max(2.0**16, min(2.0**29, self._worker_room / (8 * per_process)))
         dual = wants_dual(self._options, A.shape[0], A.width) and not is_shuffled(A)
-        self.work = measure(self._operands, dual, self.most_bytes, resources.in_process)
+        self.work = measure(self._dataset.sources, dual, self.block_limit, resources.in_process)
 
     def first(self) -> Decision:
-        best = self._best(self._hints, self._lessons)
+        best = self._best(self._hints, self._failures)
         if best is None or best.seconds > _TRIVIAL_SECONDS:
             self._probe_dimension(best)
-            best = self._best(self._hints, self._lessons)
+            best = self._best(self._hints, self._failures)
         if best is not None and self._conditioning_matters(best):
             self._probe_conditioning()
-            best = self._best(self._hints, self._lessons)
+            best = self._best(self._hints, self._failures)
         if best is None:
             raise self._refusal()
         return self._decide(best)
@@ -99,59 +104,61 @@ class Planner:
 
     def after(self, design: Design, failure: Unresolved) -> Decision | None:
         """The design to take over from one that failed, if there is any."""
-        self._hints, self._lessons = self._learn(design, failure)
+        self._hints, self._failures = self._learn(design, failure)
         self._reasons.append(f"A first attempt gave way: {failure}.")
-        best = self._best(self._hints, self._lessons)
+        best = self._best(self._hints, self._failures)
         return None if best is None else self._decide(best)
 
-    def _learn(self, design: Design, failure: Unresolved) -> tuple[costs.Hints, Lessons]:
+    def _learn(self, design: Design, failure: Unresolved) -> tuple[costs.Hints, FailedAttempts]:
         hints, order, size = self._hints, self.work.order, design.request.size
-        lessons = replace(self._lessons, attempts=self._lessons.attempts + 1)
+        failures = replace(self._failures, attempts=self._failures.attempts + 1)
         if design.request.kind == "qr":
-            lessons.attempts = _MOST_ATTEMPTS
+            failures.attempts = _MOST_ATTEMPTS
         elif design.request.kind == "gram":
-            hints, lessons.gram_failed = replace(hints, weakest=0.0), True
+            hints, failures.gram_failed = replace(hints, weakest=0.0), True
         elif isinstance(failure, SketchTooSmall):
-            hints, lessons.least_size = replace(hints, dof=min(order, 2 * failure.dof)), size + 1
-        elif isinstance(failure, TooCoarse):
-            hints, lessons.single_failed = replace(hints, weakest=0.0), True
+            hints, failures.least_size = replace(hints, dof=min(order, 2 * failure.dof)), size + 1
+        elif isinstance(failure, NeedsFloat64):
+            hints, failures.float32_failed = replace(hints, weakest=0.0), True
         elif design.aab:
-            lessons.aab_failed = True
+            failures.aab_failed = True
         else:
-            hints, lessons.least_size = replace(hints, dof=None), int(1.2 * size) * (size < order)
-            lessons.sketches_failed += 1
-            lessons.single_failed = True
-        return hints, lessons
+            hints, failures.least_size = replace(hints, dof=None), int(1.2 * size) * (size < order)
+            failures.sketches_failed += 1
+            failures.float32_failed = True
+        return hints, failures
 
     def _fitted(self, design: Design, hints: costs.Hints) -> _Estimate | None:
         """The design on as many threads as fit."""
         resources, work = self._resources, self.work
         while True:
-            client, worker = costs.peak_memory(design, work, self._demand, resources)
+            client, worker = costs.peak_memory(design, work, self._needs, resources)
             if client <= self._client_room and worker <= self._worker_room:
                 break
             if resources.threads == 1 or not resources.in_process:
                 return None
             resources = replace(resources, threads=resources.threads * 2 // 3)
         cached = self._cache(design, hints, worker)[0] != "none"
-        seconds = costs.seconds(design, work, hints, self._demand, resources, cached)
+        seconds = costs.seconds(design, work, hints, self._needs, resources, cached)
         return _Estimate(design, resources, hints, client, worker, seconds)
 
-    def _fitting(self, hints: costs.Hints, lessons: Lessons) -> list[_Estimate]:
-        found = designs(self._options, self.work, hints.dof or self.work.order, lessons)
+    def _fitting(self, hints: costs.Hints, failures: FailedAttempts) -> list[_Estimate]:
+        found = designs(self._options, self.work, hints.dof or self.work.order, failures)
         fitting = [estimate for design in found if (estimate := self._fitted(design, hints))]
-        doubles = [e for e in fitting if not e.design.request.single]
+        doubles = [e for e in fitting if not e.design.request.float32]
         # A float32 sketch may have to give way, so another must fit as well.
         return fitting if any(e.design.request.size and _factored(e) for e in doubles) else doubles
 
-    def _best(self, hints: costs.Hints, lessons: Lessons) -> _Estimate | None:
+    def _best(self, hints: costs.Hints, failures: FailedAttempts) -> _Estimate | None:
         options, work = self._options, self.work
-        if lessons.attempts >= _MOST_ATTEMPTS:
+        if failures.attempts >= _MOST_ATTEMPTS:
             return None
-        hopeless = costs.gram_error(work, hints) > _REFINABLE and options.method != Direct("gram")
-        if hopeless and not (work.operator and options.method):
-            lessons = replace(lessons, gram_failed=True, single_failed=True)
-        fitting = self._fitting(hints, lessons)
+        hopeless = costs.gram_error(work, hints) > costs.REFINABLE and options.method != Direct(
+            "gram"
+        )
+        if hopeless and (work.profile.has_rows or not options.method):
+            failures = replace(failures, gram_failed=True, float32_failed=True)
+        fitting = self._fitting(hints, failures)
         # With a penalty, a sketch for less than the full dimension may do; it grows if not. Where
         # nothing is known of the dimension, that is a better bet than a subsolver that iterates.
         smaller, unknown = hints, hints.dof is None and options.method is None
@@ -160,7 +167,7 @@ class Planner:
             if dof < self._least_dof():
                 break
             smaller = replace(smaller, dof=dof)
-            found = self._fitting(smaller, lessons)
+            found = self._fitting(smaller, failures)
             fitting = found if not fitting or any(map(_factored, found)) else fitting
         trivial = [
             e for e in fitting if e.design.request.kind == "qr" and e.seconds < _TRIVIAL_SECONDS
@@ -171,14 +178,11 @@ class Planner:
     def _least_dof(self) -> float:
         return max(30.0, (self._hints.dof or 0) / 2 if self._probed else 100.0)
 
-    def _least_lam(self) -> float | None:
-        return None if self._options.rule else float(self._options.lam.min())
-
     def _sample(self, count: int) -> probe.Sample | None:
         work = self.work
         if 6 * count * work.order * work.word + 2 * work.chunk_bytes > self._client_room:
             return None
-        return probe.take_sample(self._operands, work.dual, count, self._options.intercept)
+        return probe.take_sample(self._dataset, work.dual, count, self._options.intercept)
 
     def _probe_dimension(self, best: _Estimate | None) -> None:
         options, work = self._options, self.work
@@ -186,11 +190,13 @@ class Planner:
             return
         if best is not None and best.seconds < 0.05 and options.method is None:
             return
-        if work.sparse or getattr(options.method, "sketch_size", None):
+        if getattr(options.method, "sketch_size", None):
             return
         room = int(self._client_room / (8 * work.order * work.word))
         sample = self._sample(max(2, min(work.length, work.order // 4, 1200, room)))
-        dof = None if sample is None else probe.statistical_dimension(sample, self._least_lam())
+        dof = (
+            None if sample is None else probe.statistical_dimension(sample, self._options.least_lam)
+        )
         if dof is not None:
             margin = 1.1 if options.rule is None else 1.4
             self._hints.dof, self._probed = min(work.order, margin * dof + 8), True
@@ -209,14 +215,16 @@ class Planner:
 
     def _probe_conditioning(self) -> None:
         work, count = self.work, 2 * self.work.order + 50
-        sample = None if work.sparse or 8 * count > work.length else self._sample(count)
+        sample = None if 8 * count > work.length else self._sample(count)
         if sample is None:
             return
-        found = probe.conditioning(sample, self._least_lam() or 0.0)
+        found = probe.conditioning(sample, self._options.least_lam or 0.0)
         weakest, self.guess = found.weakest, found.guess
-        self._hints.weakest, self._hints.crowding = weakest, found.crowding
+        self._hints.weakest, self._hints.error_spread = weakest, found.error_spread
         size = f"near {weakest**-0.5:.0e}" if weakest else "beyond 1e+06"
-        verdict = "more than" if costs.gram_error(work, self._hints) > _REFINABLE else "within what"
+        verdict = (
+            "more than" if costs.gram_error(work, self._hints) > costs.REFINABLE else "within what"
+        )
         self._reasons.append(
             f"The first rows put the condition number of the scaled columns {size}, {verdict} "
             f"a Gram matrix resolves."
@@ -226,22 +234,23 @@ class Planner:
         self, design: Design, hints: costs.Hints, used: float
     ) -> tuple[str, CachePolicy, str]:
         room, asked = max(0.0, self._worker_room - used), self._options.cache
-        passes = costs.passes(design, self.work, hints, self._demand)
+        passes = costs.passes(design, self.work, hints, self._needs)
+        passes += _LATER_PASSES * self._dataset.reused
         return choose_cache(self.work, self._resources, asked, room, passes)
 
     def _decide(self, best: _Estimate) -> Decision:
         design, work, request = best.design, self.work, best.design.request
-        passes = costs.passes(design, work, best.hints, self._demand)
+        passes = costs.passes(design, work, best.hints, self._needs)
         cache, policy, why_cache = self._cache(design, best.hints, best.worker)
         guarded = isinstance(design.method, MomentumSketch) and design.method.momentum == "guarded"
         # A CountSketch of ample size is slow only where it has added up rows that A relies on.
         ample = request.size >= 4 * work.order
         collides = request.kind == "countsketch" and ample and not design.aab
         if guarded and (collides or design.method.sketch_size is None):  # type: ignore[attr-defined]
-            lessons = self._learn(design, SketchTooSmall(request.size))[1]
+            failures = self._learn(design, SketchTooSmall(request.size))[1]
             hints = replace(best.hints, dof=min(work.order, request.size / 2))
-            design = replace(design, replaceable=self._best(hints, lessons) is not None)
-        design = replace(design, hard=best.hints.weakest == 0 and not request.single)
+            design = replace(design, replaceable=self._best(hints, failures) is not None)
+        design = replace(design, ill_conditioned=best.hints.weakest == 0 and not request.float32)
         sides = 3 * work.length * work.targets * work.word
         kept = policy.memory if policy.keep_a else min(policy.memory, sides)
         throttled = best.resources.threads < self._resources.threads
@@ -274,9 +283,9 @@ class Planner:
         dof = float(self.work.order)
         while options.penalised and dof / 1.5 >= self._least_dof():
             dof /= 1.5
-        among = among or list(designs(options, self.work, dof, Lessons()))
+        among = among or list(designs(options, self.work, dof, FailedAttempts()))
         for _ in range(30):  # a larger budget makes larger blocks, which need a little more
-            need = min(max(costs.peak_memory(d, self.work, self._demand, resources)) for d in among)
+            need = min(max(costs.peak_memory(d, self.work, self._needs, resources)) for d in among)
             enough = 1.02 * min(need + self._held, need / 0.75)
             if need <= self._worker_room:
                 break

@@ -15,14 +15,10 @@ from mihs_dask.hessian.cholesky import (
     upper_factor,
 )
 from mihs_dask.hessian.model import Unresolved, signs
-from mihs_dask.kernels.block import dense
-from mihs_dask.kernels.compiled import as_real
-from mihs_dask.kernels.gram import gram_of
-from mihs_dask.kernels.lapack import reflect, tridiagonalise
-from mihs_dask.kernels.threads import one_blas_thread
+from mihs_dask.matrices.kernels.lapack import gram_of
+from mihs_dask.matrices.kernels.threads import one_blas_thread
 from mihs_dask.protocol import Array, adjoint_times, dot, norms
-from mihs_dask.sources.operands import Operand, reader_of
-from mihs_dask.sources.readers import ReadLog, plain
+from mihs_dask.runtime.dataset import Dataset
 
 
 @dataclass
@@ -34,23 +30,17 @@ class Sample:
 
 class Conditioning(NamedTuple):
     weakest: float  # the least eigenvalue of the Hessian of unit columns
-    crowding: float = 1.0  # the error in all directions, over that in the weakest
+    error_spread: float = 1.0  # the error in all directions, over that in the weakest
     guess: Array | None = None  # x, if the sample fits well
 
 
-def take_sample(
-    operands: dict[str, Operand], dual: bool, count: int, intercept: bool
-) -> Sample | None:
+def take_sample(dataset: Dataset, dual: bool, count: int, intercept: bool) -> Sample | None:
     """The first rows (columns if ``dual``), where they can be read without running a graph."""
-    A, axis = operands["A"], int(dual)
-    if reader_of(A) is None or A.is_operator:
+    A, axis = dataset.sources["A"], int(dual)
+    if A.reader is None or A.profile.is_compact:
         return None
-    parts = {}
-    for name, operand in operands.items():
-        reader = reader_of(operand)
-        if reader is not None and (name == "A" or not dual):
-            values = dense(plain(reader.read(0, count, axis, ReadLog())))
-            parts[name] = values.astype(np.result_type(values.dtype, float), copy=False)
+    head = dataset.head(count, axis)
+    parts = {name: v.astype(np.result_type(v, float), copy=False) for name, v in head.items()}
     a, b = (parts["A"].T, None) if dual else (parts["A"], parts.get("b"))
     with np.errstate(all="ignore"):
         root = np.sqrt(parts.get("weights", np.ones((len(a), 1))))
@@ -73,7 +63,7 @@ def conditioning(sample: Sample, lam: float) -> Conditioning:
     a, (p, d) = sample.a, sample.a.shape
     with one_blas_thread() if d < LARGE else nullcontext():  # idle threads would slow the pass
         scale = ridge_scale(np.sqrt(dot(a, a)), lam * sample.share)
-        gram = gram_of(a, scale, single=False)
+        gram = gram_of(a, scale, float32=False)
         bias = max(1 - (d / p) ** 0.5, 0.1) ** 2  # few rows make the least eigenvalue too small
         # The penalty has no such bias, so it is given one. A column that is empty so far, such as
         # a rare level, says nothing.
@@ -87,8 +77,8 @@ def conditioning(sample: Sample, lam: float) -> Conditioning:
             return Conditioning(float(rest[0]) if rest[0] > 1e-7 and d - len(rest) <= 64 else 0.0)
     with one_blas_thread():  # NumPy's threads and SciPy's would get in each other's way
         least, errors = smallest_eigenvalue(factor), normal_solve(factor, signs(d, 4))
-        crowding = max(1.0, least * float(norms(errors).mean()))
-        found = Conditioning(min(1.0, least / bias), crowding)
+        error_spread = max(1.0, least * float(norms(errors).mean()))
+        found = Conditioning(min(1.0, least / bias), error_spread)
         if sample.b is None:
             return found
         slope = adjoint_times(a, sample.b) / scale[:, None]
@@ -103,9 +93,11 @@ def statistical_dimension(sample: Sample, lam: float | None) -> float | None:
     a, p = sample.a, len(sample.a)
     # All in SciPy's BLAS: the threads of NumPy's would spin on while these work.
     name, turn = ("herk", 2) if a.dtype.kind == "c" else ("syrk", 1)
-    packed = scipy.linalg.get_blas_funcs(name, (a,))(1.0, a.T, trans=turn, lower=1)
-    diagonal, beside, scalars = tridiagonalise(np.conjugate(packed, out=packed))
-    values = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside, lapack_driver="sterf")
+    gram = scipy.linalg.get_blas_funcs(name, (a,))(1.0, a.T, trans=turn, lower=1).conj()
+    needs_vectors = lam is None and sample.b is not None
+    values, vectors = (
+        scipy.linalg.eigh(gram) if needs_vectors else (scipy.linalg.eigvalsh(gram), None)
+    )
     values = np.maximum(values, 0.0)
     if values[-1] < 1e-250:  # the values of lam below would underflow
         return None
@@ -115,18 +107,11 @@ def statistical_dimension(sample: Sample, lam: float | None) -> float | None:
         shift = 1e-6 * values[-1]  # no target to look at: suppose three digits of signal
     else:
         grid = values[-1] * np.logspace(-13, 0, 40)
-        b = sample.b if a.dtype.kind == "c" else as_real(np.ascontiguousarray(sample.b))
-        c = reflect(packed, scalars, b, adjoint=True)
-        rss = [_ridge_rss(diagonal, beside, c, value) for value in grid]
-        best = grid[np.argmin(rss / (grid / (values[:, None] + grid)).sum(axis=0) ** 2)]
+        squares = (np.abs(adjoint_times(vectors, sample.b)) ** 2).sum(axis=1)
+        kept = grid / (values[:, None] + grid)
+        best = grid[np.argmin(squares @ kept**2 / kept.sum(axis=0) ** 2)]
         shift = best * sample.share  # the best lam stays put as rows are added; the spectrum grows
     shift, dof = max(shift, 1e-14 * values[-1]), 0.0
     for _ in range(30):  # p rows see the penalty as 1 / (1 − dof/p) times what it is
         dof = float((values / (values + shift * max(1 - dof / p, 1e-3))).sum())
     return dof if dof < 0.85 * p else None
-
-
-def _ridge_rss(diagonal: Array, beside: Array, c: Array, lam: float) -> float:
-    """``‖lam·(T + lam·I)⁻¹·c‖²`` for the tridiagonal ``T``."""
-    bands = np.array([np.append(0, beside), diagonal + lam, np.append(beside, 0)]) / lam
-    return float(np.linalg.norm(scipy.linalg.solve_banded((1, 1), bands, c)) ** 2)

@@ -2,9 +2,9 @@
 
 from dask.utils import format_bytes
 
-from mihs_dask.methods.base import Design
 from mihs_dask.planning.costs import Hints
 from mihs_dask.planning.workload import Workload
+from mihs_dask.solvers.base import Design
 
 
 def reasons_for(
@@ -21,7 +21,7 @@ def reasons_for(
     else:
         rate = min((hints.dof or work.order) / size, 1) ** 0.5
         reasons.append(f"With a sketch of {size} rows, a pass leaves {rate:.0%} of the error.")
-    if design.request.single:
+    if design.request.float32:
         reasons.append("The sketch is kept in float32: it only guides the float64 gradients.")
     if design.aab and getattr(design.method, "subsolver", "") == "auto":
         reasons.append("A factor of the sketch does not fit in memory, so AAb_Solver is used.")

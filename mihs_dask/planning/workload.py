@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mihs_dask.sources.operands import Operand, reader_of
-from mihs_dask.sources.table import UNKNOWN_BLOCK_BYTES, block_lines, is_persisted, line_bytes
+from mihs_dask.matrices.profiles import Profile
+from mihs_dask.runtime.table import UNKNOWN_BLOCK_BYTES, block_lines, is_persisted, line_bytes
+from mihs_dask.sources.source import Source
 
 _LAZY_SECONDS_PER_BYTE = 2e-9  # nothing is known of a lazy graph; take it to be fairly dear
 
@@ -17,9 +18,7 @@ class Workload:
     order: int  # the other side: the size of the Hessian
     targets: int
     word: int  # bytes of a number in working precision
-    filled: float  # entries in a row that the kernels touch
-    sparse: bool
-    operator: bool
+    profile: Profile
     known: bool  # whether `length` is
     data_bytes: float
     block_lines: int
@@ -35,17 +34,17 @@ class Workload:
         return -(-self.length // self.block_lines)
 
 
-def measure(operands: dict[str, Operand], dual: bool, most_bytes: float, local: bool) -> Workload:
-    A, b, axis = operands["A"], operands["b"], int(dual)
-    line, reader = line_bytes(A, axis), reader_of(A)
-    lines = block_lines(A, axis, most_bytes) or max(1, int(UNKNOWN_BLOCK_BYTES // line))
+def measure(sources: dict[str, Source], dual: bool, block_limit: float, local: bool) -> Workload:
+    A, b, axis = sources["A"], sources["b"], int(dual)
+    line, reader = line_bytes(A, axis), A.reader
+    lines = block_lines(A, axis, block_limit) or max(1, int(UNKNOWN_BLOCK_BYTES // line))
     length = A.shape[axis] or b.shape[0] or lines * A.data.npartitions
     order = A.shape[1 - axis]
-    lazy = reader is None or not (local or reader.portable or A.is_operator)
+    lazy = reader is None or not (local or reader.portable)
     chunk_bytes = 0.0
     if reader is None or lazy:
         read = _LAZY_SECONDS_PER_BYTE
-        if reader is None and A.shape[0] is not None and A.density is None:
+        if reader is None and A.shape[0] is not None and not A.profile.is_compact:
             chunk_bytes = float(np.prod(A.data.chunksize)) * A.dtype.itemsize
     elif reader.maps(axis):
         read = 0.0
@@ -58,13 +57,11 @@ def measure(operands: dict[str, Operand], dual: bool, most_bytes: float, local: 
         order=order,
         targets=b.width,
         word=16 if "c" in (A.dtype.kind, b.dtype.kind) else 8,
-        filled=order * (A.density if A.density is not None else 1),
-        sparse=A.density is not None,
-        operator=A.is_operator,
+        profile=A.profile,
         known=A.shape[axis] is not None,
-        data_bytes=0.0 if A.is_operator else length * line,
+        data_bytes=length * line,
         block_lines=min(lines, length),
-        block_bytes=0.0 if A.is_operator else min(lines, length) * line,
+        block_bytes=min(lines, length) * line,
         chunk_bytes=chunk_bytes,
         read_seconds=read,
         lazy=lazy,

@@ -9,7 +9,7 @@ import zarr
 
 from mihs_dask.errors import InputError
 from mihs_dask.protocol import Array
-from mihs_dask.storage import new_store
+from mihs_dask.results.storage import new_store
 
 
 @dataclass(frozen=True, eq=False)

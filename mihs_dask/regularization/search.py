@@ -19,7 +19,7 @@ class Choice:
     lam: Array
     dof: Array
     at_limit: Array
-    cramped: Array  # the limit is that of a sketch too small for a smaller lam
+    sketch_too_small: Array  # the limit is that of a sketch too small for a smaller lam
     curve: Array  # (lam or score, grid point, target)
 
 
@@ -39,7 +39,7 @@ class Search:
         grid = np.linspace(low, max(high, low + 1), count)
         roomy = self.model.dof(np.exp(grid)) <= self.sketch_size / 2 + 1e-6
         roomy[-2:] = True
-        self._grid, self.cramped = grid[roomy], not roomy.all()
+        self._grid, self.sketch_too_small = grid[roomy], not roomy.all()
 
     def _unbias(self, shift: Array) -> tuple[Array, Array]:
         """``lam`` and ``width − dof`` for which ``(M + shift·I)⁻¹`` stands in for the true inverse.
@@ -89,9 +89,9 @@ class Search:
     ) -> Choice:
         """The best ``lam`` above ``floor`` for each target, or for the ``wanted`` ones."""
         k = point.x.shape[1]
-        at_limit, cramped = np.zeros((2, k), dtype=bool)
+        at_limit, sketch_too_small = np.zeros((2, k), dtype=bool)
         choice = Choice(
-            np.ones(k), np.zeros(k), at_limit, cramped, np.zeros((2, len(self._grid), k))
+            np.ones(k), np.zeros(k), at_limit, sketch_too_small, np.zeros((2, len(self._grid), k))
         )
         shared = isinstance(self.rule, GCV) and not self.rule.per_target
         for group in [list(range(k))] if shared else [[j] for j in range(k)]:
@@ -115,7 +115,7 @@ class Search:
         best = _last_minimum(values)
         # A score that is flat down to the end has no minimum inside, only rounding noise.
         if best < len(grid) - 1 and values[: best + 1].max() <= values[best] * (1 + 16 * EPS):
-            best = 0 if self.cramped or np.isinf(self.sketch_size) else best
+            best = 0 if self.sketch_too_small or np.isinf(self.sketch_size) else best
         at_low, at_high = best == 0, best == len(grid) - 1
         _, zooms, points = self.model.grid
         for _ in range(zooms):
@@ -124,7 +124,10 @@ class Search:
             best = _last_minimum(values)
         lam, slack = self._unbias(np.exp([_vertex(grid, values, best)]))
         choice.lam[group], choice.dof[group] = lam, max(width - slack[0], 0.0)
-        choice.at_limit[group], choice.cramped[group] = at_low or at_high, at_low and self.cramped
+        choice.at_limit[group], choice.sketch_too_small[group] = (
+            at_low or at_high,
+            at_low and self.sketch_too_small,
+        )
         choice.curve[:, :, group] = np.stack([self._unbias(np.exp(self._grid))[0], coarse])[
             ..., None
         ]

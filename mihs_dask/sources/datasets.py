@@ -8,7 +8,7 @@ import numpy as np
 from mihs_dask.errors import ClusterError
 from mihs_dask.sources.frames import is_instance
 from mihs_dask.sources.packing import packing_of
-from mihs_dask.sources.readers import ArrayReader, ReadLog, plain
+from mihs_dask.sources.readers import ArrayReader, ReadLog
 
 _lock = threading.Lock()  # the HDF5 and netCDF libraries are not thread-safe
 
@@ -47,7 +47,7 @@ class DatasetReader(ArrayReader):
             values = self._stored(low, high, axis, log)
         if self.packing is not None:
             values = np.ma.array(self.packing.decode(values), mask=np.ma.getmask(values))
-        return plain(values)
+        return values
 
     def _stored(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
         if not self._netcdf:

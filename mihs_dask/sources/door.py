@@ -1,4 +1,4 @@
-"""The one door for data: whatever a user passes becomes an `Operand`, from metadata alone."""
+"""The one door for data: whatever a user passes becomes a `Source`, from metadata alone."""
 
 import array as builtin_array
 import os
@@ -15,24 +15,28 @@ from dask.highlevelgraph import HighLevelGraph
 from scipy.sparse.linalg import LinearOperator
 
 from mihs_dask.errors import InputError
+from mihs_dask.matrices.base import Matrix
+from mihs_dask.matrices.operator import Operator
+from mihs_dask.matrices.profiles import Profile, SparseProfile
 from mihs_dask.sources import coordinates, files, frames, parquet
 from mihs_dask.sources.datasets import DatasetReader
 from mihs_dask.sources.frames import is_instance
 from mihs_dask.sources.labels import RowLabels
-from mihs_dask.sources.operands import Operand
 from mihs_dask.sources.read_only import WatchedSlices
 from mihs_dask.sources.readers import (
     ArrayReader,
     ColumnSubset,
     FrameReader,
-    OperatorReader,
+    MatrixReader,
+    as_matrix,
     assemble,
-    plain,
 )
+from mihs_dask.sources.source import Source
 from mihs_dask.sources.stores import open_array, open_node, redact
 from mihs_dask.sources.zarr_reader import ZarrReader
 
 NAMES_ATTRIBUTE = "mihs_columns"  # column names, on an array that `mihs convert` wrote
+_GUESSED_DENSITY = 0.01  # of lazy sparse blocks, for planning
 _SEQUENCES = (list, tuple, range, deque, memoryview, builtin_array.array)
 
 
@@ -44,9 +48,9 @@ def is_data_array(value: Any) -> bool:
     return is_instance(value, "xarray", "DataArray")
 
 
-def open_operand(name: str, value: Any, storage_options: dict[str, Any] | None = None) -> Operand:
-    """Columns that are not numbers are refused later, by `Operand.numeric`, if they are used."""
-    if isinstance(value, Operand):
+def open_source(name: str, value: Any, storage_options: dict[str, Any] | None = None) -> Source:
+    """Columns that are not numbers are refused later, by `Source.numeric`, if they are used."""
+    if isinstance(value, Source):
         return value
     if isinstance(value, str | os.PathLike):
         return _from_location(name, os.fspath(value).rstrip("/") or "/", storage_options)
@@ -57,10 +61,16 @@ def open_operand(name: str, value: Any, storage_options: dict[str, Any] | None =
         return _from_zarr(name, value, None, None)
     if isinstance(value, da.Array):
         return _from_dask(name, value)
-    if isinstance(value, LinearOperator):
-        return Operand(name, OperatorReader(value), value.shape, np.dtype(value.dtype or float))
-    if sp.issparse(value) or is_instance(value, "sparse", "SparseArray"):
-        return _from_sparse(name, value)
+    if isinstance(value, LinearOperator | Matrix) or sp.issparse(value):
+        matrix = Operator(value) if isinstance(value, LinearOperator) else _checked(name, value)
+        matrix = as_matrix(matrix)
+        reader: Any = MatrixReader(matrix, matrix.dtype)
+        return Source(name, reader, value.shape, matrix.dtype, profile=matrix.profile)
+    if is_instance(value, "sparse", "SparseArray"):
+        profile = _profile(_checked(name, value), value.density)
+        return Source(
+            name, ArrayReader(value, value.dtype), value.shape, value.dtype, None, profile
+        )
     if isinstance(value, list | tuple) and value and all(map(frames.is_pandas, value)):
         frame = type(value[0].to_frame())(list(value))  # rows, whose entries have names
         return replace(_from_frame(name, frame), row_labels=None)
@@ -68,27 +78,27 @@ def open_operand(name: str, value: Any, storage_options: dict[str, Any] | None =
         value = value.to_numpy()  # rows of a fixed length
     if isinstance(value, (np.ndarray, *_SEQUENCES)):
         array = _checked(name, _as_array(name, value))
-        return Operand(name, ArrayReader(array, array.dtype), array.shape, array.dtype)
+        return Source(name, ArrayReader(array, array.dtype), array.shape, array.dtype)
     if is_instance(value, "xarray", "DataArray", "Variable"):
         return _from_xarray(name, value)
     if (frame := frames.as_frame(name, value)) is not None:
         return _from_frame(name, frame)
     if hasattr(value, "__dlpack__"):  # a plain tensor: the protocol has no masks and no labels
-        return open_operand(name, np.from_dlpack(value))
+        return open_source(name, np.from_dlpack(value))
     if all(hasattr(value, needed) for needed in ("shape", "dtype", "__getitem__")):
         reader = DatasetReader(name, _checked(name, value))
-        return Operand(name, reader, reader.shape, reader.dtype)
+        return Source(name, reader, reader.shape, reader.dtype)
     raise UnknownContainer(
         f"{name} is a {type(value).__name__}, which is no array, frame or store that mihs_dask "
         f"knows. Convert it to a NumPy array (a masked one if entries are missing) or a DataFrame."
     )
 
 
-def take_columns(operand: Operand, positions: list[int] | int | None, name: str = "") -> Operand:
-    """These columns in this order, or all for None. One position gives an operand of one axis."""
+def take_columns(source: Source, positions: list[int] | int | None, name: str = "") -> Source:
+    """These columns in this order, or all for None. One position gives a source of one axis."""
     if positions is None:
-        return operand
-    name, data, picked = name or operand.name, operand.data, np.ravel(positions).tolist()
+        return source
+    name, data, picked = name or source.name, source.data, np.ravel(positions).tolist()
     if isinstance(data, FrameReader) or frames.is_dask_frame(data):
         frame = data.data if isinstance(data, FrameReader) else data
         return _from_frame(name, frames.take_columns(frame, positions))
@@ -100,19 +110,17 @@ def take_columns(operand: Operand, positions: list[int] | int | None, name: str 
         )  # fmt: skip
     elif isinstance(data, parquet.ParquetReader):
         data = data.take(picked)
-        operand = replace(operand, refusal=data.refusal())
+        source = replace(source, refusal=data.refusal())
     else:
         data = ColumnSubset(data, picked)
     if not np.ndim(positions):
-        return replace(operand, name=name, data=data, shape=operand.shape[:1], names=None)
-    names = operand.names and tuple(operand.names[j] for j in picked)
-    return replace(
-        operand, name=name, data=data, shape=(operand.shape[0], len(picked)), names=names
-    )
+        return replace(source, name=name, data=data, shape=source.shape[:1], names=None)
+    names = source.names and tuple(source.names[j] for j in picked)
+    return replace(source, name=name, data=data, shape=(source.shape[0], len(picked)), names=names)
 
 
 def _take_block(row: list[Any], positions: list[int]) -> Any:
-    return assemble([row])[:, positions]
+    return assemble([row]).columns(np.array(positions))
 
 
 def _checked(name: str, array: Any) -> Any:
@@ -138,9 +146,9 @@ def _as_array(name: str, value: Any) -> Any:
         raise InputError(f"{name} is not an array: {error}") from None
 
 
-def _from_location(name: str, location: str, storage_options: dict[str, Any] | None) -> Operand:
+def _from_location(name: str, location: str, storage_options: dict[str, Any] | None) -> Source:
     if files.is_matrix_file(location):
-        return open_operand(name, files.load_matrix(location))
+        return open_source(name, files.load_matrix(location))
     if location.lower().removesuffix(".gz").endswith((".csv", ".tsv", ".txt")):
         raise InputError(f"{name}: turn {redact(location)} into a store with mihs convert first.")
     node = open_node(name, location, storage_options)
@@ -149,48 +157,40 @@ def _from_location(name: str, location: str, storage_options: dict[str, Any] | N
             node if isinstance(node, zarr.Array) else open_array(name, location, storage_options)
         )
         return _from_zarr(name, array, location, storage_options)
-    return from_parquet(name, location, storage_options)
-
-
-def from_parquet(name: str, location: str, storage_options: dict[str, Any] | None) -> Operand:
     reader = parquet.ParquetReader(location, storage_options)
     labels = RowLabels(reader.read_index, location) if reader.has_index else None
-    return Operand(
+    return Source(
         name, reader, reader.shape, reader.dtype, reader.names,
         row_labels=labels, refusal=reader.refusal(),
     )  # fmt: skip
 
 
-def _from_zarr(name: str, array: Any, location: str | None, storage_options: Any) -> Operand:
+def _from_zarr(name: str, array: Any, location: str | None, storage_options: Any) -> Source:
     reader = ZarrReader(name, _checked(name, array))
     labels, names = coordinates.stored_labels(reader.array, location, storage_options)
     stored: Any = array.attrs.get(NAMES_ATTRIBUTE)
     if stored and array.shape[1:] == (len(stored),):
         names = tuple(map(str, stored))
     dims = coordinates.dimension_names(array)
-    return Operand(name, reader, reader.shape, reader.dtype, names, row_labels=labels, dims=dims)
+    return Source(name, reader, reader.shape, reader.dtype, names, row_labels=labels, dims=dims)
 
 
-def _from_sparse(name: str, value: Any) -> Operand:
-    matrix = _checked(name, value)
-    matrix = plain(matrix) if sp.issparse(matrix) else matrix
-    density = matrix.nnz / max(1, np.prod(matrix.shape, dtype=float))
-    density = density if getattr(matrix, "fill_value", 0) == 0 else None
-    reader = ArrayReader(matrix, matrix.dtype)
-    return Operand(name, reader, value.shape, matrix.dtype, density=density)
+def _profile(block: Any, density: float) -> Profile:
+    is_sparse = hasattr(block, "nnz") and getattr(block, "fill_value", 0) == 0
+    return SparseProfile(density) if is_sparse else Profile()
 
 
-def _from_frame(name: str, frame: Any) -> Operand:
+def _from_frame(name: str, frame: Any) -> Source:
     (dtype, refusal), names = frames.describe(frame), frames.column_names(frame)
     if frames.is_dask_frame(frame):
         shape = (None,) if names is None else (None, len(names))
-        return Operand(name, frame, shape, dtype, names, refusal=refusal)
+        return Source(name, frame, shape, dtype, names, refusal=refusal)
     reader = FrameReader(frame, dtype)
     labels = RowLabels(frame.index) if frames.is_pandas(frame) else None
-    return Operand(name, reader, reader.shape, dtype, names, row_labels=labels, refusal=refusal)
+    return Source(name, reader, reader.shape, dtype, names, row_labels=labels, refusal=refusal)
 
 
-def _from_xarray(name: str, labelled: Any) -> Operand:
+def _from_xarray(name: str, labelled: Any) -> Source:
     variable = getattr(_checked(name, labelled), "variable", labelled)
     if variable.chunks is None and {"source", "chunks"} & set(variable.encoding):
         # It is backed by a file, and `.data` would load all of it.
@@ -200,26 +200,24 @@ def _from_xarray(name: str, labelled: Any) -> Operand:
         data = variable.data
     rows, *columns = (getattr(labelled, "indexes", {}).get(dim) for dim in labelled.dims)
     return replace(
-        open_operand(name, data),
+        open_source(name, data),
         names=None if not columns or columns[0] is None else tuple(map(str, columns[0])),
         row_labels=None if rows is None else RowLabels(rows, coordinates=True),
         dims=tuple(map(str, labelled.dims)),
     )
 
 
-def _from_dask(name: str, array: da.Array) -> Operand:
+def _from_dask(name: str, array: da.Array) -> Source:
     if np.isnan(_checked(name, array).shape[1:]).any():
         raise InputError(
             f"{name} has an unknown number of columns. Call compute_chunk_sizes() on it first."
         )
     stored = _stored(array)
     if stored is not None:
-        return Operand(name, ZarrReader(name, stored, unpack=False), array.shape, array.dtype)
+        return Source(name, ZarrReader(name, stored, unpack=False), array.shape, array.dtype)
     shape = tuple(None if np.isnan(size) else int(size) for size in array.shape)
-    meta = meta_from_array(array)
-    sparse = hasattr(meta, "nnz") and getattr(meta, "fill_value", 0) == 0
-    density = 0.01 if sparse else None  # a guess, for planning
-    return Operand(name, _watched(name, array), shape, array.dtype, density=density)
+    profile = _profile(meta_from_array(array), _GUESSED_DENSITY)
+    return Source(name, _watched(name, array), shape, array.dtype, profile=profile)
 
 
 def _originals(array: da.Array) -> dict[str, Any]:

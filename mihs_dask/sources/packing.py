@@ -66,9 +66,9 @@ def _number(name: str, attrs: dict[str, Any], key: str) -> Any:
 
 def _decoded_dtype(stored: Any, scale: Any, offset: Any) -> Any:
     """Float32 only where the file's own factors are, as in netCDF files."""
-    single = isinstance(scale, np.float32) and (offset is None or isinstance(offset, np.float32))
+    float32 = isinstance(scale, np.float32) and (offset is None or isinstance(offset, np.float32))
     wide = offset is not None and stored.kind in "iu" and stored.itemsize == 4
-    return np.dtype(np.float32) if single and not wide else np.result_type(stored, float)
+    return np.dtype(np.float32) if float32 and not wide else np.result_type(stored, float)
 
 
 def packing_of(name: str, attrs: dict[str, Any], dtype: Any, fill: Any = None) -> Packing | None:

@@ -7,9 +7,10 @@ from typing import Any
 import distributed
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
 
 from mihs_dask.errors import InputError
+from mihs_dask.matrices.base import Dense, Matrix
+from mihs_dask.matrices.sparse import Sparse
 from mihs_dask.sources import frames
 
 
@@ -52,10 +53,10 @@ class Reader:
     def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
         raise NotImplementedError
 
-    def read_alone(self, low: int, high: int, axis: int = 0) -> Any:
+    def read_alone(self, low: int, high: int, axis: int = 0) -> Matrix:
         """A read outside any pass, which warns of absent chunks by itself."""
         log = ReadLog()
-        values = plain(self.read(low, high, axis, log))
+        values = as_matrix(self.read(low, high, axis, log))
         warn_absent(log.absent)
         return values
 
@@ -64,7 +65,7 @@ class Reader:
 
 
 class ArrayReader(Reader):
-    """A NumPy, SciPy or pydata/sparse array in the client's memory."""
+    """A NumPy or pydata/sparse array in the client's memory."""
 
     def __init__(self, data: Any, dtype: Any) -> None:
         self.data, self.shape, self.dtype = data, tuple(data.shape), dtype
@@ -81,15 +82,13 @@ class FrameReader(ArrayReader):
         return frames.values_of(data[low:high] if axis == 0 else data[:, low:high])
 
 
-class OperatorReader(Reader):
-    """A ``LinearOperator``: one block, which stays on the client."""
-
-    def __init__(self, operator: Any) -> None:
-        self.operator, self.shape = operator, operator.shape
-        self.dtype = np.dtype(operator.dtype or float)
+class MatrixReader(ArrayReader):
+    """A matrix of any kind in the client's memory."""
 
     def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
-        return self.operator
+        if high - low == self.shape[axis]:
+            return self.data
+        return (self.data.columns if axis else self.data.rows)(slice(low, high))
 
 
 class ColumnSubset(Reader):
@@ -108,54 +107,42 @@ class ColumnSubset(Reader):
         if axis == 1:
             wanted = self.positions[low:high]
             span = self.whole.read(wanted.min(), wanted.max() + 1, 1, log)
-            return plain(span)[:, wanted - wanted.min()]
+            return as_matrix(span).columns(wanted - wanted.min())
         # A few columns of many rows would otherwise take the memory of all columns.
         stripe = self.whole.stripe(0)
         step = stripe * max(1, 2**21 // (stripe * int(np.prod(self.whole.shape[1:]))))
         parts = [self.whole.read(i, min(i + step, high), 0, log) for i in range(low, high, step)]
-        return assemble([[plain(part)[:, self.positions]] for part in parts])
+        return assemble([[as_matrix(part).columns(self.positions)] for part in parts])
 
 
-def plain(values: Any) -> Any:
-    """A block as a two-dimensional NumPy or canonical CSR array, with NaN for missing entries."""
-    if isinstance(values, LinearOperator):
+def as_matrix(values: Any) -> Matrix:
+    """A block as a matrix of its kind, with two axes and with NaN for missing entries."""
+    if isinstance(values, Matrix):
         return values
     if frames.is_instance(values, "sparse", "SparseArray"):
-        values = _from_pydata(values)
+        if values.fill_value == 0:
+            entries = values.asformat("coo")
+            return Sparse(sp.coo_array((entries.data, tuple(entries.coords)), entries.shape))
+        values = values.todense()
+    if sp.issparse(values):
+        return Sparse(values)
     if frames.is_pandas(values):
         values = frames.values_of(values)
-    elif sp.issparse(values):
-        values = sp.csr_array(values.reshape((-1, 1)) if values.ndim == 1 else values)
-        if values.dtype.char not in "dD" or not values.has_canonical_format:
-            values = values.astype(np.result_type(values.dtype, np.float64))  # a copy
-            values.sum_duplicates()
-        return values
-    elif not isinstance(values, np.ndarray):
-        raise InputError(f"A block is a {type(values).__name__}, not a NumPy or sparse array.")
-    elif np.ma.is_masked(values):
-        values = values.astype(np.result_type(values.dtype, np.float64)).filled(np.nan)  # type: ignore[attr-defined]
-    values = np.asarray(values)
-    if values.dtype.kind not in "biufc":
-        raise InputError(f"A block has dtype {values.dtype}; it must hold real or complex numbers.")
-    if values.dtype.char in "gG":
-        values = values.astype(complex if values.dtype.kind == "c" else float)
-    return values[:, None] if values.ndim == 1 else values
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "biufc":
+        found = f"{type(values).__name__} of dtype {getattr(values, 'dtype', 'object')}"
+        raise InputError(f"A block is a {found}, not a NumPy or sparse array of numbers.")
+    if np.ma.is_masked(values) or values.dtype.char in "gG":
+        values = np.ma.filled(values.astype(complex if values.dtype.kind == "c" else float), np.nan)
+    return Dense(np.asarray(values[:, None] if values.ndim == 1 else values))
 
 
-def _from_pydata(values: Any) -> Any:
-    if values.fill_value != 0:
-        return values.todense()
-    entries = values.asformat("coo")
-    return sp.coo_array((entries.data, tuple(entries.coords)), entries.shape)
-
-
-def assemble(grid: list[list[Any]], low: int = 0, high: int | None = None) -> Any:
+def assemble(grid: list[list[Any]], low: int = 0, high: int | None = None) -> Matrix:
     """Join a grid of blocks and keep rows ``low`` to ``high``."""
-    parts = [[plain(block) for block in row] for row in grid]
+    parts = [[as_matrix(block) for block in row] for row in grid]
     if len(parts) == 1 == len(parts[0]):
         whole = parts[0][0]
-    elif any(sp.issparse(block) for row in parts for block in row):
-        whole = plain(sp.block_array([[sp.csr_array(block) for block in row] for row in parts]))
+    elif any(isinstance(block, Sparse) for row in parts for block in row):
+        whole = Sparse(sp.block_array([[block.to_csr() for block in row] for row in parts]))
     else:
-        whole = np.block(parts)
-    return whole if low == 0 and high in (None, whole.shape[0]) else whole[low:high]
+        whole = Dense(np.block([[block.to_array() for block in row] for row in parts]))
+    return whole if low == 0 and high in (None, whole.shape[0]) else whole.rows(slice(low, high))

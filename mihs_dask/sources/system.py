@@ -3,9 +3,9 @@
 from typing import Any
 
 from mihs_dask.errors import InputError
-from mihs_dask.sources.door import is_data_array, open_operand
+from mihs_dask.sources.door import is_data_array, open_source
 from mihs_dask.sources.labels import check_labels
-from mihs_dask.sources.operands import Operand, check_rows
+from mihs_dask.sources.source import Source, check_rows
 
 
 def rows_first(A: Any, *others: Any) -> list[Any]:
@@ -21,32 +21,32 @@ def rows_first(A: Any, *others: Any) -> list[Any]:
 
 def open_system(
     A: Any, b: Any, weights: Any, storage_options: dict[str, Any] | None, lenient: bool = False
-) -> dict[str, Operand]:
+) -> dict[str, Source]:
     """``lenient`` is that of `check_labels`."""
     A, b, weights = rows_first(A, b, weights)
     given = {"A": A, "b": b} | ({} if weights is None else {"weights": weights})
-    operands = {n: open_operand(n, value, storage_options).numeric() for n, value in given.items()}
-    first = operands["A"]
+    sources = {n: open_source(n, value, storage_options).numeric() for n, value in given.items()}
+    first = sources["A"]
     if len(first.shape) != 2:
         raise InputError("A has one axis and needs two. For a single column, use A[:, None].")
-    for name, operand in operands.items():
-        if 0 in operand.shape:
-            raise InputError(f"{name} has shape {operand.shape}: there is nothing to fit.")
-        if operand is not first and operand.is_operator:
+    for name, source in sources.items():
+        if 0 in source.shape:
+            raise InputError(f"{name} has shape {source.shape}: there is nothing to fit.")
+        if source is not first and not source.profile.has_rows:
             raise InputError(f"{name} is a LinearOperator; only A may be one.")
-        ours, theirs = first.dims or (), operand.dims or ()
+        ours, theirs = first.dims or (), source.dims or ()
         if ours[:1] != theirs[:1] and set(ours) & set(theirs) & {*ours[:1], *theirs[:1]}:
             raise InputError(
                 f"A has the dimensions {ours} and {name} has {theirs}; the one that they share "
                 f"must come first in both. Open them with xarray, which lets them be transposed."
             )
-        check_rows(first.shape[0], name, operand.shape[0])
+        check_rows(first.shape[0], name, source.shape[0])
     if weights is not None:
-        found = operands["weights"]
+        found = sources["weights"]
         if found.width != 1 or found.dtype.kind == "c":
             raise InputError(
                 f"weights has shape {found.shape} and dtype {found.dtype}; "
                 f"give one real number for each row."
             )
-    check_labels({n: op.row_labels for n, op in operands.items() if op.row_labels}, lenient)
-    return operands
+    check_labels({n: op.row_labels for n, op in sources.items() if op.row_labels}, lenient)
+    return sources

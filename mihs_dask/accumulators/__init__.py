@@ -1,0 +1,17 @@
+"""What a pass adds up. Each task folds blocks into an accumulator of its own."""
+
+from typing import Any
+
+from mihs_dask.matrices.block import Block
+
+
+class Accumulator:
+    def add(self, block: Block) -> None:
+        raise NotImplementedError
+
+    def pack(self) -> None:
+        """Get ready to travel. A task calls it after its last block."""
+
+    def merge(self, other: Any) -> None:
+        """Take in another accumulator, which is left unchanged."""
+        raise NotImplementedError

@@ -1,0 +1,128 @@
+"""The three compressions of ``[A, b]`` that a first pass can build.
+
+Each can ``move``: add ``√w ⊗ delta`` to the rows it has already seen. That lets every task shift
+by a mean of its own, and brings the results to a common shift afterwards.
+"""
+
+import mmap
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mihs_dask.matrices.base import Matrix
+from mihs_dask.matrices.kernels.lapack import absorb_rows, add_outer, mirror
+from mihs_dask.matrices.kernels.qr import TILE_ROWS, GrowingFactor
+from mihs_dask.matrices.sketches import draw
+from mihs_dask.protocol import Array, Request
+
+
+@dataclass(frozen=True)
+class Recentring:
+    a: Array
+    b: Array
+    sums_a: Array  # weighted column sums before the move
+    sums_b: Array
+    weight: float
+
+
+class GramSum:
+    """``AᴴA`` (upper triangle) and ``Aᴴb``."""
+
+    def __init__(self, d: int, k: int, dtype: Any) -> None:
+        self.least_rows = 512
+        self.matrix, self.side = np.zeros((d, d), dtype), np.zeros((d, k), dtype)
+
+    def add(self, a: Matrix, b: Array, root: Array, start: int) -> None:
+        a.add_gram(self.matrix)
+        self.side += a.adjoint_times(b)
+
+    def move(self, by: Recentring) -> None:
+        for target, delta, sums in ((self.matrix, by.a, by.sums_a), (self.side, by.b, by.sums_b)):
+            add_outer(target, by.a.conj(), sums + by.weight * delta)
+            add_outer(target, by.sums_a.conj(), delta)
+
+    def merge(self, other: "GramSum") -> None:
+        self.matrix += other.matrix
+        self.side += other.side
+
+    def result(self) -> tuple[Array, Array]:
+        mirror(self.matrix)
+        return self.matrix, self.side
+
+
+class SketchSum:
+    """``SA``, and ``S[b, √w]``."""
+
+    def __init__(self, d: int, k: int, dtype: Any, request: Request) -> None:
+        self.sketch = draw(request)
+        self.least_rows = self.sketch.least_rows
+        kept = np.dtype(np.float32 if request.float32 else dtype)
+        # NumPy would ask for huge pages. Virtual machines return free ones to their host, and
+        # getting them back can take longer than the sketch.
+        pages = mmap.mmap(-1, max(1, request.size * d * kept.itemsize), access=mmap.ACCESS_COPY)
+        self.matrix = np.ndarray((request.size, d), kept, pages)
+        self.side = np.zeros((request.size, k + 1), dtype)
+
+    def add(self, a: Matrix, b: Array, root: Array, start: int) -> None:
+        a.add_sketch(self.matrix, self.sketch, start)
+        self.sketch.add(self.side, np.column_stack([b, root]), start)
+
+    def move(self, by: Recentring) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):  # no model accepts what left float32
+            add_outer(self.matrix, self.side[:, -1], by.a)
+        add_outer(self.side[:, :-1], self.side[:, -1], by.b)
+
+    def merge(self, other: "SketchSum") -> None:
+        # An array that came over a socket may be unaligned, and every product would copy it.
+        out = self.matrix if self.matrix.flags.aligned else None
+        self.matrix = np.add(self.matrix, other.matrix, out=out)
+        self.side += other.side
+
+    def result(self) -> tuple[Array, Array]:
+        return np.require(self.matrix, requirements="A"), self.side[:, :-1]
+
+
+class GrowingTriangle:
+    """The R factor of ``[√w, A, b]``; the first column is zero without an intercept."""
+
+    _growing: GrowingFactor | None = None  # while rows are being added; `matrix` then lags behind
+
+    def __init__(self, d: int, k: int, dtype: Any, intercept: bool) -> None:
+        self.least_rows = TILE_ROWS
+        self.d, self.intercept = d, intercept
+        self.matrix = np.zeros((1 + d + k, 1 + d + k), dtype, order="F")
+        self.side = np.zeros(0, dtype)
+
+    def add(self, a: Matrix, b: Array, root: Array, start: int) -> None:
+        self._growing = self._growing or GrowingFactor(self.matrix)
+        step = -(-len(b) // max(1, round(len(b) / TILE_ROWS)))
+        for i in range(0, len(b), step):
+            rows = slice(i, i + step)
+            self._growing.add(root[rows, None] * self.intercept, a.rows(rows).to_array(), b[rows])
+
+    def pack(self) -> None:
+        if self._growing is not None:
+            self._growing.settled()
+            self._growing = None
+
+    def move(self, by: Recentring) -> None:
+        self.pack()
+        self.matrix[0, 1:] += self.matrix[0, 0] * np.concatenate([by.a, by.b])
+
+    def merge(self, other: "GrowingTriangle") -> None:
+        self.pack()
+        other.pack()
+        absorb_rows(self.matrix, other.matrix, triangular=True)
+
+    def result(self) -> tuple[Array, Array]:
+        self.pack()
+        return self.matrix[1:, 1 : 1 + self.d], self.matrix[1:, 1 + self.d :]
+
+
+def new_compression(request: Request, d: int, k: int, dtype: Any, intercept: bool) -> Any:
+    if request.kind == "gram":
+        return GramSum(d, k, dtype)
+    if request.kind == "qr":
+        return GrowingTriangle(d, k, dtype, intercept)
+    return SketchSum(d, k, dtype, request)

@@ -1,0 +1,68 @@
+"""The pass of an iteration: residual first, then ``Aᴴr``, in one sweep."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from mihs_dask.accumulators import Accumulator
+from mihs_dask.accumulators.first_pass import Centre, Spec
+from mihs_dask.matrices.block import Block
+from mihs_dask.matrices.kernels.double_double import add_precise_gradient, add_scaled
+from mihs_dask.protocol import Array, dot
+
+
+class Gradient(Accumulator):
+    """``(A − shift)ᴴ·w·r``, ``Σw·r`` and ``Σw·|r|²``, for ``r = b − Ax`` or just ``−Ax``."""
+
+    def __init__(self, centre: Centre, x: Array, with_target: bool) -> None:
+        self.centre, self.x, self.with_target = centre, x, with_target
+        self.gradient = np.zeros(x.shape, x.dtype)
+        self.total = np.zeros(x.shape[1], x.dtype)
+        self.rss = np.zeros(x.shape[1])
+
+    def add(self, block: Block) -> None:
+        centre, w = self.centre, block.weights
+        r = np.zeros((block.rows, self.x.shape[1]), self.x.dtype)
+        if self.with_target:
+            np.subtract(block.b, centre.shift_b, out=r)
+        r += centre.offset_a @ self.x - (centre.offset_b if self.with_target else 0)
+        self.gradient += block.a.gradient(centre.shift_a, self.x, w, r)
+        weighted = w[:, None] * r if "weights" in block.columns else r
+        self.total += weighted.sum(axis=0)
+        self.rss += dot(r, weighted)
+
+    def pack(self) -> None:
+        del self.x, self.centre
+
+    def merge(self, other: "Gradient") -> None:
+        self.gradient += other.gradient
+        self.total += other.total
+        self.rss += other.rss
+
+
+class PreciseGradient(Accumulator):
+    """``[A, 1]ᴴ·w·(b − [A, 1]·x)`` in double-double, on the values as stored.
+
+    ``x`` has the axes (target, high or low part, coefficient). A complex problem is taken as a real
+    one of twice the size, with the real parts of the coefficients first.
+    """
+
+    def __init__(self, form: Spec, x: Array) -> None:
+        self.form, self.x = form, x
+        self.gradient = np.zeros_like(x)
+        self.rss = np.zeros(len(x))
+
+    def add(self, block: Block) -> None:
+        for tile in block.tiles():
+            stored = tile.a.to_csr().astype(self.form.dtype)
+            a = sp.hstack([stored, sp.csr_array(np.ones((tile.rows, 1)))], format="csr")
+            b, w = tile.b.astype(self.form.dtype), tile.weights
+            if b.dtype.kind == "c":
+                a = sp.block_array([[a.real, -a.imag], [a.imag, a.real]], format="csr")
+                b, w = np.vstack([b.real, b.imag]), np.tile(w, 2)
+            for j, (x, out) in enumerate(zip(self.x, self.gradient, strict=True)):
+                self.rss[j] += add_precise_gradient(a, b[:, j], w, np.array(x), out)
+
+    def merge(self, other: "PreciseGradient") -> None:
+        for ours, theirs in zip(self.gradient, other.gradient, strict=True):
+            add_scaled(ours, np.ones(ours.shape[1]), np.array(theirs))
+        self.rss += other.rss

@@ -1,0 +1,1 @@
+"""The primal and the dual form of a problem, as passes over a `Dataset`."""

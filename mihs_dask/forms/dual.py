@@ -1,0 +1,252 @@
+"""The problem in its dual form: folds over the column blocks of ``A``.
+
+The rows are few here, so ``b`` and the weights live on the client, and the client applies the
+weights and the intercept as a linear map on vectors of one entry a row.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from mihs_dask.accumulators import columns
+from mihs_dask.accumulators.columns import joined
+from mihs_dask.accumulators.digest import hash_values
+from mihs_dask.accumulators.first_pass import Centre, RowCounts, Spec, check_range
+from mihs_dask.accumulators.gradient import Gradient
+from mihs_dask.errors import InputError
+from mihs_dask.forms.dominant import Dominant, dominant_columns
+from mihs_dask.forms.summarise import SummaryFile, data_digest, first_pass
+from mihs_dask.matrices.base import Dense
+from mihs_dask.matrices.block import BadRow, Block
+from mihs_dask.matrices.kernels.lapack import add_outer
+from mihs_dask.protocol import (
+    EPS,
+    GRADED_RATIO,
+    Array,
+    Point,
+    Request,
+    Summary,
+    adjoint_times,
+    dot,
+    grading,
+    norms,
+    probes,
+    ratio,
+)
+from mihs_dask.runtime.dataset import Dataset
+
+
+class _RowMap:
+    """``C``: keep the rows with weight, scale them by ``√w``, and take the intercept out.
+
+    A reflection turns ``√w`` into one coordinate, which is then left out. Centring would do the
+    same but leave the Hessian singular. Last comes the basis of the dominant columns, if any.
+    """
+
+    def __init__(self, w: Array, intercept: bool) -> None:
+        self._length, self._rows = len(w), np.flatnonzero(w)
+        self._root = np.sqrt(w[self._rows])[:, None]
+        self._mirror: Array | None = None
+        self._kept = np.arange(len(self._rows))
+        self.dominant: Dominant | None = None
+        self.trivial = not intercept and bool((w == 1).all())
+        if intercept and len(self._rows) == 1:
+            self._root = 0 * self._root
+        elif intercept:
+            pivot = int(self._root.argmax())
+            mirror = self._root[:, 0] / norms(self._root)
+            mirror[pivot] += 1
+            self._mirror, self._kept = mirror / mirror[pivot] ** 0.5, np.delete(self._kept, pivot)
+
+    def _reflect(self, v: Array) -> Array:
+        if self._mirror is not None:
+            add_outer(v, -self._mirror, self._mirror @ v)
+        return v
+
+    def apply(self, v: Array) -> Array:
+        if self.trivial:
+            return v
+        v = v[self._rows]
+        v *= self._root
+        v = self._reflect(v)[self._kept]
+        return v if self.dominant is None else self.dominant.rotate(v)
+
+    def transpose(self, v: Array) -> Array:
+        spread = np.zeros((len(self._rows), v.shape[1]), v.dtype)
+        spread[self._kept] = v if self.dominant is None else self.dominant.rotate_back(v)
+        out = np.zeros((self._length, v.shape[1]), v.dtype)
+        out[self._rows] = self._reflect(spread) * self._root
+        return out
+
+    def bound(self, sizes: Array) -> Array:
+        """The size of the terms that ``apply`` adds up, given that of each row."""
+        sizes = sizes[self._rows] * self._root[:, 0]
+        if self._mirror is not None:
+            sizes = np.hypot(sizes, self._mirror * (self._mirror @ sizes))
+        sizes = sizes[self._kept]
+        return sizes if self.dominant is None else self.dominant.bound(sizes)
+
+
+class ColumnProblem:
+    dual = True
+
+    def __init__(self, dataset: Dataset, form: Spec, least_lam: float, room: float) -> None:
+        """``room`` is the bytes that dominant columns may take."""
+        self.dataset, self.form, self._least_lam, self._room = dataset, form, least_lam, room
+        self.thorough = False  # in taking dominant columns to the client
+        sides, A = dataset.gather(), dataset.sources["A"]
+        keep = self._complete_rows() if form.drop and A.profile.has_rows else None
+        rows, dropped = Block(Dense(np.zeros((A.shape[0], 0))), sides).screened(form.drop)
+        b, w = rows.b.astype(form.dtype), rows.weights
+        if keep is not None:
+            missing = np.isnan(np.hstack(list(sides.values()))).any(axis=1)
+            b, w, dropped = b[keep], w[keep], rows.rows - len(keep) + int(missing[keep].sum())
+        if not w.any():
+            raise InputError("Nothing is left to fit: every row is missing or has zero weight.")
+        self.b, self.w, self._map = b, w, _RowMap(w, form.intercept)
+        anchor = int(w.argmax()) if form.intercept else None
+        self._view = columns.ColumnView(form.dtype, keep, anchor)
+        self._folded = Spec(len(w), 0, form.dtype)
+        self._target = self._map.apply(b - (0 if anchor is None else b[anchor]))
+        check_range("b", norms(self._target))
+        zero, none = np.zeros(len(w), form.dtype), np.zeros(0, form.dtype)
+        weighted, fractional = np.count_nonzero(w), np.count_nonzero(w != np.rint(w))
+        counts = (rows.rows - dropped, dropped, int(weighted), int(fractional), float(w.sum()))
+        self.row_counts = RowCounts(*counts, Centre(zero, none, zero, none))
+        self.observations = self.row_counts.observations(form)
+        self.column_sizes = np.zeros(0)  # rough norms, from the first pass
+        self._row_sizes = np.zeros(0)  # without the dominant columns
+        self._columns = np.zeros((len(w), 0))  # the dominant ones, less their anchor row
+        self._anchor_row = np.zeros(0)
+        self._misfit = np.zeros(form.targets)  # the relative gradient that `conclude` found
+
+    def digest(self) -> str:
+        return data_digest(self.dataset, hash_values(self.b, self.w))
+
+    def _complete_rows(self) -> Array | None:
+        """The rows of ``A`` without a NaN (None for all), unless a bad row is an error."""
+        make = partial(columns.BadRows, self.dataset.sources["A"].shape[0])
+        nan, infinite = self.dataset.fold(make, label="missing values").found
+        bad = infinite if self.form.drop else nan | infinite
+        if bad.any():
+            row = int(bad.argmax())
+            finding = "an infinity" if infinite[row] else "a NaN or masked value"
+            raise BadRow(row, "A", finding) from None
+        return np.flatnonzero(~nan) if nan.any() else None
+
+    def summarise(self, request: Request, file: SummaryFile | None = None) -> Summary:
+        make, dominant = partial(columns.ColumnFirstPass, self._folded, request), self._map.dominant
+        file = file if dominant is None else None  # it holds the summary of all columns
+        try:
+            folded = first_pass(self.dataset, make, self._view, request, self._folded, file)
+        except BadRow:  # it names a column; find the row
+            self._complete_rows()
+            raise
+        summary, sizes = folded.finish()[0], folded.column_sizes
+        if dominant is None and np.size(sizes) == self.form.columns and sizes is not None:
+            self.column_sizes = sizes * self.w.mean() ** 0.5
+            if self.split():
+                del folded, summary
+                return self.summarise(request)
+        if not self._map.trivial:
+            summary.matrix = self._map.apply(summary.matrix.T.conj()).T.conj()
+            if request.kind == "gram":
+                summary.matrix = self._map.apply(summary.matrix)
+        scale = self._row_sizes = self._map.bound(summary.scale)
+        if dominant is not None:
+            scale = np.hypot(scale, norms(dominant.adjoint))
+            if request.kind == "gram":
+                summary.matrix += adjoint_times(dominant.adjoint, dominant.adjoint)
+            else:
+                summary.matrix = np.vstack([dominant.adjoint, summary.matrix])
+        return replace(
+            summary,
+            targets=None,
+            scale=scale,
+            target_scale=norms(self._target),
+            start=self._origin(),
+        )
+
+    def split(self) -> bool:
+        """Take dominant columns to the client. If there are new ones, any summary is void."""
+        most = max(1, int(self._room / (2 * len(self.w) * self._target.itemsize)))
+        sizes, rows = self.column_sizes, len(self._target)
+        indices = dominant_columns(sizes, rows, self._least_lam, self.thorough)[:most]
+        if len(indices) <= self._columns.shape[1]:
+            return False
+        indices, anchor = np.sort(indices), self._view.anchor
+        stored = replace(self._view, anchor=None, skipped=None)
+        found = self.dataset.fold(
+            partial(columns.Picked, indices), stored, label="dominant columns"
+        )
+        picked = joined(found.pieces).conj().T.astype(self.form.dtype)
+        self._anchor_row = np.zeros(len(indices)) if anchor is None else picked[anchor].copy()
+        self._columns, self._view = picked - self._anchor_row, replace(self._view, skipped=indices)
+        self._map = _RowMap(self.w, self.form.intercept)
+        self._map.dominant, self._map.trivial = Dominant(self._map.apply(self._columns)), False
+        self._target = self._map.apply(self.b - (0 if anchor is None else self.b[anchor]))
+        return True
+
+    def hidden_error(
+        self, y: Array, x: Array, inverse: Callable[[Array], Array], null: Array | None
+    ) -> Array:
+        """The error of ``x = Aᴴy`` that no gradient shows; infinite if ``null`` is not null."""
+        error = np.minimum(ratio(EPS * norms(self._row_sizes[:, None] * y), norms(x)), 1.0)
+        sizes = self.column_sizes.copy()
+        if self._map.dominant is not None:
+            error = np.maximum(error, self._map.dominant.error(inverse))
+            sizes[self._view.skipped] = 0
+        if grading(sizes) <= GRADED_RATIO:
+            return error
+        if null is not None:
+            # Large columns can hide a direction that only the small ones have.
+            mixtures = self._map.transpose(null @ probes(2, null.shape[1]).T)
+            total = self.dataset.fold(
+                partial(columns.Coefficients, mixtures), self._view, label="rank"
+            )
+            if (norms(joined(total.pieces).T) > 1e-4 * sizes).any():
+                return np.full(len(error), np.inf)
+        # Times a large column, an error that is small against x can still ruin the fitted values.
+        return np.where(self._misfit > 0.1, np.inf, np.maximum(error, self._misfit / 100))
+
+    def _origin(self) -> Point:
+        return Point(np.zeros_like(self._target), self._target, np.zeros(self.form.targets))
+
+    def product(self, v: Array) -> Point:
+        make = partial(Gradient, self.row_counts.centre, self._map.transpose(v), False)
+        total = self.dataset.fold(make, self._view, label="gradient")
+        point = Point(v, self._map.apply(total.gradient), total.rss)
+        if self._map.dominant is not None:
+            x = self._map.dominant.adjoint @ v
+            point.gradient -= adjoint_times(self._map.dominant.adjoint, x)
+            point.rss += dot(x, x)
+        return point
+
+    def gradient(self, x: Array) -> Point:
+        point = self.product(x)
+        return Point(x, self._target + point.gradient, point.rss)
+
+    def exclude(self, null: Array) -> Array:
+        part = null.conj().T @ self._target
+        self._target -= null @ part  # in place: the summary's start point shares it
+        return dot(part, part)
+
+    def conclude(self, x: Array, rss: Array, lam: Array) -> tuple[Array, Array, Array]:
+        """The coefficients, the intercept and the squared residual norm."""
+        make = partial(columns.Coefficients, self._map.transpose(x))
+        total = self.dataset.fold(make, self._view, label="coefficients")
+        coefficients = joined(total.pieces)
+        residual, mean = self.b - total.fitted, np.zeros_like(total.anchored)
+        gradient = self._target - self._map.apply(total.fitted) - lam * x
+        if (dominant := self._map.dominant) is not None:
+            large = dominant.coefficients(x, gradient, lam, self._row_sizes)
+            coefficients[self._view.skipped] = large
+            residual = residual - self._columns @ large
+            total.anchored += self._anchor_row @ large
+            gradient -= adjoint_times(dominant.adjoint, large)
+        self._misfit = ratio(norms(gradient), norms(self._target))
+        if self.form.intercept:
+            mean = self.w @ residual / self.w.sum()
+        return coefficients, mean - total.anchored, self.w @ np.abs(residual - mean) ** 2

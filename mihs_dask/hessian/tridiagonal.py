@@ -1,0 +1,58 @@
+"""A large Gram matrix in tridiagonal form: the first step of an eigendecomposition.
+
+That is enough to solve for any ``lam`` in linear time. The eigenvectors are never formed.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from mihs_dask.hessian.model import Unresolved
+from mihs_dask.hessian.spectrum import BasisModel
+from mihs_dask.matrices.kernels.lapack import reflect, tridiagonalise
+from mihs_dask.protocol import EPS, Array, dot
+
+_NOISE = 1e4 * EPS  # relative to the largest eigenvalue
+_CLEAR_DECADES = 3
+
+
+class Tridiagonal(BasisModel):
+    """``gram = Q·T·Qᴴ``, with the reflections of ``Q`` in the place of ``gram``.
+
+    It cannot resolve eigenvalues below the rounding noise. It accepts them only as the end of a
+    spectrum that falls without a gap, and only for a ``lam`` that is decades above them: a rule
+    that stops there has seen many weaker directions, and found nothing in them.
+    """
+
+    def __init__(self, gram: Array, inherited: float = 0.0) -> None:
+        """``inherited`` is the noise in the eigenvalues from the rounding of the rows."""
+        self._packed = np.conjugate(gram, out=gram).T
+        self._diagonal, self._beside, self._scalars = tridiagonalise(self._packed)
+        values = scipy.linalg.eigvalsh_tridiagonal(
+            self._diagonal, self._beside, lapack_driver="sterf"
+        )
+        self._values = np.maximum(values, 0.0)[:, None]
+        noise = max(_NOISE * values[-1], inherited)
+        super().__init__(gram.shape, values[-1], values[0], noise)
+        if values[0] > noise:
+            self.rank = self.order
+            return
+        decades = noise * 10.0 ** np.arange(_CLEAR_DECADES + 1)
+        if (np.diff(np.searchsorted(values, decades)) < self.order / 100).any():
+            raise Unresolved("the Gram matrix is singular to rounding")
+        self.least_trusted_lam = float(decades[-1])
+
+    def _into(self, v: Array) -> Array:
+        return reflect(self._packed, self._scalars, v, adjoint=True)
+
+    def _out_of(self, c: Array) -> Array:
+        return reflect(self._packed, self._scalars, c, adjoint=False)
+
+    def _solve_inside(self, c: Array, lam: Array) -> Array:
+        steps = np.empty((len(lam), self.order), c.dtype)
+        solve = scipy.linalg.get_lapack_funcs("ptsv", (c,))
+        for j, shift in enumerate(lam):
+            steps[j] = solve(self._diagonal + shift, self._beside, c[:, j])[2]
+        return steps.T
+
+    def energy(self, c: Array) -> Array:
+        return dot(c, self._diagonal[:, None] * c) + 2 * dot(c[1:], self._beside[:, None] * c[:-1])

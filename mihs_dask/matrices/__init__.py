@@ -1,0 +1,1 @@
+"""The kinds of matrix behind one interface, their sketches, and compiled kernels."""

@@ -1,0 +1,84 @@
+"""A block of rows: a matrix, and the named columns that belong to it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mihs_dask.errors import InputError
+from mihs_dask.matrices.base import Dense, Matrix
+from mihs_dask.matrices.profiles import TILE_BYTES
+from mihs_dask.protocol import Array
+
+
+class BadRow(InputError):
+    """Its arguments are the row's key (see ``Block.start``), the array's name, and the finding."""
+
+    def __str__(self) -> str:
+        row, name, finding = self.args
+        remedy = "pass missing='drop' to skip such rows" if "NaN" in finding else "remove the row"
+        return f"{name} has {finding} in row {row} (counting from 0). Correct it, or {remedy}."
+
+
+@dataclass(frozen=True)
+class Block:
+    a: Matrix
+    columns: dict[str, Array] = field(default_factory=dict)  # such as "b"; each has two axes
+    start: int = 0  # key of the first row: its global index where the block sizes are known
+
+    @property
+    def rows(self) -> int:
+        return int(self.a.shape[0])
+
+    @property
+    def b(self) -> Array:
+        return self.columns.get("b", np.zeros((self.rows, 0)))
+
+    @property
+    def weights(self) -> Array:
+        given = self.columns.get("weights")
+        return np.ones(self.rows) if given is None else given[:, 0].astype(float, copy=False)
+
+    def take(self, index: slice | Array, start: int = 0) -> "Block":
+        columns = {name: values[index] for name, values in self.columns.items()}
+        return Block(self.a.rows(index), columns, start)
+
+    def tiles(self, least: int = 1) -> Iterator["Block"]:
+        """Parts of at least ``least`` rows whose float64 copies stay in cache."""
+        width = self.a.tile_width()
+        step = max(least, TILE_BYTES // (8 * (width + self.b.shape[1] + 1)))
+        count = round(self.rows / step) if width else 1
+        if count <= 1:
+            yield self
+            return
+        step = -(-self.rows // count)
+        for low in range(0, self.rows, step):
+            yield self.take(slice(low, low + step), self.start + low)
+
+    def screened(self, drop: bool) -> tuple["Block", int]:
+        """Raise `BadRow`, or zero the rows to drop (keeping their keys) and count them."""
+        parts = {"A": self.a} | {name: Dense(values) for name, values in self.columns.items()}
+        negative = self.weights < 0
+        if all(part.is_finite() for part in parts.values()) and not negative.any():
+            return self, 0
+        missing = {name: part.rows_where(np.isnan) for name, part in parts.items()}
+        faults = [(part.rows_where(np.isinf), name, "an infinity") for name, part in parts.items()]
+        faults.append((negative, "weights", "a negative value"))
+        if not drop:
+            faults += [(rows, name, "a NaN or masked value") for name, rows in missing.items()]
+        found = [(self.start + int(rows.argmax()), *rest) for rows, *rest in faults if rows.any()]
+        if found:
+            raise BadRow(*min(found))
+        gone = np.logical_or.reduce(list(missing.values()))
+        columns = self.columns | {"weights": self.weights[:, None]}
+        columns = {name: np.where(gone[:, None], 0, values) for name, values in columns.items()}
+        return Block(self.a.without_rows(gone), columns, self.start), int(gone.sum())
+
+    def standardised(
+        self, dtype: Any, shift_a: Array, shift_b: Array
+    ) -> tuple[Matrix, Array, Array]:
+        """``√w·(a − shift_a)``, ``√w·(b − shift_b)`` and ``√w``, in working precision."""
+        root = np.sqrt(self.weights)
+        a = self.a.standardised(dtype, shift_a, root if "weights" in self.columns else None)
+        return a, (self.b.astype(dtype) - shift_b) * root[:, None], root

@@ -1,0 +1,96 @@
+"""What the planner needs to know of each kind of matrix: its abilities and its costs.
+
+Times are for one core of a recent x86 server. Only their ratios decide anything.
+"""
+
+from dataclasses import dataclass
+
+from mihs_dask.protocol import Request
+
+TILE_BYTES = 2**22  # of rows that are worked on together, in cache
+SECONDS_PER_FLOP = 1 / 42e9  # in a matrix product
+SECONDS_PER_QR_FLOP = 1 / 36e9
+SECONDS_PER_STREAMED_NUMBER = 0.65e-9  # that a kernel reads once
+SECONDS_PER_SCATTERED_NUMBER = 0.85e-9  # that is added into a sketch
+SECONDS_PER_INDEXED_NUMBER = 3e-9
+_GRAM_OVERHEAD_COLUMNS, _QR_OVERHEAD_COLUMNS = 90, 100  # BLAS is slower on narrow matrices
+_SWEEPS_PER_DCT = 30
+_SWEEPS_PER_RESIDUAL = 10  # the arithmetic on one target's entry in a row
+_INDEX_BYTES = 4
+_OPERATOR_PANEL_BYTES = 2**25
+
+
+@dataclass(frozen=True)
+class Profile:
+    """That of dense rows. Each time is for one row of ``d`` columns and ``k`` targets."""
+
+    density: float = 1.0
+    has_rows = True  # they can be read one by one, and split into blocks
+    is_compact = False  # a dense copy would be far larger
+    _touch = SECONDS_PER_STREAMED_NUMBER
+
+    def row_bytes(self, d: int, itemsize: int) -> float:
+        return float(d * itemsize)
+
+    def tile_bytes(self, dense_tile: float, block_bytes: float, request: Request) -> float:
+        return dense_tile
+
+    def _gram_seconds(self, d: int) -> float:
+        return d * (d + _GRAM_OVERHEAD_COLUMNS) * SECONDS_PER_FLOP
+
+    def _scatter_seconds(self, request: Request) -> float:
+        return SECONDS_PER_SCATTERED_NUMBER / (1 + request.float32)
+
+    def summary_seconds(self, request: Request, d: int, k: int) -> float:
+        filled = d * self.density
+        if request.kind == "gram":
+            return self._gram_seconds(d) + 2 * filled * (self._touch + k * SECONDS_PER_FLOP)
+        if request.kind == "qr":
+            return 2 * (d + k) * (d + k + _QR_OVERHEAD_COLUMNS) * SECONDS_PER_QR_FLOP
+        per_entry = {
+            "gaussian": 2 * request.size * SECONDS_PER_FLOP,
+            "ros": _SWEEPS_PER_DCT * SECONDS_PER_STREAMED_NUMBER,
+        }.get(request.kind, request.nonzeros * self._scatter_seconds(request))
+        return filled * self._touch + (filled + k) * per_entry
+
+    def gradient_seconds(self, d: int, k: int, dual: bool) -> float:
+        products = 4 * k * SECONDS_PER_FLOP
+        if dual:  # its blocks are transposed and copied
+            return d * (3 * self._touch + products)
+        return d * (self._touch + products * (k > 1)) + _SWEEPS_PER_RESIDUAL * self._touch * k
+
+
+class SparseProfile(Profile):
+    is_compact = True
+    _touch = SECONDS_PER_INDEXED_NUMBER
+
+    def row_bytes(self, d: int, itemsize: int) -> float:
+        return d * self.density * (itemsize + _INDEX_BYTES) + _INDEX_BYTES
+
+    def tile_bytes(self, dense_tile: float, block_bytes: float, request: Request) -> float:
+        return dense_tile if request.kind == "qr" else min(10 * TILE_BYTES, 3 * block_bytes)
+
+    def _gram_seconds(self, d: int) -> float:
+        return (d * self.density) ** 2 / 2 * self._touch
+
+    def _scatter_seconds(self, request: Request) -> float:
+        return 2 * self._touch
+
+    def gradient_seconds(self, d: int, k: int, dual: bool) -> float:
+        residuals = 2 * _SWEEPS_PER_RESIDUAL * SECONDS_PER_STREAMED_NUMBER * k
+        return d * self.density * self._touch * (1 + k / 4) + residuals
+
+
+class OperatorProfile(Profile):
+    has_rows = False
+    is_compact = True
+
+    def row_bytes(self, d: int, itemsize: int) -> float:
+        return 0.0
+
+    def tile_bytes(self, dense_tile: float, block_bytes: float, request: Request) -> float:
+        return _OPERATOR_PANEL_BYTES
+
+    def summary_seconds(self, request: Request, d: int, k: int) -> float:
+        products = 2 * d if request.exact else min(d, request.size)
+        return 4 * d * products * SECONDS_PER_FLOP

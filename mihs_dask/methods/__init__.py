@@ -1,1 +1,0 @@
-"""The algorithms, one a file. They see the data only through ``protocol.Problem``."""

@@ -1,1 +1,0 @@
-"""Passes over the data: the one place that builds Dask graphs for a solve."""

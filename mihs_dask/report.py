@@ -1,0 +1,153 @@
+"""From the iterates of a solve to its `Fit`: the history, the last checks, and the warnings."""
+
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from mihs_dask.errors import ConvergenceWarning
+from mihs_dask.forms.primal import Correction
+from mihs_dask.hessian.model import PathModel
+from mihs_dask.inference.statistics import statistics
+from mihs_dask.planning.options import Options
+from mihs_dask.planning.plan import Plan
+from mihs_dask.protocol import GRADED_RATIO, Array, Point, grading, norms
+from mihs_dask.results.fit import Fit
+from mihs_dask.results.predict import Labels
+from mihs_dask.results.record import Iteration
+from mihs_dask.runtime.dataset import Dataset
+from mihs_dask.solvers.base import Design, Job, Outcome, Status
+from mihs_dask.solvers.precise import refine
+from mihs_dask.solvers.rounding import Rounding
+
+_NO_DIGITS = 0.1  # an error from which even the best possible answer deserves a warning
+
+
+class SolveAgain(Exception):
+    """More columns have been split off the dual problem."""
+
+
+class Report:
+    def __init__(self, dataset: Dataset, options: Options) -> None:
+        self._dataset, self._options = dataset, options
+        self._labels = Labels.of(dataset.sources["A"], dataset.sources["b"])
+        self._began, self._passes_before = time.perf_counter(), dataset.passes
+        self._history: list[Iteration] = []
+
+    def iterations_left(self, design: Design) -> int:
+        return (self._options.max_iter or design.method._default_max_iter) - len(self._history)
+
+    def _shaped(self, values: Any) -> Any:
+        """Drop the axis of the targets if ``b`` has none."""
+        if values is None or self._labels.target_shape:
+            return None if values is None else np.array(values)
+        return values[..., 0].copy() if values.ndim > 1 else values[0].item()
+
+    def record(self, lam: Array, error: Array, rss: Array) -> None:
+        entry = Iteration(
+            iteration=len(self._history) + 1,
+            passes=self._dataset.passes - self._passes_before,
+            seconds=time.perf_counter() - self._began,
+            lam=self._shaped(lam),
+            error_estimate=float(error.max()),
+            residual_norm=self._shaped(np.sqrt(np.maximum(rss, 0.0))),
+        )
+        self._history.append(entry)
+        self._dataset.progress.note(f"error {entry.error_estimate:.0e}")
+        if self._options.callback is not None:
+            self._options.callback(entry)
+
+    def conclude(self, job: Job, outcome: Outcome, plan: Plan) -> Fit:
+        problem: Any = job.problem
+        options, shaped = self._options, self._shaped
+        x, intercept, rss = problem.conclude(outcome.x, outcome.rss, np.nan_to_num(outcome.lam))
+        error, status = outcome.error, outcome.status
+        if status.converged:
+            hidden = self._hidden_error(job, outcome, x)
+            error = np.maximum(error, hidden)
+            if hidden.max() > job.tol:
+                status = Status.ROUNDING_LIMIT if np.isfinite(hidden).all() else Status.UNRESOLVED
+        if options.precise and status.converged:
+            correction = Correction(problem, x, outcome.lam)
+            fine = refine(job, outcome, correction, job.max_iter + len(self._history))
+            x, intercept = x + fine.x, correction.intercept(fine.x)
+            rss, error, status = fine.rss, fine.error, fine.status
+            if status.converged or error.max() <= job.tol:
+                status = Status.CONVERGED if error.max() <= job.tol else Status.ROUNDING_LIMIT
+        rank, extras = None if outcome.model is None else outcome.model.rank, {"dof": outcome.dof}
+        if options.stats and status.converged:
+            rank, extras = statistics(problem, job.summary, outcome.lam, rss)
+        at_limit = np.zeros(len(rss), dtype=bool) if outcome.at_limit is None else outcome.at_limit
+        fit = Fit(
+            x=shaped(x),
+            intercept=shaped(intercept if options.intercept else np.zeros_like(intercept)),
+            lam=shaped(outcome.lam),
+            lam_at_limit=shaped(at_limit),
+            status=status if np.isfinite(x).all() else Status.DIVERGED,
+            error_estimate=float(error.max()),
+            residual_norm=shaped(np.sqrt(rss)),
+            rank=None if rank is None else int(rank),
+            n_iter=len(self._history),
+            passes=self._dataset.passes - self._passes_before,
+            n_rows=problem.row_counts.rows,
+            n_dropped=problem.row_counts.dropped,
+            history=tuple(self._history),
+            plan=plan,
+            _labels=self._labels,
+            _curve=outcome.curve,
+            **{name: shaped(value) for name, value in extras.items()},
+        )
+        # Where b has nothing in the range of A, x is zero and a relative error means nothing.
+        sizes = problem.column_sizes if len(problem.column_sizes) else np.ones(len(x))
+        matters = norms(sizes[:, None] * x) > 1e-10 * job.summary.target_scale
+        _warn(fit, bool((matters & (error >= _NO_DIGITS)).any()), sizes)
+        return fit
+
+    def _hidden_error(self, job: Job, outcome: Outcome, x: Array) -> Array:
+        """The rounding error that the iteration cannot see."""
+        problem: Any = job.problem
+        model, least = outcome.model, outcome.lam.min()
+        assert model is not None
+        if problem.dual:
+            error = problem.hidden_error(
+                outcome.x, x, lambda v: model.solve(v, np.full(v.shape[1], least)), model.null
+            )
+            if (error.max() > job.tol or _misses_directions(job, outcome)) and not problem.thorough:
+                problem.thorough = True
+                if problem.split():
+                    raise SolveAgain
+            return np.asarray(error)
+        if self._options.observations is None:
+            return np.zeros_like(outcome.error)
+        # The rows are a triangle from a QR, whose rounding no refinement on them can undo.
+        rounding = Rounding(model, job.summary, dual=False)
+        error = rounding.of_summary(Point(x, 0 * x, outcome.rss), 0 * x, outcome.lam)
+        return np.where(x.any(axis=0), error, 0.0)
+
+
+def _misses_directions(job: Job, outcome: Outcome) -> bool:
+    """Whether rounding, and not the size of a sketch, kept some directions from a rule."""
+    model = outcome.model
+    if job.given_lam is not None or not isinstance(model, PathModel) or model.null is not None:
+        return False
+    room = min(model.order, job.design.request.size / 2 or np.inf)
+    return bool(model.dof(np.array([model.lowest_lam]))[0] < room - 0.01)
+
+
+def _warn(fit: Fit, meaningless: bool, sizes: Array) -> None:
+    if not fit.converged:
+        message = f"Not converged. {fit.status.value}"
+    elif meaningless:
+        message = "The problem is too ill-conditioned for float64; set lam > 0 or lam='gcv'."
+    else:
+        return
+    message += f" The estimated relative error is {fit.error_estimate:.1e}."
+    if grading(sizes) > GRADED_RATIO:
+        j = int(sizes.argmax())
+        name = f"{j} (counting from 0)" if fit.feature_names is None else repr(fit.feature_names[j])
+        message += (
+            f" Column {name} is about {grading(sizes):.0e} times as large as the smallest; put "
+            f"the columns in comparable units."
+        )
+    warnings.warn(message, ConvergenceWarning, stacklevel=7)

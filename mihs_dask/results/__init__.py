@@ -1,0 +1,1 @@
+"""The result of a solve: its values, predictions, printed forms and files."""

@@ -1,0 +1,83 @@
+"""The result of a solve."""
+
+import os
+from typing import Any
+
+from mihs_dask.results import plots, saved, tables
+from mihs_dask.results.predict import predict
+from mihs_dask.results.record import FitRecord
+
+
+class Fit(FitRecord):
+    """A solution with what is known about it.
+
+    Values marked "per target" are numbers for ``b`` of shape ``(n,)``, and arrays of shape
+    ``(k,)`` for ``b`` of shape ``(n, k)``.
+
+    Attributes
+    ----------
+    x : (d,) or (d, k) array
+    intercept, lam, residual_norm, dof : per target
+        ``residual_norm`` is weighted and leaves the penalty out. ``dof`` is the statistical
+        dimension, without the intercept; a sketched method gives that of its sketch.
+    lam_at_limit : bool, per target
+        A rule ended at a limit of its search: no penalty helps, or no signal was found.
+    status : Status
+    converged : bool
+    error_estimate : float
+        Of ``‖x − x*‖ / ‖x*‖``, for the worst target.
+    n_iter, passes, n_rows, n_dropped : int
+    rank : int or None
+        The numerical rank of ``A`` (centred, with an intercept). With ``lam > 0`` the solution
+        does not depend on it, and it is None where it would cost extra work.
+    feature_names : tuple of str or None
+    history : tuple of Iteration
+    plan : Plan
+    stderr, intercept_stderr, r2 : like ``x``, and per target; None without ``stats=True``
+
+    Examples
+    --------
+    >>> import mihs_dask as mihs
+    >>> fit = mihs.solve([[1.0], [2.0], [3.0]], [3.0, 5.0, 7.0], intercept=True)
+    >>> fit.predict([[10.0]]).round(9)
+    array([21.])
+    """
+
+    def predict(self, A: Any, *, storage_options: dict[str, Any] | None = None) -> Any:
+        """``A·x + intercept``: lazy for lazy or stored ``A``, and labelled like ``A``.
+
+        Named columns are matched by name, and others ignored. A row with a NaN predicts NaN.
+        """
+        return predict(A, (self.x, self.intercept), self._labels, storage_options)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a Zarr group that `load` reads. It appears whole or not at all."""
+        saved.write(self, path, overwrite)
+
+    def summary(self) -> str:
+        """The coefficients as a table, with their standard errors after ``stats=True``."""
+        return tables.summary(self)
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the convergence and, if a rule chose ``lam``, of its score."""
+        return plots.figure(self)
+
+    def __repr__(self) -> str:
+        return str(tables.overview(self))
+
+    def _repr_html_(self) -> str:
+        return tables.overview(self)._repr_html_()
+
+
+def load(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None) -> Fit:
+    """Read a fit that `Fit.save` wrote, in this or any earlier release.
+
+    Examples
+    --------
+    >>> import tempfile, mihs_dask as mihs
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     mihs.solve([[2.0]], [6.0]).save(f"{folder}/fit.zarr")
+    ...     mihs.load(f"{folder}/fit.zarr").x
+    array([3.])
+    """
+    return Fit(**saved.read(os.fspath(path), storage_options))

@@ -1,0 +1,53 @@
+"""The values of a fit, which its printed forms, its plot and its file are made from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mihs_dask.planning.plan import Plan
+from mihs_dask.protocol import Array
+from mihs_dask.results.predict import Labels
+from mihs_dask.solvers.base import Status
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One entry of `Fit.history`. ``lam`` and ``residual_norm`` have a value for each target."""
+
+    iteration: int
+    passes: int
+    seconds: float
+    lam: Any
+    error_estimate: float
+    residual_norm: Any
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FitRecord:
+    x: Array
+    intercept: Any
+    lam: Any
+    lam_at_limit: Any
+    status: Status
+    error_estimate: float
+    residual_norm: Any
+    rank: int | None
+    dof: Any
+    n_iter: int
+    passes: int
+    n_rows: int
+    n_dropped: int
+    history: tuple[Iteration, ...]
+    plan: Plan
+    stderr: Array | None = None
+    intercept_stderr: Any = None
+    r2: Any = None
+    _labels: Labels
+    _curve: Array | None = None  # (lam or score, grid point, target)
+
+    @property
+    def converged(self) -> bool:
+        return self.status.converged
+
+    @property
+    def feature_names(self) -> tuple[str, ...] | None:
+        return self._labels.feature_names

@@ -1,0 +1,92 @@
+"""A fit as a Zarr group: numbers in arrays, everything else in its attributes."""
+
+import os
+from typing import Any
+
+import numpy as np
+import zarr
+
+from mihs_dask.errors import InputError
+from mihs_dask.planning.plan import Plan
+from mihs_dask.results import schema
+from mihs_dask.results.predict import Labels
+from mihs_dask.results.record import FitRecord, Iteration
+from mihs_dask.results.storage import check_target, new_store
+from mihs_dask.solvers.base import Status
+from mihs_dask.sources.readers import ReadLog
+from mihs_dask.sources.stores import open_node, redact
+from mihs_dask.sources.zarr_reader import ZarrReader
+
+FORMAT, VERSION = "mihs-dask fit", 1
+
+
+def check_replaceable(path: str | os.PathLike[str], overwrite: bool, how: str) -> None:
+    node = open_node("path", str(check_target(path, overwrite, how)))
+    if node is not None and node.attrs.get("format") != FORMAT:
+        raise InputError(f"{path} is a Zarr store but no saved fit, so it is not replaced.")
+
+
+def write(fit: FitRecord, path: str | os.PathLike[str], overwrite: bool) -> None:
+    arrays = schema.export(fit, schema.FIT_ARRAYS | schema.FIT_OPTIONAL_ARRAYS, keep_none=False)
+    for entry in fit.history:
+        for name, value in schema.export(entry, schema.FIT_HISTORY).items():
+            arrays.setdefault(f"history_{name}", []).append(value)
+    arrays = {name: np.asarray(value) for name, value in arrays.items()}
+    attributes = schema.export(fit, schema.FIT_COUNTS) | {
+        "format": FORMAT,
+        "version": VERSION,
+        "status": fit.status.name,
+        "plan": schema.export(fit.plan, schema.FIT_PLAN),
+        "labels": schema.export(fit._labels, schema.FIT_LABELS),
+        "shapes": {name: array.shape for name, array in arrays.items()},
+    }
+    check_replaceable(path, overwrite, "pass overwrite=True")
+    with new_store(path, overwrite, "pass overwrite=True") as draft:
+        group = zarr.create_group(draft, attributes=attributes)
+        for name, array in arrays.items():
+            # Every chunk is written, so that a lost file cannot pass for zeros.
+            flat = array.reshape(len(array), -1) if array.ndim > 2 else np.atleast_1d(array)
+            group.create_array(name, data=flat, config={"write_empty_chunks": True})
+
+
+def read(path: str, storage_options: dict[str, Any] | None) -> dict[str, Any]:
+    """The fields of the fit."""
+    group = open_node("path", path, storage_options)
+    if not isinstance(group, zarr.Group) or group.attrs.get("format") != FORMAT:
+        raise InputError(f"{redact(path)} holds no saved fit. Give a path that fit.save wrote.")
+    attributes: dict[str, Any] = dict(group.attrs)
+    if attributes.get("version") != VERSION:
+        raise InputError(
+            f"{redact(path)} is a fit of format version {attributes.get('version')}, and this "
+            f"release reads up to version {VERSION}. Upgrade mihs_dask."
+        )
+    try:
+        arrays = {name: _array(group, name, shape) for name, shape in attributes["shapes"].items()}
+        values = dict.fromkeys(schema.FIT_OPTIONAL_ARRAYS) | attributes
+        values |= {name: _plain(array) for name, array in arrays.items()}
+        columns = [arrays.get(f"history_{name}", []) for name in schema.FIT_HISTORY]
+        entries = (map(_plain, entry) for entry in zip(*columns, strict=True))
+        history = [
+            Iteration(**dict(zip(schema.FIT_HISTORY.values(), e, strict=True))) for e in entries
+        ]
+        fields = schema.FIT_COUNTS | schema.FIT_ARRAYS | schema.FIT_OPTIONAL_ARRAYS
+        return schema.arguments(fields, values) | {
+            "status": Status[attributes["status"]],
+            "plan": Plan(**schema.arguments(schema.FIT_PLAN, attributes["plan"])),
+            "_labels": Labels(**schema.arguments(schema.FIT_LABELS, attributes["labels"])),
+            "history": tuple(history),
+        }
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"The fit at {redact(path)} is damaged: {error}") from None
+
+
+def _array(group: Any, name: str, shape: list[int]) -> Any:
+    reader, log = ZarrReader(name, group[name]), ReadLog()
+    values = np.array(reader.read(0, reader.shape[0], 0, log))
+    if log.absent:
+        raise ValueError(f"a chunk of {name} is missing")
+    return values.reshape(shape)
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if value is not None and not value.ndim else value

@@ -1,0 +1,68 @@
+"""What each stored format calls the attributes of our objects. docs/formats.md has their meaning.
+
+The stored names, on the left, never change. A private attribute is renamed on the right alone.
+"""
+
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any
+
+Schema = dict[str, str]  # from a stored name to the dotted path of an attribute
+
+
+def _same(names: str) -> Schema:
+    return {name: name for name in names.split()}
+
+
+def _within(stored: str, attribute: str, schema: Schema) -> Schema:
+    return {f"{stored}.{name}": f"{attribute}.{path}" for name, path in schema.items()}
+
+
+FIT_COUNTS = _same("rank n_iter passes n_rows n_dropped")
+FIT_ARRAYS = _same("x intercept lam lam_at_limit error_estimate residual_norm dof")
+FIT_OPTIONAL_ARRAYS = _same("stderr intercept_stderr r2") | {"curve": "_curve"}
+FIT_HISTORY = _same("iteration passes seconds lam error_estimate residual_norm")
+FIT_LABELS = _same("features target_shape is_complex feature_names target_names feature_dim")
+FIT_PLAN = _same(
+    "method form summary sketch_size sketch_nonzeros inner_sketch_size subsolver cache blocks "
+    "threads processes passes seconds client_memory worker_memory budget reasons"
+)
+
+CHECKPOINT_DESIGN = _same("dual aab inner_size")
+CHECKPOINT_REQUEST = _same("kind size nonzeros seed") | {"single": "float32"}
+CHECKPOINT_SUMMARY = _same("shift sums squares sizes counts guess column_sizes") | {
+    "matrix": "compression.matrix",
+    "side": "compression.side",
+}
+CHECKPOINT_STATE = {
+    "tally.trial": "next_x",
+    "tally.turn": "iteration",
+    **_within("tally", "best", _same("rss error done") | {"answer": "x"}),
+    **_within("penalty", "penalty", _same("lam dof frozen at_limit change curve")),
+    **_within("penalty", "penalty", {"cramped": "sketch_too_small", "refuted": "rejected"}),
+    **_within("monitor", "stopping.monitor", _same("energy best sizes")),
+    **_within("monitor", "stopping.monitor", {"idle": "stalled", "trail": "history"}),
+    **_within("stepper", "momentum", _same("alpha beta previous x gradient direction image")),
+}
+
+
+def export(source: Any, schema: Schema, keep_none: bool = True) -> dict[str, Any]:
+    """The attributes of ``source`` under their stored names. Those that it lacks are None."""
+    values = {
+        name: reduce(lambda owner, part: getattr(owner, part, None), path.split("."), source)
+        for name, path in schema.items()
+    }
+    return {name: value for name, value in values.items() if keep_none or value is not None}
+
+
+def restore(target: Any, schema: Schema, stored: Mapping[str, Any]) -> None:
+    """Set those attributes of ``target`` that are stored."""
+    for name in schema.keys() & stored.keys():
+        *owners, attribute = schema[name].split(".")
+        setattr(reduce(getattr, owners, target), attribute, stored[name])
+
+
+def arguments(schema: Schema, stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The stored values as the arguments of a constructor. JSON's lists become tuples again."""
+    values = {attribute: stored[name] for name, attribute in schema.items()}
+    return {name: tuple(v) if isinstance(v, list) else v for name, v in values.items()}

@@ -1,0 +1,237 @@
+"""The inputs of a problem: opened once, and folded many times."""
+
+import math
+import uuid
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import dask.threaded
+import numpy as np
+from dask.base import get_scheduler
+from distributed import Client
+
+from mihs_dask.errors import InputError
+from mihs_dask.matrices.block import BadRow
+from mihs_dask.protocol import Array
+from mihs_dask.runtime.cache import CachePolicy
+from mihs_dask.runtime.cluster import Cluster
+from mihs_dask.runtime.executors import Call, Executor, Local
+from mihs_dask.runtime.progress import Progress
+from mihs_dask.runtime.table import BLOCK_BYTES, Table, build_table, gather
+from mihs_dask.runtime.tasks import KEY_BITS, Misaligned, Report, Task, Transform
+from mihs_dask.sources.door import open_source
+from mihs_dask.sources.readers import ReadLog, as_matrix, warn_absent
+from mihs_dask.sources.source import Source
+
+LARGE_RESULT_BYTES = 2**22  # a partial result above this is worth folding more blocks into
+_TASK_BYTES = 2**31  # on a cluster, about the most work that a lost worker takes with it
+_DEFAULT_BLOCK_LIMIT = 2**27
+
+
+def find_executor(scheduler: Any) -> Executor:
+    try:
+        get = get_scheduler(scheduler=scheduler) or dask.threaded.get
+    except (ValueError, RuntimeError) as error:
+        raise InputError(
+            f"scheduler cannot be used ({error}). Give a synchronous distributed.Client, "
+            f"'threads', 'synchronous' or 'processes'."
+        ) from None
+    owner = getattr(get, "__self__", None)
+    return Cluster(owner) if isinstance(owner, Client) else Local(get, scheduler)
+
+
+def grouped_bytes(result_bytes: float) -> float:
+    """How much of a lazy array one task takes at once: no less than the result it returns."""
+    return max(BLOCK_BYTES / 2, result_bytes)
+
+
+class Dataset:
+    """It owns the cache and the scheduler until it is closed, so it may serve several solves.
+
+    ``reused`` tells the planner that a cache will pay even for a solve of one pass.
+    """
+
+    def __init__(
+        self, sources: dict[str, Source], scheduler: Any = None, reused: bool = False
+    ) -> None:
+        self.sources, self.reused, A = sources, reused, sources["A"]
+        self.is_complex = any(source.dtype.kind == "c" for source in sources.values())
+        self.executor = self._chosen = find_executor(scheduler)
+        if not A.profile.has_rows:  # an operator may use Dask, or threads of its own
+            self.executor = Local(dask.get, None)
+        elif A.on_client and not self.executor.resources.in_process:
+            self.executor = Local(dask.threaded.get, None)
+        self.policy, self.progress, self.passes = CachePolicy(), Progress(False), 0
+        self.sizes: dict[int, int] = {}  # of the blocks, where the table has no bounds
+        self._table: Table | None = None
+        self._axis, self._block_limit, self._pair_blocks = 0, float(_DEFAULT_BLOCK_LIMIT), True
+        self._token, self._caches = uuid.uuid4().hex, True
+        self._held: dict[int, str] = {}  # which worker caches a block
+        self._heads: dict[tuple[int, int], dict[str, Array]] = {}
+        self._rows: int | None = None
+        self._warned: set[tuple[str, str]] = set()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.clear_cache()
+
+    def clear_cache(self) -> None:
+        self.executor.close(self._token)
+        self._token, self._held = uuid.uuid4().hex, {}
+
+    def arrange(self, axis: int, block_limit: float) -> None:
+        """Fold over blocks of rows (0) or of the columns of ``A`` (1), of at most so many bytes."""
+        if (
+            self._table is not None
+            and axis == self._axis
+            and self._table.block_bytes <= block_limit
+        ):
+            return
+        if self._table is not None:
+            self.clear_cache()
+        self._axis, self._block_limit, self._table, self._rows = axis, block_limit, None, None
+
+    @property
+    def table(self) -> Table:
+        if self._table is None:
+            sources = {"A": self.sources["A"]} if self._axis else self.sources
+            if self.executor is not self._chosen and not all(s.reader for s in sources.values()):
+                sources = sources | {n: open_source(n, v) for n, v in self.gather().items()}
+            in_process, compute = self.executor.resources.in_process, self._chosen.compute
+            self._table = build_table(
+                sources, self._axis, self._block_limit, in_process, compute, self._pair_blocks
+            )
+            self.passes += self._table.counted
+        return self._table
+
+    def gather(self) -> dict[str, Array]:
+        """All inputs but ``A``, whole and on the client."""
+        return gather(self.sources, self._chosen.compute)
+
+    def head(self, count: int, axis: int) -> dict[str, Array]:
+        """The first rows, or columns of ``A``, of the inputs that are read without a graph."""
+        found = self._heads.get((count, axis)) or {
+            name: as_matrix(source.reader.read(0, count, axis, ReadLog())).to_array()
+            for name, source in self.sources.items()
+            if source.reader and (name == "A" or not axis)
+        }
+        if self.reused:
+            self._heads[count, axis] = found
+        return found
+
+    def fold(
+        self,
+        make: Callable[[], Any],
+        transform: Transform | None = None,
+        *,
+        label: str = "",
+        result_bytes: float = 0,
+        blocks: Sequence[int] | None = None,
+    ) -> Any:
+        """Add all blocks (a pass), or the given ones, to accumulators from ``make``; merge those.
+
+        ``transform`` changes each block after the cache.
+        """
+        if blocks is None:
+            self.progress.start(label, self.table.count)
+        try:
+            report = self._fold(make, transform, result_bytes, blocks or range(self.table.count))
+        except Misaligned:
+            self._count_blocks()
+            if blocks is not None:
+                raise  # the caller's block numbers are void
+            return self.fold(make, transform, label=label, result_bytes=result_bytes)
+        if blocks is None:
+            if self._rows not in (None, report.rows):
+                raise InputError(
+                    f"A had {self._rows} rows in one pass and {report.rows} in another. A lazy "
+                    f"pipeline must give the same rows each time; persist it, or store it."
+                )
+            self._rows, self.passes = report.rows, self.passes + 1
+        return report.value
+
+    def _count_blocks(self) -> None:
+        """Blocks of unknown length were paired one to one, and do not line up."""
+        if not self._pair_blocks:
+            raise InputError(
+                "The blocks of A, b or the weights do not have the lengths that their Dask arrays "
+                "declare. Check the chunks given to map_blocks or from_delayed."
+            ) from None
+        self._pair_blocks, self._table = False, None
+        self.clear_cache()
+
+    def _fold(
+        self, make: Any, transform: Any, result_bytes: float, blocks: Sequence[int]
+    ) -> Report:
+        total = self._run(make, transform, result_bytes, blocks)
+        if total.missed and self.table.shuffled:
+            self._stop_caching()
+            total = self._run(make, transform, result_bytes, blocks)
+        elif total.missed:
+            missed, total.missed = sorted(total.missed), []
+            total.absorb(self._run(make, transform, result_bytes, missed))
+        self.sizes.update(total.sizes)
+        warn_absent(total.absent - self._warned)
+        self._warned |= total.absent
+        if total.faults:
+            row, name, finding = min(total.faults)
+            if self.table.bounds is None:
+                block, row = divmod(row, 1 << KEY_BITS)
+                row += sum(size for index, size in self.sizes.items() if index < block)
+            raise BadRow(row, name, finding)
+        return total
+
+    def _stop_caching(self) -> None:
+        """Two runs of a shuffle may put a row in different blocks, so a pass never mixes them."""
+        self.clear_cache()
+        self._caches = False
+
+    def _run(self, make: Any, transform: Any, result_bytes: float, blocks: Sequence[int]) -> Report:
+        table, workers = self.table, self.executor.prepare(self._token)
+        if workers:
+            self._held = {i: holder for i, holder in self._held.items() if holder in workers}
+        if table.shuffled and 0 < len(self._held) < table.count:
+            self._stop_caching()
+        caches = self._caches and (not table.shuffled or len(blocks) == table.count or self._held)
+        widths = {name: source.width for name, source in self.sources.items()}
+        widths["A"] = self.sources["A"].shape[1 - table.axis]
+        task = Task(
+            make, transform, widths, self.is_complex, table.axis, table.readers,
+            tuple(table.pieces), self._token, self.policy if caches else CachePolicy(),
+        )  # fmt: skip
+        calls = self._calls(task, blocks, result_bytes, workers)
+        reports = self.executor.run(calls, result_bytes > LARGE_RESULT_BYTES, self.progress.advance)
+        total = reports.pop(0)
+        while reports:
+            total.absorb(reports.pop(0))
+        self._held = {i: who for i, who in (self._held | total.held).items() if who is not None}
+        return total
+
+    def _calls(
+        self, task: Task, blocks: Sequence[int], result_bytes: float, workers: dict[str, int]
+    ) -> list[Call]:
+        """Split the blocks among tasks, so that cached ones go to the worker that holds them."""
+        table, threads = self.table, sum(workers.values()) or self.executor.threads
+        by_holder: dict[str | None, list[int]] = defaultdict(list)
+        for index in blocks:
+            by_holder[self._held.get(index)].append(index)
+        calls: list[Call] = []
+        for holder, indices in by_holder.items():
+            from_graph = holder is None and bool(table.pieces)
+            count = workers.get(holder or "", threads)
+            if workers and holder is None:
+                task_bytes = max(_TASK_BYTES, 16 * result_bytes)
+                count *= math.ceil(len(indices) * table.block_bytes / (threads * task_bytes))
+            if from_graph:
+                group = max(1, int(grouped_bytes(result_bytes) // max(1.0, table.piece_bytes)))
+                count = max(count, math.ceil(len(indices) / group))
+            for part in np.array_split(indices, min(count, len(indices))):
+                pieces = [{k: v[i] for k, v in table.pieces.items()} for i in part if from_graph]
+                calls.append(
+                    (replace(task, spans=table.spans(part), holder=holder), pieces or None)
+                )
+        return calls

@@ -1,0 +1,175 @@
+"""What runs inside a Dask task: read blocks, fold them, report."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import dask
+import numpy as np
+from distributed import get_worker
+
+from mihs_dask.accumulators import Accumulator
+from mihs_dask.errors import InputError
+from mihs_dask.matrices.base import Dense, Matrix
+from mihs_dask.matrices.block import BadRow, Block
+from mihs_dask.matrices.kernels.threads import one_blas_thread
+from mihs_dask.runtime.cache import CachePolicy, Lease, find_cache
+from mihs_dask.runtime.table import Piece
+from mihs_dask.sources.readers import Reader, ReadLog, as_matrix, assemble
+
+Transform = Callable[[Block], Block]
+KEY_BITS = 36  # where sizes are unknown, a row's key is its block << KEY_BITS plus its local row
+
+
+class Misaligned(Exception):
+    """Blocks of unknown length, paired one to one, turned out to differ."""
+
+
+@dataclass
+class Report:
+    """The result of one task, or of several merged."""
+
+    value: Any
+    held: dict[int, str | None] = field(default_factory=dict)  # changes in who caches a block
+    missed: list[int] = field(default_factory=list)  # needs its pieces from the graph again
+    sizes: dict[int, int] = field(default_factory=dict)
+    absent: set[tuple[str, str]] = field(default_factory=set)
+    faults: list[tuple[int, str, str]] = field(default_factory=list)  # of `BadRow`
+    rows: int = 0
+
+    def __sizeof__(self) -> int:
+        """Dask places merges, and manages memory, by this."""
+        return _array_bytes(self.value)
+
+    def absorb(self, other: "Report") -> None:
+        self.value.merge(other.value)
+        self.held.update(other.held)
+        self.missed += other.missed
+        self.sizes.update(other.sizes)
+        self.absent |= other.absent
+        self.faults += other.faults
+        self.rows += other.rows
+
+
+def _array_bytes(value: Any) -> int:
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    if not type(value).__module__.startswith("mihs_dask"):
+        return sum(map(_array_bytes, value.values())) if isinstance(value, dict) else 0
+    return _array_bytes(vars(value))
+
+
+def merge_reports(*reports: Report) -> Report:
+    total = copy.deepcopy(reports[0])
+    for report in reports[1:]:
+        total.absorb(report)
+    return total
+
+
+def worker_address() -> str:
+    try:
+        return str(get_worker().address)
+    except ValueError:
+        return ""
+
+
+def take_lease(token: str) -> Lease:
+    folder = get_worker().local_directory if worker_address() else None
+    return Lease(token, folder or dask.config.get("temporary-directory", None))
+
+
+@dataclass(frozen=True, repr=False)
+class Task:
+    make: Callable[[], Accumulator]
+    transform: Transform | None
+    widths: dict[str, int]  # that the inputs declare
+    is_complex: bool
+    axis: int
+    readers: dict[str, Reader]
+    lazy: tuple[str, ...]
+    token: str
+    policy: CachePolicy
+    spans: Any = None  # a row for each block: its index, and its bounds or −1
+    holder: str | None = None  # who the client believes caches these blocks
+    tick: Callable[[], bool] | None = None  # called after each block; False asks to stop
+
+    def run(self, pieces: list[dict[str, Piece]] | None = None) -> Report:
+        report, log, here = Report(self.make()), ReadLog(), worker_address()
+        with one_blas_thread():
+            for position, (index, low, high) in enumerate(self.spans.tolist()):
+                arrays, held = self._load(index, low, high, pieces and pieces[position], log)
+                if (here if held else None) != self.holder:
+                    report.held[index] = here if held else None
+                if arrays is None:
+                    report.missed.append(index)
+                    continue
+                try:
+                    self._fold(report, arrays, index, low)
+                except BadRow as fault:
+                    report.faults.append(fault.args)
+                    break
+                del arrays  # unmap or free the block before the next one arrives
+                if self.policy.streams and "A" in self.readers:
+                    self.readers["A"].forget(low, high, self.axis)
+                if self.tick is not None and not self.tick():
+                    break
+        report.value.pack()
+        report.absent = log.absent
+        return report
+
+    def _fold(self, report: Report, parts: dict[str, Matrix], index: int, low: int) -> None:
+        parts["A"] = parts["A"].transposed() if self.axis else parts["A"]
+        for name, part in parts.items():
+            if part.shape[0] != parts["A"].shape[0]:
+                raise Misaligned
+            if part.shape[1] != self.widths[name] or (part.dtype.kind == "c") > self.is_complex:
+                raise InputError(
+                    f"Block {index} of {name} has shape {part.shape} and dtype {part.dtype}, "
+                    f"which is not what the Dask collection declares."
+                )
+        columns = {name: part.to_array() for name, part in parts.items() if name != "A"}
+        block = Block(parts["A"], columns, low if low >= 0 else index << KEY_BITS)
+        report.rows += block.rows
+        if low < 0:
+            report.sizes[index] = block.rows
+        if block.rows:
+            report.value.add(block if self.transform is None else self.transform(block))
+
+    def _load(
+        self, index: int, low: int, high: int, pieces: Any, log: ReadLog
+    ) -> tuple[dict[str, Any] | None, bool]:
+        """The block's arrays, and whether this process now holds those that are dear to get."""
+        arrays: dict[str, Any] = {}
+        cache, held = find_cache(self.token), False
+        # What a graph yields is cached as one, since another run may order its rows differently.
+        for names in [self.lazy] * bool(self.lazy) + [(name,) for name in self.readers]:
+            key, reader = (self.axis, index, names), self.readers.get(names[0])
+            values = None if cache is None else cache.get(key)
+            kept = values is not None
+            if values is None:
+                if reader is None and not pieces:
+                    return None, False
+                values = [
+                    self._read(name, low, high, log) if reader else assemble(*pieces[name])
+                    for name in names
+                ]
+                mapped = reader is not None and reader.maps(self.axis)
+                wanted = self.policy.keep_a if "A" in names else not mapped
+                kept = cache is not None and wanted and cache.put(key, values, self.policy, mapped)
+            held |= kept and names == (self.lazy or ("A",))
+            arrays.update(zip(names, values, strict=True))
+        return arrays, held
+
+    def _read(self, name: str, low: int, high: int, log: ReadLog) -> Matrix:
+        reader = self.readers[name]
+        stripe = reader.stripe(self.axis)
+        if name == "A" or stripe <= high - low or reader.maps(self.axis):
+            return as_matrix(reader.read(low, high, self.axis, log))
+        # A chunk of b often spans many blocks of A: decode it once for all of them.
+        start, values = log.last.get(name, (0, None))
+        if values is None or not start <= low <= high <= start + len(values):
+            start, stop = low - low % stripe, min(reader.shape[0], high + -high % stripe)
+            values = as_matrix(reader.read(start, stop, 0, log)).to_array()
+            log.last[name] = start, values
+        return Dense(values[low - start : high - start].copy())

@@ -1,0 +1,81 @@
+"""A-optimal IHS.
+
+Zhang, Zhang and Yin, "Adaptive Iterative Hessian Sketch via A-Optimal Subsampling", Algorithms 2
+and 3, with ``lam`` added to the objective and to the preconditioner.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, cast
+
+import numpy as np
+
+from mihs_dask.errors import check_between, check_count
+from mihs_dask.hessian.build import build_model, penalised_model
+from mihs_dask.hessian.factor import from_rows
+from mihs_dask.protocol import Array, RowAccess, norms
+from mihs_dask.solvers.base import Iterate, Job, Method, Outcome
+from mihs_dask.solvers.driver import Driver, Gradient
+from mihs_dask.solvers.momentum import Guarded, Momentum
+from mihs_dask.solvers.penalty import Penalty
+from mihs_dask.solvers.start import compressed_solution
+
+
+@dataclass(frozen=True)
+class AOptimalIHS(Method):
+    """Precondition with the rows of largest norm and a ridge term; search each line exactly.
+
+    Fast on well-conditioned data only: the ridge term makes the steps tiny in weak directions.
+    Such steps say little about the error, so a sketch with a fixed seed judges when to stop.
+
+    Parameters
+    ----------
+    sample_size : int, optional
+        How many rows to keep; by default ``max(1000, 10·d)``.
+    ridge_share : float
+        The preconditioner's ridge term over ``‖A‖²`` (Frobenius); it is not ``lam``. The paper
+        advises 0.1 for concentrated data and 0.4 for heavy tails.
+
+    Examples
+    --------
+    >>> AOptimalIHS(ridge_share=0.4).sample_size is None
+    True
+    """
+
+    name: ClassVar[str] = "aopt"
+    _default_max_iter: ClassVar[int] = 1000
+    sample_size: int | None = None
+    ridge_share: float = 0.1
+
+    def __post_init__(self) -> None:
+        check_count("sample_size", self.sample_size)
+        if self.ridge_share != 0:
+            check_between("ridge_share", self.ridge_share, 0)
+
+    def _rows(self, d: int) -> int:
+        return self.sample_size or max(1000, 10 * d)
+
+    def _run(self, job: Job) -> Outcome:
+        problem, lam = cast(RowAccess, job.problem), job.given_lam
+        assert lam is not None
+        judge = build_model(job.summary, lam, problem.product)
+        n = job.summary.length
+        rows, targets, total = problem.largest_rows(min(n, self._rows(judge.order)))
+        stretch = (n / len(rows)) ** 0.5
+        sample = replace(job.summary, matrix=stretch * rows, targets=stretch * targets)
+        sampled = from_rows(sample.matrix, norms(sample.matrix), 0.0, None)
+        start = job.x0 if job.x0 is not None else compressed_solution(sample, sampled, lam, n)
+        ridge = max(self.ridge_share, 1e-14) * total or 1.0
+        preconditioner = penalised_model(replace(sample, scale=norms(sample.matrix)), lam + ridge)
+
+        def aopt(x: Array, gradient: Gradient, _: Any, search: Momentum, penalty: Penalty) -> Any:
+            while True:
+                point = gradient(x)
+                base = search.settle(point, lam)  # the exact minimum on the last line
+                step = judge.project(
+                    preconditioner.solve(base.gradient - lam * base.x, lam + ridge)
+                )
+                x = search.advance(base, step, penalty.share)
+                yield Iterate(point, base, None, x)
+
+        line_search = Guarded(momentum=False, alpha=np.ones(len(lam)))
+        return Driver(job, judge, line_search, patience=20).run(aopt, start)

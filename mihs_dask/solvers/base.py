@@ -1,0 +1,117 @@
+"""What goes into a method and what comes out."""
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from mihs_dask.errors import check_choice, check_count
+from mihs_dask.hessian.model import Model
+from mihs_dask.matrices.sketches import SKETCHES
+from mihs_dask.protocol import Array, Point, Problem, Request, Summary
+from mihs_dask.regularization.rules import Rule
+
+
+class Status(enum.Enum):
+    """How a solve ended. Each value is a sentence that says so."""
+
+    CONVERGED = "The estimated error is within tol."
+    ROUNDING_LIMIT = (
+        "Rounding stopped progress above tol, as it would in a QR solve; error_estimate gives the "
+        "accuracy reached, and precise=True or a larger lam improves it."
+    )
+    MAX_ITER = "The iteration limit came first; raise max_iter, or use method='auto'."
+    DIVERGED = "The iteration diverged; use a larger sketch_size, or method='auto'."
+    UNRESOLVED = (
+        "No model of the Hessian that the method and the memory budget allow resolves the "
+        "problem; raise memory, sketch_size or lam, or use method='auto'."
+    )
+    INCONSISTENT = (
+        "Ax = b has no exact solution, which this method needs; use method='auto' for the least "
+        "squares solution."
+    )
+
+    @property
+    def converged(self) -> bool:
+        return self in (Status.CONVERGED, Status.ROUNDING_LIMIT)
+
+
+@dataclass(frozen=True)
+class Design:
+    """A method with every choice made."""
+
+    method: "Method"
+    request: Request
+    dual: bool = False
+    aab: bool = False
+    inner_size: int = 0
+    replaceable: bool = False  # a stronger design could take over from this one
+    ill_conditioned: bool = False  # no Gram matrix is expected to resolve the problem
+
+
+@dataclass
+class Job:
+    """One attempt at a problem."""
+
+    problem: Problem
+    design: Design
+    summary: Summary
+    lam: Array | Rule
+    tol: float
+    max_iter: int  # what is left of it
+    x0: Array | None
+    record: Callable[[Array, Array, Array], None]  # takes lam, the error and the squared residual
+    save: Callable[[Any], None] | None = None
+    restore: Callable[[Any], bool] | None = None
+    verify: bool = False  # the summary comes from a checkpoint: confirm it on the data
+    best: Array | None = None  # the latest iterate, for whoever takes over
+
+    @property
+    def given_lam(self) -> Array | None:
+        return None if isinstance(self.lam, Rule) else self.lam
+
+    @property
+    def sketch_size(self) -> float:
+        return np.inf if self.summary.request.exact else len(self.summary.matrix)
+
+
+class Iterate(NamedTuple):
+    """What a method yields in each iteration."""
+
+    point: Point  # that a pass has just evaluated
+    base: Point  # where the step starts: that point, or a better one that momentum has found
+    step: Array | None  # (M + lam·I)⁻¹·g at the base, if the method has it for the job's model
+    next_x: Array
+
+
+@dataclass
+class Outcome:
+    x: Array
+    rss: Array
+    lam: Array
+    error: Array
+    status: Status
+    dof: Array
+    model: Model | None = None
+    at_limit: Array | None = None
+    curve: Array | None = field(default=None, repr=False)
+
+
+class Method:
+    name: ClassVar[str]
+    _default_max_iter: ClassVar[int] = 300
+
+    def _run(self, job: Job) -> Outcome:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Sketched(Method):
+    sketch: str = "sparse"
+    sketch_size: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("sketch", self.sketch, tuple(SKETCHES))
+        check_count("sketch_size", self.sketch_size)

@@ -1,0 +1,41 @@
+"""The direct method: M-IHS with ``S = I``. One step solves; any further step is refinement."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from mihs_dask.errors import check_choice
+from mihs_dask.hessian.build import build_model
+from mihs_dask.solvers.base import Job, Method, Outcome
+from mihs_dask.solvers.driver import Driver
+from mihs_dask.solvers.mihs import mihs
+from mihs_dask.solvers.momentum import Fixed, Guarded
+
+
+@dataclass(frozen=True)
+class Direct(Method):
+    """Factor the exact Hessian, accumulated in one pass.
+
+    A second pass is made only when the rounding error of the first may exceed ``tol``. A Gram
+    matrix that is too ill-conditioned to be refined hands over to QR.
+
+    Parameters
+    ----------
+    factorization : {"auto", "gram", "qr"}
+
+    Examples
+    --------
+    >>> Direct("qr")
+    Direct(factorization='qr')
+    """
+
+    name: ClassVar[str] = "direct"
+    factorization: str = "auto"
+
+    def __post_init__(self) -> None:
+        check_choice("factorization", self.factorization, ("auto", "gram", "qr"))
+
+    def _run(self, job: Job) -> Outcome:
+        model = build_model(job.summary, job.given_lam, job.problem.product)
+        # After QR the plain step is right, and measured weights would only follow rounding noise.
+        momentum = Fixed() if job.summary.request.kind == "qr" else Guarded()
+        return Driver(job, model, momentum).run(mihs)

@@ -1,0 +1,99 @@
+"""M-IHS, the Momentum Iterative Hessian Sketch.
+
+Ozaslan, Pilanci and Arikan, "Regularized Momentum Iterative Hessian Sketch for Large Scale Linear
+System of Equations", Algorithm 3.1.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from mihs_dask.errors import check_between, check_choice
+from mihs_dask.hessian.build import build_model, quick_path_model
+from mihs_dask.hessian.model import LamBelowNoise, Model
+from mihs_dask.protocol import Array
+from mihs_dask.solvers.base import Iterate, Job, Outcome, Sketched
+from mihs_dask.solvers.driver import Driver, Gradient
+from mihs_dask.solvers.momentum import Fixed, Guarded, Momentum
+from mihs_dask.solvers.penalty import Penalty
+
+
+def mihs(
+    x: Array, gradient: Gradient, model: Model, momentum: Momentum, penalty: Penalty
+) -> Iterator[Iterate]:
+    """The first pass has sketched ``A``, and ``model`` solves with ``(SA)ᴴ(SA) + lam·I``."""
+    while True:
+        point = gradient(x)  # Aᴴ(b − Ax), in one pass
+        base = momentum.settle(point, penalty.lam)
+        lam = penalty.choose(base)
+        g = base.gradient - lam * base.x
+        step = model.solve(g, lam)  # ((SA)ᴴ(SA) + lam·I) Δ = g
+        x = momentum.advance(base, step, penalty.share)  # x + alpha·Δ + beta·(x − x_previous)
+        yield Iterate(point, base, step, x)
+
+
+@dataclass(frozen=True)
+class MomentumSketch(Sketched):
+    subsolver: str = "auto"
+    forcing: float = 0.1
+    momentum: str = "guarded"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("subsolver", self.subsolver, ("auto", "factor", "aab"))
+        check_between("forcing", self.forcing, 0, 1)
+        check_choice("momentum", self.momentum, ("guarded", "fixed"))
+
+    _iterates: ClassVar[Any] = staticmethod(mihs)
+
+    def _momentum(self) -> Momentum:
+        return Guarded() if self.momentum == "guarded" else Fixed()
+
+    def _model(self, job: Job) -> Model:
+        design, product = job.design, job.problem.product
+        return build_model(
+            job.summary, job.given_lam, product, design.aab, self.forcing, design.ill_conditioned
+        )
+
+    def _drive(self, job: Job, model: Model) -> Outcome:
+        patience = 1 if self.momentum == "guarded" else 3
+        return Driver(job, model, self._momentum(), patience).run(self._iterates, job.best)
+
+    def _run(self, job: Job) -> Outcome:
+        searching = job.given_lam is None and not (job.design.aab or job.design.inner_size)
+        if searching and (quick := quick_path_model(job.summary)):
+            with contextlib.suppress(LamBelowNoise):
+                return self._drive(job, quick)
+            del quick
+            job.restore = job.restore if job.best is None else None
+        return self._drive(job, self._model(job))
+
+
+@dataclass(frozen=True)
+class MIHS(MomentumSketch):
+    """Momentum Iterative Hessian Sketch, for tall problems.
+
+    One pass sketches ``A``; each further pass shrinks the error by ``√(dof / sketch_size)``,
+    whatever the condition number.
+
+    Parameters
+    ----------
+    sketch : {"sparse", "countsketch", "gaussian", "ros"}
+    sketch_size : int, optional
+        Rows of the sketch. By default the planner weighs its cost against the passes it saves.
+    subsolver : {"auto", "factor", "aab"}
+        Factor the sketch once, or solve with it inexactly by AAb_Solver. Where a rule chooses
+        ``lam``, "aab" selects the bidiagonal form in place of the SVD.
+    forcing : float
+        The relative residual at which AAb_Solver stops.
+    momentum : {"guarded", "fixed"}
+        Measure the step weights from the gradients, or use the papers' values, which can diverge.
+
+    Examples
+    --------
+    >>> MIHS(sketch_size=4000).momentum
+    'guarded'
+    """
+
+    name: ClassVar[str] = "mihs"

@@ -1,0 +1,109 @@
+"""Choosing ``lam`` in the course of the iteration, at no cost in passes.
+
+Özaslan, "Fast and Robust Solution Techniques for Large Scale Linear Least Squares Problems",
+Algorithms 8 to 10. Each ``lam`` is frozen once it settles, and the iteration converges for it.
+"""
+
+import numpy as np
+
+from mihs_dask.hessian.model import Model, PathModel
+from mihs_dask.protocol import EPS, GRADED_RATIO, Array, Point, dot
+from mihs_dask.regularization.rules import GCV, Rule
+from mihs_dask.regularization.search import Search
+from mihs_dask.solvers.base import Job
+from mihs_dask.solvers.start import expected_lam
+
+_STEEPEST_FALL = 10  # of lam in one iteration
+_PATIENCE = 18  # iterations for lam to settle by itself
+
+
+class Penalty:
+    """The current ``lam`` of each target, given or being chosen."""
+
+    def __init__(self, job: Job, model: Model, outside: Array) -> None:
+        """``outside`` is the squared residual that the dual problem has set aside."""
+        self._job, k = job, len(outside)
+        self.search: Search | None = None
+        if isinstance(job.lam, Rule):
+            assert isinstance(model, PathModel)
+            n, dual = job.problem.observations, job.problem.dual
+            self.search = Search(job.lam, model, n, dual, job.sketch_size, outside)
+            self.lam, self.dof = np.full(k, model.largest), np.zeros(k)
+        else:
+            self.lam, self.dof = job.lam, model.dof(job.lam)
+        self.frozen = np.full(k, self.search is None)
+        self.at_limit, self.sketch_too_small = np.zeros((2, k), dtype=bool)
+        self.change = np.zeros(k)  # of log(lam), in the last update
+        self.curve: Array | None = None
+        self.rejected = np.zeros(k)  # the model predicted a better score here than the data gave
+        self.is_chosen = False  # by the rule in the last update, and no stand-in
+
+    @property
+    def share(self) -> Array:
+        """The statistical dimension over the sketch size."""
+        return self.dof / self._job.sketch_size
+
+    def choose(self, point: Point) -> Array:
+        """The ``lam`` for a step from ``point``."""
+        self.is_chosen = self.search is not None and not self.frozen.all()
+        if self.search is not None and self.is_chosen:
+            is_first = self.curve is None
+            self._update(self.search, point)
+            if is_first and not self.search.dual and isinstance(self.search.rule, GCV):
+                self._doubt_first_choice(self.search, self.search.rule, point)
+        return self.lam
+
+    def _update(self, search: Search, point: Point) -> None:
+        choice, free = search.choose(point, ~self.frozen, self.rejected), ~self.frozen
+        if self.curve is not None and np.isfinite(search.sketch_size):
+            # A leap to a tiny lam causes errors that make the next choice leap back.
+            leap = free & (choice.lam > _STEEPEST_FALL**2 * self.lam)
+            self.rejected = np.where(leap, self.lam, self.rejected)
+            # Graded columns leave decades without an eigenvalue, where a short step shows nothing.
+            grading = search.model.grading
+            fall = _STEEPEST_FALL * (grading**2 if grading > GRADED_RATIO else 1)
+            choice.lam = np.maximum(choice.lam, self.lam / fall)
+        if self.curve is not None and self.curve.shape != choice.curve.shape:
+            # From a checkpoint that was written under another model, with another grid.
+            places = np.linspace(0, self.curve.shape[1] - 1, choice.curve.shape[1])
+            self.curve = self.curve[:, places.round().astype(int)]
+        self.change = np.where(free, np.abs(np.log(choice.lam / self.lam)), 0.0)
+        for name in ("lam", "dof", "at_limit", "sketch_too_small", "curve"):
+            old, new = getattr(self, name), getattr(choice, name)
+            setattr(self, name, new if old is None else np.where(free, new, old))
+
+    def _doubt_first_choice(self, search: Search, rule: GCV, point: Point) -> None:
+        """From the first point, a small sketch can make a tiny ``lam`` look best.
+
+        That is no reason to build a dearer model, unless the sketched problem agrees.
+        """
+        model, low = search.model, self.lam < search.model.least_trusted_lam
+        if low.any():
+            expected = expected_lam(self._job.summary, model, rule, point.x, search.observations)
+            self.lam = np.where(low, np.maximum(expected, self.lam), self.lam)
+            self.dof, self.sketch_too_small = model.dof(self.lam), self.sketch_too_small & ~low
+            self.is_chosen = False
+
+    def freeze(self, point: Point, step: Array, small: Array, iteration: int) -> None:
+        """``step`` is the one for the new ``lam``; ``small`` marks where it is within ``tol``."""
+        search = self.search
+        assert search is not None
+        lam, n = self.lam, max(search.observations, 1)
+        residual = lam * (point.x + step)
+        pending = dot(step, point.gradient - lam * point.x)  # what the step takes off the objective
+        if search.dual:
+            variance, pending = (dot(residual, residual) + search.outside) / n, lam * pending
+        else:
+            variance = (point.rss - dot(step, point.gradient + residual)) / n
+        if np.isinf(search.sketch_size):
+            # An exact model is right at once, unless its prediction cancelled.
+            settled = search.dual | (variance > 100 * EPS * point.rss)
+        else:
+            settled = (pending <= 0.01 * variance) & (
+                self.change < (0.05 if iteration < 10 else 0.5)
+            )
+        wavering = (iteration >= _PATIENCE) & (self.change < 0.5) | (iteration >= 3 * _PATIENCE)
+        settled = settled | small | wavering
+        if isinstance(search.rule, GCV) and not search.rule.per_target:
+            settled = np.full(len(lam), settled.all())
+        self.frozen = self.frozen | settled

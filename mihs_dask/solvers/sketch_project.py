@@ -1,0 +1,97 @@
+"""Sketch-and-project on random row blocks: block Kaczmarz, plain or accelerated."""
+
+from dataclasses import dataclass
+from typing import ClassVar, cast
+
+import numpy as np
+from scipy.optimize import brentq
+
+from mihs_dask.errors import check_count, check_flag
+from mihs_dask.hessian.build import build_model
+from mihs_dask.hessian.spectrum import Spectrum
+from mihs_dask.protocol import EPS, Point, RowAccess, norms, ratio
+from mihs_dask.solvers.acceleration import Accelerated, check_parameters
+from mihs_dask.solvers.base import Job, Method, Outcome, Status
+from mihs_dask.solvers.start import compressed_point, compressed_solution
+
+_CHECK_EVERY = 10
+
+
+@dataclass(frozen=True)
+class SketchProject(Method):
+    """Project onto the solutions of a few random rows at a time. For ``Ax = b`` exactly solvable.
+
+    An iteration reads one block. A first pass checks the data and sketches it, which tells
+    whether the system is consistent and how far each iterate is off; a last pass confirms.
+
+    Parameters
+    ----------
+    block_size : int, optional
+        Rows in a projection, all from one block; by default half the number of columns.
+    accelerated : bool
+    mu, nu : float, optional
+        The acceleration's parameters, ``1 ≤ nu ≤ 1/mu``; by default estimated from the sketch.
+
+    Examples
+    --------
+    >>> SketchProject(block_size=32, accelerated=False).block_size
+    32
+    """
+
+    name: ClassVar[str] = "sketch-project"
+    _default_max_iter: ClassVar[int] = 5000
+    block_size: int | None = None
+    accelerated: bool = True
+    mu: float | None = None
+    nu: float | None = None
+
+    def __post_init__(self) -> None:
+        check_count("block_size", self.block_size)
+        check_flag("accelerated", self.accelerated)
+        check_parameters(self.mu, self.nu)
+
+    def _parameters(self, model: Spectrum, rows: int) -> tuple[float, float]:
+        if not self.accelerated or rows >= model.width:
+            return 1.0, 1.0
+        # For Gaussian rows, the mean projection is near H·(H + γ·I)⁻¹ with a trace of `rows`.
+        low, high = np.log([model.lowest_lam, 1e9 * model.largest])
+        gamma = np.exp(brentq(lambda t: model.dof(np.exp([t]))[0] - rows, low, high))
+        nu = self.nu or 2 * model.width / rows
+        mu = self.mu or model.smallest / (model.smallest + gamma)
+        return mu, nu
+
+    def _run(self, job: Job) -> Outcome:
+        problem, summary, lam = cast(RowAccess, job.problem), job.summary, job.given_lam
+        assert lam is not None
+        model = build_model(summary, None, problem.product)
+        assert isinstance(model, Spectrum)
+        x = model.project(
+            np.zeros((model.order, len(lam)), summary.matrix.dtype) if job.x0 is None else job.x0
+        )
+
+        def judged(point: Point, status: Status) -> Outcome:
+            step = model.solve(point.gradient, lam)
+            error = np.maximum(ratio(2 * norms(step), norms(point.x + step)), EPS)
+            return Outcome(point.x, point.rss, lam, error, status, model.dof(lam), model)
+
+        best = compressed_point(summary, compressed_solution(summary, model, lam, summary.length))
+        size = summary.target_scale + norms(summary.scale[:, None] * best.x)
+        if (np.sqrt(best.rss) > max(job.tol, 1e3 * EPS) * size).any():
+            return judged(problem.gradient(x), Status.INCONSISTENT)
+        rows = self.block_size or max(1, model.order // 2)
+        iterates = Accelerated(x, *self._parameters(model, rows))
+        generator, nearest = np.random.default_rng(job.design.request.seed), np.inf
+        for turn in range(1, job.max_iter + 1):
+            iterates.step(lambda y: y + problem.project(y, rows, generator))
+            guess = judged(compressed_point(summary, iterates.x), Status.MAX_ITER)
+            job.record(lam, guess.error, guess.rss)
+            nearest = min(nearest, guess.error.max())
+            if guess.error.max() > 1e3 * nearest:  # mu or nu was too bold for these rows
+                iterates = Accelerated(iterates.x)
+            if guess.error.max() <= job.tol / 2 and (
+                turn % _CHECK_EVERY == 0 or rows >= model.width
+            ):
+                outcome = judged(problem.gradient(iterates.x), Status.CONVERGED)
+                if outcome.error.max() <= job.tol:
+                    return outcome
+        return judged(problem.gradient(iterates.x), Status.MAX_ITER)

@@ -1,0 +1,49 @@
+"""What the door makes of any input: values, column names and row labels."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from mihs_dask.errors import InputError
+from mihs_dask.matrices.profiles import Profile
+from mihs_dask.sources.labels import RowLabels
+from mihs_dask.sources.readers import Reader
+
+
+@dataclass(frozen=True)
+class Source:
+    """An opened input. Missing entries are NaN in the blocks that it yields."""
+
+    name: str
+    data: Any  # a Reader, a Dask array or a Dask frame
+    shape: tuple[Any, ...]  # the row count is None where it is unknown
+    dtype: Any
+    names: tuple[str, ...] | None = None  # of the columns
+    profile: Profile = field(default_factory=Profile)  # of the kind of its blocks
+    row_labels: RowLabels | None = None  # a Dask frame has them in its partitions
+    dims: tuple[str, ...] | None = None  # the names of the axes
+    refusal: str | None = None  # why some columns cannot be used; others may still be taken
+
+    @property
+    def width(self) -> int:
+        return int(self.shape[1]) if len(self.shape) == 2 else 1
+
+    @property
+    def reader(self) -> Reader | None:
+        return self.data if isinstance(self.data, Reader) else None
+
+    @property
+    def on_client(self) -> bool:
+        """Whether it is an operator or an open file, neither of which can travel to a worker."""
+        stored = self.reader and self.reader.chunk_bytes and not self.reader.portable
+        return bool(stored) or not self.profile.has_rows
+
+    def numeric(self) -> "Source":
+        """Itself, if all its columns hold numbers."""
+        if self.refusal is not None:
+            raise InputError(f"{self.name} {self.refusal}")
+        return self
+
+
+def check_rows(expected: int | None, name: str, found: int | None) -> None:
+    if None not in (expected, found) and expected != found:
+        raise InputError(f"A has {expected} rows and {name} has {found}; they must be equal.")

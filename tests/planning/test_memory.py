@@ -1,0 +1,47 @@
+"""The peak memory of each method, in a process of its own, against its plan's prediction."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+from mihs_dask import problems
+from mihs_dask.planning.options import METHODS
+
+SCRIPT = """
+import json, re, sys
+from pathlib import Path
+import numpy as np
+import mihs_dask as mihs
+
+def resident(field):
+    return 1024 * int(re.search(field + r":\\s*(\\d+)", Path("/proc/self/status").read_text())[1])
+
+store, method, lam = sys.argv[1], sys.argv[2], float(sys.argv[3])
+options = {"method": method, "max_iter": 3, "cache": "none"}
+small = np.random.default_rng(0).standard_normal((4000, 100))
+small = small.T if method == "dual" else small
+mihs.solve(small, small[:, 0], lam, **options)  # loads the kernels and starts BLAS
+Path("/proc/self/clear_refs").write_text("5")
+before = resident("VmRSS")
+fit = mihs.solve(store + "/A", store + "/b", lam, **options)
+print(json.dumps([resident("VmHWM") - before, fit.plan.memory]))
+"""
+
+
+@pytest.fixture(scope="module")
+def stores(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("memory")
+    for name, shape in {"tall": (80_000, 400), "wide": (400, 80_000)}.items():
+        problems.correlated(*shape, condition=10, noise=0, chunk=2500).to_zarr(folder / name)
+    return folder
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("method", METHODS)
+def test_the_peak_is_within_the_prediction(stores, method):
+    store, lam = stores / ("wide" if method == "dual" else "tall"), 0.1 * (method == "primal-dual")
+    command = [sys.executable, "-W", "ignore", "-c", SCRIPT, store, method, str(lam)]
+    peak, predicted = json.loads(subprocess.check_output(command))
+    assert predicted / 8 < peak <= predicted

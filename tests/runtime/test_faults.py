@@ -1,0 +1,247 @@
+"""Real worker processes that die, join and retire; lost schedulers; interrupted clients."""
+
+import gc
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import dask
+import dask.array as da
+import psutil
+import pytest
+import yaml
+import zarr
+from clusters import eventually, free_port, two_workers
+from distributed import Client, Security
+from reference import lapack_qr, relative
+
+import mihs_dask as mihs
+from mihs_dask import problems
+from mihs_dask.runtime import cache
+from mihs_dask.runtime.loopback import local_client
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(scope="module")
+def system(tmp_path_factory):
+    path = tmp_path_factory.mktemp("faults") / "data.zarr"
+    problems.correlated(40_000, 150, condition=1e3, chunk=2500).to_zarr(path)
+    return path / "A", path / "b", lapack_qr(zarr.load(path / "A"), zarr.load(path / "b"))
+
+
+def task_count(client):
+    return client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+
+
+def is_clean(client):
+    caches = client.run(lambda: len(cache._caches))
+    return not task_count(client) and not any(caches.values())
+
+
+def test_workers_that_die_join_and_retire(system, tmp_path):
+    A, b, x = system
+
+    def die_once(block, block_id=None):
+        if block_id[0] == 9 and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return block
+
+    with local_client() as client:
+
+        def disturb(entry):
+            if entry.iteration == 2:  # it holds cached blocks, and the next pass is about to start
+                two_workers(client)
+                victim = min(client.run(os.getpid).values())
+                threading.Timer(0.02, os.kill, (victim, signal.SIGKILL)).start()
+            elif entry.iteration == 5:
+                two_workers(client)  # its replacement has joined
+                client.retire_workers([min(client.nthreads())], close_workers=True)
+
+        stored = da.from_zarr(A)
+        lazy = stored.map_blocks(die_once, meta=stored._meta)
+        fit = mihs.solve(
+            lazy, b, method=mihs.MIHS(sketch_size=1200), callback=disturb, scheduler=client
+        )
+        assert (tmp_path / "died").exists() and fit.n_iter > 6 and relative(fit.x, x) < 1e-8
+        assert eventually(lambda: is_clean(client))
+
+
+def test_a_worker_that_dies_in_a_pass_over_cached_blocks(system):
+    A, b, x = system
+
+    def doom():
+        cache.BlockCache.get = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+
+    def disturb(entry):
+        if entry.iteration == 5:
+            client.run(doom, workers=[min(client.nthreads())])
+
+    with local_client() as client:
+        method = mihs.MIHS(sketch_size=1200)
+        fit = mihs.solve(A, b, method=method, callback=disturb, scheduler=client)
+    assert relative(fit.x, x) < 1e-8
+
+
+def test_no_workers_and_no_scheduler_are_errors_in_bounded_time(system):
+    port = free_port()
+    command = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--host", "127.0.0.1"]
+    command += ["--port", str(port), "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    scheduler = subprocess.Popen(command, stderr=subprocess.DEVNULL)
+    client = Client(f"tcp://127.0.0.1:{port}", set_as_default=False)
+    try:
+        with (
+            dask.config.set({"mihs.timeout": "1s"}),
+            pytest.raises(mihs.ClusterError, match="no workers"),
+        ):
+            mihs.solve(*system[:2], scheduler=client)
+        threading.Timer(0.3, scheduler.kill).start()
+        with (
+            dask.config.set({"mihs.timeout": "2s"}),
+            pytest.raises(mihs.ClusterError, match="scheduler"),
+        ):
+            mihs.solve(*system[:2], scheduler=client)
+    finally:
+        scheduler.kill()
+        scheduler.wait()
+        client.close(timeout=5)
+
+
+@pytest.mark.parametrize("fault", ["version 0.0.1", "no usable mihs_dask"])
+def test_workers_without_this_version_are_reported(system, client, fault):
+    def spoil():
+        mihs.__version__ = "0.0.1"
+        sys.modules["kept"] = mihs
+        if "usable" in fault:
+            sys.modules["mihs_dask"] = None
+
+    def restore(version=mihs.__version__):
+        sys.modules["mihs_dask"] = sys.modules.pop("kept")
+        sys.modules["mihs_dask"].__version__ = version
+
+    worker = min(client.nthreads())
+    client.run(spoil, workers=[worker])
+    try:
+        with pytest.raises(mihs.ClusterError, match=f"{worker} has {fault}"):
+            mihs.solve(*system[:2], scheduler=client)
+    finally:
+        client.run(restore, workers=[worker])
+
+
+def test_ctrl_c_leaves_nothing_behind(system, client):
+    stored = da.from_zarr(system[0])
+
+    def interrupt_soon(block, block_id=None, pid=os.getpid()):  # noqa: B008
+        if block_id[0] == 0:
+            os.kill(pid, signal.SIGINT)
+        time.sleep(0.2)
+        return block
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            lazy = stored.map_blocks(interrupt_soon, meta=stored._meta)
+            mihs.solve(lazy, system[1], cache="disk", scheduler=client)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert eventually(lambda: is_clean(client)) and caught.traceback
+
+
+def test_two_solves_at_once(system, client):
+    A, b, x = system
+    with ThreadPoolExecutor(2) as pool:
+        options = {"method": "mihs", "scheduler": client}
+        jobs = [pool.submit(mihs.solve, given, b, **options) for given in (A, 2 * da.from_zarr(A))]
+    assert relative(jobs[0].result().x, x) < 1e-8 and relative(jobs[1].result().x, x / 2) < 1e-8
+
+
+def test_persisted_arrays(system, client):
+    A, b = client.persist([da.from_zarr(path) + 0 for path in system[:2]])
+    fit = mihs.solve(A, b, method="mihs", scheduler=client)
+    assert fit.plan.cache == "none" and relative(fit.x, system[2]) < 1e-8
+
+
+def test_a_solve_that_waited_does_not_keep_its_inputs_on_the_cluster(system, client):
+    def slow(block):
+        time.sleep(0.6)  # longer than the client waits before it looks at the cluster's health
+        return block
+
+    def solve():
+        stored = da.from_zarr(system[0]).rechunk((20_000, -1))
+        A = client.persist(stored + 0).map_blocks(slow, meta=stored._meta)
+        return mihs.solve(A, system[1], method="direct", scheduler=client).x
+
+    gc.disable()  # an idle client may not collect reference cycles for a long time
+    try:
+        assert relative(solve(), system[2]) < 1e-8
+        assert eventually(lambda: is_clean(client))
+    finally:
+        gc.enable()
+
+
+def test_solves_in_a_row_leave_the_cluster_as_it_was(system, client):
+    counts = []
+    for cache_mode in ("disk", "memory") * 3:
+        mihs.solve(*system[:2], method="mihs", tol=0.01, cache=cache_mode, scheduler=client)
+        assert eventually(lambda: is_clean(client))
+        counts.append(sum(client.run(lambda: len(psutil.Process().open_files())).values()))
+    assert len(set(counts)) == 1
+
+
+def test_the_tls_script(system, tmp_path):
+    port = free_port()
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | {"PORT": str(port), "PATH": path}
+    command = ["bash", ROOT / "deploy/tls-cluster.sh", tmp_path]
+    with subprocess.Popen(
+        command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as script:
+        try:
+            script.stdout.readline()
+            pem, key = str(tmp_path / "cluster.pem"), str(tmp_path / "cluster.key")
+            security = Security(tls_ca_file=pem, tls_client_cert=pem, tls_client_key=key)
+            address = f"tls://127.0.0.1:{port}"
+            with Client(address, security=security, set_as_default=False) as client:
+                client.wait_for_workers(2, timeout=60)
+                assert relative(mihs.solve(*system[:2], scheduler=client).x, system[2]) < 1e-8
+                assert all(worker.startswith("tls://") for worker in client.nthreads())
+            solve = [
+                sys.executable,
+                "-m",
+                "mihs_dask.cli",
+                "solve",
+                *system[:2],
+                "--scheduler",
+                address,
+            ]
+            configured = os.environ | {"DASK_CONFIG": str(tmp_path / "dask.yaml")}
+            assert "CONVERGED" in subprocess.check_output(solve, env=configured, text=True)
+            children = psutil.Process(script.pid).children(recursive=True)
+            listening = [
+                c for child in children for c in child.net_connections() if c.status == "LISTEN"
+            ]
+            assert {connection.laddr.ip for connection in listening} == {"127.0.0.1"}
+            with pytest.raises(OSError):
+                Client(f"tcp://127.0.0.1:{port}", timeout=1, set_as_default=False)
+        finally:
+            script.terminate()
+    assert not psutil.wait_procs(children, timeout=20)[1]
+
+
+def test_the_other_deployments_publish_nothing(monkeypatch):
+    compose = yaml.safe_load((ROOT / "deploy/compose.yaml").read_text())
+    assert not any("ports" in service for service in compose["services"].values())
+    manifest = yaml.safe_load((ROOT / "deploy/daskcluster.yaml").read_text())
+    assert manifest["spec"]["scheduler"]["service"]["type"] == "ClusterIP"
+    monkeypatch.syspath_prepend(ROOT / "deploy")
+    import slurm
+    from dask_jobqueue.slurm import SLURMJob
+
+    script = SLURMJob("tls://127.0.0.1:1", "name", **slurm.job_options("batch")).job_script()
+    assert "--nthreads 4" in script and "--dashboard-address 127.0.0.1:0" in script
