@@ -1,4 +1,4 @@
-"""The solvers that `compare.py` runs. Each takes a store and lam, and returns x and its passes."""
+"""The solvers that `run.py` runs. Each takes a store and lam, and returns x and its passes."""
 
 import contextlib
 import time
@@ -14,7 +14,6 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from threadpoolctl import threadpool_limits
 
 import mihs_dask as mihs
-from mihs_dask.passes.loopback import local_client
 
 THREADS = 2
 ITERATION_SECONDS = 8  # the iterative peers get about this long
@@ -26,11 +25,6 @@ def over_chunks(store, work):
     rows = [slice(i, i + A.chunks[0]) for i in range(0, A.shape[0], A.chunks[0])]
     with threadpool_limits(1), ThreadPoolExecutor(THREADS) as pool:
         return list(pool.map(lambda t: work((r, A[r]) for r in rows[t::THREADS]), range(THREADS)))
-
-
-def bare_read(store, lam):
-    over_chunks(store, lambda chunks: sum(len(a) for _, a in chunks))
-    return None, 1
 
 
 def tuned_gram(store, lam):
@@ -95,28 +89,20 @@ def ridge_cv(store, lam):
     return model.fit(zarr.load(f"{store}/A"), zarr.load(f"{store}/b")).coef_, 1
 
 
-def ours(store, lam, source="path", b="b", **options):
-    arrays = lazy(store) if source == "dask" else (f"{store}/A", f"{store}/{b}")
-    fit = mihs.solve(*arrays, lam, progress=False, **options)
+def ours(store, lam, b="b", **options):
+    fit = mihs.solve(f"{store}/A", f"{store}/{b}", lam, progress=False, **options)
     return fit, fit.passes
 
 
-def forced(store, lam, method, limit):
-    """No answer if the method refuses the problem, or has not solved it after `limit` seconds."""
+def cluster(workers):
+    # Imported here, since --against runs this file with a checkout that may have another layout.
+    from mihs_dask.runtime.loopback import local_client
 
-    def watch(iteration):
-        if iteration.seconds > limit:
-            raise TimeoutError
-
-    with contextlib.suppress(TimeoutError, mihs.InputError, mihs.MemoryBudgetError):
-        fit, passes = ours(store, lam, method=method, callback=watch)
-        if fit.converged:
-            return fit, passes
-    return None, None
+    return local_client(workers, default=True)
 
 
 def run(function, store, lam, workers=0, **options):
-    with local_client(workers, default=True) if workers else contextlib.nullcontext():
+    with cluster(workers) if workers else contextlib.nullcontext():
         warm_up()
         for file in Path(store).rglob("*"):  # into the page cache, which drops what lies idle
             if file.is_file():

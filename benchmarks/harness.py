@@ -2,9 +2,11 @@
 
 import multiprocessing
 import re
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
@@ -17,8 +19,12 @@ def relative(found, expected):
     return float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
 
 
-def own_process():
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+def own_process(checkout=None):
+    """With a checkout, the process imports the package from there."""
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    with patch.object(sys, "path", [str(checkout)] * bool(checkout) + sys.path):
+        pool.submit(int).result()  # it starts now, and takes this process's path
+    return pool
 
 
 def isolated(function, *arguments, **options):

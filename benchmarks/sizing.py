@@ -19,7 +19,7 @@ from harness import (
 
 import mihs_dask as mihs
 from mihs_dask import problems
-from mihs_dask.passes.loopback import local_client
+from mihs_dask.runtime.loopback import local_client
 
 D, M = 500, 8000
 
@@ -27,7 +27,6 @@ D, M = 500, 8000
 def trial(store, workers):
     arrays, options = (store / "A", store / "b"), {"method": mihs.MIHS(sketch_size=M), "tol": 1e-2}
     with local_client(workers, default=True) as client:
-        client.direct_to_workers = True  # as between machines, where no memory is shared
         client.run(warm_up, "synchronous")
         warm_up("synchronous")
         before, marks = client.run(reset_peak), [received_bytes("lo")]
