@@ -6,10 +6,9 @@ The names in ``__all__``, and the modules ``estimators`` and ``problems``, are t
 import importlib
 
 from mihs_dask._version import __version__
-from mihs_dask.api import explain, solve, statistical_dimension
+from mihs_dask.api import delayed_solve, explain, solve, statistical_dimension
 from mihs_dask.errors import ClusterError, ConvergenceWarning, InputError, MemoryBudgetError
 from mihs_dask.hessian.aab import aab_solve
-from mihs_dask.lazy import delayed_solve
 from mihs_dask.planning.plan import Plan
 from mihs_dask.regularization.rules import GCV, UPRE, Discrepancy
 from mihs_dask.results.fit import Fit, load

@@ -2,11 +2,18 @@
 
 import inspect
 import os
+import uuid
 from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
+from distributed import worker_client
 
 from mihs_dask import engine
 from mihs_dask.errors import InputError, MemoryBudgetError
@@ -14,8 +21,10 @@ from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
 from mihs_dask.planning.planner import Planner
 from mihs_dask.results.fit import Fit
+from mihs_dask.results.predict import Labels, predict
 from mihs_dask.results.record import Iteration
 from mihs_dask.runtime.dataset import Dataset
+from mihs_dask.runtime.tasks import worker_address
 from mihs_dask.solvers.base import Method
 from mihs_dask.sources import frames
 from mihs_dask.sources.door import open_source
@@ -23,7 +32,7 @@ from mihs_dask.sources.source import Source
 from mihs_dask.sources.system import open_system
 
 
-def prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, Source], Options]:
+def _prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, Source], Options]:
     """Open and check the arguments of `solve`. Any other keyword is a TypeError."""
     inspect.signature(solve).bind(A, b, lam, **options)
     sources = open_system(A, b, options.pop("weights", None), options.pop("storage_options", None))
@@ -118,7 +127,7 @@ def solve(
     >>> solve(A, A @ np.array([1.0, 2.0, 3.0])).x.round(8)
     array([1., 2., 3.])
     """
-    return engine.run(*prepare(**locals()))
+    return engine.run(*_prepare(**locals()))
 
 
 def explain(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> Plan:
@@ -131,7 +140,7 @@ def explain(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> Plan:
     >>> plan.method, plan.passes
     ('direct', 1)
     """
-    sources, checked = prepare(A, b, lam, **options)
+    sources, checked = _prepare(A, b, lam, **options)
     return Planner(Dataset(sources, checked.scheduler), checked).first().plan
 
 
@@ -164,3 +173,46 @@ def statistical_dimension(A: Any, lam: float, **options: Any) -> float:
 
 def _zeros_like(frame: Any) -> Any:
     return frame.index.to_frame().iloc[:, 0].isna() * 0.0
+
+
+class DelayedFit(Delayed):
+    """A Delayed of a `Fit`, whose ``predict`` gives a collection and not one large task."""
+
+    __slots__ = ("_labels",)
+    _labels: Labels
+
+    def predict(self, A: Any, *, storage_options: dict[str, Any] | None = None) -> Any:
+        """As `Fit.predict`, and always lazy."""
+        model = dask.delayed(attrgetter("x", "intercept"), "coefficients", pure=False)(self)
+        return predict(A, model, self._labels, storage_options)
+
+
+def delayed_solve(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> DelayedFit:
+    """`solve` as a Delayed, so that reading, fitting, predicting and writing are one computation.
+
+    The arguments are checked at once, and no data is read. The passes run on the scheduler that
+    computes the result, so there is no ``scheduler`` argument.
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> A = da.arange(6.0, chunks=2)[:, None]
+    >>> fit = delayed_solve(A, 2 * A[:, 0] + 1, intercept=True)
+    >>> fit.predict(A).compute().round(8)
+    array([ 1.,  3.,  5.,  7.,  9., 11.])
+    """
+    if options.get("scheduler") is not None:
+        raise InputError("delayed_solve takes no scheduler; pass it to compute instead.")
+    options.setdefault("progress", False)
+    sources, checked = _prepare(A, b, lam, **options)
+
+    # A closure, since Dask would compute the arrays whole if they were arguments of the task.
+    def run() -> Fit:
+        # `worker_client` gives this task's thread back to the worker while the passes run.
+        with worker_client() if worker_address() else nullcontext("threads") as scheduler:
+            return engine.run(sources, replace(checked, scheduler=scheduler))
+
+    node = dask.delayed(run, pure=False)(dask_key_name=f"mihs-solve-{uuid.uuid4().hex}")
+    fit = DelayedFit(node.key, node.dask)
+    fit._labels = Labels.of(sources["A"], sources["b"])
+    return fit

@@ -9,11 +9,11 @@ from typing import Any
 import click
 
 from mihs_dask._version import __version__
-from mihs_dask.cli.demo import demo
-from mihs_dask.cli.files import convert, predict
-from mihs_dask.cli.solving import explain, solve
+from mihs_dask.cli.commands import convert, demo, explain, predict, solve
 from mihs_dask.errors import ClusterError, InputError, MemoryBudgetError
 from mihs_dask.sources.stores import redact
+
+_BAD_INPUT = (InputError, MemoryBudgetError, ImportError, OSError, EOFError)
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -32,14 +32,7 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
         except BrokenPipeError:
             raise
-        except (
-            InputError,
-            MemoryBudgetError,
-            ClusterError,
-            ImportError,
-            OSError,
-            EOFError,
-        ) as error:
+        except (ClusterError, *_BAD_INPUT) as error:
             click.echo(f"error: {redact(error)}", err=True)
             sys.exit(3 if isinstance(error, ClusterError) else 2)
         except KeyboardInterrupt:

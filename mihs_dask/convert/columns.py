@@ -5,11 +5,6 @@ from collections.abc import Sequence
 
 from mihs_dask.errors import InputError
 from mihs_dask.sources.labels import listed
-from mihs_dask.sources.source import Source
-
-
-def names_or_positions(source: Source) -> list[str]:
-    return list(source.names or map(str, range(source.width)))
 
 
 def select(

@@ -10,12 +10,14 @@ import itertools
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
 from mihs_dask.errors import InputError
 
+Row = tuple[int, list[str]]  # the number of its last line, and its cells
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>")
 _SAMPLE_LINES = 2000
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|true|false", re.IGNORECASE)
@@ -38,6 +40,7 @@ class CsvOptions:
 
 @dataclass(frozen=True)
 class Layout:
+    path: Path
     encoding: str
     delimiter: str
     names: list[str]
@@ -70,17 +73,18 @@ def _encoding(path: Path, given: str | None) -> str:
     return given or "utf-8"
 
 
-def _rows(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
-    """The rows that are not blank, each with the number of its last line."""
-    reader = csv.reader(lines, delimiter=delimiter)
+def numbered_rows(lines: Iterable[str], delimiter: str, skip: int = 0) -> Iterator[Row]:
+    """The rows after the first ``skip`` lines that are not blank, with their cells stripped."""
+    reader = csv.reader(itertools.islice(lines, skip, None), delimiter=delimiter)
     try:
-        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        for row in reader:
+            if any(cells := [cell.strip() for cell in row]):
+                yield skip + reader.line_num, cells
     except csv.Error as error:
-        raise InputError(f"Line {reader.line_num} is not CSV: {error}.") from None
-    return [(line, row) for line, row in rows if any(row)]
+        raise InputError(f"Line {skip + reader.line_num} is not CSV: {error}.") from None
 
 
-def _width(rows: list[tuple[int, list[str]]]) -> tuple[int, int]:
+def _width(rows: list[Row]) -> tuple[int, int]:
     """The commonest number of cells (the later one in a tie), and how many rows have it."""
     return Counter(len(row) for _, row in reversed(rows)).most_common(1)[0] if rows else (0, 0)
 
@@ -90,7 +94,7 @@ def _delimiter(lines: list[str]) -> str:
     if stated:
         return stated[1]
     for delimiter in ";\t|":  # before the comma, which may be a decimal mark
-        rows = _rows(lines, delimiter)
+        rows = list(numbered_rows(lines, delimiter))
         width, count = _width(rows)
         numeric = any(_NUMBER.fullmatch(cell) for _, row in rows for cell in row)
         if width > 1 and count >= len(rows) / 2 and numeric:
@@ -98,7 +102,7 @@ def _delimiter(lines: list[str]) -> str:
     return ","
 
 
-def _header(rows: list[tuple[int, list[str]]], width: int) -> tuple[int, list[str]]:
+def _header(rows: list[Row], width: int) -> Row:
     """The one row of names above the first row of numbers. Titles do not fill a row."""
     candidates = []
     for line, row in rows:
@@ -111,11 +115,9 @@ def _header(rows: list[tuple[int, list[str]]], width: int) -> tuple[int, list[st
     candidates = [(line, row) for line, row in candidates if sum(map(bool, row)) == fullest]
     if len(candidates) == 1 and fullest >= width / 2:
         return candidates[0]
-    found = (
-        f"Lines {candidates[0][0]} and {candidates[1][0]} both look like"
-        if candidates[1:]
-        else "No line looks like"
-    )
+    found = "No line looks like"
+    if len(candidates) > 1:
+        found = f"Lines {candidates[0][0]} and {candidates[1][0]} both look like"
     raise InputError(
         f"{found} a header of {width} names above rows of numbers. Give its line with --header, or "
         f"--header 0 if there is none; if the columns are not split right, give --delimiter."
@@ -132,7 +134,7 @@ def sniff(path: Path, options: CsvOptions) -> Layout:
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
         raise InputError(f"--delimiter is {delimiter!r}; give one character, or 'tab'.")
-    rows = _rows(lines, delimiter)
+    rows = list(numbered_rows(lines, delimiter))
     width = _width(rows)[0]
     if options.header == 0:
         skip, names = 0, [str(j) for j in range(width)]
@@ -149,7 +151,7 @@ def sniff(path: Path, options: CsvOptions) -> Layout:
         )
     names = [unicodedata.normalize("NFC", name.strip("\ufeff")) for name in names]
     sample = [row for line, row in rows if line > skip and len(row) == len(names)]
-    return Layout(encoding, delimiter, names, skip, sample)
+    return Layout(path, encoding, delimiter, names, skip, sample)
 
 
 def decimal_mark(cells: list[str], delimiter: str) -> str:

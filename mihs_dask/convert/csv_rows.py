@@ -1,6 +1,5 @@
 """The numbers in a CSV file, through Arrow's streaming reader."""
 
-import csv
 import io
 import itertools
 import re
@@ -10,15 +9,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from mihs_dask.convert import csv_layout
 from mihs_dask.convert.columns import select
-from mihs_dask.convert.csv_layout import (
-    MISSING,
-    CsvOptions,
-    Layout,
-    decimal_mark,
-    open_file,
-    sniff,
-)
+from mihs_dask.convert.csv_layout import CsvOptions, Layout
 from mihs_dask.convert.store import Stream
 from mihs_dask.errors import InputError, require
 from mihs_dask.protocol import Array
@@ -44,7 +37,7 @@ def csv_stream(
     path: Path, targets: Sequence[str], columns: Sequence[str], options: CsvOptions
 ) -> Stream:
     require("pyarrow", "frames", "Reading CSV")
-    layout = sniff(path, options)
+    layout = csv_layout.sniff(path, options)
     # A separator at the end of each line makes a column without a name or values.
     used = [
         name for j, name in enumerate(layout.names) if name or any(row[j] for row in layout.sample)
@@ -57,14 +50,12 @@ def csv_stream(
     features, targets = select(used, targets, columns)
     places = [layout.names.index(name) for name in (*features, *targets)]
     cells = [row[j] for row in layout.sample for j in places]
-    decimal = options.decimal or decimal_mark(cells, layout.delimiter)
-    batches = _batches(path, layout, places, decimal, grouped=options.decimal is not None)
+    decimal = options.decimal or csv_layout.decimal_mark(cells, layout.delimiter)
+    batches = _batches(layout, places, decimal, grouped=options.decimal is not None)
     return Stream(batches, features, targets, named=options.header != 0)
 
 
-def _batches(
-    path: Path, layout: Layout, places: list[int], decimal: str, grouped: bool
-) -> Iterator[Array]:
+def _batches(layout: Layout, places: list[int], decimal: str, grouped: bool) -> Iterator[Array]:
     import pyarrow as pa
     import pyarrow.compute as pc
     import pyarrow.csv
@@ -74,8 +65,8 @@ def _batches(
 
     keys, done, last = [str(j) for j in range(len(layout.names))], 0, ""
     if not layout.sample:
-        raise InputError(_ragged(path, layout) or f"{path} has no rows of data.")
-    with open_file(path, layout.encoding) as text:
+        raise InputError(_ragged(layout) or f"{layout.path} has no rows of data.")
+    with csv_layout.open_file(layout.path, layout.encoding) as text:
         for _ in range(layout.skip):
             text.readline()
         try:
@@ -96,13 +87,13 @@ def _batches(
                     column = cells[j].filter(filled)
                     numbers, bad = _numbers(column, decimal, grouped)
                     if bad is not None:
-                        raise _not_a_number(path, layout, done + bad, j, column[bad].as_py())
+                        raise _not_a_number(layout, done + bad, j, column[bad].as_py())
                     values.append(numbers)
                 if filled.any():
                     done, last = done + int(filled.sum()), cells[0].filter(filled)[-1].as_py()
                     yield np.column_stack(values)
         except pa.ArrowInvalid as error:
-            raise InputError(_ragged(path, layout) or f"{path} is not CSV: {error}") from None
+            raise InputError(_ragged(layout) or f"{layout.path} is not CSV: {error}") from None
     if _TOTAL.fullmatch(last) and not any(row[0] == last for row in layout.sample[: done - 1]):
         raise InputError(f"The last row begins with {last!r}, so it is no data. Remove it.")
 
@@ -126,26 +117,20 @@ def _numbers(column: Any, decimal: str, grouped: bool) -> tuple[Any, int | None]
         text = pc.if_else(regular, pc.replace_substring_regex(text, gap, ""), text)
     if decimal == ",":
         text = pc.replace_substring(pc.replace_substring(text, ".", "?"), ",", ".")
-    for words, value in ((MISSING, "nan"), (("true",), "1"), (("false",), "0")):
+    for words, value in ((csv_layout.MISSING, "nan"), (("true",), "1"), (("false",), "0")):
         text = pc.if_else(pc.is_in(text, pa.array(words)), value, text)
     good = pc.match_substring_regex(text, _PLAIN).to_numpy(zero_copy_only=False)
     return (text.cast(pa.float64()).to_numpy(), None) if good.all() else (None, int(good.argmin()))
 
 
-def _data_rows(path: Path, layout: Layout) -> Iterator[tuple[int, list[str]]]:
+def _data_rows(layout: Layout) -> Iterator[csv_layout.Row]:
     """A slow second reading, with line numbers for a message."""
-    with open_file(path, layout.encoding) as text:
-        reader = csv.reader(itertools.islice(text, layout.skip, None), delimiter=layout.delimiter)
-        try:
-            for row in reader:
-                if any(cell.strip() for cell in row):
-                    yield layout.skip + reader.line_num, row
-        except csv.Error as error:
-            raise InputError(f"Line {layout.skip + reader.line_num} is not CSV: {error}.") from None
+    with csv_layout.open_file(layout.path, layout.encoding) as text:
+        yield from csv_layout.numbered_rows(text, layout.delimiter, layout.skip)
 
 
-def _ragged(path: Path, layout: Layout) -> str | None:
-    for line, row in _data_rows(path, layout):
+def _ragged(layout: Layout) -> str | None:
+    for line, row in _data_rows(layout):
         if len(row) != len(layout.names):
             return (
                 f"Line {line} has {len(row)} cell(s) where the header has {len(layout.names)}: "
@@ -154,8 +139,8 @@ def _ragged(path: Path, layout: Layout) -> str | None:
     return None
 
 
-def _not_a_number(path: Path, layout: Layout, row: int, column: int, value: str) -> InputError:
-    line = next(itertools.islice(_data_rows(path, layout), row, None), ("?",))[0]
+def _not_a_number(layout: Layout, row: int, column: int, value: str) -> InputError:
+    line = next(itertools.islice(_data_rows(layout), row, None), ("?",))[0]
     return InputError(
         f"Line {line}, column {layout.names[column]!r}: {value[:40]!r} is not a number. Correct "
         f"it, or leave the column out with --columns. For decimal commas or thousands separators, "

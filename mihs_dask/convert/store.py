@@ -69,11 +69,3 @@ def write(stream: Stream, path: Path, compress: bool) -> tuple[int, int]:
     if not arrays:
         raise InputError("The input has no rows of data.")
     return tuple(arrays["A"].shape)
-
-
-def check_version(group: Any, shown: str) -> None:
-    if group.attrs.get("format") == FORMAT and group.attrs.get("version") != VERSION:
-        raise InputError(
-            f"{shown} is a converted store of format version {group.attrs.get('version')}, and "
-            f"this release reads up to version {VERSION}. Upgrade mihs_dask."
-        )

@@ -1,21 +1,25 @@
 """scikit-learn estimators that also take Dask collections and Zarr arrays."""
 
+import contextlib
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import dask
 import numpy as np
+import scipy.sparse as sp
 
 from mihs_dask import engine
 from mihs_dask.errors import InputError, require
+from mihs_dask.estimators import batches
 from mihs_dask.inference.score import Residuals
 from mihs_dask.planning.options import Options
 from mihs_dask.regularization.rules import GCV
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.predict import Labels, predict
 from mihs_dask.runtime.dataset import Dataset
-from mihs_dask.sources.door import take_columns
+from mihs_dask.sources.door import UnknownContainer, open_source, take_columns
+from mihs_dask.sources.frames import is_pandas
 from mihs_dask.sources.labels import listed, match_columns
 from mihs_dask.sources.source import Source
 from mihs_dask.sources.system import open_system, rows_first
@@ -23,15 +27,38 @@ from mihs_dask.sources.system import open_system, rows_first
 require("sklearn", "sklearn", "mihs_dask.estimators")
 
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
-from sklearn.utils import check_random_state  # noqa: E402
+from sklearn.utils import check_array, check_random_state  # noqa: E402
 from sklearn.utils.validation import check_is_fitted  # noqa: E402
-
-from mihs_dask.estimators import batches  # noqa: E402
-from mihs_dask.estimators.inputs import open_input  # noqa: E402
 
 __all__ = ["LinearRegression", "Ridge", "RidgeGCV"]
 
 _CHEAP_QR = 1e9  # operations up to which `fit` keeps what `partial_fit` needs to go on
+
+
+def _open_input(name: str, value: Any) -> Source:
+    """`open_source`, with the conversions and messages that scikit-learn's users expect."""
+    if _is_plain(value):
+        options = {"ensure_2d": name == "A", "input_name": {"A": "X", "b": "y"}.get(name, name)}
+        value = check_array(value, "csr", dtype=[np.float64, np.float32], **options)
+    dtypes = np.ravel(value.dtypes) if is_pandas(value) else [getattr(value, "dtype", None)]
+    kinds = {getattr(dtype, "kind", "") for dtype in dtypes}
+    if "O" in kinds and not kinds & set("mM") and not dask.is_dask_collection(value):
+        with contextlib.suppress(TypeError, ValueError):  # numbers kept as objects or categories
+            value = value.astype(float)
+    try:
+        return open_source(name, value)
+    except UnknownContainer:
+        if not hasattr(value, "__array__"):
+            raise
+        return _open_input(name, np.asanyarray(value))
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether ``value`` has no masks and no labels to lose."""
+    if isinstance(value, list | tuple):
+        return not any(np.ma.isMaskedArray(row) or is_pandas(row) for row in value)
+    is_array = isinstance(value, np.ndarray | sp.sparray | sp.spmatrix)
+    return is_array and not np.ma.isMaskedArray(value)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -56,7 +83,7 @@ class _LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _features(self, X: Any) -> Source:
         """The fitted columns of new data."""
         labels = self.fit_._labels
-        A = open_input("A", labels.rows_first(X))
+        A = _open_input("A", labels.rows_first(X))
         if not (A.names and labels.feature_names) and A.shape[1:] not in ((), (labels.features,)):
             raise InputError(
                 f"X has {A.width} features, but {type(self).__name__} is expecting "
@@ -70,18 +97,17 @@ class _LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
         X, y, weights = rows_first(X, y, weights)
-        A, b = self._features(X) if fitted else open_input("A", X), open_input("b", y)
+        A, b = self._features(X) if fitted else _open_input("A", X), _open_input("b", y)
         if fitted and b.width == len(self.fit_._labels.target_names or ()) > 1:
             b = take_columns(b, match_columns("y", b.names, self.fit_._labels.target_names))
         if np.isscalar(weights) and b.shape[0] is not None:
             weights = np.full(b.shape[0], weights)
-        weights = None if weights is None else open_input("weights", weights)
+        weights = None if weights is None else _open_input("weights", weights)
         return open_system(A, b, weights, None, lenient=True)
 
     def _options(self, sources: dict[str, Source]) -> Options:
-        seed = (
-            0 if self.random_state is None else check_random_state(self.random_state).randint(2**31)
-        )
+        state = self.random_state
+        seed = 0 if state is None else check_random_state(state).randint(2**31)
         options = Options(
             self._lam(), intercept=self.fit_intercept, method=self.solver, tol=self.tol,
             max_iter=self.max_iter, seed=seed, memory=self.memory, scheduler=self.scheduler,
@@ -115,7 +141,7 @@ class _LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 "Use partial_fit for the first batch too."
             )
         else:
-            labels = self._same_columns(open_input("A", self.fit_._labels.rows_first(X)), labels)
+            labels = self._same_columns(_open_input("A", self.fit_._labels.rows_first(X)), labels)
         options = self._options(sources)
         with Dataset(sources, self.scheduler) as dataset:
             state = batches.add_batch(self._state, dataset, options)
@@ -146,9 +172,7 @@ class _LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """A NumPy array for data in memory; a lazy collection for lazy or stored data."""
         check_is_fitted(self, "fit_")
         model, A = (self.coef_.T, self.intercept_), self._features(X)
-        if dask.is_dask_collection(X):
-            return predict(X, model, self.fit_._labels, None)
-        values = predict(A, model, self.fit_._labels, None)
+        values = predict(X if dask.is_dask_collection(X) else A, model, self.fit_._labels, None)
         if isinstance(values, np.ndarray) and not np.isfinite(values).all():
             row = np.argwhere(~np.isfinite(values))[0, 0]
             raise InputError(f"X has a NaN, an infinity or a masked value in row {row}.")

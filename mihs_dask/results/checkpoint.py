@@ -31,9 +31,9 @@ _FILES = ("summary.npz", "state.npz")
 def _described(value: Any) -> Any:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         # Defaults are left out, so that an option added later does not change the description.
-        fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
-        changed = {f.name for f in dataclasses.fields(value) if fields[f.name] != f.default}
-        return [type(value).__name__, {name: _described(fields[name]) for name in changed}]
+        given = ((f.name, getattr(value, f.name), f.default) for f in dataclasses.fields(value))
+        changed = {name: _described(v) for name, v, default in given if v != default}
+        return [type(value).__name__, changed]
     return np.asarray(value).tolist()
 
 

@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from mihs_dask.results import plots, saved, tables
+from mihs_dask.results import display, saved
 from mihs_dask.results.predict import predict
 from mihs_dask.results.record import FitRecord
 
@@ -56,17 +56,17 @@ class Fit(FitRecord):
 
     def summary(self) -> str:
         """The coefficients as a table, with their standard errors after ``stats=True``."""
-        return tables.summary(self)
+        return display.summary(self)
 
     def plot(self) -> Any:
         """A Matplotlib figure of the convergence and, if a rule chose ``lam``, of its score."""
-        return plots.figure(self)
+        return display.figure(self)
 
     def __repr__(self) -> str:
-        return str(tables.overview(self))
+        return str(display.overview(self))
 
     def _repr_html_(self) -> str:
-        return tables.overview(self)._repr_html_()
+        return display.overview(self)._repr_html_()
 
 
 def load(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None) -> Fit:

@@ -3,6 +3,7 @@
 import itertools
 import uuid
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask
@@ -45,7 +46,7 @@ class Labels:
         return A.T if turned else A
 
     def features_of(self, source: Source) -> Source:
-        """The fit's columns of ``operand``, by name where both have names."""
+        """The fit's columns of ``source``, by name where both have names."""
         source = take_columns(source, match_columns("A", source.names, self.feature_names))
         turned = source.dims is not None and source.dims[0] == self.feature_dim
         if source.shape[1:] != (self.features,) or turned:
@@ -83,12 +84,8 @@ def _apply_row(row: list[Any], model: Any) -> Array:
     return _apply(assemble([row]), model)
 
 
-@dataclass(frozen=True, repr=False)
-class _StoredRows:
-    reader: Reader
-
-    def apply(self, low: int, high: int, model: Any) -> Array:
-        return _apply(self.reader.read_alone(low, high), model)
+def _apply_stored(reader: Reader, low: int, high: int, model: Any) -> Array:
+    return _apply(reader.read_alone(low, high), model)
 
 
 def _predict_array(source: Source, model: Any, meta: Array) -> Any:
@@ -102,11 +99,10 @@ def _predict_array(source: Source, model: Any, meta: Array) -> Any:
         )  # fmt: skip
     if not source.shape[0]:
         return meta
-    rows = _StoredRows(data)
     spans = list(itertools.pairwise(reader_bounds(source, 0, _BLOCK_BYTES).tolist()))
     if not is_lazy and not data.is_store:
-        return np.concatenate([rows.apply(low, high, model) for low, high in spans])
-    apply = dask.delayed(rows.apply, name=name, pure=False)
+        return np.concatenate([_apply_stored(data, low, high, model) for low, high in spans])
+    apply = dask.delayed(partial(_apply_stored, data), name=name, pure=False)
     parts = [
         da.from_delayed(apply(low, high, lazy_model), (high - low, *tail), meta=meta)
         for low, high in spans
@@ -123,9 +119,8 @@ def _labelled(values: Array, index: Any, labels: Labels) -> Any:
 
 
 def _apply_frame(frame: Any, model: Any, labels: Labels, columns: tuple[str, ...]) -> Any:
-    return _labelled(
-        _apply(Dense(partition_values(frame, "A", columns)), model), frame.index, labels
-    )
+    block = Dense(partition_values(frame, "A", columns))
+    return _labelled(_apply(block, model), frame.index, labels)
 
 
 def _predict_frame(frame: Any, model: Any, labels: Labels, dtype: Any) -> Any:

@@ -11,7 +11,7 @@ from mihs_dask.planning.plan import Plan
 from mihs_dask.results import schema
 from mihs_dask.results.predict import Labels
 from mihs_dask.results.record import FitRecord, Iteration
-from mihs_dask.results.storage import check_target, new_store
+from mihs_dask.results.storage import check_target, check_version, new_store
 from mihs_dask.solvers.base import Status
 from mihs_dask.sources.readers import ReadLog
 from mihs_dask.sources.stores import open_node, redact
@@ -55,26 +55,20 @@ def read(path: str, storage_options: dict[str, Any] | None) -> dict[str, Any]:
     if not isinstance(group, zarr.Group) or group.attrs.get("format") != FORMAT:
         raise InputError(f"{redact(path)} holds no saved fit. Give a path that fit.save wrote.")
     attributes: dict[str, Any] = dict(group.attrs)
-    if attributes.get("version") != VERSION:
-        raise InputError(
-            f"{redact(path)} is a fit of format version {attributes.get('version')}, and this "
-            f"release reads up to version {VERSION}. Upgrade mihs_dask."
-        )
+    check_version(group, path, "fit", VERSION)
     try:
         arrays = {name: _array(group, name, shape) for name, shape in attributes["shapes"].items()}
         values = dict.fromkeys(schema.FIT_OPTIONAL_ARRAYS) | attributes
         values |= {name: _plain(array) for name, array in arrays.items()}
         columns = [arrays.get(f"history_{name}", []) for name in schema.FIT_HISTORY]
         entries = (map(_plain, entry) for entry in zip(*columns, strict=True))
-        history = [
-            Iteration(**dict(zip(schema.FIT_HISTORY.values(), e, strict=True))) for e in entries
-        ]
+        history = [dict(zip(schema.FIT_HISTORY.values(), e, strict=True)) for e in entries]
         fields = schema.FIT_COUNTS | schema.FIT_ARRAYS | schema.FIT_OPTIONAL_ARRAYS
         return schema.arguments(fields, values) | {
             "status": Status[attributes["status"]],
             "plan": Plan(**schema.arguments(schema.FIT_PLAN, attributes["plan"])),
             "_labels": Labels(**schema.arguments(schema.FIT_LABELS, attributes["labels"])),
-            "history": tuple(history),
+            "history": tuple(Iteration(**entry) for entry in history),
         }
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"The fit at {redact(path)} is damaged: {error}") from None
@@ -89,4 +83,4 @@ def _array(group: Any, name: str, shape: list[int]) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    return value.item() if value is not None and not value.ndim else value
+    return value.item() if not value.ndim else value

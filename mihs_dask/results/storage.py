@@ -1,4 +1,4 @@
-"""Writing a folder so that it appears whole or not at all."""
+"""The Zarr stores that we write: they appear whole or not at all, and carry a version."""
 
 import contextlib
 import os
@@ -6,6 +6,7 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from mihs_dask.errors import InputError
 from mihs_dask.sources.stores import is_url, redact
@@ -26,6 +27,14 @@ def check_target(path: str | os.PathLike[str], overwrite: bool, how: str) -> Pat
                 f"{path} is not a Zarr store, so it is not replaced. Give another path."
             )
     return target
+
+
+def check_version(group: Any, path: str, kind: str, version: int) -> None:
+    if group.attrs.get("version") != version:
+        raise InputError(
+            f"{redact(path)} is a {kind} of format version {group.attrs.get('version')}, and "
+            f"this release reads up to version {version}. Upgrade mihs_dask."
+        )
 
 
 @contextlib.contextmanager

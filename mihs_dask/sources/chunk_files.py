@@ -57,11 +57,8 @@ class ChunkFiles:
                 size = os.fstat(file.fileno()).st_size
                 if self.codec is None and size != expected:
                     raise ValueError(f"it has {size} bytes, not {expected}")
-                data: Any = (
-                    mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-                    if size >= 2**18
-                    else file.read()
-                )
+                mapped, fd = size >= 2**18, file.fileno()
+                data: Any = mmap.mmap(fd, 0, access=mmap.ACCESS_READ) if mapped else file.read()
         except FileNotFoundError:
             return None
         if self.codec is not None:

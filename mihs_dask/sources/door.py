@@ -18,21 +18,11 @@ from mihs_dask.errors import InputError
 from mihs_dask.matrices.base import Matrix
 from mihs_dask.matrices.operator import Operator
 from mihs_dask.matrices.profiles import Profile, SparseProfile
-from mihs_dask.sources import coordinates, files, frames, parquet
-from mihs_dask.sources.datasets import DatasetReader
+from mihs_dask.sources import coordinates, frames, parquet, readers, stores
 from mihs_dask.sources.frames import is_instance
 from mihs_dask.sources.labels import RowLabels
 from mihs_dask.sources.read_only import WatchedSlices
-from mihs_dask.sources.readers import (
-    ArrayReader,
-    ColumnSubset,
-    FrameReader,
-    MatrixReader,
-    as_matrix,
-    assemble,
-)
 from mihs_dask.sources.source import Source
-from mihs_dask.sources.stores import open_array, open_node, redact
 from mihs_dask.sources.zarr_reader import ZarrReader
 
 NAMES_ATTRIBUTE = "mihs_columns"  # column names, on an array that `mihs convert` wrote
@@ -63,14 +53,12 @@ def open_source(name: str, value: Any, storage_options: dict[str, Any] | None = 
         return _from_dask(name, value)
     if isinstance(value, LinearOperator | Matrix) or sp.issparse(value):
         matrix = Operator(value) if isinstance(value, LinearOperator) else _checked(name, value)
-        matrix = as_matrix(matrix)
-        reader: Any = MatrixReader(matrix, matrix.dtype)
+        matrix = readers.as_matrix(matrix)
+        reader = readers.MatrixReader(matrix, matrix.dtype)
         return Source(name, reader, value.shape, matrix.dtype, profile=matrix.profile)
     if is_instance(value, "sparse", "SparseArray"):
         profile = _profile(_checked(name, value), value.density)
-        return Source(
-            name, ArrayReader(value, value.dtype), value.shape, value.dtype, None, profile
-        )
+        return _from_reader(name, readers.ArrayReader(value, value.dtype), profile=profile)
     if isinstance(value, list | tuple) and value and all(map(frames.is_pandas, value)):
         frame = type(value[0].to_frame())(list(value))  # rows, whose entries have names
         return replace(_from_frame(name, frame), row_labels=None)
@@ -78,7 +66,7 @@ def open_source(name: str, value: Any, storage_options: dict[str, Any] | None = 
         value = value.to_numpy()  # rows of a fixed length
     if isinstance(value, (np.ndarray, *_SEQUENCES)):
         array = _checked(name, _as_array(name, value))
-        return Source(name, ArrayReader(array, array.dtype), array.shape, array.dtype)
+        return _from_reader(name, readers.ArrayReader(array, array.dtype))
     if is_instance(value, "xarray", "DataArray", "Variable"):
         return _from_xarray(name, value)
     if (frame := frames.as_frame(name, value)) is not None:
@@ -86,8 +74,7 @@ def open_source(name: str, value: Any, storage_options: dict[str, Any] | None = 
     if hasattr(value, "__dlpack__"):  # a plain tensor: the protocol has no masks and no labels
         return open_source(name, np.from_dlpack(value))
     if all(hasattr(value, needed) for needed in ("shape", "dtype", "__getitem__")):
-        reader = DatasetReader(name, _checked(name, value))
-        return Source(name, reader, reader.shape, reader.dtype)
+        return _from_reader(name, readers.OpenFileReader(name, _checked(name, value)))
     raise UnknownContainer(
         f"{name} is a {type(value).__name__}, which is no array, frame or store that mihs_dask "
         f"knows. Convert it to a NumPy array (a masked one if entries are missing) or a DataFrame."
@@ -99,8 +86,8 @@ def take_columns(source: Source, positions: list[int] | int | None, name: str = 
     if positions is None:
         return source
     name, data, picked = name or source.name, source.data, np.ravel(positions).tolist()
-    if isinstance(data, FrameReader) or frames.is_dask_frame(data):
-        frame = data.data if isinstance(data, FrameReader) else data
+    if isinstance(data, readers.FrameReader) or frames.is_dask_frame(data):
+        frame = data.data if isinstance(data, readers.FrameReader) else data
         return _from_frame(name, frames.take_columns(frame, positions))
     if isinstance(data, da.Array):
         # Blocks are joined here, since Dask would cast them all to the dtype of the first.
@@ -112,7 +99,7 @@ def take_columns(source: Source, positions: list[int] | int | None, name: str = 
         data = data.take(picked)
         source = replace(source, refusal=data.refusal())
     else:
-        data = ColumnSubset(data, picked)
+        data = readers.ColumnSubset(data, picked)
     if not np.ndim(positions):
         return replace(source, name=name, data=data, shape=source.shape[:1], names=None)
     names = source.names and tuple(source.names[j] for j in picked)
@@ -120,7 +107,7 @@ def take_columns(source: Source, positions: list[int] | int | None, name: str = 
 
 
 def _take_block(row: list[Any], positions: list[int]) -> Any:
-    return assemble([row]).columns(np.array(positions))
+    return readers.assemble([row]).columns(np.array(positions))
 
 
 def _checked(name: str, array: Any) -> Any:
@@ -146,23 +133,27 @@ def _as_array(name: str, value: Any) -> Any:
         raise InputError(f"{name} is not an array: {error}") from None
 
 
+def _from_reader(name: str, reader: readers.Reader, **details: Any) -> Source:
+    return Source(name, reader, reader.shape, reader.dtype, **details)
+
+
 def _from_location(name: str, location: str, storage_options: dict[str, Any] | None) -> Source:
-    if files.is_matrix_file(location):
-        return open_source(name, files.load_matrix(location))
+    if stores.is_matrix_file(location):
+        return open_source(name, stores.load_matrix(location))
     if location.lower().removesuffix(".gz").endswith((".csv", ".tsv", ".txt")):
-        raise InputError(f"{name}: turn {redact(location)} into a store with mihs convert first.")
-    node = open_node(name, location, storage_options)
-    if node is not None or not parquet.is_parquet(location):
-        array = (
-            node if isinstance(node, zarr.Array) else open_array(name, location, storage_options)
+        raise InputError(
+            f"{name}: turn {stores.redact(location)} into a store with mihs convert first."
         )
-        return _from_zarr(name, array, location, storage_options)
+    node = stores.open_node(name, location, storage_options)
+    if isinstance(node, zarr.Array):
+        return _from_zarr(name, node, location, storage_options)
+    if node is not None or not parquet.is_parquet(location):
+        raise stores.no_array(name, location, node, storage_options)
     reader = parquet.ParquetReader(location, storage_options)
     labels = RowLabels(reader.read_index, location) if reader.has_index else None
-    return Source(
-        name, reader, reader.shape, reader.dtype, reader.names,
-        row_labels=labels, refusal=reader.refusal(),
-    )  # fmt: skip
+    return _from_reader(
+        name, reader, names=reader.names, row_labels=labels, refusal=reader.refusal()
+    )
 
 
 def _from_zarr(name: str, array: Any, location: str | None, storage_options: Any) -> Source:
@@ -172,7 +163,7 @@ def _from_zarr(name: str, array: Any, location: str | None, storage_options: Any
     if stored and array.shape[1:] == (len(stored),):
         names = tuple(map(str, stored))
     dims = coordinates.dimension_names(array)
-    return Source(name, reader, reader.shape, reader.dtype, names, row_labels=labels, dims=dims)
+    return _from_reader(name, reader, names=names, row_labels=labels, dims=dims)
 
 
 def _profile(block: Any, density: float) -> Profile:
@@ -185,7 +176,7 @@ def _from_frame(name: str, frame: Any) -> Source:
     if frames.is_dask_frame(frame):
         shape = (None,) if names is None else (None, len(names))
         return Source(name, frame, shape, dtype, names, refusal=refusal)
-    reader = FrameReader(frame, dtype)
+    reader = readers.FrameReader(frame, dtype)
     labels = RowLabels(frame.index) if frames.is_pandas(frame) else None
     return Source(name, reader, reader.shape, dtype, names, row_labels=labels, refusal=refusal)
 
@@ -231,10 +222,8 @@ def _stored(array: da.Array) -> Any:
     stored = _originals(array).get(f"original-{array.name}")
     if not array.name.startswith("from-zarr-") or not isinstance(stored, zarr.Array):
         return None
-    untouched = len(array.dask.layers) == 2
-    return (
-        stored if untouched and (stored.shape, stored.dtype) == (array.shape, array.dtype) else None
-    )
+    alike = (stored.shape, stored.dtype) == (array.shape, array.dtype)
+    return stored if alike and len(array.dask.layers) == 2 else None
 
 
 def _watched(name: str, array: da.Array) -> da.Array:

@@ -37,9 +37,8 @@ def as_frame(name: str, value: Any) -> Any:
         return value.to_series()
     if is_pandas(value) or is_dask_frame(value):
         return value
-    if is_instance(value, "pandas", "Index") or is_instance(
-        value, "pandas.api.extensions", "ExtensionArray"
-    ):
+    extension = is_instance(value, "pandas.api.extensions", "ExtensionArray")
+    if extension or is_instance(value, "pandas", "Index"):
         return nw.from_native(sys.modules["pandas"].Series(value), series_only=True)
     if is_instance(value, "pyarrow", "Array"):
         value = sys.modules["pyarrow"].chunked_array([value])
@@ -63,12 +62,6 @@ def column_names(frame: Any) -> tuple[str, ...] | None:
     return tuple(map(str, frame.columns)) if axes == 2 else None
 
 
-def _dtypes(frame: Any) -> list[tuple[Any, Any]]:
-    if column_names(frame) is None:
-        return [(frame.name, frame.dtype)]
-    return list((frame.schema if isinstance(frame, nw.DataFrame) else frame.dtypes).items())
-
-
 def _is_number(dtype: Any) -> bool:
     if isinstance(dtype, nw.dtypes.DType):
         return dtype.is_numeric() or dtype == nw.Boolean
@@ -88,7 +81,10 @@ def text_refusal(columns: Sequence[tuple[Any, Any]]) -> str | None:
 
 def describe(frame: Any) -> tuple[Any, str | None]:
     """The dtype of the frame's values, and the refusal of any columns that are not numbers."""
-    dtypes = _dtypes(frame)
+    if column_names(frame) is None:
+        dtypes = [(frame.name, frame.dtype)]
+    else:
+        dtypes = list((frame.schema if isinstance(frame, nw.DataFrame) else frame.dtypes).items())
     is_complex = any(getattr(dtype, "kind", "") == "c" for _, dtype in dtypes)
     refusal = text_refusal([(label, dtype) for label, dtype in dtypes if not _is_number(dtype)])
     return np.dtype(complex if is_complex else float), refusal

@@ -1,5 +1,6 @@
 """Matching columns by name, and comparing the labels of rows."""
 
+import itertools
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -51,13 +52,9 @@ def check_labels(labels: dict[str, RowLabels], lenient: bool = False) -> None:
     ``lenient`` follows scikit-learn, which pairs rows by position: only the same labels in another
     order are refused, and other differences warn.
     """
-    names = list(labels)
-    for i, name in enumerate(names):
-        for earlier in names[:i]:
-            fault = _difference(labels[earlier], labels[name])
-            if fault is None:
-                continue
-            message = f"{earlier} and {name} do not line up: {fault}."
+    for (first, one), (second, other) in itertools.combinations(labels.items(), 2):
+        if fault := _difference(one, other):
+            message = f"{first} and {second} do not line up: {fault}."
             if not lenient or "order" in fault:
                 raise InputError(f"{message} {BY_POSITION}")
             warnings.warn(f"{message} Their rows are paired by position.", stacklevel=2)

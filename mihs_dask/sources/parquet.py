@@ -80,9 +80,8 @@ class ParquetReader(Reader):
             for part in found.get_fragments():
                 constants = datasets.get_partition_keys(part.partition_expression)
                 types = {field.name: field.type for field in part.physical_schema}
-                types |= {
-                    key: found.schema.field(key).type for key in constants if key not in types
-                }
+                for key in constants:
+                    types.setdefault(key, found.schema.field(key).type)
                 index = (part.physical_schema.pandas_metadata or {}).get("index_columns", [])
                 self.has_index |= bool(index)
                 names |= {name: None for name in types if name not in index}

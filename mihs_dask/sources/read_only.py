@@ -137,7 +137,7 @@ def watched(array: Any) -> Any:
 
 
 def check_visible(name: str, array: Any) -> None:
-    """Where the store itself is out of sight, every chunk would read as the fill value."""
+    """Refuse a store that cannot be reached, all of whose chunks would read as the fill value."""
     inner = array.store._store if isinstance(array.store, WatchedStore) else array.store
     store, version = WatchedStore(inner), array.metadata.zarr_format
     with contextlib.suppress(FileNotFoundError, zarr.errors.NodeNotFoundError, zipfile.BadZipFile):

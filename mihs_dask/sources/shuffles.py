@@ -14,7 +14,7 @@ from distributed import futures_of
 
 from mihs_dask.errors import InputError
 
-_PATIENCE_SECONDS = 60
+_TIMEOUT_SECONDS = 60
 _BARRIER = re.compile(r"(^|-)barrier-")
 
 
@@ -61,13 +61,11 @@ def _past_shuffles(collection: Any, graph: Any) -> set[str]:
     A scheduler remembers them. Without one, only the names of the stored results tell of a merge.
     """
     if futures := futures_of(collection):
-        keys, deadline = [future.key for future in futures], time.monotonic() + _PATIENCE_SECONDS
+        keys, deadline = [future.key for future in futures], time.monotonic() + _TIMEOUT_SECONDS
         # A graph that was just submitted may not have reached the scheduler yet.
         while (found := futures[0].client.run_on_scheduler(_ancestry_probe(), keys)) is None:
-            if (
-                any(future.status in ("cancelled", "error") for future in futures)
-                or time.monotonic() > deadline
-            ):
+            failed = any(future.status in ("cancelled", "error") for future in futures)
+            if failed or time.monotonic() > deadline:
                 break
             time.sleep(0.02)
         return set(found or ())

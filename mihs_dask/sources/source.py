@@ -1,4 +1,4 @@
-"""What the door makes of any input: values, column names and row labels."""
+"""An opened input: values, column names and row labels."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +11,7 @@ from mihs_dask.sources.readers import Reader
 
 @dataclass(frozen=True)
 class Source:
-    """An opened input. Missing entries are NaN in the blocks that it yields."""
+    """What `open_source` returns. Missing entries are NaN in the blocks that it yields."""
 
     name: str
     data: Any  # a Reader, a Dask array or a Dask frame
@@ -26,6 +26,10 @@ class Source:
     @property
     def width(self) -> int:
         return int(self.shape[1]) if len(self.shape) == 2 else 1
+
+    @property
+    def names_or_positions(self) -> tuple[str, ...]:
+        return self.names or tuple(map(str, range(self.width)))
 
     @property
     def reader(self) -> Reader | None:

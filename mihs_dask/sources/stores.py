@@ -1,10 +1,12 @@
-"""Opening Zarr arrays by path or URL, without letting credentials into a message."""
+"""Opening arrays by path or URL, without letting credentials into a message."""
 
 import os
 import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import scipy.io
 import zarr
 import zarr.errors
 from zarr.storage import ZipStore
@@ -21,8 +23,10 @@ def is_url(location: str) -> bool:
     return "://" in location
 
 
-def _open(location: str, storage_options: dict[str, Any] | None) -> Any:
-    """The array or group at ``location``, or None."""
+def open_node(name: str, location: str, storage_options: dict[str, Any] | None = None) -> Any:
+    """The Zarr array or group at ``location``, or None."""
+    if location.startswith("s3://"):
+        require("s3fs", "s3", "Reading from S3")
     try:
         if is_url(location):
             return zarr.open(location, mode="r", storage_options=storage_options)
@@ -34,13 +38,6 @@ def _open(location: str, storage_options: dict[str, Any] | None) -> Any:
         return zarr.open(path, mode="r") if path.is_dir() else None
     except (FileNotFoundError, zarr.errors.NodeNotFoundError):
         return None
-
-
-def open_node(name: str, location: str, storage_options: dict[str, Any] | None = None) -> Any:
-    if location.startswith("s3://"):
-        require("s3fs", "s3", "Reading from S3")
-    try:
-        return _open(location, storage_options)
     except ImportError:
         raise
     except Exception as error:  # a store's backend may raise anything
@@ -48,22 +45,29 @@ def open_node(name: str, location: str, storage_options: dict[str, Any] | None =
         raise InputError(f"{name}: cannot open {redact(location)} as Zarr ({cause}).") from None
 
 
-def open_array(
-    name: str, location: str | os.PathLike[str], storage_options: dict[str, Any] | None
-) -> Any:
-    location = os.fspath(location).rstrip("/") or "/"
-    node = open_node(name, location, storage_options)
-    if isinstance(node, zarr.Array):
-        return node
-    found = "is a Zarr group, not an array"
-    shown = redact(location)
+def no_array(name: str, location: str, node: Any, storage_options: Any) -> InputError:
+    """The error for a location whose ``node`` is a group or None. It lists the arrays nearby."""
+    shown, found = redact(location), "is a Zarr group, not an array"
     if node is None:
-        found = "holds no Zarr array"
-        location = os.path.dirname(location)
+        found, location = "holds no Zarr array", os.path.dirname(location)
         if location and not location.endswith(":"):
             node = open_node(name, location, storage_options)
     advice = "Give the path of an array, such as data.zarr/A."
     if isinstance(node, zarr.Group):
         arrays = sorted(k for k, v in node.members(max_depth=None) if isinstance(v, zarr.Array))
         advice = f"The arrays in {redact(location)} are: {', '.join(arrays) or 'none'}."
-    raise InputError(f"{name}: {shown} {found}. {advice}")
+    return InputError(f"{name}: {shown} {found}. {advice}")
+
+
+def is_matrix_file(path: str) -> bool:
+    return path.lower().endswith((".npy", ".mtx", ".mtx.gz", ".mtx.bz2"))
+
+
+def load_matrix(path: str) -> Any:
+    """A ``.npy`` file is mapped. Matrix Market entries come in any order, so all are read."""
+    try:
+        if path.lower().endswith(".npy"):
+            return np.lib.format.open_memmap(path, mode="r")
+        return scipy.io.mmread(path)
+    except (ValueError, OSError, EOFError) as error:
+        raise InputError(f"{path} cannot be read as an array of numbers: {error}") from None

@@ -41,12 +41,10 @@ def open_system(
                 f"must come first in both. Open them with xarray, which lets them be transposed."
             )
         check_rows(first.shape[0], name, source.shape[0])
-    if weights is not None:
-        found = sources["weights"]
-        if found.width != 1 or found.dtype.kind == "c":
-            raise InputError(
-                f"weights has shape {found.shape} and dtype {found.dtype}; "
-                f"give one real number for each row."
-            )
-    check_labels({n: op.row_labels for n, op in sources.items() if op.row_labels}, lenient)
+    if (found := sources.get("weights")) and (found.width != 1 or found.dtype.kind == "c"):
+        raise InputError(
+            f"weights has shape {found.shape} and dtype {found.dtype}; "
+            f"give one real number for each row."
+        )
+    check_labels({n: s.row_labels for n, s in sources.items() if s.row_labels}, lenient)
     return sources

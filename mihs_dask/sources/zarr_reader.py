@@ -54,9 +54,8 @@ class ZarrReader(Reader):
         return decode + transfer + per_chunk / max(1, self.chunk_bytes)
 
     def _box(self, low: int, high: int, axis: int) -> Box:
-        return tuple(
-            slice(low, high) if i == axis else slice(0, n) for i, n in enumerate(self.shape)
-        )
+        whole = tuple(slice(0, n) for n in self.shape)
+        return (*whole[:axis], slice(low, high), *whole[axis + 1 :])
 
     def forget(self, low: int, high: int, axis: int) -> None:
         for index, part in self._cells(self._box(low, high, axis)):
@@ -116,9 +115,8 @@ class ZarrReader(Reader):
                 log.absent.add((self.name, key))
                 fill = self.array.metadata.fill_value
                 chunk = np.broadcast_to(np.array(fill or 0, out.dtype), self.chunks)
-            values = chunk[
-                _relative(part, [i * c for i, c in zip(index, self.chunks, strict=True)])
-            ]
+            corner = [i * c for i, c in zip(index, self.chunks, strict=True)]
+            values = chunk[_relative(part, corner)]
             if len(cells) == 1:
                 return values.astype(out.dtype, copy=False)
             out[_relative(part, [s.start for s in box])] = values

@@ -174,6 +174,13 @@ def test_csv_that_is_ambiguous_or_wrong(data, message):
     assert os.listdir() == ["t.csv"]
 
 
+def test_predictions_do_not_replace_a_fit_given_from_the_home_folder(monkeypatch):
+    monkeypatch.setenv("HOME", os.getcwd())
+    np.save("a.npy", np.eye(2))
+    mihs("solve a.npy a.npy --out f.zarr")
+    assert "would be lost" in mihs("predict ~/f.zarr a.npy --out ~/f.zarr --overwrite", code=2)
+
+
 def test_a_failed_conversion_keeps_the_old_store():
     Path("good.csv").write_text("a,b\n1,2\n")
     Path("bad.csv.gz").write_bytes(gzip.compress(b"a,b\n" + b"1,2\n" * 5000 + b"1,oops\n"))
