@@ -71,7 +71,7 @@ class _Solve:
         form = options.spec(dataset)
         if dual:
             return ColumnProblem(dataset, form, options.least_lam or 0.0, planner.block_limit)
-        return RowProblem(dataset, form, planner.guess, options.observations)
+        return RowProblem(dataset, form, planner.hints.guess, options.observations)
 
     def _job(self, problem: Any, decision: Decision, start: Array | None) -> Job:
         options, checkpoint, design = self.options, self.checkpoint, decision.design

@@ -19,7 +19,7 @@ from mihs_dask.results.record import Iteration
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.solvers.base import Design, Job, Outcome, Status
 from mihs_dask.solvers.precise import refine
-from mihs_dask.solvers.rounding import Rounding
+from mihs_dask.solvers.stopping import Rounding
 
 _NO_DIGITS = 0.1  # an error from which even the best possible answer deserves a warning
 
@@ -121,8 +121,7 @@ class Report:
         if self._options.observations is None:
             return np.zeros_like(outcome.error)
         # The rows are a triangle from a QR, whose rounding no refinement on them can undo.
-        rounding = Rounding(model, job.summary, dual=False)
-        error = rounding.of_summary(Point(x, 0 * x, outcome.rss), 0 * x, outcome.lam)
+        error = Rounding(job, model).of_summary(Point(x, 0 * x, outcome.rss), 0 * x, outcome.lam)
         return np.where(x.any(axis=0), error, 0.0)
 
 

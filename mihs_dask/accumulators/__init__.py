@@ -10,7 +10,7 @@ class Accumulator:
         raise NotImplementedError
 
     def pack(self) -> None:
-        """Get ready to travel. A task calls it after its last block."""
+        """Prepare to be sent to another process. A task calls it after its last block."""
 
     def merge(self, other: Any) -> None:
         """Take in another accumulator, which is left unchanged."""

@@ -1,11 +1,11 @@
 """The three compressions of ``[A, b]`` that a first pass can build.
 
 Each can ``move``: add ``√w ⊗ delta`` to the rows it has already seen. That lets every task shift
-by a mean of its own, and brings the results to a common shift afterwards.
+by a mean of its own, and brings the results to a common shift afterwards. ``sums`` are the
+weighted column sums before the move; like ``delta``, they cover the columns of ``A``, then ``b``.
 """
 
 import mmap
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,15 +15,6 @@ from mihs_dask.matrices.kernels.lapack import absorb_rows, add_outer, mirror
 from mihs_dask.matrices.kernels.qr import TILE_ROWS, GrowingFactor
 from mihs_dask.matrices.sketches import draw
 from mihs_dask.protocol import Array, Request
-
-
-@dataclass(frozen=True)
-class Recentring:
-    a: Array
-    b: Array
-    sums_a: Array  # weighted column sums before the move
-    sums_b: Array
-    weight: float
 
 
 class GramSum:
@@ -37,10 +28,11 @@ class GramSum:
         a.add_gram(self.matrix)
         self.side += a.adjoint_times(b)
 
-    def move(self, by: Recentring) -> None:
-        for target, delta, sums in ((self.matrix, by.a, by.sums_a), (self.side, by.b, by.sums_b)):
-            add_outer(target, by.a.conj(), sums + by.weight * delta)
-            add_outer(target, by.sums_a.conj(), delta)
+    def move(self, delta: Array, sums: Array, weight: float) -> None:
+        d = len(self.matrix)
+        for target, part in ((self.matrix, slice(d)), (self.side, slice(d, None))):
+            add_outer(target, delta[:d].conj(), sums[part] + weight * delta[part])
+            add_outer(target, sums[:d].conj(), delta[part])
 
     def merge(self, other: "GramSum") -> None:
         self.matrix += other.matrix
@@ -68,10 +60,11 @@ class SketchSum:
         a.add_sketch(self.matrix, self.sketch, start)
         self.sketch.add(self.side, np.column_stack([b, root]), start)
 
-    def move(self, by: Recentring) -> None:
+    def move(self, delta: Array, sums: Array, weight: float) -> None:
+        d = self.matrix.shape[1]
         with np.errstate(over="ignore", invalid="ignore"):  # no model accepts what left float32
-            add_outer(self.matrix, self.side[:, -1], by.a)
-        add_outer(self.side[:, :-1], self.side[:, -1], by.b)
+            add_outer(self.matrix, self.side[:, -1], delta[:d])
+        add_outer(self.side[:, :-1], self.side[:, -1], delta[d:])
 
     def merge(self, other: "SketchSum") -> None:
         # An array that came over a socket may be unaligned, and every product would copy it.
@@ -106,9 +99,9 @@ class GrowingTriangle:
             self._growing.settled()
             self._growing = None
 
-    def move(self, by: Recentring) -> None:
+    def move(self, delta: Array, sums: Array, weight: float) -> None:
         self.pack()
-        self.matrix[0, 1:] += self.matrix[0, 0] * np.concatenate([by.a, by.b])
+        self.matrix[0, 1:] += self.matrix[0, 0] * delta
 
     def merge(self, other: "GrowingTriangle") -> None:
         self.pack()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mihs_dask.accumulators import Accumulator
-from mihs_dask.accumulators.compressions import GrowingTriangle, Recentring, new_compression
+from mihs_dask.accumulators.compressions import GrowingTriangle, new_compression
 from mihs_dask.errors import InputError
 from mihs_dask.matrices.base import Dense
 from mihs_dask.matrices.block import Block
@@ -109,15 +109,12 @@ class FirstPass(Accumulator):
     def _move(self, delta: Array) -> None:
         if not self.weight or not delta.any():
             return
-        d = self.form.columns
-        self.compression.move(
-            Recentring(delta[:d], delta[d:], self.sums[:d], self.sums[d:], self.weight)
-        )
+        self.compression.move(delta, self.sums, self.weight)
         self.squares = self.squares + (delta.conj() * (2 * self.sums + self.weight * delta)).real
         self.sums = self.sums + self.weight * delta
 
     def pack(self) -> None:
-        """Finish what the compression has put off, so that its matrix is all that travels."""
+        """Finish what the compression has deferred, so that its matrix is all that is sent."""
         if isinstance(self.compression, GrowingTriangle):
             self.compression.pack()
 
@@ -134,7 +131,7 @@ class FirstPass(Accumulator):
                 setattr(self, name, getattr(self, name) + getattr(other, name))
 
     def finish(self) -> tuple[Summary, RowCounts]:
-        """Centre and return the summary. The accumulator is spent afterwards."""
+        """Centre and return the summary. The accumulator cannot be used afterwards."""
         d, weight = self.form.columns, self.weight
         self._check()
         scale = np.sqrt(np.maximum(self.squares, 0.0))
@@ -145,9 +142,9 @@ class FirstPass(Accumulator):
             if self.guess is not None:
                 offset[d:] += offset[:d] @ self.guess
             # Later passes shift only the columns whose mean is large against their spread.
-            mild = np.abs(shift + offset) ** 2 * weight <= 4 * self.squares
-            offset[mild] += shift[mild]
-            shift[mild] = 0
+            small_mean = np.abs(shift + offset) ** 2 * weight <= 4 * self.squares
+            offset[small_mean] += shift[small_mean]
+            shift[small_mean] = 0
         rows, dropped, weighted, fractional = (int(count) for count in self.counts[:4])
         centre = Centre(shift[:d], shift[d:], offset[:d], offset[d:])
         matrix, side = self.compression.result()
@@ -170,9 +167,9 @@ class FirstPass(Accumulator):
 
 
 def check_range(name: str, sizes: Array) -> None:
-    wild = ~(sizes < _RANGE) | ((sizes > 0) & (sizes < 1 / _RANGE))
-    if wild.any():
+    outside = ~(sizes < _RANGE) | ((sizes > 0) & (sizes < 1 / _RANGE))
+    if outside.any():
         raise InputError(
-            f"{name} (times the root of the weights) has entries of size {sizes[wild][0]:.0e}, "
+            f"{name} (times the root of the weights) has entries of size {sizes[outside][0]:.0e}, "
             f"whose squares leave float64. Rescale it to within 1e-140 and 1e140."
         )

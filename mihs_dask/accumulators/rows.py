@@ -1,4 +1,6 @@
-"""Accumulators that pick single rows: the largest ones, or a random few to project onto."""
+"""Accumulators that pick single rows: the largest, a few to project onto, or a few to hash."""
+
+import hashlib
 
 import numpy as np
 import scipy.linalg
@@ -84,3 +86,25 @@ class Projection(Accumulator):
 
     def merge(self, other: "Projection") -> None:
         self.step += other.step
+
+
+class Digest(Accumulator):
+    """Hashes the rows with these keys, to tell one data set from another."""
+
+    def __init__(self, keys: list[int]) -> None:
+        self.keys = keys
+        self.hashes: dict[int, bytes] = {}
+
+    def add(self, block: Block) -> None:
+        for key in self.keys:
+            i = key - block.start
+            if 0 <= i < block.rows:
+                self.hashes[key] = hash_values(block.a.fingerprint(i), block.b[i], block.weights[i])
+
+    def merge(self, other: "Digest") -> None:
+        self.hashes.update(other.hashes)
+
+
+def hash_values(*arrays: object) -> bytes:
+    values = np.concatenate([np.ravel(np.asarray(array, dtype="<c16")) for array in arrays])
+    return hashlib.sha256(np.where(np.isnan(values), np.inf, values).tobytes()).digest()

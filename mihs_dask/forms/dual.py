@@ -10,31 +10,18 @@ from functools import partial
 
 import numpy as np
 
+from mihs_dask import protocol
 from mihs_dask.accumulators import columns
-from mihs_dask.accumulators.columns import joined
-from mihs_dask.accumulators.digest import hash_values
 from mihs_dask.accumulators.first_pass import Centre, RowCounts, Spec, check_range
 from mihs_dask.accumulators.gradient import Gradient
+from mihs_dask.accumulators.rows import hash_values
 from mihs_dask.errors import InputError
 from mihs_dask.forms.dominant import Dominant, dominant_columns
 from mihs_dask.forms.summarise import SummaryFile, data_digest, first_pass
 from mihs_dask.matrices.base import Dense
 from mihs_dask.matrices.block import BadRow, Block
 from mihs_dask.matrices.kernels.lapack import add_outer
-from mihs_dask.protocol import (
-    EPS,
-    GRADED_RATIO,
-    Array,
-    Point,
-    Request,
-    Summary,
-    adjoint_times,
-    dot,
-    grading,
-    norms,
-    probes,
-    ratio,
-)
+from mihs_dask.protocol import Array, Point, Request, Summary, adjoint_times, dot, norms, ratio
 from mihs_dask.runtime.dataset import Dataset
 
 
@@ -161,16 +148,12 @@ class ColumnProblem:
                 summary.matrix += adjoint_times(dominant.adjoint, dominant.adjoint)
             else:
                 summary.matrix = np.vstack([dominant.adjoint, summary.matrix])
-        return replace(
-            summary,
-            targets=None,
-            scale=scale,
-            target_scale=norms(self._target),
-            start=self._origin(),
-        )
+        start = Point(np.zeros_like(self._target), self._target, np.zeros(self.form.targets))
+        summary.scale, summary.target_scale = scale, norms(self._target)
+        return replace(summary, targets=None, start=start)
 
     def split(self) -> bool:
-        """Take dominant columns to the client. If there are new ones, any summary is void."""
+        """Take dominant columns to the client. New ones make any summary invalid."""
         most = max(1, int(self._room / (2 * len(self.w) * self._target.itemsize)))
         sizes, rows = self.column_sizes, len(self._target)
         indices = dominant_columns(sizes, rows, self._least_lam, self.thorough)[:most]
@@ -178,10 +161,9 @@ class ColumnProblem:
             return False
         indices, anchor = np.sort(indices), self._view.anchor
         stored = replace(self._view, anchor=None, skipped=None)
-        found = self.dataset.fold(
-            partial(columns.Picked, indices), stored, label="dominant columns"
-        )
-        picked = joined(found.pieces).conj().T.astype(self.form.dtype)
+        make = partial(columns.Picked, indices)
+        found = self.dataset.fold(make, stored, label="dominant columns")
+        picked = columns.joined(found.pieces).conj().T.astype(self.form.dtype)
         self._anchor_row = np.zeros(len(indices)) if anchor is None else picked[anchor].copy()
         self._columns, self._view = picked - self._anchor_row, replace(self._view, skipped=indices)
         self._map = _RowMap(self.w, self.form.intercept)
@@ -193,26 +175,22 @@ class ColumnProblem:
         self, y: Array, x: Array, inverse: Callable[[Array], Array], null: Array | None
     ) -> Array:
         """The error of ``x = Aᴴy`` that no gradient shows; infinite if ``null`` is not null."""
-        error = np.minimum(ratio(EPS * norms(self._row_sizes[:, None] * y), norms(x)), 1.0)
+        error = np.minimum(ratio(protocol.EPS * norms(self._row_sizes[:, None] * y), norms(x)), 1.0)
         sizes = self.column_sizes.copy()
         if self._map.dominant is not None:
             error = np.maximum(error, self._map.dominant.error(inverse))
             sizes[self._view.skipped] = 0
-        if grading(sizes) <= GRADED_RATIO:
+        if protocol.grading(sizes) <= protocol.GRADED_RATIO:
             return error
         if null is not None:
             # Large columns can hide a direction that only the small ones have.
-            mixtures = self._map.transpose(null @ probes(2, null.shape[1]).T)
-            total = self.dataset.fold(
-                partial(columns.Coefficients, mixtures), self._view, label="rank"
-            )
-            if (norms(joined(total.pieces).T) > 1e-4 * sizes).any():
+            mixtures = self._map.transpose(null @ protocol.probes(2, null.shape[1]).T)
+            make = partial(columns.Coefficients, mixtures)
+            total = self.dataset.fold(make, self._view, label="rank")
+            if (norms(columns.joined(total.pieces).T) > 1e-4 * sizes).any():
                 return np.full(len(error), np.inf)
         # Times a large column, an error that is small against x can still ruin the fitted values.
         return np.where(self._misfit > 0.1, np.inf, np.maximum(error, self._misfit / 100))
-
-    def _origin(self) -> Point:
-        return Point(np.zeros_like(self._target), self._target, np.zeros(self.form.targets))
 
     def product(self, v: Array) -> Point:
         make = partial(Gradient, self.row_counts.centre, self._map.transpose(v), False)
@@ -237,7 +215,7 @@ class ColumnProblem:
         """The coefficients, the intercept and the squared residual norm."""
         make = partial(columns.Coefficients, self._map.transpose(x))
         total = self.dataset.fold(make, self._view, label="coefficients")
-        coefficients = joined(total.pieces)
+        coefficients = columns.joined(total.pieces)
         residual, mean = self.b - total.fitted, np.zeros_like(total.anchored)
         gradient = self._target - self._map.apply(total.fitted) - lam * x
         if (dominant := self._map.dominant) is not None:

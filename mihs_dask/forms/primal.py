@@ -43,9 +43,8 @@ class RowProblem:
         return data_digest(self.dataset)
 
     def summarise(self, request: Request, file: SummaryFile | None = None) -> Summary:
-        make = partial(
-            FirstPass, self.form, request, self._guess if request.kind == "gram" else None
-        )
+        guess = self._guess if request.kind == "gram" else None
+        make = partial(FirstPass, self.form, request, guess)
         folded = first_pass(self.dataset, make, None, request, self.form, file)
         summary, self.row_counts = folded.finish()
         self.column_sizes, self._target_sizes = summary.scale, summary.target_scale
@@ -56,14 +55,11 @@ class RowProblem:
         transform = _without_missing if self.row_counts.dropped else None
         return self.dataset.fold(make, transform, **options)
 
-    def gradient(self, x: Array) -> Point:
-        return self._sweep("gradient", x, with_target=True)
-
     def product(self, v: Array) -> Point:
-        return self._sweep("product", v, with_target=False)
+        return self.gradient(v, with_target=False)
 
-    def _sweep(self, label: str, x: Array, with_target: bool) -> Point:
-        centre = self.row_counts.centre
+    def gradient(self, x: Array, with_target: bool = True) -> Point:
+        centre, label = self.row_counts.centre, "gradient" if with_target else "product"
         total = self.fold(partial(Gradient, centre, x, with_target), label=label)
         if self.form.intercept and with_target:
             self._check_means(total.total, x)

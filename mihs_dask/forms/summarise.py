@@ -8,8 +8,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from mihs_dask.accumulators.digest import Digest
 from mihs_dask.accumulators.first_pass import Spec
+from mihs_dask.accumulators.rows import Digest
 from mihs_dask.protocol import Request
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.runtime.tasks import KEY_BITS, Transform
@@ -55,10 +55,8 @@ def first_pass(
     dataset.sizes[-1] = int(total.counts[:2].sum())  # for the row number in an error
     dataset.progress.start(label, table.count - done)
     # Each segment would run a shuffle again.
-    length, last_save = (
-        table.count if table.shuffled else dataset.executor.threads,
-        time.monotonic(),
-    )
+    length = table.count if table.shuffled else dataset.executor.threads
+    last_save = time.monotonic()
     while done < table.count:
         stop, began = min(table.count, done + length), time.monotonic()
         if done:

@@ -145,10 +145,6 @@ class Inexact(Model):
         # This residual leaves less than a tenth of the step, in whichever direction it lies.
         return self._exactly(g, lam, 0.1 * np.maximum(lam, self._smallest) / (self._largest + lam))
 
-    def dof(self, lam: Array) -> Array:
-        values, inverse = np.unique(lam, return_inverse=True)
-        return np.array([self._dof(float(value)) for value in values])[inverse]
-
     def _dof(self, lam: float) -> float:
         if lam == 0:
             return float(self.order)

@@ -5,6 +5,7 @@ appendix C. Householder reflections take the place of the reorthogonalised Golub
 """
 
 import numpy as np
+from scipy.linalg import cho_solve_banded
 
 from mihs_dask.hessian.factor import RANK_CUTOFF, triangle_of
 from mihs_dask.hessian.model import Unresolved
@@ -41,20 +42,6 @@ def inverse_trace(diagonal: Array, upper: Array, lam: Array) -> Array:
     return traces
 
 
-@strict
-def _solve(diagonal: Array, upper: Array, c: Array, lam: Array) -> None:
-    n = len(diagonal)
-    for j in range(len(lam)):
-        rho, theta = _penalise(diagonal, upper, lam[j])
-        v = c[j]
-        v[0] /= rho[0]
-        for i in range(1, n):
-            v[i] = (v[i] - theta[i - 1] * v[i - 1]) / rho[i]
-        v[n - 1] /= rho[n - 1]
-        for i in range(n - 2, -1, -1):
-            v[i] = (v[i] - theta[i] * v[i + 1]) / rho[i]
-
-
 class Bidiagonal(BasisModel):
     def __init__(self, rows: Array) -> None:
         m, d = rows.shape
@@ -76,9 +63,12 @@ class Bidiagonal(BasisModel):
         super().__init__(basis.shape, largest, smallest, noise)
 
     def _solve_inside(self, c: Array, lam: Array) -> Array:
-        columns = np.array(c.T, order="C")
-        _solve(self._diagonal, self._upper, columns, np.array(lam))
-        return columns.T
+        steps = np.empty_like(c)
+        for j, shift in enumerate(lam):
+            rho, theta = _penalise(self._diagonal, self._upper, shift)
+            bands = np.array([np.roll(theta, 1), rho])
+            steps[:, j] = cho_solve_banded((bands, False), c[:, j], check_finite=False)
+        return steps
 
     def slack(self, lam: Array) -> Array:
         return lam * inverse_trace(self._diagonal, self._upper, np.array(lam))

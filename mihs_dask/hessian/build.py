@@ -6,13 +6,7 @@ import numpy as np
 
 from mihs_dask.hessian.aab import Inexact
 from mihs_dask.hessian.bidiagonal import Bidiagonal
-from mihs_dask.hessian.cholesky import (
-    Cholesky,
-    Woodbury,
-    gram_noise,
-    ridge_scale,
-    upper_factor,
-)
+from mihs_dask.hessian.cholesky import Cholesky, Woodbury, gram_noise, ridge_scale, upper_factor
 from mihs_dask.hessian.factor import Factor, Product, from_gram, from_rows
 from mihs_dask.hessian.model import Model, NeedsFloat64, Unresolved
 from mihs_dask.hessian.spectrum import GRADED, Spectrum
@@ -22,26 +16,19 @@ from mihs_dask.protocol import EPS, Array, Summary
 
 _FLOAT32_FROM = 2e10  # operations in the Gram matrix of a sketch from which float32 is worth a try
 _FEW_LAMS = 4
-_SMALL = 256  # up to this order a rank-revealing factor costs nothing to speak of
+_SMALL = 256  # up to this order a rank-revealing factor has a negligible cost
 LARGE = 1000  # from this order, eigenvectors cost as much as the passes
 _FLOAT32_RANGE = 1e30  # column norms for which float32 neither overflows nor loses small entries
 
 
 def build_model(
-    summary: Summary,
-    lam: Array | None,
-    product: Product | None,
-    aab: bool = False,
-    forcing: float = 0.1,
-    ill_conditioned: bool = False,
+    summary: Summary, lam: Array | None, product: Product | None, ill_conditioned: bool = False
 ) -> Model:
     """``lam`` is None when a rule chooses it; the result is then a ``PathModel``.
 
     ``ill_conditioned`` says that a Gram matrix is not worth a try.
     """
     matrix, kind = summary.matrix, summary.request.kind
-    if aab:
-        return Bidiagonal(matrix) if lam is None else Inexact(matrix, lam, forcing)
     lams = np.zeros(0) if lam is None else np.unique(lam)
     noise = _sketch_noise(summary)
     if not summary.request.exact and len(matrix) < matrix.shape[1]:
@@ -71,12 +58,14 @@ def quick_path_model(summary: Summary) -> Model | None:
     return None
 
 
-def penalised_model(
-    summary: Summary, lam: Array | None, aab: bool = False, forcing: float = 0.1
-) -> Model:
-    """For rows whose null space means nothing: the penalty alone rules there."""
-    if aab or len(summary.matrix) < summary.matrix.shape[1]:
-        return build_model(summary, lam, None, aab, forcing)
+def aab_model(rows: Array, lam: Array | None, forcing: float) -> Model:
+    return Bidiagonal(rows) if lam is None else Inexact(rows, lam, forcing)
+
+
+def penalised_model(summary: Summary, lam: Array | None) -> Model:
+    """For rows whose null space means nothing: only the penalty acts there."""
+    if len(summary.matrix) < summary.matrix.shape[1]:
+        return build_model(summary, lam, None)
     if lam is not None and (lam == lam[0]).all():
         with contextlib.suppress(Unresolved):
             return _cholesky(summary, float(lam[0]))

@@ -57,11 +57,8 @@ def gram_noise(gram: Array, length: int) -> float:
     order = len(gram)
     if gram.dtype.char in "dD":
         return 10 * EPS * gram_rounding(length) * order**0.5
-    return (
-        2.0**-24
-        * 3
-        * float(power_iteration(gram.dot, gram) + 4 * np.linalg.norm(gram) / order**0.5)
-    )
+    size = power_iteration(gram.dot, gram) + 4 * np.linalg.norm(gram) / order**0.5
+    return 3 * 2.0**-24 * float(size)
 
 
 def upper_factor(gram: Array, noise: float) -> Array:
@@ -101,15 +98,13 @@ class Cholesky(Model):
     def solve(self, g: Array, lam: Any) -> Array:
         return normal_solve(self.factor, g / self._scale) / self._scale
 
-    def dof(self, lam: Array) -> Array:
+    def _dof(self, lam: float) -> float:
         if self._lam == 0:
-            value = float(self.order)
-        elif self.order <= _EXACT_TRACE_ORDER:
-            shares = self._lam / self._scale[:, 0] ** 2
-            value = max(0.0, self.order - shares @ inverse_rows(self.factor))
-        else:
-            value = hutchinson_dof(lambda v: self.solve(v, lam), self.order, self._lam, float)
-        return np.full(len(lam), value)
+            return float(self.order)
+        if self.order > _EXACT_TRACE_ORDER:
+            return hutchinson_dof(lambda v: self.solve(v, lam), self.order, self._lam, float)
+        shares = self._lam / self._scale[:, 0] ** 2
+        return max(0.0, self.order - float(shares @ inverse_rows(self.factor)))
 
 
 def ridge_scale(scale: Array, lam: float) -> Array:

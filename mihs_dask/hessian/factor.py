@@ -6,13 +6,8 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import get_lapack_funcs
 
-from mihs_dask.hessian.cholesky import (
-    inverse_rows,
-    normal_solve,
-    ridge_scale,
-    smallest_eigenvalue,
-    triangular_solve,
-)
+from mihs_dask.hessian import cholesky
+from mihs_dask.hessian.cholesky import smallest_eigenvalue, triangular_solve
 from mihs_dask.hessian.model import Model, Unresolved
 from mihs_dask.matrices.kernels.lapack import absorb_rows
 from mihs_dask.matrices.kernels.qr import TILE_ROWS, GrowingFactor
@@ -26,9 +21,9 @@ Product = Callable[[Array], Point]
 
 
 class Factor(Model):
-    """``A[:, basic] = Q·R``, and each other column is ``A[:, basic]`` times one of ``blend``.
+    """``A[:, basic] = Q·R``, and each other column is a combination of the basic ones.
 
-    ``R`` and ``blend`` are given for columns divided by ``scale``, ``order`` lists the basic
+    ``R`` and ``combinations`` are for columns divided by ``scale``, ``order`` lists the basic
     columns first, and ``lowest_lam`` is the least penalty under which ``R`` may be used.
     """
 
@@ -41,16 +36,13 @@ class Factor(Model):
         graded = grading(scale) > GRADED_RATIO
         if graded and combinations is not None and combinations.size:
             R, order, combinations = _with_large_basis(R, scale, order, combinations)
-        self._basic, self._others, self._combinations = (
-            order[: len(R)],
-            order[len(R) :],
-            combinations,
-        )
+        self._basic, self._others = np.split(order, [len(R)])
+        self._combinations = combinations
         self._R = np.asfortranarray(R * scale[self._basic])
         self._penalised: dict[float, Array] = {}
         self.scale = scale
         if combinations is not None and combinations.shape[1]:
-            # Rounding noise in `blend` would be blown up by columns of very different scales.
+            # Rounding noise in them would be amplified by columns of very different scales.
             noise = 100 * EPS / smallest_eigenvalue(R) ** 0.5 * np.maximum(norms(combinations), 1)
             combinations = np.where(np.abs(combinations) < np.minimum(noise, 1e-9), 0, combinations)
             self._combinations = combinations if graded else self._combinations
@@ -80,18 +72,14 @@ class Factor(Model):
     def solve(self, g: Array, lam: Array) -> Array:
         y = g[self._basic]
         for value in np.unique(lam):
-            y[:, lam == value] = normal_solve(self._for(float(value)), y[:, lam == value])
+            y[:, lam == value] = cholesky.normal_solve(self._for(float(value)), y[:, lam == value])
         return self._lift(y)
-
-    def dof(self, lam: Array) -> Array:
-        values, inverse = np.unique(lam, return_inverse=True)
-        return np.array([self._dof(float(value)) for value in values])[inverse]
 
     def _dof(self, lam: float) -> float:
         if lam == 0 or not len(self._R):
             return float(len(self._R))
         if self.null is None:
-            return max(0.0, len(self._R) - lam * float(inverse_rows(self._for(lam)).sum()))
+            return max(0.0, len(self._R) - lam * float(cholesky.inverse_rows(self._for(lam)).sum()))
         shares = triangular_solve(self._for(lam), self._R.conj().T, adjoint=True)
         return float(dot(shares, shares).sum())
 
@@ -109,9 +97,8 @@ class Factor(Model):
         rows = np.zeros((len(self._R), self.order), self._R.dtype)
         rows[:, self._basic] = self._R
         if self.null is not None:
-            rows[:, self._others] = (
-                self.unit_triangle() @ self._combinations * self.scale[self._others]
-            )
+            others = self.unit_triangle() @ self._combinations
+            rows[:, self._others] = others * self.scale[self._others]
         return rows
 
 
@@ -135,19 +122,19 @@ def _null_vectors(combinations: Array, scale: Array, order: Array) -> Array:
     return vectors / scale[:, None]
 
 
-def from_gram(gram: Array, norms_: Array, noise: float, product: Product) -> Factor:
+def from_gram(gram: Array, sizes: Array, noise: float, product: Product) -> Factor:
     """From the Gram matrix of unit columns, which it consumes.
 
     A Gram matrix cannot tell a dependent column from a nearly dependent one, so a pass over the
     data checks each null vector, and refines it.
     """
-    scale = ridge_scale(norms_, 0.0)
+    scale = cholesky.ridge_scale(sizes, 0.0)
     pivoted = get_lapack_funcs("pstrf", (gram,))
     packed, order, rank, _ = pivoted(gram.conj().T, tol=noise, overwrite_a=1)
     order = order - 1
     rank = rank if abs(packed[0, 0]) ** 2 > noise else 0  # LAPACK always accepts the first pivot
     R = np.asfortranarray(np.triu(packed[:rank, :rank]))
-    doubtful = np.flatnonzero(norms_[order[rank:]])  # a zero column needs no check
+    doubtful = np.flatnonzero(sizes[order[rank:]])  # a zero column needs no check
     if smallest_eigenvalue(R) < noise or len(doubtful) > _MOST_CHECKED:
         raise Unresolved("the Gram matrix is singular to rounding")
     combinations = triangular_solve(R, packed[:rank, rank:])
@@ -185,19 +172,19 @@ def _triangle_of(rows: Array, scale: Array) -> Array:
     return factor.settled()
 
 
-def from_rows(rows: Array, norms_: Array, lam: float | None, product: Product | None) -> Factor:
+def from_rows(rows: Array, sizes: Array, lam: float | None, product: Product | None) -> Factor:
     """From a sketch or an R factor. ``lam`` is the least penalty to come, None if not known.
 
     ``product`` is for a sketch, whose null vectors need not be those of ``A``.
     """
-    scale = ridge_scale(norms_, 0.0)
+    scale = cholesky.ridge_scale(sizes, 0.0)
     R, order = triangle_of(rows, scale), np.arange(len(scale))
     if smallest_eigenvalue(R) > (30 * RANK_CUTOFF) ** 2:
         return Factor(R, scale, order)
     R, order = scipy.linalg.qr(R, mode="r", pivoting=True, overwrite_a=True, check_finite=False)
     pivots = np.abs(np.diagonal(R))
     rank = int(np.count_nonzero(pivots > RANK_CUTOFF))
-    # Measured by the largest of steep columns, every lam that suits the others would be too small.
+    # Measured by the largest of graded columns, every lam that suits the others would be too small.
     size = scale.min() if grading(scale) > GRADED_RATIO else scale.max()
     safe_lam = float(100 * RANK_CUTOFF * size) ** 2
     if rank and pivots[rank - 1] < 1e3 * RANK_CUTOFF and (lam is None or lam > safe_lam):
@@ -207,7 +194,7 @@ def from_rows(rows: Array, norms_: Array, lam: float | None, product: Product | 
         return whole
     kept = np.asfortranarray(R[:rank, :rank])
     combinations = triangular_solve(kept, R[:rank, rank:])
-    if product is not None and norms_[order[rank:]].any():
+    if product is not None and sizes[order[rank:]].any():
         mixtures = np.random.default_rng(0).standard_normal((combinations.shape[1], 2))
         vectors = _null_vectors(combinations, scale, order) @ mixtures
         if (product(vectors).rss > (10 * RANK_CUTOFF * norms(vectors * scale[:, None])) ** 2).any():

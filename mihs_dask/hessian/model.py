@@ -27,7 +27,7 @@ class Model:
     order: int
     rank: int | None = None  # None where the model cannot tell
     null: Array | None = None  # an orthonormal basis of the null space, where there is one
-    inexact = False  # its solves may be far too small until `tighten` is called
+    inexact = False  # its solves may be far too small until this is set to False
     mixes_scales = False  # its rounding errors follow the largest column, not each one
     least_trusted_lam = 0.0  # a rule that goes below this needs a model with less rounding noise
 
@@ -37,10 +37,11 @@ class Model:
 
     def dof(self, lam: Array) -> Array:
         """The statistical dimension ``tr(M·(M + lam·I)⁻¹)``."""
-        raise NotImplementedError
+        values, inverse = np.unique(lam, return_inverse=True)
+        return np.array([self._dof(float(value)) for value in values])[inverse]
 
-    def tighten(self) -> None:
-        self.inexact = False
+    def _dof(self, lam: float) -> float:
+        raise NotImplementedError
 
     def project(self, v: Array) -> Array:
         """Remove the part in the null space; twice, since that part may dwarf the rest."""
@@ -80,8 +81,8 @@ class PathModel(Model):
         raise NotImplementedError
 
 
-def signs(rows: int, columns: int, seed: int = 0) -> Array:
-    return np.random.default_rng(seed).choice([-1.0, 1.0], (rows, columns))
+def signs(rows: int, columns: int) -> Array:
+    return np.random.default_rng(0).choice([-1.0, 1.0], (rows, columns))
 
 
 def hutchinson_dof(solve: Callable[[Array], Array], order: int, lam: float, dtype: Any) -> float:

@@ -1,17 +1,16 @@
-"""Models in an orthonormal basis, where a solve for another ``lam`` costs next to nothing."""
+"""Models in an orthonormal basis, where a solve for another ``lam`` is very cheap."""
 
 import numpy as np
 import scipy.linalg
 
 from mihs_dask.hessian.cholesky import smallest_eigenvalue, times
 from mihs_dask.hessian.factor import Factor
-from mihs_dask.hessian.jacobi import jacobi_svd
-from mihs_dask.hessian.model import PathModel
+from mihs_dask.hessian.model import PathModel, Unresolved
 from mihs_dask.protocol import EPS, GRADED_RATIO, Array
 
 # With lam this far below every eigenvalue, the ridge solution is the plain one to ten digits.
 NEGLIGIBLE = 1e-10
-GRADED = 100  # the ratio of column norms from which an SVD would blur the small columns
+GRADED = 100  # the ratio of column norms from which an SVD loses digits in the small columns
 
 
 class BasisModel(PathModel):
@@ -42,13 +41,13 @@ class BasisModel(PathModel):
         return times(self._basis, c)
 
     @property
-    def _open(self) -> bool:
+    def _has_complement(self) -> bool:
         """Whether steps may leave the basis."""
         return self.width < self.order and self.null is None
 
     def _split(self, v: Array) -> tuple[Array, Array]:
         inside = self._into(v)
-        if not self._open:
+        if not self._has_complement:
             return inside, v[:0]
         outside = v - self._out_of(inside)
         # Once more: what rounding left inside the basis would be divided by lam.
@@ -57,11 +56,13 @@ class BasisModel(PathModel):
     def solve(self, g: Array, lam: Array) -> Array:
         inside, outside = self._split(g)
         step = self._out_of(self._solve_inside(inside, lam))
-        return step + outside / lam if self._open else step
+        return step + outside / lam if self._has_complement else step
 
     def restrict(self, vectors: Array) -> Array:
         inside, outside = self._split(vectors)
-        return np.vstack([inside, np.linalg.qr(outside, mode="r")]) if self._open else inside
+        return (
+            np.vstack([inside, np.linalg.qr(outside, mode="r")]) if self._has_complement else inside
+        )
 
     def solve_restricted(self, c: Array, lam: Array) -> Array:
         return np.vstack([self._solve_inside(c[: self.width], lam), c[self.width :] / lam])
@@ -124,3 +125,26 @@ class Spectrum(BasisModel):
 
     def energy(self, c: Array) -> Array:
         return self._values[:, 0] @ np.abs(c[: self.width]) ** 2
+
+
+def jacobi_svd(rows: Array) -> tuple[Array, Array]:
+    """The singular values and the right vectors of a matrix of full row rank.
+
+    Where columns differ much in size, the usual SVD is inaccurate for the small ones.
+    """
+    if rows.dtype.kind == "c":
+        # SciPy has only the real routine, which finds each vector v a second time as i·v.
+        real = np.block([[rows.real, -rows.imag], [rows.imag, rows.real]])
+        values, vectors = jacobi_svd(real)
+        vectors = vectors[: rows.shape[1]] + 1j * vectors[rows.shape[1] :]
+        distinct = scipy.linalg.qr(vectors, mode="r", pivoting=True)[1][: len(rows)]
+        vectors = vectors[:, distinct]
+        overlap = scipy.linalg.cholesky(vectors.conj().T @ vectors)
+        return values[distinct], scipy.linalg.solve_triangular(overlap, vectors.T, trans="T").T
+    rank, order = rows.shape
+    square = np.pad(rows, ((0, order - rank), (0, 0)))
+    # joba=0 keeps the small values. Asking for one set of vectors alone would cost it digits.
+    values, _, vectors, work, _, info = scipy.linalg.lapack.dgejsv(square, joba=0)
+    if info:
+        raise Unresolved("the Jacobi SVD does not converge")
+    return values[:rank] * (work[0] / work[1]), vectors[:, :rank]

@@ -32,9 +32,9 @@ def statistics(
         return None, {"dof": np.full(len(lam), np.nan)}
     stderr, of_intercept, dof = standard_errors(problem, factor, lam, rss)
     found = {"dof": dof, "stderr": stderr, "r2": r_squared(summary, rss)}
-    return factor.rank, found | (
-        {"intercept_stderr": of_intercept} if problem.form.intercept else {}
-    )
+    if problem.form.intercept:
+        found["intercept_stderr"] = of_intercept
+    return factor.rank, found
 
 
 def exact_factor(summary: Summary, lam: Array, product: Product) -> Factor:

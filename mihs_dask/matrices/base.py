@@ -53,8 +53,7 @@ class Matrix:
 
     def less_column(self, j: int, dtype: Any) -> tuple["Matrix", Array]:
         """Subtract column ``j`` from all, where that is cheap. Also return what was subtracted."""
-        column = self.to_array()[:, [j]]
-        return Dense(np.subtract(self.to_array(), column, dtype=dtype)), column
+        return self, np.zeros((self.shape[0], 1))
 
     def standardised(self, dtype: Any, shift: Array, root: Array | None) -> "Matrix":
         """``root·(a − shift)`` in working precision."""
@@ -71,22 +70,9 @@ class Matrix:
 
     def gradient(self, shift: Array, x: Array, w: Array, r: Array) -> Array:
         """Subtract ``(a − shift)·x`` from ``r``, and return ``(a − shift)ᴴ·w·r``."""
-        a = self.to_array()
-        if (
-            x.shape[1] == 1
-            and x.dtype == float
-            and a.dtype in ("f4", "f8")
-            and a.flags.c_contiguous
-        ):
-            return fused_gradient(a, shift, x[:, 0], w, r[:, 0])[:, None]
-        step = int(np.clip(_CORE_CACHE_BYTES // (8 * a.shape[1]), 128, 512))
-        total = np.zeros(x.shape, x.dtype)
-        for i in range(0, len(a), step):
-            tile, residual = a[i : i + step].astype(x.dtype, copy=False), r[i : i + step]
-            tile = tile - shift if shift.any() else tile
-            residual -= (x.T @ tile.T).T  # BLAS is faster with the long side last
-            total += adjoint_times(tile, w[i : i + step, None] * residual)
-        return total
+        a = self.standardised(x.dtype, shift, None)
+        r -= a.times(x)
+        return a.adjoint_times(w[:, None] * r)
 
     def add_gram(self, gram: Array) -> None:
         """Add ``aᴴa`` to the upper triangle of ``gram``."""
@@ -133,3 +119,21 @@ class Dense(Matrix):
 
     def to_array(self) -> Array:
         return self._values
+
+    def less_column(self, j: int, dtype: Any) -> tuple[Matrix, Array]:
+        column = self._values[:, [j]]
+        return Dense(np.subtract(self._values, column, dtype=dtype)), column
+
+    def gradient(self, shift: Array, x: Array, w: Array, r: Array) -> Array:
+        a = self._values
+        one_real_target = x.shape[1] == 1 and x.dtype == float
+        if one_real_target and a.dtype in ("f4", "f8") and a.flags.c_contiguous:
+            return fused_gradient(a, shift, x[:, 0], w, r[:, 0])[:, None]
+        step = int(np.clip(_CORE_CACHE_BYTES // (8 * a.shape[1]), 128, 512))
+        total = np.zeros(x.shape, x.dtype)
+        for i in range(0, len(a), step):
+            tile, residual = a[i : i + step].astype(x.dtype, copy=False), r[i : i + step]
+            tile = tile - shift if shift.any() else tile
+            residual -= (x.T @ tile.T).T  # BLAS is faster with the long side last
+            total += adjoint_times(tile, w[i : i + step, None] * residual)
+        return total

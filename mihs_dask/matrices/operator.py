@@ -46,9 +46,6 @@ class Operator(Matrix):
     def without_rows(self, mask: Array) -> Matrix:
         return Operator(self._operator, self._shift, self._root * ~mask)
 
-    def less_column(self, j: int, dtype: Any) -> tuple[Matrix, Array]:
-        return self, np.zeros((self.shape[0], 1))
-
     def standardised(self, dtype: Any, shift: Array, root: Array | None) -> Matrix:
         root = self._root if root is None else self._root * root
         return Operator(self._operator, (self._shift + shift).astype(dtype), root)
@@ -59,11 +56,6 @@ class Operator(Matrix):
     def adjoint_times(self, r: Array) -> Array:
         r = self._root[:, None] * r
         return np.asarray(self._operator.rmatmat(r)) - np.outer(self._shift.conj(), r.sum(axis=0))
-
-    def gradient(self, shift: Array, x: Array, w: Array, r: Array) -> Array:
-        a = self.standardised(x.dtype, shift, None)
-        r -= a.times(x)
-        return a.adjoint_times(w[:, None] * r)
 
     def _panels(self) -> Iterator[tuple[slice, Array]]:
         d, moments = self.shape[1], []
@@ -79,8 +71,8 @@ class Operator(Matrix):
 
     def add_sketch(self, out: Array, sketch: Sketch, start: int) -> None:
         """It applies the operator once for each column, or its adjoint for each row of ``out``."""
-        mixers = sketch.as_csr(self.shape[0]) if len(out) < self.shape[1] else None
-        if mixers is None:
+        S = sketch.as_csr(self.shape[0]) if len(out) < self.shape[1] else None
+        if S is None:
             for columns, panel in self._panels():
                 part = np.zeros((len(out), panel.shape[1]), out.dtype)
                 sketch.add(part, panel, start)
@@ -88,7 +80,7 @@ class Operator(Matrix):
             return
         for i in range(0, len(out), self._step):
             rows = slice(i, i + self._step)
-            out[rows] += _finite(self.adjoint_times(mixers[rows].toarray().T)).conj().T
+            out[rows] += _finite(self.adjoint_times(S[rows].toarray().T)).conj().T
         self._moments = np.array(Dense(out).moments(np.zeros(len(out)))[1:])  # it keeps the norms
 
     def moments(self, root: Array) -> tuple[Array, Array, Array]:

@@ -27,7 +27,7 @@ class Profile:
     density: float = 1.0
     has_rows = True  # they can be read one by one, and split into blocks
     is_compact = False  # a dense copy would be far larger
-    _touch = SECONDS_PER_STREAMED_NUMBER
+    _per_entry = SECONDS_PER_STREAMED_NUMBER  # to read a stored entry
 
     def row_bytes(self, d: int, itemsize: int) -> float:
         return float(d * itemsize)
@@ -44,25 +44,26 @@ class Profile:
     def summary_seconds(self, request: Request, d: int, k: int) -> float:
         filled = d * self.density
         if request.kind == "gram":
-            return self._gram_seconds(d) + 2 * filled * (self._touch + k * SECONDS_PER_FLOP)
+            return self._gram_seconds(d) + 2 * filled * (self._per_entry + k * SECONDS_PER_FLOP)
         if request.kind == "qr":
             return 2 * (d + k) * (d + k + _QR_OVERHEAD_COLUMNS) * SECONDS_PER_QR_FLOP
-        per_entry = {
+        to_add = {
             "gaussian": 2 * request.size * SECONDS_PER_FLOP,
             "ros": _SWEEPS_PER_DCT * SECONDS_PER_STREAMED_NUMBER,
         }.get(request.kind, request.nonzeros * self._scatter_seconds(request))
-        return filled * self._touch + (filled + k) * per_entry
+        return filled * self._per_entry + (filled + k) * to_add
 
     def gradient_seconds(self, d: int, k: int, dual: bool) -> float:
         products = 4 * k * SECONDS_PER_FLOP
         if dual:  # its blocks are transposed and copied
-            return d * (3 * self._touch + products)
-        return d * (self._touch + products * (k > 1)) + _SWEEPS_PER_RESIDUAL * self._touch * k
+            return d * (3 * self._per_entry + products)
+        residuals = _SWEEPS_PER_RESIDUAL * self._per_entry * k
+        return d * (self._per_entry + products * (k > 1)) + residuals
 
 
 class SparseProfile(Profile):
     is_compact = True
-    _touch = SECONDS_PER_INDEXED_NUMBER
+    _per_entry = SECONDS_PER_INDEXED_NUMBER
 
     def row_bytes(self, d: int, itemsize: int) -> float:
         return d * self.density * (itemsize + _INDEX_BYTES) + _INDEX_BYTES
@@ -71,14 +72,14 @@ class SparseProfile(Profile):
         return dense_tile if request.kind == "qr" else min(10 * TILE_BYTES, 3 * block_bytes)
 
     def _gram_seconds(self, d: int) -> float:
-        return (d * self.density) ** 2 / 2 * self._touch
+        return (d * self.density) ** 2 / 2 * self._per_entry
 
     def _scatter_seconds(self, request: Request) -> float:
-        return 2 * self._touch
+        return 2 * self._per_entry
 
     def gradient_seconds(self, d: int, k: int, dual: bool) -> float:
         residuals = 2 * _SWEEPS_PER_RESIDUAL * SECONDS_PER_STREAMED_NUMBER * k
-        return d * self.density * self._touch * (1 + k / 4) + residuals
+        return d * self.density * self._per_entry * (1 + k / 4) + residuals
 
 
 class OperatorProfile(Profile):

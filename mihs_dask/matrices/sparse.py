@@ -75,9 +75,6 @@ class Sparse(Matrix):
     def without_rows(self, mask: Array) -> Matrix:
         return Sparse(self._with_data(np.where(self._per_entry(mask), 0, self._csr.data)))
 
-    def less_column(self, j: int, dtype: Any) -> tuple[Matrix, Array]:
-        return self, np.zeros((self.shape[0], 1))
-
     def standardised(self, dtype: Any, shift: Array, root: Array | None) -> Matrix:
         """The shift is zero in all but a few columns."""
         csr = self._csr.astype(dtype, copy=False)
@@ -91,11 +88,6 @@ class Sparse(Matrix):
 
     def adjoint_times(self, r: Array) -> Array:
         return adjoint_times(self._csr, r)
-
-    def gradient(self, shift: Array, x: Array, w: Array, r: Array) -> Array:
-        a = self.standardised(x.dtype, shift, None)
-        r -= a.times(x)
-        return a.adjoint_times(w[:, None] * r)
 
     def add_gram(self, gram: Array) -> None:
         _add_gram(*csr_parts(self._csr), gram)

@@ -104,10 +104,10 @@ def _sketched(
     for size in _sizes(method, options, work, dof):
         if size < failures.least_size and not given:
             continue
-        roomy = size >= 5 * dof and not failures.sketches_failed
-        roomy &= not isinstance(method, IHS | DampedIHS)
-        roomy &= getattr(method, "momentum", "guarded") == "guarded"
-        nonzeros = {"sparse": 4 if roomy else 8, "countsketch": 1}.get(kind, 0)
+        ample = size >= 5 * dof and not failures.sketches_failed
+        ample &= not isinstance(method, IHS | DampedIHS)
+        ample &= getattr(method, "momentum", "guarded") == "guarded"
+        nonzeros = {"sparse": 4 if ample else 8, "countsketch": 1}.get(kind, 0)
         request = Request(kind, size, nonzeros, seed + 1_000_003 * failures.sketches_failed)
         inner = (method.inner_sketch_size or 2 * size) if isinstance(method, PrimalDualMIHS) else 0
         for aab in (False,) if failures.aab_failed else inexact:

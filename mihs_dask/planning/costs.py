@@ -1,17 +1,14 @@
-"""How long a design takes and how much memory it needs."""
+"""How long a design takes and how much memory it options."""
 
 import math
 from dataclasses import dataclass
 
 from mihs_dask.hessian.cholesky import gram_rounding
-from mihs_dask.matrices.profiles import (
-    SECONDS_PER_FLOP,
-    SECONDS_PER_QR_FLOP,
-    SECONDS_PER_STREAMED_NUMBER,
-    TILE_BYTES,
-)
+from mihs_dask.matrices import profiles
+from mihs_dask.matrices.profiles import SECONDS_PER_FLOP, TILE_BYTES
+from mihs_dask.planning.options import Options
 from mihs_dask.planning.workload import Workload
-from mihs_dask.protocol import EPS
+from mihs_dask.protocol import EPS, Array
 from mihs_dask.runtime.dataset import grouped_bytes
 from mihs_dask.runtime.executors import Resources
 from mihs_dask.solvers.aopt import AOptimalIHS
@@ -44,17 +41,7 @@ class Hints:
     weakest: float | None = None  # the least eigenvalue of the Hessian of unit columns
     error_spread: float = 1.0  # the error in all directions, over that in the weakest
     dof: float | None = None
-
-
-@dataclass(frozen=True)
-class Requirements:
-    """What the options ask of any design."""
-
-    tol: float
-    searching: bool  # for lam
-    intercept: bool
-    stats: bool
-    precise: bool
+    guess: Array | None = None  # x, if the first rows fit well
 
 
 def gram_error(work: Workload, hints: Hints) -> float:
@@ -64,41 +51,43 @@ def gram_error(work: Workload, hints: Hints) -> float:
     return 3 * EPS * gram_rounding(work.length) / hints.weakest if hints.weakest else math.inf
 
 
-def passes(design: Design, work: Workload, hints: Hints, needs: Requirements) -> float:
-    request, count = design.request, 1.0 + design.dual + 2 * needs.precise
+def passes(design: Design, work: Workload, hints: Hints, options: Options) -> float:
+    request, count = design.request, 1.0 + design.dual + 2 * options.precise
     if request.exact:
         error = gram_error(work, hints)
-        if error * hints.error_spread <= needs.tol:
+        if error * hints.error_spread <= options.tol:
             return count
         if request.kind == "qr":
             return count + 1
-        return count + math.ceil(math.log(needs.tol) / math.log(min(error, 0.1)))
+        return count + math.ceil(math.log(options.tol) / math.log(min(error, 0.1)))
     share = min((hints.dof or work.order) / request.size, 0.9)
     rate = share**0.5
     if isinstance(design.method, DampedIHS | IHS):
         rate = 2 * rate / (1 + share)
-    iterations = math.log(max(needs.tol, 1e-14)) / math.log(rate) + 2 * needs.searching
-    return count + needs.stats + iterations * (1 + isinstance(design.method, IHS) + needs.precise)
+    iterations = math.log(max(options.tol, 1e-14)) / math.log(rate) + 2 * options.searching
+    return (
+        count + options.stats + iterations * (1 + isinstance(design.method, IHS) + options.precise)
+    )
 
 
-def _client(
-    design: Design, work: Workload, hints: Hints, needs: Requirements, count: float
-) -> float:
+def _client(design: Design, work: Workload, hints: Hints, options: Options, count: float) -> float:
     """Core-seconds for building the model and for solving with it."""
     request, d, m, flop = design.request, work.order, design.request.size, SECONDS_PER_FLOP
-    sweep = SECONDS_PER_STREAMED_NUMBER + 2 * work.targets * flop  # for each entry of a matrix
-    search, (short, long) = _SPECTRUM_CUBES * needs.searching, sorted((m, d))
+    sweep = (
+        profiles.SECONDS_PER_STREAMED_NUMBER + 2 * work.targets * flop
+    )  # for each entry of a matrix
+    search, (short, long) = _SPECTRUM_CUBES * options.searching, sorted((m, d))
     if request.exact:
         return d**3 * (_CHOLESKY_CUBES + search + _QR_CUBES * (request.kind == "qr")) * flop
     if design.inner_size:
-        product = m * d * (sweep + _INNER_SEARCH_FLOPS * needs.searching * flop)
+        product = m * d * (sweep + _INNER_SEARCH_FLOPS * options.searching * flop)
         return m**2 * (design.inner_size + search * m) * flop + count * _INNER_PRODUCTS * product
     if design.aab:
-        reduction = needs.searching * _BIDIAGONAL_CUBES * short**2 * long * flop
+        reduction = options.searching * _BIDIAGONAL_CUBES * short**2 * long * flop
         return count * _AAB_PRODUCTS * m * d * sweep + reduction
-    each = flop if needs.searching else _FLOAT32_GRAM_SHARE * flop
+    each = flop if options.searching else _FLOAT32_GRAM_SHARE * flop
     if m >= d and gram_error(work, hints) > REFINABLE:
-        each = _QR_CUBES * SECONDS_PER_QR_FLOP
+        each = _QR_CUBES * profiles.SECONDS_PER_QR_FLOP
     factor = short**2 * long * each + short**3 * (_CHOLESKY_CUBES + search) * flop
     return factor + (count * _SOLVES_PER_PASS * short + _START_PRODUCTS * m) * d * sweep
 
@@ -118,11 +107,11 @@ def seconds(
     design: Design,
     work: Workload,
     hints: Hints,
-    needs: Requirements,
+    options: Options,
     resources: Resources,
     cached: bool,
 ) -> float:
-    count, threads = passes(design, work, hints, needs), min(resources.threads, work.blocks)
+    count, threads = passes(design, work, hints, options), min(resources.threads, work.blocks)
     complex_factor = (work.word / 8) ** 2
     builds = (count + 1) / 2 if isinstance(design.method, IHS) else 1  # of a summary and its model
     per_row = builds * work.profile.summary_seconds(design.request, work.order, work.targets)
@@ -134,16 +123,13 @@ def seconds(
     # Each thread fills a summary of its own, and they are added up in a tree.
     per_byte = 2 * SECONDS_PER_NEW_BYTE + (0 if resources.in_process else SECONDS_PER_SENT_BYTE)
     summaries = summary_size(design, work) * per_byte * (1 + math.log2(threads) / 2)
-    client = (
-        _client(design, work, hints, needs, count / builds)
-        * complex_factor
-        / resources.client_cores
-    )
+    client = _client(design, work, hints, options, count / builds) * complex_factor
+    client /= resources.client_cores
     latency = count * (SECONDS_PER_LOCAL_PASS if resources.in_process else SECONDS_PER_CLUSTER_PASS)
     return (kernels * complex_factor + reads) / threads + builds * (summaries + client) + latency
 
 
-def task_memory(design: Design, work: Workload, needs: Requirements) -> float:
+def task_memory(design: Design, work: Workload, options: Options) -> float:
     """Bytes for each thread that folds."""
     summary, request = summary_size(design, work), design.request
     row = (work.order + work.targets + 1) * work.word
@@ -154,49 +140,51 @@ def task_memory(design: Design, work: Workload, needs: Requirements) -> float:
         summary *= 2
     if request.kind == "gaussian":
         summary = 2 * summary + _GAUSSIAN_BYTES_PER_ROW * request.size
-    copied = work.dual or work.profile.is_compact or needs.precise
+    copied = work.dual or work.profile.is_compact or options.precise
     blocks = work.block_bytes * ((not work.resident) + 1.5 * copied) + 2 * work.chunk_bytes
     vectors = work.block_lines * (4 * work.targets + 2 + 8 * (work.targets > 1)) * work.word
     if work.lazy:
         # Dask holds the blocks of the next task as well, and results that wait to be merged.
         group = min(work.data_bytes, max(work.block_bytes, grouped_bytes(summary)))
         blocks += 3 * group + summary * math.log2(1 + work.data_bytes / max(group, 1))
-    return summary + blocks + vectors + (_TILE_COPIES + _PRECISE_TILE_COPIES * needs.precise) * tile
+    return (
+        summary + blocks + vectors + (_TILE_COPIES + _PRECISE_TILE_COPIES * options.precise) * tile
+    )
 
 
-def model_memory(design: Design, work: Workload, needs: Requirements) -> float:
+def model_memory(design: Design, work: Workload, options: Options) -> float:
     """Bytes on the client, for the worst that the data can bring: a deficient rank."""
     summary, d, m = summary_size(design, work), work.order, design.request.size
     square = float(min(d, m or d) ** 2 * work.word)
-    total = summary * (1 + 3 * (design.dual and needs.intercept))
+    total = summary * (1 + 3 * (design.dual and options.intercept))
     if design.inner_size:
         total += (3 * design.inner_size + 5 * m) * m * work.word
-        total += _SEARCH_VECTORS * needs.searching * (d + design.inner_size) * work.word
-    elif design.aab and not needs.searching:
+        total += _SEARCH_VECTORS * options.searching * (d + design.inner_size) * work.word
+    elif design.aab and not options.searching:
         total += _AAB_VECTORS * (d + m) * work.word
-    elif 0 < m < d and needs.searching:
+    elif 0 < m < d and options.searching:
         total += 3 * summary + _FACTOR_COPIES * square
     elif 0 < m < d:
         total += summary * (2 if design.request.float32 else 0.5) + 2 * square
     else:
-        total += (1 + needs.searching) * _FACTOR_COPIES * square + min(summary, _FACTOR_TILE_BYTES)
+        total += (1 + options.searching) * _FACTOR_COPIES * square + min(
+            summary, _FACTOR_TILE_BYTES
+        )
     if isinstance(design.method, AOptimalIHS | IHS):
         total *= 3
-    if needs.stats:
+    if options.stats:
         total += _STATS_COPIES * d * d * work.word
-    return (
-        total
-        + (_ITERATE_COPIES * d + 4 * m + 3 * work.length * design.dual) * work.targets * work.word
-    )
+    per_target = _ITERATE_COPIES * d + 4 * m + 3 * work.length * design.dual
+    return total + per_target * work.targets * work.word
 
 
 def peak_memory(
-    design: Design, work: Workload, needs: Requirements, resources: Resources
+    design: Design, work: Workload, options: Options, resources: Resources
 ) -> tuple[float, float]:
     """Of the client and of a worker, without the cache."""
-    summary, model = summary_size(design, work), model_memory(design, work, needs)
+    summary, model = summary_size(design, work), model_memory(design, work, options)
     threads = min(-(-resources.threads // resources.processes), work.blocks)
-    task = task_memory(design, work, needs)
+    task = task_memory(design, work, options)
     if resources.in_process:
         # The first pass ends before the model is built; later passes carry no summary.
         peak = max(threads * task, model + threads * (task - summary)) + RUNTIME_BYTES

@@ -69,10 +69,8 @@ class Options:
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise InputError(f"checkpoint is {self.checkpoint!r}; give the path of a folder.")
         self.tol, self.seed = float(self.tol), int(self.seed) % 2**62
-        self.lam, self.memory = (
-            check_lam(_by_name("lam", self.lam, b), b.width),
-            _memory(self.memory),
-        )
+        self.lam = _lam(_by_name("lam", self.lam, b), b.width)
+        self.memory = _memory(self.memory)
         self.x0 = _start(_by_name("x0", self.x0, A), A, b)
         if not isinstance(self.method, Method):
             check_choice("method", self.method, ("auto", *METHODS))
@@ -88,15 +86,16 @@ class Options:
         return self.lam if isinstance(self.lam, Rule) else None
 
     @property
+    def searching(self) -> bool:
+        return self.rule is not None
+
+    @property
     def least_lam(self) -> float | None:
         return None if self.rule else float(self.lam.min())
 
     def spec(self, dataset: Dataset) -> Spec:
-        A, b, dtype = (
-            dataset.sources["A"],
-            dataset.sources["b"],
-            complex if dataset.is_complex else float,
-        )
+        A, b = dataset.sources["A"], dataset.sources["b"]
+        dtype = complex if dataset.is_complex else float
         drop = self.missing == "drop"
         return Spec(A.width, b.width, np.dtype(dtype), self.intercept, drop, self.repeats)
 
@@ -106,14 +105,14 @@ class Options:
 
 
 def _by_name(name: str, values: Any, source: Source) -> Any:
-    """A pandas object whose index names the columns of ``operand``, in the order of those."""
+    """A pandas object whose index names the columns of ``source``, in the order of those."""
     found = tuple(map(str, values.index)) if is_pandas(values) else ()
     named = source.names is not None and set(found) == set(source.names)
     order = match_columns(name, found, source.names) if named else None
     return values if order is None else values.iloc[order]
 
 
-def check_lam(lam: Any, targets: int) -> Array | Rule:
+def _lam(lam: Any, targets: int) -> Array | Rule:
     if isinstance(lam, str) and lam == "gcv":
         return GCV()
     if isinstance(lam, Rule):

@@ -1,8 +1,12 @@
-"""What a solve will do, as the user sees it."""
+"""A plan, or the lack of one, as the user reads it."""
 
 from dataclasses import dataclass
 
 from dask.utils import format_bytes
+
+from mihs_dask.planning.costs import Hints
+from mihs_dask.planning.workload import Workload
+from mihs_dask.solvers.base import Design
 
 
 @dataclass(frozen=True)
@@ -65,3 +69,40 @@ class Plan:
             f"memory   up to {format_bytes(self.memory)} a process, of {format_bytes(self.budget)}",
         ]
         return "\n".join([*lines, *(f"- {reason}" for reason in self.reasons)])
+
+
+def reasons_for(
+    design: Design, work: Workload, hints: Hints, asked: bool, throttled: bool
+) -> list[str]:
+    size = design.request.size
+    reasons = ["The method is the one asked for."] if asked else []
+    if design.dual:
+        reasons.append(f"The passes go over columns, so the Hessian is {work.order} on a side.")
+    if design.request.kind == "gram":
+        reasons.append("Forming the Gram matrix costs less than the passes it saves.")
+    elif design.request.kind == "qr":
+        reasons.append("QR is accurate in one pass, and at this size no iteration is cheaper.")
+    else:
+        rate = min((hints.dof or work.order) / size, 1) ** 0.5
+        reasons.append(f"With a sketch of {size} rows, a pass leaves {rate:.0%} of the error.")
+    if design.request.float32:
+        reasons.append("The sketch is kept in float32: it only guides the float64 gradients.")
+    if design.aab and getattr(design.method, "subsolver", "") == "auto":
+        reasons.append("A factor of the sketch does not fit in memory, so AAb_Solver is used.")
+    if throttled:
+        reasons.append("Fewer blocks are in flight than there are threads, to fit in memory.")
+    if not work.known:
+        reasons.append(f"The row count is unknown, and taken to be about {work.length}.")
+    return reasons
+
+
+def remedy(work: Workload, need: float, penalised: bool) -> str:
+    if 4 * work.chunk_bytes > need:
+        size = format_bytes(int(work.chunk_bytes))
+        return f"One chunk of A decodes to {size}: store it in smaller chunks, or raise memory."
+    if work.targets > work.order:
+        return f"Raise memory, or solve for fewer than {work.targets} targets at a time."
+    if 20 * work.order**2 * work.word < need:
+        return "Raise memory."
+    fewer = f"Raise memory, or use fewer than {work.order} {'rows' if work.dual else 'columns'}"
+    return fewer + ("." if penalised else ", or set lam > 0 to allow a smaller sketch.")

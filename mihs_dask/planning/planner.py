@@ -12,10 +12,8 @@ from mihs_dask.planning import costs, probe
 from mihs_dask.planning.caching import choose_cache
 from mihs_dask.planning.candidates import FailedAttempts, designs, wants_dual
 from mihs_dask.planning.options import Options
-from mihs_dask.planning.plan import Plan
-from mihs_dask.planning.reasons import reasons_for, remedy
-from mihs_dask.planning.workload import measure
-from mihs_dask.protocol import Array
+from mihs_dask.planning.plan import Plan, reasons_for, remedy
+from mihs_dask.planning.workload import Workload
 from mihs_dask.runtime.cache import CachePolicy
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.runtime.executors import Resources
@@ -61,14 +59,9 @@ class Planner:
         self._resources = resources = dataset.executor.resources
         self._held = psutil.Process().memory_info().rss + _COMPILER_BYTES
         self._adopt(options.memory or resources.worker_memory)
-        searching = options.rule is not None
-        self._needs = costs.Requirements(
-            options.tol, searching, options.intercept, options.stats, options.precise
-        )
-        self._hints, self._failures = costs.Hints(), FailedAttempts()
+        self.hints, self._failures = costs.Hints(), FailedAttempts()
         self._reasons: list[str] = []
         self._probed = False
-        self.guess: Array | None = None
 
     def _adopt(self, budget: float) -> None:
         """Set the budget, and the block size that follows from it."""
@@ -81,36 +74,36 @@ class Planner:
         per_process = -(-resources.threads // resources.processes)
         self.block_limit = max(2.0**16, min(2.0**29, self._worker_room / (8 * per_process)))
         dual = wants_dual(self._options, A.shape[0], A.width) and not is_shuffled(A)
-        self.work = measure(self._dataset.sources, dual, self.block_limit, resources.in_process)
+        self.work = Workload(self._dataset.sources, dual, self.block_limit, resources.in_process)
 
     def first(self) -> Decision:
-        best = self._best(self._hints, self._failures)
+        best = self._best(self.hints, self._failures)
         if best is None or best.seconds > _TRIVIAL_SECONDS:
             self._probe_dimension(best)
-            best = self._best(self._hints, self._failures)
+            best = self._best(self.hints, self._failures)
         if best is not None and self._conditioning_matters(best):
             self._probe_conditioning()
-            best = self._best(self._hints, self._failures)
+            best = self._best(self.hints, self._failures)
         if best is None:
             raise self._refusal()
         return self._decide(best)
 
     def resume(self, design: Design) -> Decision:
         self._reasons.append("The design is that of the checkpoint.")
-        estimate = self._fitted(design, self._hints)
+        estimate = self._fitted(design, self.hints)
         if estimate is None:
             raise self._refusal([design])
         return self._decide(estimate)
 
     def after(self, design: Design, failure: Unresolved) -> Decision | None:
         """The design to take over from one that failed, if there is any."""
-        self._hints, self._failures = self._learn(design, failure)
+        self.hints, self._failures = self._learn(design, failure)
         self._reasons.append(f"A first attempt gave way: {failure}.")
-        best = self._best(self._hints, self._failures)
+        best = self._best(self.hints, self._failures)
         return None if best is None else self._decide(best)
 
     def _learn(self, design: Design, failure: Unresolved) -> tuple[costs.Hints, FailedAttempts]:
-        hints, order, size = self._hints, self.work.order, design.request.size
+        hints, order, size = self.hints, self.work.order, design.request.size
         failures = replace(self._failures, attempts=self._failures.attempts + 1)
         if design.request.kind == "qr":
             failures.attempts = _MOST_ATTEMPTS
@@ -132,35 +125,34 @@ class Planner:
         """The design on as many threads as fit."""
         resources, work = self._resources, self.work
         while True:
-            client, worker = costs.peak_memory(design, work, self._needs, resources)
+            client, worker = costs.peak_memory(design, work, self._options, resources)
             if client <= self._client_room and worker <= self._worker_room:
                 break
             if resources.threads == 1 or not resources.in_process:
                 return None
             resources = replace(resources, threads=resources.threads * 2 // 3)
         cached = self._cache(design, hints, worker)[0] != "none"
-        seconds = costs.seconds(design, work, hints, self._needs, resources, cached)
+        seconds = costs.seconds(design, work, hints, self._options, resources, cached)
         return _Estimate(design, resources, hints, client, worker, seconds)
 
     def _fitting(self, hints: costs.Hints, failures: FailedAttempts) -> list[_Estimate]:
         found = designs(self._options, self.work, hints.dof or self.work.order, failures)
         fitting = [estimate for design in found if (estimate := self._fitted(design, hints))]
         doubles = [e for e in fitting if not e.design.request.float32]
-        # A float32 sketch may have to give way, so another must fit as well.
+        # A float32 sketch may have to be replaced, so another must fit as well.
         return fitting if any(e.design.request.size and _factored(e) for e in doubles) else doubles
 
     def _best(self, hints: costs.Hints, failures: FailedAttempts) -> _Estimate | None:
         options, work = self._options, self.work
         if failures.attempts >= _MOST_ATTEMPTS:
             return None
-        hopeless = costs.gram_error(work, hints) > costs.REFINABLE and options.method != Direct(
-            "gram"
-        )
-        if hopeless and (work.profile.has_rows or not options.method):
+        gram_is_asked = options.method == Direct("gram")
+        no_gram = costs.gram_error(work, hints) > costs.REFINABLE and not gram_is_asked
+        if no_gram and (work.profile.has_rows or not options.method):
             failures = replace(failures, gram_failed=True, float32_failed=True)
         fitting = self._fitting(hints, failures)
         # With a penalty, a sketch for less than the full dimension may do; it grows if not. Where
-        # nothing is known of the dimension, that is a better bet than a subsolver that iterates.
+        # nothing is known of the dimension, that is usually faster than a subsolver that iterates.
         smaller, unknown = hints, hints.dof is None and options.method is None
         while options.penalised and (not fitting or (unknown and not any(map(_factored, fitting)))):
             dof = (smaller.dof or work.order) / 1.5
@@ -169,14 +161,13 @@ class Planner:
             smaller = replace(smaller, dof=dof)
             found = self._fitting(smaller, failures)
             fitting = found if not fitting or any(map(_factored, found)) else fitting
-        trivial = [
-            e for e in fitting if e.design.request.kind == "qr" and e.seconds < _TRIVIAL_SECONDS
-        ]
+        by_qr = [e for e in fitting if e.design.request.kind == "qr"]
+        trivial = [e for e in by_qr if e.seconds < _TRIVIAL_SECONDS]
         factored = [e for e in fitting if not e.design.aab]  # AAb's time depends on the spectrum
         return min(trivial or factored or fitting, key=lambda e: e.seconds, default=None)
 
     def _least_dof(self) -> float:
-        return max(30.0, (self._hints.dof or 0) / 2 if self._probed else 100.0)
+        return max(30.0, (self.hints.dof or 0) / 2 if self._probed else 100.0)
 
     def _sample(self, count: int) -> probe.Sample | None:
         work = self.work
@@ -194,22 +185,17 @@ class Planner:
             return
         room = int(self._client_room / (8 * work.order * work.word))
         sample = self._sample(max(2, min(work.length, work.order // 4, 1200, room)))
-        dof = (
-            None if sample is None else probe.statistical_dimension(sample, self._options.least_lam)
-        )
+        dof = None if sample is None else probe.statistical_dimension(sample, options.least_lam)
         if dof is not None:
             margin = 1.1 if options.rule is None else 1.4
-            self._hints.dof, self._probed = min(work.order, margin * dof + 8), True
+            self.hints.dof, self._probed = min(work.order, margin * dof + 8), True
             self._reasons.append(f"The first rows put the statistical dimension near {dof:.0f}.")
 
     def _conditioning_matters(self, best: _Estimate) -> bool:
-        """It rules a Gram matrix in or out, and says whether a sketch needs the dearer QR."""
+        """It rules a Gram matrix in or out, and says whether a sketch needs the slower QR."""
         request, order = best.design.request, self.work.order
-        if (
-            request.exact
-            or self._options.penalised
-            or getattr(best.design.method, "sketch_size", None)
-        ):
+        size_is_given = getattr(best.design.method, "sketch_size", None)
+        if request.exact or self._options.penalised or size_is_given:
             return request.kind == "gram"
         return not self.work.read_seconds and costs.probe_seconds(order) < 0.03 * best.seconds
 
@@ -219,12 +205,10 @@ class Planner:
         if sample is None:
             return
         found = probe.conditioning(sample, self._options.least_lam or 0.0)
-        weakest, self.guess = found.weakest, found.guess
-        self._hints.weakest, self._hints.error_spread = weakest, found.error_spread
+        self.hints, weakest = replace(found, dof=self.hints.dof), found.weakest
         size = f"near {weakest**-0.5:.0e}" if weakest else "beyond 1e+06"
-        verdict = (
-            "more than" if costs.gram_error(work, self._hints) > costs.REFINABLE else "within what"
-        )
+        too_large = costs.gram_error(work, self.hints) > costs.REFINABLE
+        verdict = "more than" if too_large else "within what"
         self._reasons.append(
             f"The first rows put the condition number of the scaled columns {size}, {verdict} "
             f"a Gram matrix resolves."
@@ -234,13 +218,13 @@ class Planner:
         self, design: Design, hints: costs.Hints, used: float
     ) -> tuple[str, CachePolicy, str]:
         room, asked = max(0.0, self._worker_room - used), self._options.cache
-        passes = costs.passes(design, self.work, hints, self._needs)
+        passes = costs.passes(design, self.work, hints, self._options)
         passes += _LATER_PASSES * self._dataset.reused
         return choose_cache(self.work, self._resources, asked, room, passes)
 
     def _decide(self, best: _Estimate) -> Decision:
         design, work, request = best.design, self.work, best.design.request
-        passes = costs.passes(design, work, best.hints, self._needs)
+        passes = costs.passes(design, work, best.hints, self._options)
         cache, policy, why_cache = self._cache(design, best.hints, best.worker)
         guarded = isinstance(design.method, MomentumSketch) and design.method.momentum == "guarded"
         # A CountSketch of ample size is slow only where it has added up rows that A relies on.
@@ -285,7 +269,9 @@ class Planner:
             dof /= 1.5
         among = among or list(designs(options, self.work, dof, FailedAttempts()))
         for _ in range(30):  # a larger budget makes larger blocks, which need a little more
-            need = min(max(costs.peak_memory(d, self.work, self._needs, resources)) for d in among)
+            need = min(
+                max(costs.peak_memory(d, self.work, self._options, resources)) for d in among
+            )
             enough = 1.02 * min(need + self._held, need / 0.75)
             if need <= self._worker_room:
                 break

@@ -1,22 +1,17 @@
 """What the first rows say of the whole. Only hints: a wrong one costs time, never accuracy."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 
 from mihs_dask.hessian.build import LARGE
-from mihs_dask.hessian.cholesky import (
-    normal_solve,
-    ridge_scale,
-    smallest_eigenvalue,
-    upper_factor,
-)
+from mihs_dask.hessian.cholesky import normal_solve, ridge_scale, smallest_eigenvalue, upper_factor
 from mihs_dask.hessian.model import Unresolved, signs
 from mihs_dask.matrices.kernels.lapack import gram_of
 from mihs_dask.matrices.kernels.threads import one_blas_thread
+from mihs_dask.planning.costs import Hints
 from mihs_dask.protocol import Array, adjoint_times, dot, norms
 from mihs_dask.runtime.dataset import Dataset
 
@@ -26,12 +21,6 @@ class Sample:
     a: Array
     b: Array | None
     share: float  # of all rows
-
-
-class Conditioning(NamedTuple):
-    weakest: float  # the least eigenvalue of the Hessian of unit columns
-    error_spread: float = 1.0  # the error in all directions, over that in the weakest
-    guess: Array | None = None  # x, if the sample fits well
 
 
 def take_sample(dataset: Dataset, dual: bool, count: int, intercept: bool) -> Sample | None:
@@ -59,7 +48,7 @@ def take_sample(dataset: Dataset, dual: bool, count: int, intercept: bool) -> Sa
     return Sample(standard(a), None if b is None else standard(b), count / A.shape[axis])
 
 
-def conditioning(sample: Sample, lam: float) -> Conditioning:
+def conditioning(sample: Sample, lam: float) -> Hints:
     a, (p, d) = sample.a, sample.a.shape
     with one_blas_thread() if d < LARGE else nullcontext():  # idle threads would slow the pass
         scale = ridge_scale(np.sqrt(dot(a, a)), lam * sample.share)
@@ -74,18 +63,18 @@ def conditioning(sample: Sample, lam: float) -> Conditioning:
             values = scipy.linalg.eigvalsh(gram)
             rest = values[values > 1e-13]
             # Past a gap, the columns are exactly dependent, and a Gram matrix can handle that.
-            return Conditioning(float(rest[0]) if rest[0] > 1e-7 and d - len(rest) <= 64 else 0.0)
-    with one_blas_thread():  # NumPy's threads and SciPy's would get in each other's way
+            return Hints(float(rest[0]) if rest[0] > 1e-7 and d - len(rest) <= 64 else 0.0)
+    with one_blas_thread():  # NumPy's threads and SciPy's would compete for the cores
         least, errors = smallest_eigenvalue(factor), normal_solve(factor, signs(d, 4))
         error_spread = max(1.0, least * float(norms(errors).mean()))
-        found = Conditioning(min(1.0, least / bias), error_spread)
+        found = Hints(min(1.0, least / bias), error_spread)
         if sample.b is None:
             return found
         slope = adjoint_times(a, sample.b) / scale[:, None]
         x = normal_solve(factor.astype(slope.dtype), slope) / scale[:, None]
         residual = sample.b - a @ x
     close = dot(residual, residual) < 1e-7 * dot(sample.b, sample.b)
-    return found._replace(guess=x * close) if close.any() else found
+    return replace(found, guess=x * close) if close.any() else found
 
 
 def statistical_dimension(sample: Sample, lam: float | None) -> float | None:
@@ -110,7 +99,9 @@ def statistical_dimension(sample: Sample, lam: float | None) -> float | None:
         squares = (np.abs(adjoint_times(vectors, sample.b)) ** 2).sum(axis=1)
         kept = grid / (values[:, None] + grid)
         best = grid[np.argmin(squares @ kept**2 / kept.sum(axis=0) ** 2)]
-        shift = best * sample.share  # the best lam stays put as rows are added; the spectrum grows
+        shift = (
+            best * sample.share
+        )  # the best lam stays the same as rows are added; the spectrum grows
     shift, dof = max(shift, 1e-14 * values[-1]), 0.0
     for _ in range(30):  # p rows see the penalty as 1 / (1 − dof/p) times what it is
         dof = float((values / (values + shift * max(1 - dof / p, 1e-3))).sum())

@@ -46,9 +46,8 @@ class _KnownNoise:
             raise InputError(
                 f"noise_std is {self.noise_std!r}; give a positive number, or one for each target."
             )
-        object.__setattr__(
-            self, "noise_std", tuple(levels.tolist()) if levels.ndim else float(levels)
-        )
+        hashable = tuple(levels.tolist()) if levels.ndim else float(levels)
+        object.__setattr__(self, "noise_std", hashable)
 
 
 @dataclass(frozen=True)

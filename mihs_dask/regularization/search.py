@@ -10,7 +10,7 @@ from mihs_dask.protocol import EPS, Array, Point, dot, norms
 from mihs_dask.regularization.rules import GCV, Rule, score
 
 _HIGHEST = 1e6  # times the largest eigenvalue: the solution is zero for all practical purposes
-_GRAIN = 30 * EPS
+_ROUNDOFF = 30 * EPS
 _TRUSTED_DROP = 0.05  # a sketch cannot foresee a residual smaller than this share of the current
 
 
@@ -37,9 +37,9 @@ class Search:
         low, high = np.log([self.model.lowest_lam, self.model.largest * _HIGHEST])
         count = int(max(high - low, 1) / np.log(10) * self.model.grid[0]) + 2
         grid = np.linspace(low, max(high, low + 1), count)
-        roomy = self.model.dof(np.exp(grid)) <= self.sketch_size / 2 + 1e-6
-        roomy[-2:] = True
-        self._grid, self.sketch_too_small = grid[roomy], not roomy.all()
+        resolved = self.model.dof(np.exp(grid)) <= self.sketch_size / 2 + 1e-6
+        resolved[-2:] = True
+        self._grid, self.sketch_too_small = grid[resolved], not resolved.all()
 
     def _unbias(self, shift: Array) -> tuple[Array, Array]:
         """``lam`` and ``width − dof`` for which ``(M + shift·I)⁻¹`` stands in for the true inverse.
@@ -64,7 +64,7 @@ class Search:
             step = solve(g - lam * x, shift) * (shift / lam)
             residual = lam * (x + step)  # in the dual form; in the primal, Aᴴ times it
             if self.dual:  # for a lam far above the point's own, x + step is all cancellation
-                return (norms(residual) + _GRAIN * lam * norms(x)) ** 2 + self.outside[j]
+                return (norms(residual) + _ROUNDOFF * lam * norms(x)) ** 2 + self.outside[j]
             if self._projected:
                 inverse = solve(residual, np.full(len(lam), self.model.lowest_lam))
                 return dot(residual[:width], inverse[:width])
@@ -72,11 +72,11 @@ class Search:
             # Where few degrees of freedom are left, a residual that is only rounding noise would
             # score as a minimum. So each prediction is as large as its rounding allows.
             moved, reached = (size * np.linalg.norm(v, axis=0) for v in (step, x + step))
-            doubt = moved * (abs(point.rss[j]) ** 0.5 + moved * self.model.squared)
-            doubt = _GRAIN * (doubt + _GRAIN * reached**2)
+            noise = moved * (abs(point.rss[j]) ** 0.5 + moved * self.model.squared)
+            noise = _ROUNDOFF * (noise + _ROUNDOFF * reached**2)
             if self.model.costly:  # an iteration without a factor loses the condition number
-                doubt += 10 * _GRAIN * np.abs(drop) * self.model.largest / shift
-            return np.maximum(point.rss[j] - drop, least) + doubt
+                noise += 10 * _ROUNDOFF * np.abs(drop) * self.model.largest / shift
+            return np.maximum(point.rss[j] - drop, least) + noise
 
         return predict
 
@@ -89,10 +89,9 @@ class Search:
     ) -> Choice:
         """The best ``lam`` above ``floor`` for each target, or for the ``wanted`` ones."""
         k = point.x.shape[1]
-        at_limit, sketch_too_small = np.zeros((2, k), dtype=bool)
-        choice = Choice(
-            np.ones(k), np.zeros(k), at_limit, sketch_too_small, np.zeros((2, len(self._grid), k))
-        )
+        at_limit, too_small = np.zeros((2, k), dtype=bool)
+        curve = np.zeros((2, len(self._grid), k))
+        choice = Choice(np.ones(k), np.zeros(k), at_limit, too_small, curve)
         shared = isinstance(self.rule, GCV) and not self.rule.per_target
         for group in [list(range(k))] if shared else [[j] for j in range(k)]:
             if wanted is None or wanted[group].any():
@@ -124,13 +123,10 @@ class Search:
             best = _last_minimum(values)
         lam, slack = self._unbias(np.exp([_vertex(grid, values, best)]))
         choice.lam[group], choice.dof[group] = lam, max(width - slack[0], 0.0)
-        choice.at_limit[group], choice.sketch_too_small[group] = (
-            at_low or at_high,
-            at_low and self.sketch_too_small,
-        )
-        choice.curve[:, :, group] = np.stack([self._unbias(np.exp(self._grid))[0], coarse])[
-            ..., None
-        ]
+        choice.at_limit[group] = at_low or at_high
+        choice.sketch_too_small[group] = at_low and self.sketch_too_small
+        choice.curve[0][:, group] = self._unbias(np.exp(self._grid))[0][:, None]
+        choice.curve[1][:, group] = coarse[:, None]
 
 
 def _vertex(grid: Array, values: Array, best: int) -> float:

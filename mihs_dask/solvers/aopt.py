@@ -10,7 +10,7 @@ from typing import Any, ClassVar, cast
 import numpy as np
 
 from mihs_dask.errors import check_between, check_count
-from mihs_dask.hessian.build import build_model, penalised_model
+from mihs_dask.hessian.build import penalised_model
 from mihs_dask.hessian.factor import from_rows
 from mihs_dask.protocol import Array, RowAccess, norms
 from mihs_dask.solvers.base import Iterate, Job, Method, Outcome
@@ -51,31 +51,27 @@ class AOptimalIHS(Method):
         if self.ridge_share != 0:
             check_between("ridge_share", self.ridge_share, 0)
 
-    def _rows(self, d: int) -> int:
-        return self.sample_size or max(1000, 10 * d)
-
     def _run(self, job: Job) -> Outcome:
         problem, lam = cast(RowAccess, job.problem), job.given_lam
         assert lam is not None
-        judge = build_model(job.summary, lam, problem.product)
-        n = job.summary.length
-        rows, targets, total = problem.largest_rows(min(n, self._rows(judge.order)))
+        sketched = job.factored_model()  # estimates the error
+        n, d = job.summary.length, sketched.order
+        rows, targets, total = problem.largest_rows(min(n, self.sample_size or max(1000, 10 * d)))
         stretch = (n / len(rows)) ** 0.5
         sample = replace(job.summary, matrix=stretch * rows, targets=stretch * targets)
-        sampled = from_rows(sample.matrix, norms(sample.matrix), 0.0, None)
+        sample.scale = norms(sample.matrix)
+        sampled = from_rows(sample.matrix, sample.scale, 0.0, None)
         start = job.x0 if job.x0 is not None else compressed_solution(sample, sampled, lam, n)
         ridge = max(self.ridge_share, 1e-14) * total or 1.0
-        preconditioner = penalised_model(replace(sample, scale=norms(sample.matrix)), lam + ridge)
+        preconditioner = penalised_model(sample, lam + ridge)
 
         def aopt(x: Array, gradient: Gradient, _: Any, search: Momentum, penalty: Penalty) -> Any:
             while True:
                 point = gradient(x)
                 base = search.settle(point, lam)  # the exact minimum on the last line
-                step = judge.project(
-                    preconditioner.solve(base.gradient - lam * base.x, lam + ridge)
-                )
-                x = search.advance(base, step, penalty.share)
+                step = preconditioner.solve(base.gradient - lam * base.x, lam + ridge)
+                x = search.advance(base, sketched.project(step), penalty.share)
                 yield Iterate(point, base, None, x)
 
         line_search = Guarded(momentum=False, alpha=np.ones(len(lam)))
-        return Driver(job, judge, line_search, patience=20).run(aopt, start)
+        return Driver(job, sketched, line_search, patience=20).run(aopt, start)

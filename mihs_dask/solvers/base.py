@@ -2,12 +2,13 @@
 
 import enum
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from mihs_dask.errors import check_choice, check_count
+from mihs_dask.hessian.build import build_model
 from mihs_dask.hessian.model import Model
 from mihs_dask.matrices.sketches import SKETCHES
 from mihs_dask.protocol import Array, Point, Problem, Request, Summary
@@ -66,7 +67,7 @@ class Job:
     save: Callable[[Any], None] | None = None
     restore: Callable[[Any], bool] | None = None
     verify: bool = False  # the summary comes from a checkpoint: confirm it on the data
-    best: Array | None = None  # the latest iterate, for whoever takes over
+    best: Array | None = None  # the latest iterate, from which the next attempt starts
 
     @property
     def given_lam(self) -> Array | None:
@@ -75,6 +76,9 @@ class Job:
     @property
     def sketch_size(self) -> float:
         return np.inf if self.summary.request.exact else len(self.summary.matrix)
+
+    def factored_model(self, ill_conditioned: bool = False) -> Model:
+        return build_model(self.summary, self.given_lam, self.problem.product, ill_conditioned)
 
 
 class Iterate(NamedTuple):
@@ -96,7 +100,7 @@ class Outcome:
     dof: Array
     model: Model | None = None
     at_limit: Array | None = None
-    curve: Array | None = field(default=None, repr=False)
+    curve: Array | None = None
 
 
 class Method:

@@ -14,10 +14,6 @@ from mihs_dask.solvers.momentum import Fixed, Guarded
 from mihs_dask.solvers.penalty import Penalty
 
 
-def _first_model(job: Job) -> Model:
-    return build_model(job.summary, job.given_lam, job.problem.product)
-
-
 @dataclass(frozen=True)
 class IHS(Sketched):
     """A fresh sketch and a unit step in each iteration, so two passes for each.
@@ -46,7 +42,7 @@ class IHS(Sketched):
                 x = point.x + model.solve(point.gradient - lam * point.x, lam)
                 yield Iterate(point, point, None, x)
 
-        return Driver(job, _first_model(job), Fixed(), patience=3).run(ihs)
+        return Driver(job, job.factored_model(), Fixed(), patience=3).run(ihs)
 
 
 @dataclass(frozen=True)
@@ -66,7 +62,7 @@ class DampedIHS(Sketched):
     _default_max_iter: ClassVar[int] = 1000
 
     def _run(self, job: Job) -> Outcome:
-        return Driver(job, _first_model(job), Fixed(damped=True), patience=5).run(mihs)
+        return Driver(job, job.factored_model(), Fixed(damped=True), patience=5).run(mihs)
 
 
 @dataclass(frozen=True)
@@ -84,4 +80,4 @@ class AcceleratedIHS(Sketched):
     name: ClassVar[str] = "acc-ihs"
 
     def _run(self, job: Job) -> Outcome:
-        return Driver(job, _first_model(job), Guarded()).run(mihs)
+        return Driver(job, job.factored_model(), Guarded()).run(mihs)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from mihs_dask.errors import check_choice
-from mihs_dask.hessian.build import build_model
 from mihs_dask.solvers.base import Job, Method, Outcome
 from mihs_dask.solvers.driver import Driver
 from mihs_dask.solvers.mihs import mihs
@@ -35,7 +34,6 @@ class Direct(Method):
         check_choice("factorization", self.factorization, ("auto", "gram", "qr"))
 
     def _run(self, job: Job) -> Outcome:
-        model = build_model(job.summary, job.given_lam, job.problem.product)
         # After QR the plain step is right, and measured weights would only follow rounding noise.
         momentum = Fixed() if job.summary.request.kind == "qr" else Guarded()
-        return Driver(job, model, momentum).run(mihs)
+        return Driver(job, job.factored_model(), momentum).run(mihs)

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,7 +58,7 @@ class Driver:
         replanning.check_scales(job, penalty)
         replanning.check_sketch_size(job, penalty)
         if job.restore is not None and job.restore(self):
-            best.done = np.zeros_like(best.done)  # the next pass confirms them on today's data
+            best.done = np.zeros_like(best.done)  # the next pass confirms them on the data
         else:
             self.next_x, self._known = first_point(job, model, start)
             best.x = self.next_x
@@ -66,23 +66,13 @@ class Driver:
         # Idle BLAS threads spin for a while after each call, and would slow the pass that follows.
         light = not model.inexact and model.order**2 * len(best.done) < _LIGHT_SOLVE_FLOPS
         with one_blas_thread() if light else contextlib.nullcontext():
-            status = self._follow(
-                method(self.next_x, self._gradient, model, self.momentum, penalty)
-            )
+            iterates = method(self.next_x, self._gradient, model, self.momentum, penalty)
+            status = self._follow(iterates)
         if status.converged and penalty.sketch_too_small.any():
             status = Status.UNRESOLVED
-        rss, curve = np.maximum(best.rss, 0.0), penalty.curve
-        return Outcome(
-            best.x,
-            rss,
-            penalty.lam,
-            best.error,
-            status,
-            penalty.dof,
-            model,
-            penalty.at_limit,
-            curve,
-        )
+        rss = np.maximum(best.rss, 0.0)
+        outcome = Outcome(best.x, rss, penalty.lam, best.error, status, penalty.dof, model)
+        return replace(outcome, at_limit=penalty.at_limit, curve=penalty.curve)
 
     def _gradient(self, x: Array) -> Point:
         """Finished targets stay where they are."""

@@ -13,14 +13,8 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import LinearOperator
 
-from mihs_dask.errors import (
-    ConvergenceWarning,
-    InputError,
-    check_between,
-    check_choice,
-    check_count,
-    check_flag,
-)
+from mihs_dask import errors
+from mihs_dask.errors import ConvergenceWarning, InputError
 from mihs_dask.protocol import Array
 from mihs_dask.solvers.acceleration import Accelerated, check_parameters
 
@@ -129,15 +123,15 @@ def invert_spd(
     array([[ 0.666667, -0.333333],
            [-0.333333,  0.666667]])
     """
-    check_choice("sketch", sketch, ("coordinate", "uniform", "block", "gaussian"))
-    check_count("block_size", block_size)
-    check_count("max_iter", max_iter)
-    check_count("seed", seed, least=0, optional=False)
-    check_flag("symmetric", symmetric)
-    check_flag("accelerated", accelerated)
-    check_between("tol", tol, 0, 1)
+    errors.check_choice("sketch", sketch, ("coordinate", "uniform", "block", "gaussian"))
+    errors.check_count("block_size", block_size)
+    errors.check_count("max_iter", max_iter)
+    errors.check_count("seed", seed, least=0, optional=False)
+    errors.check_flag("symmetric", symmetric)
+    errors.check_flag("accelerated", accelerated)
+    errors.check_between("tol", tol, 0, 1)
     if isinstance(mu, str):
-        check_choice("mu", mu, ("exact", "heuristic"))
+        errors.check_choice("mu", mu, ("exact", "heuristic"))
     check_parameters(None if isinstance(mu, str) else mu, nu)
     if block_size not in (None, 1) and sketch in ("coordinate", "uniform"):
         raise InputError(f"sketch={sketch!r} draws one coordinate; for more use sketch='block'.")
@@ -149,7 +143,7 @@ def invert_spd(
     iterates, identity = Accelerated(np.zeros_like(H), *parameters), np.eye(d)
     epoch, history = -(-d // width), [(0, 1.0)]
     limit = max_iter or 2000 * epoch
-    for turn in range(1, limit + 1):
+    for iteration in range(1, limit + 1):
         if sketch == "gaussian":
             S = generator.standard_normal((d, width))
             HS = H @ S
@@ -160,8 +154,8 @@ def invert_spd(
             iterates.step(partial(update_inverse, S=S, HS=HS, symmetric=symmetric))
         except np.linalg.LinAlgError:
             raise InputError("H is not positive definite: it is singular.") from None
-        if turn % epoch == 0 or turn == limit:
-            history.append((turn, float(np.linalg.norm(H @ iterates.x - identity)) / d**0.5))
+        if iteration % epoch == 0 or iteration == limit:
+            history.append((iteration, float(np.linalg.norm(H @ iterates.x - identity)) / d**0.5))
             if not tol < history[-1][1] < 1e30:
                 break
     n_iter, residual = history[-1]

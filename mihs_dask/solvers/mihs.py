@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from mihs_dask.errors import check_between, check_choice
-from mihs_dask.hessian.build import build_model, quick_path_model
+from mihs_dask.hessian.build import aab_model, quick_path_model
 from mihs_dask.hessian.model import LamBelowNoise, Model
 from mihs_dask.protocol import Array
 from mihs_dask.solvers.base import Iterate, Job, Outcome, Sketched
@@ -51,10 +51,9 @@ class MomentumSketch(Sketched):
         return Guarded() if self.momentum == "guarded" else Fixed()
 
     def _model(self, job: Job) -> Model:
-        design, product = job.design, job.problem.product
-        return build_model(
-            job.summary, job.given_lam, product, design.aab, self.forcing, design.ill_conditioned
-        )
+        if job.design.aab:
+            return aab_model(job.summary.matrix, job.given_lam, self.forcing)
+        return job.factored_model(job.design.ill_conditioned)
 
     def _drive(self, job: Job, model: Model) -> Outcome:
         patience = 1 if self.momentum == "guarded" else 3

@@ -56,9 +56,8 @@ class Guarded:
         slope = self.gradient - lam * self.x
         with np.errstate(all="ignore"):
             s_size, p_size = np.sqrt(dot(s, y + lam * s)), np.sqrt(dot(p, q + lam * p))
-            one, other = (
-                dot(u, v) / s_size / p_size for u, v in ((s, q + lam * p), (p, y + lam * s))
-            )
+            one = dot(s, q + lam * p) / s_size / p_size
+            other = dot(p, y + lam * s) / s_size / p_size
             cosine = (one + other) / 2
             paired = (p_size > 0) & (np.abs(cosine) < 1 - 1e-6)
             # H is symmetric and positive. Differences that say otherwise are rounding noise.
@@ -73,10 +72,8 @@ class Guarded:
         self.alpha = self.alpha * np.clip(c_s, 0.1, 10.0)
         self.beta = np.where(consistent, np.clip(c_s * self.beta + c_p, 0.0, 0.9), 0.0)
         if self.momentum:
-            self.direction, self.image = (
-                consistent * (c_s * s + c_p * p),
-                consistent * (c_s * y + c_p * q),
-            )
+            self.direction = consistent * (c_s * s + c_p * p)
+            self.image = consistent * (c_s * y + c_p * q)
         # From the evaluated point, whose gradient has the fewest roundings behind it.
         move, change = (c_s - 1) * s + c_p * p, (c_s - 1) * y + c_p * q
         gradient = point.gradient - change

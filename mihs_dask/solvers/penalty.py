@@ -36,7 +36,7 @@ class Penalty:
         self.change = np.zeros(k)  # of log(lam), in the last update
         self.curve: Array | None = None
         self.rejected = np.zeros(k)  # the model predicted a better score here than the data gave
-        self.is_chosen = False  # by the rule in the last update, and no stand-in
+        self.is_chosen = False  # by the rule in the last update, and not replaced since
 
     @property
     def share(self) -> Array:
@@ -50,7 +50,7 @@ class Penalty:
             is_first = self.curve is None
             self._update(self.search, point)
             if is_first and not self.search.dual and isinstance(self.search.rule, GCV):
-                self._doubt_first_choice(self.search, self.search.rule, point)
+                self._check_first_choice(self.search, self.search.rule, point)
         return self.lam
 
     def _update(self, search: Search, point: Point) -> None:
@@ -72,10 +72,10 @@ class Penalty:
             old, new = getattr(self, name), getattr(choice, name)
             setattr(self, name, new if old is None else np.where(free, new, old))
 
-    def _doubt_first_choice(self, search: Search, rule: GCV, point: Point) -> None:
+    def _check_first_choice(self, search: Search, rule: GCV, point: Point) -> None:
         """From the first point, a small sketch can make a tiny ``lam`` look best.
 
-        That is no reason to build a dearer model, unless the sketched problem agrees.
+        That is no reason to build a costlier model, unless the sketched problem agrees.
         """
         model, low = search.model, self.lam < search.model.least_trusted_lam
         if low.any():
@@ -99,11 +99,10 @@ class Penalty:
             # An exact model is right at once, unless its prediction cancelled.
             settled = search.dual | (variance > 100 * EPS * point.rss)
         else:
-            settled = (pending <= 0.01 * variance) & (
-                self.change < (0.05 if iteration < 10 else 0.5)
-            )
-        wavering = (iteration >= _PATIENCE) & (self.change < 0.5) | (iteration >= 3 * _PATIENCE)
-        settled = settled | small | wavering
+            steady = self.change < (0.05 if iteration < 10 else 0.5)
+            settled = steady & (pending <= 0.01 * variance)
+        overdue = (iteration >= _PATIENCE) & (self.change < 0.5) | (iteration >= 3 * _PATIENCE)
+        settled = settled | small | overdue
         if isinstance(search.rule, GCV) and not search.rule.per_target:
             settled = np.full(len(lam), settled.all())
         self.frozen = self.frozen | settled

@@ -12,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from mihs_dask.errors import check_count
-from mihs_dask.hessian.build import penalised_model
+from mihs_dask.hessian.build import aab_model, penalised_model
 from mihs_dask.hessian.cholesky import times
 from mihs_dask.hessian.model import Model, PathModel, Unresolved
 from mihs_dask.matrices.sketches import draw
@@ -97,7 +97,10 @@ class _Nested(PathModel):
         scale = norms(second)
         summary = Summary(request, second, None, scale, scale[:0], self.order)
         lam = job.given_lam
-        self._inner = penalised_model(summary, lam, job.design.aab, method.forcing)
+        if job.design.aab:
+            self._inner = aab_model(second, lam, method.forcing)
+        else:
+            self._inner = penalised_model(summary, lam)
         path = self._inner if isinstance(self._inner, PathModel) else None
         self.largest = path.largest if path else float(scale @ scale)
         self.lowest_lam = 1e4 * EPS * self.largest  # below it, g − Bᴴz is all cancellation
@@ -125,9 +128,8 @@ class _Nested(PathModel):
         return norms(times(self._B, c)) ** 2
 
     def solve(self, g: Array, lam: Array) -> Array:
-        return self._solve(
-            g, lam, self._method.forcing, self._method.inner_iter if self.inexact else None
-        )
+        most = self._method.inner_iter if self.inexact else None
+        return self._solve(g, lam, self._method.forcing, most)
 
     def _solve(self, g: Array, lam: Array, forcing: float, most: int | None) -> Array:
         step, todo, share = g / lam, np.ones(len(lam), dtype=bool), self.dof(lam) / self._size

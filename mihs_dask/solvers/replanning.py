@@ -1,4 +1,4 @@
-"""The signs that a model will not do. Each raises, and the planner picks a stronger one."""
+"""Checks that a model is adequate. Each raises, and the planner picks a stronger one."""
 
 from mihs_dask.hessian.model import LamBelowNoise, Model, Unresolved
 from mihs_dask.protocol import GRADED_RATIO, Array, grading

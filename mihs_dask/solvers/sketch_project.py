@@ -65,9 +65,8 @@ class SketchProject(Method):
         assert lam is not None
         model = build_model(summary, None, problem.product)
         assert isinstance(model, Spectrum)
-        x = model.project(
-            np.zeros((model.order, len(lam)), summary.matrix.dtype) if job.x0 is None else job.x0
-        )
+        zero = np.zeros((model.order, len(lam)), summary.matrix.dtype)
+        x = model.project(zero if job.x0 is None else job.x0)
 
         def judged(point: Point, status: Status) -> Outcome:
             step = model.solve(point.gradient, lam)
@@ -81,16 +80,15 @@ class SketchProject(Method):
         rows = self.block_size or max(1, model.order // 2)
         iterates = Accelerated(x, *self._parameters(model, rows))
         generator, nearest = np.random.default_rng(job.design.request.seed), np.inf
-        for turn in range(1, job.max_iter + 1):
+        for iteration in range(1, job.max_iter + 1):
             iterates.step(lambda y: y + problem.project(y, rows, generator))
             guess = judged(compressed_point(summary, iterates.x), Status.MAX_ITER)
             job.record(lam, guess.error, guess.rss)
             nearest = min(nearest, guess.error.max())
-            if guess.error.max() > 1e3 * nearest:  # mu or nu was too bold for these rows
+            if guess.error.max() > 1e3 * nearest:  # mu or nu was too large for these rows
                 iterates = Accelerated(iterates.x)
-            if guess.error.max() <= job.tol / 2 and (
-                turn % _CHECK_EVERY == 0 or rows >= model.width
-            ):
+            due = iteration % _CHECK_EVERY == 0 or rows >= model.width
+            if due and guess.error.max() <= job.tol / 2:
                 outcome = judged(problem.gradient(iterates.x), Status.CONVERGED)
                 if outcome.error.max() <= job.tol:
                     return outcome

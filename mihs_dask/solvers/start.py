@@ -61,10 +61,8 @@ def compressed_solution(
         step = model.solve(slope, values)
         x, energy = x + step, dot(slope, step)
         # The sketched solution is itself this far from the true one.
-        if (
-            iteration
-            and (energy <= (0 if exact else 1e-2 * min(1, model.order / m)) * point.rss).all()
-        ):
+        share = 0 if exact else 1e-2 * min(1, model.order / m)
+        if iteration and (energy <= share * point.rss).all():
             break
         if iteration >= 2 and (energy <= 1e-30 * summary.target_scale**2).all():
             break

@@ -1,36 +1,85 @@
 """The error of an iterate, and when to stop."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from mihs_dask.hessian.model import Model
+from mihs_dask.hessian.cholesky import gram_rounding
+from mihs_dask.hessian.model import Model, PathModel
 from mihs_dask.protocol import EPS, GRADED_RATIO, Array, Point, dot, grading, norms, ratio
 from mihs_dask.solvers.base import Iterate, Job
 from mihs_dask.solvers.penalty import Penalty
-from mihs_dask.solvers.rounding import Rounding
+
+_PROBES = 4
 
 
-@dataclass
+class Rounding:
+    """What rounding errors do to the answer, measured by solving with random ones."""
+
+    def __init__(self, job: Job, model: Model) -> None:
+        self._model, self._summary, self._dual = model, job.summary, job.problem.dual
+        self._scale = job.summary.scale[:, None]
+        if model.mixes_scales and isinstance(model, PathModel):
+            widest = max(self._scale.max(), (model.largest / model.order**0.5) ** 0.5)
+            self._scale = np.full_like(self._scale, widest)
+        self._known: dict[float, tuple[float, float, float]] = {}
+
+    def _responses(self, lam: Array) -> Array:
+        return np.array([self._response(float(value)) for value in lam]).T
+
+    def _response(self, lam: float) -> tuple[float, float, float]:
+        """The step and its energy for unit noise in the gradient, and the step for it in b."""
+        if lam not in self._known:
+            model = self._model
+            probes = np.random.default_rng(0).standard_normal((model.order, _PROBES))
+            plain = model.project(probes.astype(self._summary.dtype))
+            scaled = model.project(probes * self._scale + 0 * plain)
+            steps = model.solve(np.hstack([scaled, plain]), np.full(2 * _PROBES, lam))
+            energies = np.sqrt(np.abs(dot(np.hstack([scaled, plain]), steps)))
+            reach = norms(steps[:, :_PROBES]).max()
+            self._known[lam] = reach, energies[:_PROBES].max(), energies[_PROBES:].max()
+        return self._known[lam]
+
+    def spread(self, lam: Array) -> Array:
+        """The norm of a step whose energy is about 1 in every direction."""
+        return np.asarray(self._responses(lam)[2])
+
+    def floors(self, point: Point, lam: Array, exact_sums: bool) -> tuple[Array, Array]:
+        """The energy of the gradient's rounding noise: the usual, and the most credible."""
+        from_sums = self._responses(lam)[1] * np.sqrt(np.abs(point.rss))
+        from_residual = norms(self._scale * point.x)
+        credible = from_sums + from_residual * self._model.order**0.5
+        if not self._dual:
+            credible += self._summary.target_scale
+        usual = from_residual / 10 + (0 if exact_sums else from_sums / self._summary.length**0.5)
+        return 10 * EPS * usual, 30 * EPS * credible
+
+    def of_summary(self, start: Point, step: Array, lam: Array) -> Array:
+        """The relative error of ``start.x + step`` when all was computed from an exact summary."""
+        reach, energy, spread = self._responses(lam)
+        x, gram = start.x + step, self._summary.request.kind == "gram"
+        roundoff = EPS * (gram_rounding(self._summary.length) if gram else 4)
+        moved = norms(self._scale * step)
+        if self._dual:
+            size = np.sqrt(np.maximum(dot(x, start.gradient - lam * x), 0.0))
+            return ratio(roundoff * energy * moved, size)
+        error = reach * (moved + np.sqrt(start.rss)) + spread * norms(self._scale * start.x)
+        return ratio(roundoff * error, norms(x))
+
+
 class Monitor:
     """Follows the energy ``√(gᴴ·M⁻¹·g)`` of the gradient and the size of the step, per target."""
 
-    energy: Array
-    best: Array  # the least energy so far
-    stalled: Array  # iterations since it last fell markedly
-    sizes: Array  # the last three relative steps, newest first
-    history: Array  # the last dozen values of `best`
-
-    @classmethod
-    def fresh(cls, k: int) -> "Monitor":
-        unknown = np.full(k, np.inf)
-        return cls(unknown, unknown, np.zeros(k), np.zeros((3, k)), np.full((12, k), np.inf))
+    def __init__(self, k: int) -> None:
+        self.energy = self.best = np.full(k, np.inf)  # the latest, and the least so far
+        self.stalled = np.zeros(k)  # iterations since it last fell markedly
+        self.sizes = np.zeros((3, k))  # the last three relative steps, newest first
+        self.history = np.full((12, k), np.inf)  # the last dozen values of `best`
 
     def update(self, energy: Array, size: Array, moving: Array) -> Array:
         """Return the error estimate. ``moving`` marks targets whose ``lam`` has just changed."""
         # One direction can dominate the error, and the model may get just that one too small.
-        # The step before, shrunk as much as the energy has, is a second opinion.
+        # The step before, shrunk as much as the energy has, is a second estimate.
         with np.errstate(invalid="ignore"):
             earlier = np.nan_to_num(self.sizes[0] * np.minimum(ratio(energy, self.energy), 1.0))
         self.best = np.where(moving, np.inf, self.best)
@@ -59,20 +108,20 @@ class Step(NamedTuple):
 
 class Stopping:
     def __init__(self, job: Job, model: Model, patience: int, units: Array | None) -> None:
-        """``patience`` is the number of iterations without progress that are no sign of anything.
+        """``patience`` is the number of iterations without progress that count as normal.
 
         With ``units``, errors are measured entry by entry against them, for exact gradients.
         """
         self._job, self._model, self._patience, self._units = job, model, patience, units
-        self._rounding = Rounding(model, job.summary, job.problem.dual)
-        self.monitor = Monitor.fresh(len(job.summary.target_scale))
+        self._rounding = Rounding(job, model)
+        self.monitor = Monitor(len(job.summary.target_scale))
 
     def measure(self, iterate: Iterate, lam: Array) -> Step:
         step, monitor = self._step(iterate, lam), self.monitor
         doubtful = (step.size <= self._job.tol) | (monitor.stalled >= 2) | monitor.slow
         if self._model.inexact and doubtful.any():
-            self._model.tighten()  # an inexact solve can be far too small
-            self.monitor = Monitor.fresh(len(lam))
+            self._model.inexact = False  # an inexact solve can be far too small
+            self.monitor = Monitor(len(lam))
             return self._step(iterate._replace(step=None), lam)
         return step
 
@@ -127,8 +176,8 @@ class Stopping:
         enough = (error <= job.tol) & (not job.verify)
         if not job.problem.dual:
             rss = rss_after(start, step, lam)
-            doubt = 100 * EPS * (start.rss + norms(summary.scale[:, None] * step) ** 2)
-            enough &= doubt <= np.maximum(1e-5 * rss, (1e-12 * summary.target_scale) ** 2)
+            noise = 100 * EPS * (start.rss + norms(summary.scale[:, None] * step) ** 2)
+            enough &= noise <= np.maximum(1e-5 * rss, (1e-12 * summary.target_scale) ** 2)
         return error, enough
 
 

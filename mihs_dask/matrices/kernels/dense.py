@@ -77,10 +77,10 @@ def _add_eight(
         t5 += _entry(a5, s, j) * x[j]
         t6 += _entry(a6, s, j) * x[j]
         t7 += _entry(a7, s, j) * x[j]
-    t0, t1 = _settle(r, w, i, t0), _settle(r, w, i + gap, t1)
-    t2, t3 = _settle(r, w, i + 2 * gap, t2), _settle(r, w, i + 3 * gap, t3)
-    t4, t5 = _settle(r, w, i + 4 * gap, t4), _settle(r, w, i + 5 * gap, t5)
-    t6, t7 = _settle(r, w, i + 6 * gap, t6), _settle(r, w, i + 7 * gap, t7)
+    t0, t1 = _residual(r, w, i, t0), _residual(r, w, i + gap, t1)
+    t2, t3 = _residual(r, w, i + 2 * gap, t2), _residual(r, w, i + 3 * gap, t3)
+    t4, t5 = _residual(r, w, i + 4 * gap, t4), _residual(r, w, i + 5 * gap, t5)
+    t6, t7 = _residual(r, w, i + 6 * gap, t6), _residual(r, w, i + 7 * gap, t7)
     for j in range(len(x)):
         low = t0 * _entry(a0, s, j) + t1 * _entry(a1, s, j) + t2 * _entry(a2, s, j)
         middle = t3 * _entry(a3, s, j) + t4 * _entry(a4, s, j) + t5 * _entry(a5, s, j)
@@ -92,13 +92,13 @@ def _add_one(a: Array, i: int, s: Array | None, x: Array, w: Array, r: Array, ou
     row, t = a[i], 0.0
     for j in range(len(x)):
         t += _entry(row, s, j) * x[j]
-    t = _settle(r, w, i, t)
+    t = _residual(r, w, i, t)
     for j in range(len(x)):
         out[j] += t * _entry(row, s, j)
 
 
 @strict
-def _settle(r: Array, w: Array, i: int, fitted: float) -> float:
+def _residual(r: Array, w: Array, i: int, fitted: float) -> float:
     r[i] -= fitted
     return w[i] * r[i]
 

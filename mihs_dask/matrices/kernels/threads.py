@@ -75,9 +75,9 @@ class _SingleThread:
 one_blas_thread = _SingleThread()
 
 
-def side_by_side(function: Callable[..., Any], *parts: Sequence[Any]) -> list[Any]:
+def side_by_side(function: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:
     """As ``map``, with a thread for each call. A lone call may use BLAS's threads."""
-    if len(parts[0]) == 1:
-        return list(map(function, *parts))
-    with one_blas_thread(), ThreadPoolExecutor(len(parts[0])) as pool:
-        return list(pool.map(function, *parts))
+    if len(parts) == 1:
+        return [function(parts[0])]
+    with one_blas_thread(), ThreadPoolExecutor(len(parts)) as pool:
+        return list(pool.map(function, parts))
