@@ -3,6 +3,7 @@
 import importlib
 import math
 import numbers
+import warnings
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
@@ -22,6 +23,10 @@ class ClusterError(RuntimeError):
 
 class ConvergenceWarning(UserWarning):
     """The answer falls short of what was asked for."""
+
+
+def warn_unconverged(message: str, stacklevel: int = 2) -> None:
+    warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
 
 
 def require(module: str, extra: str, feature: str) -> ModuleType:

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask
@@ -50,14 +51,11 @@ class TestProblem:
         with new_store(path, overwrite, "pass overwrite=True") as draft:
             group = zarr.create_group(draft)
             group.create_array("x", data=self.x)
-            compressors: Any = "auto" if compress else None
+            create: Any = partial(group.create_array, compressors="auto" if compress else None)
             # Each block is one whole chunk, so parallel writes cannot collide.
-            arrays: dict[str, Any] = {"A": self.A, "b": self.b}
             targets: Any = [
-                group.create_array(
-                    name, shape=v.shape, chunks=v.chunksize, dtype=v.dtype, compressors=compressors
-                )
-                for name, v in arrays.items()
+                create(name, shape=v.shape, chunks=v.chunksize, dtype=v.dtype)
+                for name, v in (("A", self.A), ("b", self.b))
             ]
             da.store([self.A, self.b], targets, lock=False)
 

@@ -1,12 +1,11 @@
 """From the iterates of a solve to its `Fit`: the history, the last checks, and the warnings."""
 
 import time
-import warnings
 from typing import Any
 
 import numpy as np
 
-from mihs_dask.errors import ConvergenceWarning
+from mihs_dask.errors import warn_unconverged
 from mihs_dask.forms.primal import Correction
 from mihs_dask.hessian.model import PathModel
 from mihs_dask.inference.statistics import statistics
@@ -149,4 +148,4 @@ def _warn(fit: Fit, meaningless: bool, sizes: Array) -> None:
             f" Column {name} is about {grading(sizes):.0e} times as large as the smallest; put "
             f"the columns in comparable units."
         )
-    warnings.warn(message, ConvergenceWarning, stacklevel=7)
+    warn_unconverged(message, stacklevel=7)

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from mihs_dask.accumulators import Accumulator
 from mihs_dask.accumulators.first_pass import Centre, Spec
 from mihs_dask.matrices.block import Block
+from mihs_dask.matrices.kernels.compiled import csr_parts, frozen
 from mihs_dask.matrices.kernels.double_double import add_precise_gradient, add_scaled
 from mihs_dask.protocol import Array, dot
 
@@ -60,7 +61,8 @@ class PreciseGradient(Accumulator):
                 a = sp.block_array([[a.real, -a.imag], [a.imag, a.real]], format="csr")
                 b, w = np.vstack([b.real, b.imag]), np.tile(w, 2)
             for j, (x, out) in enumerate(zip(self.x, self.gradient, strict=True)):
-                self.rss[j] += add_precise_gradient(a, b[:, j], w, np.array(x), out)
+                inputs = map(frozen, (b[:, j], w, x))
+                self.rss[j] += add_precise_gradient(*csr_parts(a), *inputs, out)
 
     def merge(self, other: "PreciseGradient") -> None:
         for ours, theirs in zip(self.gradient, other.gradient, strict=True):

@@ -20,8 +20,7 @@ from dask.system import CPU_COUNT
 
 from mihs_dask import api, problems
 from mihs_dask.cli import inputs
-from mihs_dask.convert import convert as convert_file
-from mihs_dask.convert.csv_layout import CsvOptions
+from mihs_dask.convert import open_stream, store
 from mihs_dask.errors import InputError
 from mihs_dask.planning.options import METHODS
 from mihs_dask.results.fit import load
@@ -102,11 +101,10 @@ def _problem_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-def _run(action: Callable[..., Any], a: str, b: str | None, **options: Any) -> Any:
-    chosen = (options.pop(name) for name in ("target", "columns", "weights"))
-    A, target, weights = inputs.system(a, b, *chosen, options["storage_options"])  # type: ignore[call-arg]
-    with inputs.connected(options.pop("scheduler")) as scheduler:
-        return action(A, target, weights=weights, scheduler=scheduler, **options)
+def _run(action: Callable[..., Any], scheduler: str | None, **options: Any) -> Any:
+    arguments = inputs.solve_arguments(**options)
+    with inputs.connected(scheduler) as client:
+        return action(**arguments, scheduler=client)
 
 
 def _jsonable(value: Any) -> Any:
@@ -208,15 +206,7 @@ def predict(
 @click.option("--delimiter", help="CSV: the separator, or 'tab'.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="CSV: the decimal mark.")
 @click.option("--header", type=click.IntRange(0), help="CSV: the line of the names; 0 for none.")
-def convert(
-    source: Path,
-    out: str,
-    target: list[str],
-    columns: list[str],
-    compress: bool,
-    overwrite: bool,
-    **csv: Any,
-) -> None:
+def convert(source: Path, out: str, compress: bool, overwrite: bool, **reading: Any) -> None:
     """Turn SOURCE (Parquet, CSV, .npy or Matrix Market) into the Zarr store OUT.
 
     For .npy and Matrix Market, columns are numbered from 0, and --target may be a second file.
@@ -224,7 +214,9 @@ def convert(
     if not source.exists():
         raise InputError(f"{source} does not exist.")
     _check_output(out, overwrite, source)
-    rows, width = convert_file(source, out, target, columns, CsvOptions(**csv), compress, overwrite)
+    stream, target = open_stream(source, **reading), reading["target"]
+    with new_store(out, overwrite, "pass --overwrite") as draft:
+        rows, width = store.write(stream, draft, compress)
     click.echo(f"{out}: A is {rows} × {width}" + (f", b is {', '.join(target)}" if target else ""))
 
 

@@ -9,10 +9,10 @@ import zarr
 from distributed import Client
 
 from mihs_dask.convert import store
-from mihs_dask.convert.columns import select
 from mihs_dask.errors import ClusterError, InputError
 from mihs_dask.results.storage import check_version
 from mihs_dask.sources.door import open_source, take_columns
+from mihs_dask.sources.labels import select_columns
 from mihs_dask.sources.source import Source
 from mihs_dask.sources.stores import is_matrix_file, open_node
 
@@ -40,33 +40,25 @@ def open_table(path: str, storage_options: dict[str, Any] | None) -> tuple[Sourc
     return open_source("A", group["A"], storage_options), group
 
 
-def system(
-    path: str,
-    b: str | None,
-    targets: list[str],
-    columns: list[str],
-    weights: str | None,
-    storage_options: Any,
-) -> tuple[Any, Any, Any]:
-    """``A``, ``b`` and the weights, of which the last two may be columns of the first."""
-    table, group = open_table(path, storage_options)
-    if b is not None and targets:
+def solve_arguments(
+    a: str, b: Any, target: list[str], columns: list[str], **options: Any
+) -> dict[str, Any]:
+    """The ``options`` with ``A`` and ``b``. Both ``b`` and the weights may be columns of ``A``."""
+    table, group = open_table(a, options["storage_options"])
+    if b is not None and target:
         raise InputError("Give b either as the second argument or with --target, not both.")
-    target: Any = b
-    if b is None and "b" in (group or ()) and targets in ([], group.attrs.get("targets")):
-        target, targets = group["b"], []
-    if target is None and not targets:
+    if b is None and "b" in (group or ()) and target in ([], group.attrs.get("targets")):
+        b, target = group["b"], []
+    if b is None and not target:
         raise InputError("b is missing. Give it as the second argument, or name it with --target.")
-    names = table.names_or_positions
-    by_name = [name for name in names if name == weights]
-    if not (targets or columns or by_name):
-        return table, target, weights
-    features, _ = select(names, [*targets, *by_name], columns)
+    names, arguments = table.names_or_positions, options | {"A": table, "b": b}
+    weights = [name for name in names if name == options["weights"]]
+    if not (target or columns or weights):
+        return arguments
+    features, _ = select_columns(names, [*target, *weights], columns)
     table = replace(table, names=names)
-
-    def take(name: str, wanted: list[str]) -> Source:
-        positions = [names.index(column) for column in wanted]
-        return take_columns(table, positions if name == "A" or wanted[1:] else positions[0], name)
-
-    target = take("b", targets) if targets else target
-    return take("A", features), target, take("weights", by_name) if by_name else weights
+    for name, wanted in {"b": target, "A": features, "weights": weights}.items():
+        if positions := [names.index(column) for column in wanted]:
+            is_vector = name != "A" and len(positions) == 1
+            arguments[name] = take_columns(table, positions[0] if is_vector else positions, name)
+    return arguments

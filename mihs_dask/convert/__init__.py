@@ -2,16 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from mihs_dask.convert import csv_rows, store
-from mihs_dask.convert.columns import select
-from mihs_dask.convert.csv_layout import CsvOptions
 from mihs_dask.errors import InputError
 from mihs_dask.protocol import Array
-from mihs_dask.results.storage import new_store
 from mihs_dask.sources.door import open_source, take_columns
+from mihs_dask.sources.labels import select_columns
 from mihs_dask.sources.parquet import is_parquet
 from mihs_dask.sources.readers import ReadLog, as_matrix, warn_absent
 from mihs_dask.sources.source import check_rows
@@ -21,35 +20,25 @@ _TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat")
 _BATCH_BYTES = 2**23
 
 
-def convert(
-    source: Path,
-    out: str,
-    targets: Sequence[str],
-    columns: Sequence[str],
-    csv_options: CsvOptions,
-    compress: bool,
-    overwrite: bool,
-) -> tuple[int, int]:
-    """Return the shape of ``A``."""
+def open_stream(
+    source: Path, target: Sequence[str], columns: Sequence[str], **csv: Any
+) -> store.Stream:
     name = source.name.lower()
     if source.is_dir() or is_matrix_file(name) or is_parquet(name):
-        stream = _binary_stream(source, targets, columns)
-    elif name.removesuffix(".gz").endswith(_TEXT):
-        stream = csv_rows.csv_stream(source, targets, columns, csv_options)
-    else:
-        raise InputError(
-            f"The format of {source} is not known from its name. It must end in .parquet, .npy, "
-            f".mtx or one of {', '.join(_TEXT)}, or be a folder of Parquet files."
-        )
-    with new_store(out, overwrite, "pass --overwrite") as draft:
-        return store.write(stream, draft, compress)
+        return _binary_stream(source, target, columns)
+    if name.removesuffix(".gz").endswith(_TEXT):
+        return csv_rows.csv_stream(source, target, columns, **csv)
+    raise InputError(
+        f"The format of {source} is not known from its name. It must end in .parquet, .npy, "
+        f".mtx or one of {', '.join(_TEXT)}, or be a folder of Parquet files."
+    )
 
 
 def _binary_stream(path: Path, targets: Sequence[str], columns: Sequence[str]) -> store.Stream:
     """Any file that `open_source` opens. A target may also be a second file."""
     source, files = open_source("The input", path), list(filter(is_matrix_file, targets))
     names = source.names_or_positions
-    features, inside = select(names, [name for name in targets if name not in files], columns)
+    features, inside = select_columns(names, [t for t in targets if t not in files], columns)
     parts = [take_columns(source, [names.index(name) for name in (*features, *inside)]).numeric()]
     for name in files:
         parts.append(open_source(name, name))

@@ -21,21 +21,11 @@ Row = tuple[int, list[str]]  # the number of its last line, and its cells
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>")
 _SAMPLE_LINES = 2000
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|true|false", re.IGNORECASE)
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
-@dataclass(frozen=True)
-class CsvOptions:
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    header: int | None = None  # its line, from 1; 0 if there is none
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-8-sig": (codecs.BOM_UTF8,),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
 
 
 @dataclass(frozen=True)
@@ -61,8 +51,8 @@ def _encoding(path: Path, given: str | None) -> str:
         start = file.read(4096)
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook or an archive. Save the sheet as CSV.")
-    for mark, name in _MARKS:
-        if start.startswith(mark):
+    for name, marks in _MARKS.items():
+        if start.startswith(marks):
             return name
     if given is None and start.count(0) > len(start) / 4:
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
@@ -124,26 +114,27 @@ def _header(rows: list[Row], width: int) -> Row:
     )
 
 
-def sniff(path: Path, options: CsvOptions) -> Layout:
-    encoding = _encoding(path, options.encoding)
+def sniff(path: Path, encoding: str | None, delimiter: str | None, header: int | None) -> Layout:
+    """``header`` is its line, from 1, or 0 if there is none. What is None is detected."""
+    encoding = _encoding(path, encoding)
     with open_file(path, encoding) as file:
-        lines = list(itertools.islice(file, _SAMPLE_LINES + (options.header or 0)))
+        lines = list(itertools.islice(file, _SAMPLE_LINES + (header or 0)))
     if not "".join(lines).strip():
         raise InputError(f"{path} is empty.")
-    delimiter = options.delimiter or _delimiter(lines)
+    delimiter = delimiter or _delimiter(lines)
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
         raise InputError(f"--delimiter is {delimiter!r}; give one character, or 'tab'.")
     rows = list(numbered_rows(lines, delimiter))
     width = _width(rows)[0]
-    if options.header == 0:
+    if header == 0:
         skip, names = 0, [str(j) for j in range(width)]
-    elif options.header is None:
+    elif header is None:
         skip, names = _header([r for r in rows if not r[1][0].lower().startswith("sep=")], width)
     else:
-        skip, names = next((row for row in rows if row[0] >= options.header), (0, []))
+        skip, names = next((row for row in rows if row[0] >= header), (0, []))
         if not names:
-            raise InputError(f"--header is {options.header}, and {path} ends before that line.")
+            raise InputError(f"--header is {header}, and {path} ends before that line.")
     if any("\ufffd" in name for name in names):
         raise InputError(
             f"The header in line {skip} is not {encoding} text. Name the file's code page with "

@@ -10,11 +10,11 @@ from typing import IO, Any
 import numpy as np
 
 from mihs_dask.convert import csv_layout
-from mihs_dask.convert.columns import select
-from mihs_dask.convert.csv_layout import CsvOptions, Layout
+from mihs_dask.convert.csv_layout import Layout
 from mihs_dask.convert.store import Stream
 from mihs_dask.errors import InputError, require
 from mihs_dask.protocol import Array
+from mihs_dask.sources.labels import select_columns
 
 _PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity|nan)$"
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
@@ -34,10 +34,10 @@ class _Utf8(io.RawIOBase):
 
 
 def csv_stream(
-    path: Path, targets: Sequence[str], columns: Sequence[str], options: CsvOptions
+    path: Path, targets: Sequence[str], columns: Sequence[str], decimal: str | None, **given: Any
 ) -> Stream:
     require("pyarrow", "frames", "Reading CSV")
-    layout = csv_layout.sniff(path, options)
+    layout = csv_layout.sniff(path, **given)
     # A separator at the end of each line makes a column without a name or values.
     used = [
         name for j, name in enumerate(layout.names) if name or any(row[j] for row in layout.sample)
@@ -47,12 +47,12 @@ def csv_stream(
             f"Column {layout.names.index('') + 1} has values but no name; it may be a row index. "
             f"Name it, or list the columns to use with --columns."
         )
-    features, targets = select(used, targets, columns)
+    features, targets = select_columns(used, targets, columns)
     places = [layout.names.index(name) for name in (*features, *targets)]
     cells = [row[j] for row in layout.sample for j in places]
-    decimal = options.decimal or csv_layout.decimal_mark(cells, layout.delimiter)
-    batches = _batches(layout, places, decimal, grouped=options.decimal is not None)
-    return Stream(batches, features, targets, named=options.header != 0)
+    mark = decimal or csv_layout.decimal_mark(cells, layout.delimiter)
+    batches = _batches(layout, places, mark, grouped=decimal is not None)
+    return Stream(batches, features, targets, named=layout.skip > 0)
 
 
 def _batches(layout: Layout, places: list[int], decimal: str, grouped: bool) -> Iterator[Array]:

@@ -27,18 +27,14 @@ class Stream:
 
 
 def _regrouped(batches: Iterator[Array], rows: int) -> Iterator[Array]:
-    waiting: list[Array] = []
-    count = 0
+    waiting = np.zeros(0)
     for batch in batches:
-        waiting.append(batch)
-        count += len(batch)
-        if count >= rows:
-            joined = np.concatenate(waiting)
-            count %= rows
-            yield from np.split(joined[: len(joined) - count], len(joined) // rows)
-            waiting = [joined[len(joined) - count :]]
-    if count:
-        yield np.concatenate(waiting)
+        waiting = np.concatenate([waiting, batch]) if len(waiting) else batch
+        while len(waiting) >= rows:
+            yield waiting[:rows]
+            waiting = waiting[rows:]
+    if len(waiting):
+        yield waiting
 
 
 def write(stream: Stream, path: Path, compress: bool) -> tuple[int, int]:

@@ -4,7 +4,6 @@ Ozaslan, Pilanci and Arikan, "Regularized Momentum Iterative Hessian Sketch for 
 System of Equations", Algorithm 6.1, with ``s = √lam / ρ̄`` in its line 5.
 """
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from mihs_dask.errors import ConvergenceWarning, InputError, check_between, check_count
+from mihs_dask.errors import InputError, check_between, check_count, warn_unconverged
 from mihs_dask.hessian.cholesky import times
 from mihs_dask.hessian.model import Model, Unresolved, hutchinson_dof
 from mihs_dask.protocol import Array, norms
@@ -103,11 +102,9 @@ def aab_solve(
     residual = float((true / np.maximum(norms(columns), 1e-300)).max())
     converged = found.converged and residual <= max(10 * tol, 1e-13)
     if not converged:
-        warnings.warn(
+        warn_unconverged(
             f"aab_solve stopped at a relative residual of {residual:.1e} after {found.n_iter} "
-            f"iterations. Raise lam, tol or max_iter.",
-            ConvergenceWarning,
-            stacklevel=2,
+            f"iterations. Raise lam, tol or max_iter."
         )
     return AAbResult(found.x.reshape(b.shape), converged, found.n_iter, residual)
 

@@ -34,11 +34,9 @@ class BasisModel(PathModel):
     def slack(self, lam: Array) -> Array:
         return (lam / (self._values + lam)).sum(axis=0)
 
-    def _into(self, v: Array) -> Array:
-        return times(self._basis, v, adjoint=True)
-
-    def _out_of(self, c: Array) -> Array:
-        return times(self._basis, c)
+    def _rotate(self, v: Array, adjoint: bool = False) -> Array:
+        """``V·v`` or ``Vᴴ·v``."""
+        return times(self._basis, v, adjoint)
 
     @property
     def _has_complement(self) -> bool:
@@ -46,23 +44,23 @@ class BasisModel(PathModel):
         return self.width < self.order and self.null is None
 
     def _split(self, v: Array) -> tuple[Array, Array]:
-        inside = self._into(v)
+        inside = self._rotate(v, adjoint=True)
         if not self._has_complement:
             return inside, v[:0]
-        outside = v - self._out_of(inside)
+        outside = v - self._rotate(inside)
         # Once more: what rounding left inside the basis would be divided by lam.
-        return inside, outside - self._out_of(self._into(outside))
+        return inside, outside - self._rotate(self._rotate(outside, adjoint=True))
 
     def solve(self, g: Array, lam: Array) -> Array:
         inside, outside = self._split(g)
-        step = self._out_of(self._solve_inside(inside, lam))
+        step = self._rotate(self._solve_inside(inside, lam))
         return step + outside / lam if self._has_complement else step
 
     def restrict(self, vectors: Array) -> Array:
         inside, outside = self._split(vectors)
-        return (
-            np.vstack([inside, np.linalg.qr(outside, mode="r")]) if self._has_complement else inside
-        )
+        if not self._has_complement:
+            return inside
+        return np.vstack([inside, np.linalg.qr(outside, mode="r")])
 
     def solve_restricted(self, c: Array, lam: Array) -> Array:
         return np.vstack([self._solve_inside(c[: self.width], lam), c[self.width :] / lam])
@@ -111,10 +109,8 @@ class Spectrum(BasisModel):
         if factor.scale.max() > GRADED * factor.scale.min():
             spectrum._factor, spectrum.mixes_scales = factor, False
             spectrum.grading = factor.scale.max() / factor.scale.min()
-        if factor.lowest_lam:
-            spectrum.lowest_lam = factor.lowest_lam
-        else:
-            spectrum.lowest_lam = max(NEGLIGIBLE * smallest, spectrum.largest * 1e-60)
+        negligible = max(NEGLIGIBLE * smallest, spectrum.largest * 1e-60)
+        spectrum.lowest_lam = factor.lowest_lam or negligible
         return spectrum
 
     def solve(self, g: Array, lam: Array) -> Array:

@@ -41,11 +41,8 @@ class Tridiagonal(BasisModel):
             raise Unresolved("the Gram matrix is singular to rounding")
         self.least_trusted_lam = float(decades[-1])
 
-    def _into(self, v: Array) -> Array:
-        return reflect(self._packed, self._scalars, v, adjoint=True)
-
-    def _out_of(self, c: Array) -> Array:
-        return reflect(self._packed, self._scalars, c, adjoint=False)
+    def _rotate(self, v: Array, adjoint: bool = False) -> Array:
+        return reflect(self._packed, self._scalars, v, adjoint)
 
     def _solve_inside(self, c: Array, lam: Array) -> Array:
         steps = np.empty((len(lam), self.order), c.dtype)

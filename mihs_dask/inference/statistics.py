@@ -1,11 +1,11 @@
 """Standard errors and R², from an exact summary."""
 
 import contextlib
-import warnings
+from typing import Any
 
 import numpy as np
 
-from mihs_dask.errors import ConvergenceWarning
+from mihs_dask.errors import warn_unconverged
 from mihs_dask.forms.primal import RowProblem
 from mihs_dask.hessian.build import factor_of
 from mihs_dask.hessian.cholesky import gram_rounding, smallest_eigenvalue
@@ -28,13 +28,9 @@ def statistics(
         factor = factor or exact_factor(summary, lam, problem.product)
     except Unresolved as failure:
         message = f"No standard errors for this LinearOperator: {failure}. Pass A as an array."
-        warnings.warn(message, ConvergenceWarning, stacklevel=7)
+        warn_unconverged(message, stacklevel=7)
         return None, {"dof": np.full(len(lam), np.nan)}
-    stderr, of_intercept, dof = standard_errors(problem, factor, lam, rss)
-    found = {"dof": dof, "stderr": stderr, "r2": r_squared(summary, rss)}
-    if problem.form.intercept:
-        found["intercept_stderr"] = of_intercept
-    return factor.rank, found
+    return factor.rank, standard_errors(problem, factor, lam, rss) | {"r2": r_squared(summary, rss)}
 
 
 def exact_factor(summary: Summary, lam: Array, product: Product) -> Factor:
@@ -47,9 +43,7 @@ def exact_factor(summary: Summary, lam: Array, product: Product) -> Factor:
     return factor
 
 
-def standard_errors(
-    problem: RowProblem, factor: Factor, lam: Array, rss: Array
-) -> tuple[Array, Array, Array]:
+def standard_errors(problem: RowProblem, factor: Factor, lam: Array, rss: Array) -> dict[str, Any]:
     """Of the coefficients and of the intercept, and the exact ``dof``.
 
     The covariance is ``s²·(H + lam·I)⁻¹·H·(H + lam·I)⁻¹`` with ``s² = rss / (n − dof)``.
@@ -62,7 +56,8 @@ def standard_errors(
         response = factor.response(float(value))
         coefficients[:, lam == value] = dot(response.T, response.T)[:, None]
         intercepts[lam == value] = 1 / weight + np.linalg.norm(mean @ response) ** 2
-    return np.sqrt(coefficients * variance), np.sqrt(intercepts * variance), dof
+    offset = np.sqrt(intercepts * variance) if problem.form.intercept else None
+    return {"dof": dof, "stderr": np.sqrt(coefficients * variance), "intercept_stderr": offset}
 
 
 def r_squared(summary: Summary, rss: Array) -> Array:

@@ -14,7 +14,7 @@ SECONDS_PER_STREAMED_NUMBER = 0.65e-9  # that a kernel reads once
 SECONDS_PER_SCATTERED_NUMBER = 0.85e-9  # that is added into a sketch
 SECONDS_PER_INDEXED_NUMBER = 3e-9
 _GRAM_OVERHEAD_COLUMNS, _QR_OVERHEAD_COLUMNS = 90, 100  # BLAS is slower on narrow matrices
-_SWEEPS_PER_DCT = 30
+_SECONDS_PER_DCT_NUMBER = 30 * SECONDS_PER_STREAMED_NUMBER
 _SWEEPS_PER_RESIDUAL = 10  # the arithmetic on one target's entry in a row
 _INDEX_BYTES = 4
 _OPERATOR_PANEL_BYTES = 2**25
@@ -47,10 +47,9 @@ class Profile:
             return self._gram_seconds(d) + 2 * filled * (self._per_entry + k * SECONDS_PER_FLOP)
         if request.kind == "qr":
             return 2 * (d + k) * (d + k + _QR_OVERHEAD_COLUMNS) * SECONDS_PER_QR_FLOP
-        to_add = {
-            "gaussian": 2 * request.size * SECONDS_PER_FLOP,
-            "ros": _SWEEPS_PER_DCT * SECONDS_PER_STREAMED_NUMBER,
-        }.get(request.kind, request.nonzeros * self._scatter_seconds(request))
+        dense = {"gaussian": 2 * request.size * SECONDS_PER_FLOP, "ros": _SECONDS_PER_DCT_NUMBER}
+        # A new sketch without a cost raises here, so that it is not planned as if it were free.
+        to_add = request.nonzeros * self._scatter_seconds(request) or dense[request.kind]
         return filled * self._per_entry + (filled + k) * to_add
 
     def gradient_seconds(self, d: int, k: int, dual: bool) -> float:

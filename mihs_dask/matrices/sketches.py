@@ -3,7 +3,7 @@
 Column ``i`` of ``S`` depends on the seed and on the key of row ``i`` alone, so any split of the
 rows into blocks, in any order, adds up to the same ``SA``.
 
-To add a sketch, subclass `Sketch` and list it in ``SKETCHES``.
+To add a sketch, subclass `Sketch` and list it in ``SKETCHES``; docs/internals.md has the rest.
 """
 
 from collections.abc import Iterator

@@ -52,17 +52,13 @@ def designs(
             if options.penalised and not getattr(options.rule, "projected", False):
                 methods.append(PrimalDualMIHS())
     for method in methods:
-        if isinstance(method, Direct):
-            yield from _direct(method, work, failures)
-        else:
+        if not isinstance(method, Direct):
             yield from _sketched(method, options, work, dof, failures)
-
-
-def _direct(method: Direct, work: Workload, failures: FailedAttempts) -> Iterator[Design]:
-    if method.factorization != "qr" and not failures.gram_failed:
-        yield Design(method, Request("gram"), work.dual)
-    if (method.factorization != "gram" or failures.gram_failed) and work.profile.has_rows:
-        yield Design(method, Request("qr"), work.dual)
+            continue
+        if method.factorization != "qr" and not failures.gram_failed:
+            yield Design(method, Request("gram"), work.dual)
+        if (method.factorization != "gram" or failures.gram_failed) and work.profile.has_rows:
+            yield Design(method, Request("qr"), work.dual)
 
 
 def _sizes(method: Method, options: Options, work: Workload, dof: float) -> list[int]:
@@ -74,17 +70,14 @@ def _sizes(method: Method, options: Options, work: Workload, dof: float) -> list
                 f"{'rows' if work.dual else 'columns'}. Use at least {3 * work.order}."
             )
         return [int(given)]
+    if isinstance(method, AOptimalIHS):  # its sketch only judges, and must do so alike everywhere
+        return [8 * max(work.order, _SMALLEST_SKETCH)]
     # Methods without a guard need room, or an unlucky sketch makes them diverge.
     least = 24 if isinstance(method, IHS) else 8 if isinstance(method, DampedIHS) else 0
     if options.rule is not None:  # the dimension that it arrives at may be above the guess
         least = max(least, 3 if dof >= work.order >= LARGE else 4)
-    if isinstance(method, AOptimalIHS):
-        dof, least = work.order, 8  # its sketch only judges, and must do so alike everywhere
-    sizes = [
-        max(round(k * dof), _SMALLEST_SKETCH * max(1, least)) for k in _MULTIPLES if k >= least
-    ]
-    if isinstance(method, AOptimalIHS):
-        return sizes[:1]
+    smallest = _SMALLEST_SKETCH * max(1, least)
+    sizes = [max(round(k * dof), smallest) for k in _MULTIPLES if k >= least]
     # A sketch that is not much shorter than the data is no longer worth its memory.
     return sorted({size for size in sizes if size <= max(work.length / 3, 8 * dof, sizes[0])})
 

@@ -1,4 +1,4 @@
-"""How long a design takes and how much memory it options."""
+"""How long a design takes and how much memory it needs."""
 
 import math
 from dataclasses import dataclass
@@ -65,17 +65,14 @@ def passes(design: Design, work: Workload, hints: Hints, options: Options) -> fl
     if isinstance(design.method, DampedIHS | IHS):
         rate = 2 * rate / (1 + share)
     iterations = math.log(max(options.tol, 1e-14)) / math.log(rate) + 2 * options.searching
-    return (
-        count + options.stats + iterations * (1 + isinstance(design.method, IHS) + options.precise)
-    )
+    each = 1 + isinstance(design.method, IHS) + options.precise
+    return count + options.stats + iterations * each
 
 
 def _client(design: Design, work: Workload, hints: Hints, options: Options, count: float) -> float:
     """Core-seconds for building the model and for solving with it."""
     request, d, m, flop = design.request, work.order, design.request.size, SECONDS_PER_FLOP
-    sweep = (
-        profiles.SECONDS_PER_STREAMED_NUMBER + 2 * work.targets * flop
-    )  # for each entry of a matrix
+    sweep = profiles.SECONDS_PER_STREAMED_NUMBER + 2 * work.targets * flop  # for each matrix entry
     search, (short, long) = _SPECTRUM_CUBES * options.searching, sorted((m, d))
     if request.exact:
         return d**3 * (_CHOLESKY_CUBES + search + _QR_CUBES * (request.kind == "qr")) * flop
@@ -147,9 +144,8 @@ def task_memory(design: Design, work: Workload, options: Options) -> float:
         # Dask holds the blocks of the next task as well, and results that wait to be merged.
         group = min(work.data_bytes, max(work.block_bytes, grouped_bytes(summary)))
         blocks += 3 * group + summary * math.log2(1 + work.data_bytes / max(group, 1))
-    return (
-        summary + blocks + vectors + (_TILE_COPIES + _PRECISE_TILE_COPIES * options.precise) * tile
-    )
+    tiles = (_TILE_COPIES + _PRECISE_TILE_COPIES * options.precise) * tile
+    return summary + blocks + vectors + tiles
 
 
 def model_memory(design: Design, work: Workload, options: Options) -> float:
@@ -167,9 +163,8 @@ def model_memory(design: Design, work: Workload, options: Options) -> float:
     elif 0 < m < d:
         total += summary * (2 if design.request.float32 else 0.5) + 2 * square
     else:
-        total += (1 + options.searching) * _FACTOR_COPIES * square + min(
-            summary, _FACTOR_TILE_BYTES
-        )
+        tile = min(summary, _FACTOR_TILE_BYTES)
+        total += (1 + options.searching) * _FACTOR_COPIES * square + tile
     if isinstance(design.method, AOptimalIHS | IHS):
         total *= 3
     if options.stats:

@@ -46,7 +46,9 @@ class _Estimate:
     hints: costs.Hints
     client: float
     worker: float
+    passes: float
     seconds: float
+    cache: tuple[str, CachePolicy, str]
 
 
 def _factored(estimate: _Estimate) -> bool:
@@ -123,17 +125,19 @@ class Planner:
 
     def _fitted(self, design: Design, hints: costs.Hints) -> _Estimate | None:
         """The design on as many threads as fit."""
-        resources, work = self._resources, self.work
+        resources, work, options = self._resources, self.work, self._options
         while True:
-            client, worker = costs.peak_memory(design, work, self._options, resources)
+            client, worker = costs.peak_memory(design, work, options, resources)
             if client <= self._client_room and worker <= self._worker_room:
                 break
             if resources.threads == 1 or not resources.in_process:
                 return None
             resources = replace(resources, threads=resources.threads * 2 // 3)
-        cached = self._cache(design, hints, worker)[0] != "none"
-        seconds = costs.seconds(design, work, hints, self._options, resources, cached)
-        return _Estimate(design, resources, hints, client, worker, seconds)
+        passes, room = costs.passes(design, work, hints, options), self._worker_room - worker
+        reads = passes + _LATER_PASSES * self._dataset.reused
+        cache = choose_cache(work, self._resources, options.cache, room, reads)
+        seconds = costs.seconds(design, work, hints, options, resources, cache[0] != "none")
+        return _Estimate(design, resources, hints, client, worker, passes, seconds, cache)
 
     def _fitting(self, hints: costs.Hints, failures: FailedAttempts) -> list[_Estimate]:
         found = designs(self._options, self.work, hints.dof or self.work.order, failures)
@@ -214,18 +218,9 @@ class Planner:
             f"a Gram matrix resolves."
         )
 
-    def _cache(
-        self, design: Design, hints: costs.Hints, used: float
-    ) -> tuple[str, CachePolicy, str]:
-        room, asked = max(0.0, self._worker_room - used), self._options.cache
-        passes = costs.passes(design, self.work, hints, self._options)
-        passes += _LATER_PASSES * self._dataset.reused
-        return choose_cache(self.work, self._resources, asked, room, passes)
-
     def _decide(self, best: _Estimate) -> Decision:
         design, work, request = best.design, self.work, best.design.request
-        passes = costs.passes(design, work, best.hints, self._options)
-        cache, policy, why_cache = self._cache(design, best.hints, best.worker)
+        cache, policy, why_cache = best.cache
         guarded = isinstance(design.method, MomentumSketch) and design.method.momentum == "guarded"
         # A CountSketch of ample size is slow only where it has added up rows that A relies on.
         ample = request.size >= 4 * work.order
@@ -251,7 +246,7 @@ class Planner:
             blocks=work.blocks,
             threads=best.resources.threads,
             processes=best.resources.processes,
-            passes=math.ceil(passes),
+            passes=math.ceil(best.passes),
             seconds=best.seconds,
             client_memory=int(best.client + kept * best.resources.in_process),
             worker_memory=int(best.worker + kept),
@@ -269,9 +264,7 @@ class Planner:
             dof /= 1.5
         among = among or list(designs(options, self.work, dof, FailedAttempts()))
         for _ in range(30):  # a larger budget makes larger blocks, which need a little more
-            need = min(
-                max(costs.peak_memory(d, self.work, self._options, resources)) for d in among
-            )
+            need = min(max(costs.peak_memory(d, self.work, options, resources)) for d in among)
             enough = 1.02 * min(need + self._held, need / 0.75)
             if need <= self._worker_room:
                 break

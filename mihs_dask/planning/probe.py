@@ -84,9 +84,8 @@ def statistical_dimension(sample: Sample, lam: float | None) -> float | None:
     name, turn = ("herk", 2) if a.dtype.kind == "c" else ("syrk", 1)
     gram = scipy.linalg.get_blas_funcs(name, (a,))(1.0, a.T, trans=turn, lower=1).conj()
     needs_vectors = lam is None and sample.b is not None
-    values, vectors = (
-        scipy.linalg.eigh(gram) if needs_vectors else (scipy.linalg.eigvalsh(gram), None)
-    )
+    found = scipy.linalg.eigh(gram, eigvals_only=not needs_vectors)
+    values, vectors = found if needs_vectors else (found, None)
     values = np.maximum(values, 0.0)
     if values[-1] < 1e-250:  # the values of lam below would underflow
         return None
@@ -99,9 +98,7 @@ def statistical_dimension(sample: Sample, lam: float | None) -> float | None:
         squares = (np.abs(adjoint_times(vectors, sample.b)) ** 2).sum(axis=1)
         kept = grid / (values[:, None] + grid)
         best = grid[np.argmin(squares @ kept**2 / kept.sum(axis=0) ** 2)]
-        shift = (
-            best * sample.share
-        )  # the best lam stays the same as rows are added; the spectrum grows
+        shift = best * sample.share  # the best lam stays as rows are added; the spectrum grows
     shift, dof = max(shift, 1e-14 * values[-1]), 0.0
     for _ in range(30):  # p rows see the penalty as 1 / (1 − dof/p) times what it is
         dof = float((values / (values + shift * max(1 - dof / p, 1e-3))).sum())

@@ -40,6 +40,7 @@ class Search:
         resolved = self.model.dof(np.exp(grid)) <= self.sketch_size / 2 + 1e-6
         resolved[-2:] = True
         self._grid, self.sketch_too_small = grid[resolved], not resolved.all()
+        self._projected = isinstance(self.rule, GCV) and self.rule.projected and not self.dual
 
     def _unbias(self, shift: Array) -> tuple[Array, Array]:
         """``lam`` and ``width − dof`` for which ``(M + shift·I)⁻¹`` stands in for the true inverse.
@@ -79,10 +80,6 @@ class Search:
             return np.maximum(point.rss[j] - drop, least) + noise
 
         return predict
-
-    @property
-    def _projected(self) -> bool:
-        return isinstance(self.rule, GCV) and self.rule.projected and not self.dual
 
     def choose(
         self, point: Point, wanted: Array | None = None, floor: Array | None = None

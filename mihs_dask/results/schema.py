@@ -37,7 +37,8 @@ CHECKPOINT_SUMMARY = _same("shift sums squares sizes counts guess column_sizes")
 CHECKPOINT_STATE = {
     "tally.trial": "next_x",
     "tally.turn": "iteration",
-    **_within("tally", "best", _same("rss error done") | {"answer": "x"}),
+    "tally.done": "done",
+    **_within("tally", "best", _same("rss error") | {"answer": "x"}),
     **_within("penalty", "penalty", _same("lam dof frozen at_limit change curve")),
     **_within("penalty", "penalty", {"cramped": "sketch_too_small", "refuted": "rejected"}),
     **_within("monitor", "stopping.monitor", _same("energy best sizes")),

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from mihs_dask.errors import ConvergenceWarning, InputError, check_between, check_count
+from mihs_dask.errors import InputError, check_between, check_count, warn_unconverged
 from mihs_dask.protocol import Array
 from mihs_dask.solvers.acceleration import Accelerated, check_parameters
 from mihs_dask.solvers.inversion import update_inverse
@@ -133,11 +133,7 @@ def minimize_bfgs(
     size = float(np.abs(gradient).max())
     if not size <= tol:
         cause = "max_iter was reached" if len(history) > max_iter else "no step lowers the value"
-        warnings.warn(
-            f"minimize_bfgs stopped with a gradient of size {size:.1e}: {cause}.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        warn_unconverged(f"minimize_bfgs stopped with a gradient of size {size:.1e}: {cause}.")
     return BFGSResult(
         x, value, size, size <= tol, len(history) - 1, objective.calls, restarts, estimate.x,
         tuple(history),

@@ -4,7 +4,6 @@ Gower, Hanzely, Richtárik and Stich, "Accelerated Stochastic Matrix Inversion: 
 Speeding up BFGS Rules for Faster Second-Order Optimization", Algorithm 2.
 """
 
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,7 +13,7 @@ import scipy.linalg
 from scipy.sparse.linalg import LinearOperator
 
 from mihs_dask import errors
-from mihs_dask.errors import ConvergenceWarning, InputError
+from mihs_dask.errors import InputError, warn_unconverged
 from mihs_dask.protocol import Array
 from mihs_dask.solvers.acceleration import Accelerated, check_parameters
 
@@ -160,10 +159,8 @@ def invert_spd(
                 break
     n_iter, residual = history[-1]
     if not residual <= tol:
-        warnings.warn(
+        warn_unconverged(
             f"invert_spd stopped at a residual of {residual:.1e} after {n_iter} iterations. Raise "
-            f"max_iter or block_size; if it grew, H is indefinite, or mu or nu does not suit it.",
-            ConvergenceWarning,
-            stacklevel=2,
+            f"max_iter or block_size; if it grew, H is indefinite, or mu or nu does not suit it."
         )
     return InverseResult(iterates.x, residual <= tol, n_iter, residual, tuple(history), *parameters)

@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -30,6 +31,24 @@ def match_columns(
     return [places[column] for column in wanted]
 
 
+def select_columns(
+    names: Sequence[str], targets: Sequence[str], columns: Sequence[str]
+) -> tuple[list[str], list[str]]:
+    """The features (by default, every column that is no target) and the targets."""
+    counts = Counter(names)
+    features = list(columns) or [name for name in names if name not in targets]
+    for name in (*features, *targets):
+        if not counts[name]:
+            raise InputError(f"There is no column {name!r}. The columns are: {listed(names)}.")
+        if counts[name] > 1:
+            raise InputError(f"{counts[name]} columns are named {name!r}. Rename them.")
+    if set(features) & set(targets):
+        raise InputError("A column is in both --columns and --target; it would predict itself.")
+    if not features:
+        raise InputError("No column is left for A. Check --columns and --target.")
+    return features, list(targets)
+
+
 def listed(names: Sequence[str], most: int = 30) -> str:
     return ", ".join(map(repr, names[:most])) + (", …" if len(names) > most else "")
 
@@ -41,9 +60,6 @@ class RowLabels:
     index: Any
     origin: str | None = None  # inputs of one origin have the same labels, without reading them
     coordinates: bool = False  # they are xarray's
-
-    def load(self) -> Any:
-        return self.index() if callable(self.index) else self.index
 
 
 def check_labels(labels: dict[str, RowLabels], lenient: bool = False) -> None:
@@ -63,7 +79,7 @@ def check_labels(labels: dict[str, RowLabels], lenient: bool = False) -> None:
 def _difference(one: RowLabels, other: RowLabels) -> str | None:
     if one.origin is not None and one.origin == other.origin:
         return None
-    first, second = one.load(), other.load()
+    first, second = (index() if callable(index) else index for index in (one.index, other.index))
     if len(first) != len(second):
         return f"{len(first)} rows meet {len(second)} rows"
     levels = set(first.names)

@@ -10,7 +10,7 @@ from reference import conditioned, relative, ridge
 
 from mihs_dask import engine
 from mihs_dask.accumulators import Accumulator
-from mihs_dask.api import prepare
+from mihs_dask.api import _prepare
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.sources.chunk_files import ChunkFiles
 from mihs_dask.sources.system import open_system
@@ -34,11 +34,11 @@ def test_two_solves_decode_the_store_once(store, monkeypatch, method):
         return load(self, key)
 
     monkeypatch.setattr(ChunkFiles, "load", counted)
-    sources, options = prepare(*store, 0.1, method=method)
+    sources, options = _prepare(*store, 0.1, method=method)
     with Dataset(sources, reused=True) as dataset:
         first = engine.solve(dataset, options)
         after_one = loads.copy()
-        second = engine.solve(dataset, prepare(*store, 0.01, method=method, intercept=True)[1])
+        second = engine.solve(dataset, _prepare(*store, 0.01, method=method, intercept=True)[1])
     assert loads == after_one and len(loads) == 20
     # The planner also looks at the first rows, before there is a cache.
     assert {count for (_, key), count in loads.items() if not key.startswith("c/0")} == {1}

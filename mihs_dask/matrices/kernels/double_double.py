@@ -4,10 +4,6 @@ Dekker, "A floating-point technique for extending the available precision". Thes
 on the exact order of their operations, so they are compiled without reassociation.
 """
 
-from typing import Any
-
-import numpy as np
-
 from mihs_dask.matrices.kernels.compiled import strict
 from mihs_dask.protocol import Array
 
@@ -34,9 +30,10 @@ def _add_product(high: float, low: float, a: float, b: float, tail: float) -> tu
 
 
 @strict
-def _gradient(
+def add_precise_gradient(
     indptr: Array, indices: Array, data: Array, b: Array, w: Array, x: Array, out: Array
 ) -> float:
+    """Add ``aᵀ·w·(b − a·x)`` to ``out`` and return the weighted rss. ``a`` is real CSR."""
     rss = 0.0
     for i in range(len(b)):
         high, low = b[i], 0.0
@@ -57,9 +54,3 @@ def add_scaled(total: Array, factor: Array, value: Array) -> None:
         total[0, j], total[1, j] = _add_product(
             total[0, j], total[1, j], factor[j], value[0, j], value[1, j]
         )
-
-
-def add_precise_gradient(a: Any, b: Array, w: Array, x: Array, out: Array) -> float:
-    """Add ``aᵀ·w·(b − a·x)`` to ``out`` and return the weighted rss. ``a`` is real CSR."""
-    indptr, indices = a.indptr.astype(np.int64), a.indices.astype(np.int64)
-    return float(_gradient(indptr, indices, np.array(a.data), np.array(b), np.array(w), x, out))
