@@ -1,4 +1,4 @@
-"""Kill workers and clients at seeded moments, and look for leaks. Rewrites a table in docs/.
+"""Kill, retire and add workers, kill clients, and look for leaks. Rewrites a table in docs/.
 
 python benchmarks/faults.py
 """
@@ -56,6 +56,31 @@ def killed_workers(arrays):
     errors, hits = zip(*(killed_worker(arrays, seed) for seed in range(20)), strict=True)
     text = f"{sum(hits)} kills landed within the solve; largest difference {max(errors):.0e}"
     return ["20 solves, each with a worker killed", text]
+
+
+def resized_clusters(arrays, client):
+    """One worker retires and another starts, at seeded iterations of each solve."""
+    calm, errors, retired = mihs.solve(*arrays, method=METHOD), [], 0
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        leave, join = rng.choice(range(1, calm.n_iter // 2), 2, replace=False)
+        before = set(client.nthreads())
+
+        def resize(entry, leave=leave, join=join):
+            count = len(client.cluster.worker_spec)
+            if entry.iteration == leave:
+                client.cluster.scale(count - 1)  # it returns at once, so the next pass is under way
+            elif entry.iteration == join:
+                client.cluster.scale(count + 1)
+                client.wait_for_workers(count + 1)
+
+        fit = mihs.solve(
+            *arrays, method=METHOD, cache=("memory", "disk")[seed % 2], callback=resize
+        )
+        errors.append(relative(fit.x, calm.x) if fit.converged else np.inf)
+        retired += bool(before - set(client.nthreads()))
+    text = f"{retired} ended on other workers than they began; largest difference {max(errors):.0e}"
+    return ["6 solves, each with a worker retired and one added", text]
 
 
 def doomed_client(arrays, folder, iteration, delay, save, counter):
@@ -129,7 +154,7 @@ def main():
         arrays = folder / "data/A", folder / "data/b"
         rows = [killed_clients(arrays, folder), killed_workers(arrays)]
         with local_client(default=True) as client:
-            rows.append(leaks(arrays, client))
+            rows += [leaks(arrays, client), resized_clusters(arrays, client)]
     publish("operations.md", "faults", ["trial", "outcome"], rows)
 
 

@@ -4,7 +4,6 @@ import inspect
 import os
 import uuid
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any
@@ -13,9 +12,9 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
-from distributed import worker_client
 
 from mihs_dask import engine
+from mihs_dask._version import CODE_DIGEST
 from mihs_dask.errors import InputError, MemoryBudgetError
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
@@ -24,12 +23,13 @@ from mihs_dask.results.fit import Fit
 from mihs_dask.results.predict import Labels, predict
 from mihs_dask.results.record import Iteration
 from mihs_dask.runtime.dataset import Dataset
-from mihs_dask.runtime.tasks import worker_address
+from mihs_dask.runtime.tasks import check_code
 from mihs_dask.solvers.base import Method
 from mihs_dask.sources import frames
 from mihs_dask.sources.door import open_source
 from mihs_dask.sources.source import Source
 from mihs_dask.sources.system import open_system
+from mihs_dask.unstable import current_worker
 
 
 def _prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, Source], Options]:
@@ -141,7 +141,8 @@ def explain(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> Plan:
     ('direct', 1)
     """
     sources, checked = _prepare(A, b, lam, **options)
-    return Planner(Dataset(sources, checked.scheduler), checked).first().plan
+    with Dataset(sources, checked.scheduler) as dataset:
+        return Planner(dataset, checked).first().plan
 
 
 def statistical_dimension(A: Any, lam: float, **options: Any) -> float:
@@ -207,10 +208,11 @@ def delayed_solve(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> DelayedFit:
     sources, checked = _prepare(A, b, lam, **options)
 
     # A closure, since Dask would compute the arrays whole if they were arguments of the task.
-    def run() -> Fit:
-        # `worker_client` gives this task's thread back to the worker while the passes run.
-        with worker_client() if worker_address() else nullcontext("threads") as scheduler:
-            return engine.run(sources, replace(checked, scheduler=scheduler))
+    def run(code: str = CODE_DIGEST) -> Fit:
+        check_code(code)
+        return engine.run(
+            sources, replace(checked, scheduler=None if current_worker() else "threads")
+        )
 
     node = dask.delayed(run, pure=False)(dask_key_name=f"mihs-solve-{uuid.uuid4().hex}")
     fit = DelayedFit(node.key, node.dask)

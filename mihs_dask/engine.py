@@ -8,6 +8,7 @@ import numpy as np
 from mihs_dask.forms.dual import ColumnProblem
 from mihs_dask.forms.primal import RowProblem
 from mihs_dask.hessian.model import Unresolved
+from mihs_dask.matrices.kernels.threads import at_most_blas_threads
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.planner import Decision, Planner
 from mihs_dask.protocol import Array
@@ -28,7 +29,9 @@ def run(sources: dict[str, Source], options: Options) -> Fit:
 
 def solve(dataset: Dataset, options: Options) -> Fit:
     """The dataset keeps its cache for the next solve."""
-    with contextlib.closing(Progress(options.progress)) as dataset.progress:
+    # BLAS counts the cores that it may run on, but knows nothing of a CPU quota.
+    within_quota = at_most_blas_threads(dataset.executor.resources.client_cores)
+    with within_quota(), contextlib.closing(Progress(options.progress)) as dataset.progress:
         with contextlib.suppress(Misaligned):  # a checkpoint's blocks; they have now been counted
             return _Solve(dataset, options).run()
         return _Solve(dataset, options).run()

@@ -1,7 +1,14 @@
 """Helpers for tests on real clusters."""
 
 import socket
+import subprocess
+import sys
 import time
+from contextlib import contextmanager
+
+from distributed import Client
+
+from mihs_dask.runtime import cache
 
 
 def free_port():
@@ -26,3 +33,38 @@ def two_workers(client):
             return
         client.cluster.scale(len(client.cluster.workers) + 1)
     raise TimeoutError("no second worker came")
+
+
+def task_count(client):
+    return client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+
+
+def is_clean(client):
+    caches = client.run(lambda: len(cache._caches))
+    return not task_count(client) and not any(caches.values())
+
+
+@contextmanager
+def separate_scheduler(with_worker=False):
+    """A client, and the process of its scheduler."""
+    port = free_port()
+    address, private = f"tcp://127.0.0.1:{port}", ["--host", "127.0.0.1", "--no-dashboard"]
+    commands = [["distributed.cli.dask_scheduler", "--port", str(port)]]
+    commands += [["distributed.cli.dask_worker", address, "--no-nanny"]] * with_worker
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-m", *command, *private, "--dashboard-address", "127.0.0.1:0"],
+            stderr=subprocess.DEVNULL,
+        )
+        for command in commands
+    ]
+    client = None
+    try:
+        client = Client(address, set_as_default=False)
+        yield client, processes[0]
+    finally:
+        if client is not None:
+            client.close(timeout=5)
+        for process in processes:
+            process.kill()
+            process.wait()

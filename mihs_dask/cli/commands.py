@@ -16,7 +16,6 @@ import dask
 import dask.array as da
 import numpy as np
 import zarr
-from dask.system import CPU_COUNT
 
 from mihs_dask import api, problems
 from mihs_dask.cli import inputs
@@ -26,6 +25,7 @@ from mihs_dask.planning.options import METHODS
 from mihs_dask.results.fit import load
 from mihs_dask.results.saved import check_replaceable
 from mihs_dask.results.storage import check_target, new_store
+from mihs_dask.runtime.limits import cpu_count
 from mihs_dask.runtime.loopback import local_client
 
 _REPORTED = (
@@ -224,7 +224,7 @@ def convert(source: Path, out: str, compress: bool, overwrite: bool, **reading: 
 @click.option("--rows", default=80_000, show_default=True, type=click.IntRange(1))
 @click.option("--columns", default=500, show_default=True, type=click.IntRange(1))
 @click.option("--noise", default=0.01, show_default=True, help="Relative to the signal.")
-@click.option("--workers", default=min(CPU_COUNT, 4), type=click.IntRange(1), help="Processes.")
+@click.option("--workers", default=min(cpu_count(), 4), type=click.IntRange(1), help="Processes.")
 @click.option("--seed", default=0, show_default=True, type=click.IntRange(0))
 def demo(rows: int, columns: int, noise: float, workers: int, seed: int) -> None:
     """Solve an ill-posed problem from a temporary Zarr store, on a local cluster."""

@@ -1,5 +1,6 @@
 """The first pass, in segments when its progress is to be saved."""
 
+import bisect
 import hashlib
 import time
 from collections.abc import Callable
@@ -47,7 +48,7 @@ def first_pass(
     fold = partial(dataset.fold, make, transform, result_bytes=summary_bytes(request, form))
     if file is None:
         return fold(label=label)
-    positions = list(range(table.count + 1)) if table.bounds is None else table.bounds.tolist()
+    positions = list(table.bounds or range(table.count + 1))
     positions[-1], total = _FINISHED, make()
     done = file.restore_summary(total, positions) or 0
     if done == table.count:
@@ -83,6 +84,6 @@ def data_digest(dataset: Dataset, extra: bytes = b"") -> str:
         total = int(table.bounds[-1])
         keys = np.add.outer([0, total // 2, total - _DIGEST_ROWS], some)
         keys = np.unique(np.clip(keys, 0, total - 1))
-        blocks = np.unique(np.searchsorted(table.bounds, keys, "right") - 1)
+        blocks = np.unique([bisect.bisect_right(table.bounds, key) - 1 for key in keys])
     hashes = dataset.fold(partial(Digest, keys.tolist()), blocks=blocks.tolist()).hashes
     return hashlib.sha256(b"".join(hashes[key] for key in sorted(hashes)) + extra).hexdigest()

@@ -1,11 +1,7 @@
 """Where decoded blocks should wait between passes."""
 
-import shutil
-import tempfile
-
-import dask
-
 from mihs_dask.planning.workload import Workload
+from mihs_dask.runtime import limits
 from mihs_dask.runtime.cache import CachePolicy
 from mihs_dask.runtime.executors import Resources
 
@@ -25,7 +21,8 @@ def choose_cache(
         if not work.resident and asked != "disk" and passes >= 3 and need <= room:
             policy = CachePolicy(need, keep_a=True)
             return "memory", policy, "The chunk files are mapped, and stay so between passes."
-        policy = CachePolicy(small.memory, mapped_bytes=work.data_bytes / resources.machines)
+        streams = work.data_bytes / resources.machines > limits.total_memory()
+        policy = CachePolicy(small.memory, streams=streams)
         return "none", policy, "The blocks need no decoding, so they are read in place."
     if asked == "auto" and work.persisted:
         return "none", small, "A is in the cluster's memory already."
@@ -37,8 +34,7 @@ def choose_cache(
         )
         policy = CachePolicy(size, disk=asked == "auto", keep_a=True)
         return "memory", policy, "Blocks are decoded once and wait in memory."
-    folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
-    fits = not resources.in_process or need < 0.8 * shutil.disk_usage(folder).free
+    fits = not resources.in_process or need < 0.8 * limits.free_scratch()
     pays = passes >= 2 if work.lazy else passes >= 3 and work.read_seconds > 1e-9
     if asked == "disk" or (fits and pays):
         policy = CachePolicy(0 if asked == "disk" else small.memory, disk=True, keep_a=True)

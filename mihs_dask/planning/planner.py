@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 
-import psutil
 from dask.utils import format_bytes
 
 from mihs_dask.errors import MemoryBudgetError
@@ -14,6 +13,7 @@ from mihs_dask.planning.candidates import FailedAttempts, designs, wants_dual
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan, reasons_for, remedy
 from mihs_dask.planning.workload import Workload
+from mihs_dask.runtime import limits
 from mihs_dask.runtime.cache import CachePolicy
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.runtime.executors import Resources
@@ -59,7 +59,7 @@ class Planner:
     def __init__(self, dataset: Dataset, options: Options) -> None:
         self._dataset, self._options = dataset, options
         self._resources = resources = dataset.executor.resources
-        self._held = psutil.Process().memory_info().rss + _COMPILER_BYTES
+        self._held = limits.resident_memory() + _COMPILER_BYTES
         self._adopt(options.memory or resources.worker_memory)
         self.hints, self._failures = costs.Hints(), FailedAttempts()
         self._reasons: list[str] = []

@@ -1,6 +1,6 @@
 """The sizes of a problem as one of its two forms sees them."""
 
-import numpy as np
+import math
 
 from mihs_dask.runtime.table import UNKNOWN_BLOCK_BYTES, block_lines, is_persisted, line_bytes
 from mihs_dask.sources.source import Source
@@ -31,7 +31,7 @@ class Workload:
         if reader is None or self.lazy:
             self.read_seconds = _LAZY_SECONDS_PER_BYTE
             if reader is None and A.shape[0] is not None and not A.profile.is_compact:
-                self.chunk_bytes = float(np.prod(A.data.chunksize)) * A.dtype.itemsize
+                self.chunk_bytes = float(math.prod(map(max, A.data.chunks))) * A.dtype.itemsize
         elif not reader.maps(axis):
             self.chunk_bytes = reader.chunk_bytes
             rereads = max(1, min(self.length, reader.stripe(axis)) / lines)

@@ -13,7 +13,7 @@ import numpy as np
 from mihs_dask.errors import InputError
 from mihs_dask.matrices.base import Dense, Matrix
 from mihs_dask.protocol import Array
-from mihs_dask.runtime.table import reader_bounds
+from mihs_dask.runtime.table import ReaderBounds
 from mihs_dask.sources import frames
 from mihs_dask.sources.door import is_data_array, open_source, take_columns
 from mihs_dask.sources.labels import match_columns
@@ -84,30 +84,34 @@ def _apply_row(row: list[Any], model: Any) -> Array:
     return _apply(assemble([row]), model)
 
 
-def _apply_stored(reader: Reader, low: int, high: int, model: Any) -> Array:
-    return _apply(reader.read_alone(low, high), model)
+def _apply_stored(reader: Reader, spans: list[Array], model: Any) -> Array:
+    return _apply(reader.read_alone(*spans[0][0].tolist()), model)
 
 
 def _predict_array(source: Source, model: Any, meta: Array) -> Any:
-    data, tail, name = source.data, meta.shape[1:], f"mihs-predict-{uuid.uuid4().hex}"
-    is_lazy = dask.is_dask_collection(model)
-    lazy_model = model if is_lazy else dask.delayed(model, traverse=False, pure=False)
+    data = source.data
     if isinstance(data, da.Array):
-        return da.blockwise(
-            _apply_row, "ik"[: meta.ndim], data, "ij", lazy_model, None, name=name,
-            new_axes={"k": tail[0]} if tail else None, meta=meta, concatenate=False,
-        )  # fmt: skip
+        return _row_by_row(_apply_row, data, model, meta)
     if not source.shape[0]:
         return meta
-    spans = list(itertools.pairwise(reader_bounds(source, 0, _BLOCK_BYTES).tolist()))
-    if not is_lazy and not data.is_store:
-        return np.concatenate([_apply_stored(data, low, high, model) for low, high in spans])
-    apply = dask.delayed(partial(_apply_stored, data), name=name, pure=False)
-    parts = [
-        da.from_delayed(apply(low, high, lazy_model), (high - low, *tail), meta=meta)
-        for low, high in spans
-    ]
-    return da.concatenate(parts)
+    spans = list(itertools.pairwise(ReaderBounds(source, 0, _BLOCK_BYTES)))
+    if not dask.is_dask_collection(model) and not data.is_store:
+        return np.concatenate([_apply(data.read_alone(*span), model) for span in spans])
+    each, sizes = da.from_array(np.array(spans), (1, 2)), tuple(high - low for low, high in spans)
+    return _row_by_row(partial(_apply_stored, data), each, model, meta, adjust_chunks={"i": sizes})
+
+
+def _row_by_row(apply: Any, array: da.Array, model: Any, meta: Array, **options: Any) -> Any:
+    """``apply`` takes a row of the blocks of ``array``, and the model."""
+    if not dask.config.get("array.query-planning", False):
+        model = dask.delayed(model, traverse=False, pure=False)  # one copy for all tasks
+    elif dask.is_dask_collection(model):
+        raise InputError("With array.query-planning, Dask needs the fit computed before predict.")
+    return da.blockwise(
+        apply, "ik"[: meta.ndim], array, "ij", model, None, name=f"mihs-predict-{uuid.uuid4().hex}",
+        new_axes={"k": meta.shape[1]} if meta.ndim == 2 else None, meta=meta, concatenate=False,
+        **options,
+    )  # fmt: skip
 
 
 def _labelled(values: Array, index: Any, labels: Labels) -> Any:

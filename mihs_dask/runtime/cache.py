@@ -5,21 +5,25 @@ worker. So it also goes when the client dies. Its scratch file has no name, and 
 system reclaims it however the process ends. Any entry may be missing; the caller reads it again.
 """
 
+import math
 import mmap
 import os
 import pickle
 import shutil
 import tempfile
 import threading
+import time
 import weakref
 from dataclasses import dataclass
 from typing import IO, Any
 
-from distributed.system import MEMORY_LIMIT
-
 from mihs_dask.matrices.base import Matrix
+from mihs_dask.runtime import limits
 
 _FREE_DISK = 2**30  # left to everything else
+# Shares of a worker's limit. At 70 % Dask spills other people's data, and at 80 % it pauses.
+_FILL_UP_TO, _GIVE_BACK_FROM = 0.6, 0.68
+_WATCH_SECONDS = 0.02
 _caches: "weakref.WeakValueDictionary[str, BlockCache]" = weakref.WeakValueDictionary()
 _registry_lock = threading.Lock()
 
@@ -29,12 +33,7 @@ class CachePolicy:
     memory: float = 0.0  # bytes per process
     disk: bool = False  # what does not fit in memory goes to scratch
     keep_a: bool = False  # b and the weights are kept whenever they fit
-    mapped_bytes: float = 0.0  # of files that one machine reads in a pass
-
-    @property
-    def streams(self) -> bool:
-        """Whether those would only push one another, and all else, out of this machine's memory."""
-        return self.mapped_bytes > MEMORY_LIMIT
+    streams: bool = False  # the files exceed the memory, so they leave the page cache once read
 
 
 @dataclass(frozen=True)
@@ -45,20 +44,19 @@ class _OnDisk:
     buffers: list[tuple[int, int]]  # offset and size
 
 
-def _most_mappings() -> int:
-    """Each holds a file descriptor, so take a quarter of those at most."""
-    limit = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else 512
-    return min(limit // 4, 8192)
-
-
 class BlockCache:
-    def __init__(self, folder: str | None) -> None:
-        self._folder = folder or tempfile.gettempdir()
+    def __init__(self) -> None:
+        self._folder, self._limit = limits.scratch_folder(), limits.worker_limit()
         self._entries: dict[Any, Any] = {}
+        self._in_memory: dict[Any, tuple[int, bool]] = {}  # the size, and whether it is mapped
         self._lock = threading.Lock()
-        self._used = self._written = self._mapped = 0
+        self.used = self.mapped = self._written = 0
         self._file: IO[bytes] | None = None
-        self._disk_full = not hasattr(os, "pwrite")
+        self._disk_full = self._folder is None or not hasattr(os, "pwrite")
+        self._closed = False
+        if math.isfinite(self._limit):
+            watch = threading.Thread(target=_watch, args=(weakref.ref(self),), daemon=True)
+            watch.start()
 
     def get(self, key: Any) -> list[Matrix] | None:
         entry = self._entries.get(key)
@@ -77,16 +75,15 @@ class BlockCache:
 
         ``mapped`` ones are views of a file. Keeping them saves the page faults of each pass.
         """
-        if mapped and self._mapped >= _most_mappings():
+        if mapped and sum(cache.mapped for cache in _live()) >= limits.most_mappings():
             return False
         size = sum(value.nbytes for value in values)
         with self._lock:
-            if key in self._entries:
-                return True
-            if self._used + size <= policy.memory or not size:
-                self._used += size
-                self._mapped += mapped
-                self._entries[key] = values
+            if key in self._entries or self._closed:
+                return not self._closed
+            if not size or (self.used + size <= policy.memory and self._excess(_FILL_UP_TO) < 0):
+                self.used, self.mapped = self.used + size, self.mapped + mapped
+                self._entries[key], self._in_memory[key] = values, (size, mapped)
                 return True
         if mapped or not policy.disk or self._disk_full:
             return False
@@ -98,8 +95,25 @@ class BlockCache:
             self._disk_full = True
         return key in self._entries
 
+    def _excess(self, share: float) -> float:
+        """How much the whole process holds above that share of its worker's limit."""
+        return -1 if math.isinf(self._limit) else limits.resident_memory() - share * self._limit
+
+    def give_back(self) -> None:
+        """Drop blocks if the worker is near its limit, whoever brought it there."""
+        excess = self._excess(_FILL_UP_TO) if self._excess(_GIVE_BACK_FROM) > 0 else 0
+        with self._lock:
+            while excess > 0 and self._in_memory:
+                key, (size, mapped) = self._in_memory.popitem()
+                self._entries.pop(key, None)
+                self.used, self.mapped, excess = (
+                    self.used - size,
+                    self.mapped - mapped,
+                    excess - size,
+                )
+
     def _write(self, data: memoryview) -> tuple[int, int]:
-        if shutil.disk_usage(self._folder).free < _FREE_DISK + len(data):
+        if shutil.disk_usage(self._folder or "").free < _FREE_DISK + len(data):
             raise OSError("the scratch disk is nearly full")
         with self._lock:
             if self._file is None:
@@ -121,18 +135,34 @@ class BlockCache:
 
     def clear(self) -> None:
         """Let go now, even if a traceback still refers to the cache."""
-        self._disk_full, self._used = True, 2**62
+        self._disk_full = self._closed = True
         self._entries.clear()
         if self._file is not None:
             self._file.close()
 
 
+def _watch(reference: "weakref.ref[BlockCache]") -> None:
+    """It runs between passes too, and ends with its cache."""
+    while (cache := reference()) is not None:
+        cache.give_back()
+        del cache
+        time.sleep(_WATCH_SECONDS)
+
+
+def _live() -> list[BlockCache]:
+    with _registry_lock:
+        return list(_caches.values())
+
+
+def held_by_others() -> float:
+    """The memory of this process that no cache would give back."""
+    return limits.resident_memory() - sum(cache.used for cache in _live())
+
+
 class Lease:
-    def __init__(self, token: str | None = None, folder: str | None = None) -> None:
-        self.cache = None
-        if token is not None:
-            with _registry_lock:
-                self.cache = _caches.setdefault(token, BlockCache(folder))
+    def __init__(self, token: str | None = None) -> None:
+        with _registry_lock:
+            self.cache = None if token is None else _caches.setdefault(token, BlockCache())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Lease, ()  # a worker short of memory spills the lease, which frees the cache

@@ -7,61 +7,53 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
-import dask
-from dask.utils import parse_timedelta
 from distributed import Client, KilledWorker, LocalCluster
 
-from mihs_dask._version import __version__
 from mihs_dask.errors import ClusterError
-from mihs_dask.runtime.executors import (
-    Call,
-    Resources,
-    as_graph,
-    reduce_tree,
-    spare_memory,
-    together,
-)
-from mihs_dask.runtime.tasks import Report, merge_reports, take_lease
+from mihs_dask.runtime import limits
+from mihs_dask.runtime.cache import Lease
+from mihs_dask.runtime.executors import Call, Resources, as_graph, reduce_tree, together
+from mihs_dask.runtime.membership import POLL_SECONDS, Membership, Stall
+from mihs_dask.runtime.tasks import Report, merge_reports
 
-_POLL = 0.25  # seconds between looks at the cluster's health while a pass runs
 _RETRIES = 2
 
 
-def _version_probe() -> Callable[[], str]:
-    # Nested, so that it is pickled by value and also runs where the package is missing.
-    def version() -> str:
-        try:
-            return "version " + __import__("mihs_dask").__version__
-        except Exception as error:
-            return f"no usable mihs_dask ({error})"
-
-    return version
-
-
 class _HolderLost(Exception):
-    """A worker to which tasks were sent for its cache has gone."""
+    """A worker to which tasks were sent for its cache has gone or paused."""
 
 
 class Cluster:
     def __init__(self, client: Client) -> None:
-        self._client = client
-        self._patience = parse_timedelta(dask.config.get("mihs.timeout", "60s"))
+        self._client, self._members = client, Membership(client)
         self._leases: dict[str, Any] = {}
+        self._mark = uuid.uuid4().hex[:12]  # in the keys of our own tasks
         # Large results skip the scheduler where the workers are known to be within reach.
         local = isinstance(client.cluster, LocalCluster) and client.direct_to_workers is None
         self._direct = local or None
         with self._translated():
-            self._await_workers()
-            workers = self._ask("identity", n_workers=-1)["workers"].values()
-        spare, count = spare_memory(), max(1, len(workers))
-        # Dask starts to spill at 70 % of a worker's limit, and pauses at 80 %.
-        limits = [0.55 * (worker["memory_limit"] or spare / count) for worker in workers]
-        threads = max(1, sum(worker["nthreads"] for worker in workers))
-        memory, machines = min(limits, default=spare), len({worker["host"] for worker in workers})
+            running = self._members.running()
+            held = self._members.check_code(list(running), scheduler=True)
+            workers = {k: v for k, v in self._members.details().items() if k in running}
+        self._checked = set(running)
+        spare, count = limits.spare_memory(), len(running)
+        rooms = [
+            limits.worker_room(worker["memory_limit"], held.get(address, 0))
+            if worker["memory_limit"]
+            else limits.worker_room(spare / count, 0)
+            for address, worker in workers.items()
+        ]
+        self.threads = sum(running.values())
         self.resources = Resources(
-            threads, count, False, True, memory, spare, machines=machines or 1
+            self.threads,
+            processes=count,
+            in_process=False,
+            keeps_state=True,
+            worker_memory=min(rooms, default=spare),
+            client_memory=spare,
+            client_cores=limits.cpu_count(),
+            machines=len({worker["host"] for worker in workers.values()}) or 1,
         )
-        self.threads = threads
 
     @contextlib.contextmanager
     def _translated(self) -> Iterator[None]:
@@ -78,56 +70,23 @@ class Cluster:
                 "With checkpoint=, a rerun resumes."
             ) from error
 
-    def _ask(self, question: str, **arguments: Any) -> Any:
-        """A call to the scheduler that cannot hang, which those of ``Client`` can."""
-        client = self._client
-        try:
-            if client.status != "running":
-                raise OSError(f"the client is {client.status}")
-            call = getattr(client.scheduler, question)
-            return client.sync(call, callback_timeout=self._patience, **arguments)
-        except (OSError, RuntimeError, AttributeError) as error:
-            raise ClusterError(
-                f"The scheduler does not answer ({type(error).__name__}: {error}). "
-                f"Restart it and rerun; with checkpoint=, the solve resumes."
-            ) from error
-
-    def _await_workers(self) -> dict[str, int]:
-        deadline = time.monotonic() + self._patience
-        while not (workers := self._ask("ncores")):
-            if time.monotonic() > deadline:
-                raise ClusterError(
-                    f"The cluster has had no workers for {self._patience:g} s. Start some, or "
-                    f"wait longer with dask.config.set({{'mihs.timeout': '30min'}})."
-                )
-            time.sleep(_POLL)
-        return dict(workers)
-
-    def _on_workers(self, function: Callable[..., Any], *arguments: Any, workers: list[str]) -> Any:
-        return self._client.run(function, *arguments, workers=workers, on_error="ignore")
-
     def prepare(self, token: str) -> dict[str, int]:
         with self._translated():
-            workers = self._await_workers()
-            new = [address for address in workers if address not in self._leases]
-            if new:
-                self._check_versions(new)
-                for address in new:
-                    self._leases[address] = self._client.submit(
-                        take_lease, token, workers=[address], pure=False, priority=100
-                    )
-                # Bounded: a lease whose worker has died would never be granted.
-                _wait([self._leases[address] for address in new], 2)
+            workers = self._members.running()
+            if unchecked := workers.keys() - self._checked:
+                self._members.check_code(list(unchecked))
+                self._checked |= unchecked
+            # A lease that waits for a worker that has gone would make an adaptive cluster grow.
+            _release([self._leases.pop(gone) for gone in self._leases.keys() - workers.keys()])
+            new = {
+                address: self._client.submit(
+                    Lease, token, key=self._key("lease"), workers=[address], priority=100
+                )
+                for address in workers.keys() - self._leases.keys()
+            }
+            self._leases |= new
+            _wait(list(new.values()), 2)  # bounded: a busy worker grants it when it gets to it
             return workers
-
-    def _check_versions(self, workers: list[str]) -> None:
-        found = self._on_workers(_version_probe(), workers=workers)
-        wrong = [f"{w} has {what}" for w, what in found.items() if what != f"version {__version__}"]
-        if wrong:
-            raise ClusterError(
-                f"Every worker needs mihs_dask {__version__}, as on the client, but "
-                f"{'; '.join(wrong[:5])}. Install that version on the workers."
-            )
 
     def run(self, calls: list[Call], large: bool, advance: Callable[[int], None]) -> list[Report]:
         if any(pieces for _, pieces in calls):
@@ -138,7 +97,7 @@ class Cluster:
                 return self._submit(calls, holders, large, advance)
             except _HolderLost:
                 # The scheduler can leave a task that prefers a dead worker waiting for ever.
-                holders &= set(self._await_workers())
+                holders &= set(self._members.running())
 
     def _submit(
         self, calls: list[Call], holders: set[str], large: bool, advance: Callable[[int], None]
@@ -153,7 +112,7 @@ class Cluster:
                 advance(running.pop(future))
 
         def merge(*parts: Any) -> Any:
-            return client.submit(merge_reports, *parts, key=_key("merge"), priority=1)
+            return client.submit(merge_reports, *parts, key=self._key("merge"), priority=1)
 
         try:
             for task, _ in calls:
@@ -162,10 +121,10 @@ class Cluster:
                     if task.holder in holders
                     else {}
                 )
-                running[client.submit(task.run, key=_key("fold"), **near)] = len(task.spans)
+                running[client.submit(task.run, key=self._key("fold"), **near)] = len(task.blocks)
             until = min(self.resources.threads, 2 if large else 8)
             roots = reduce_tree(list(running), merge, large, until)
-            return self._gather(roots, note_finished, holders, large)
+            return self._gather(roots, note_finished, holders, large, self._mark)
         finally:
             _release([*running, *roots])
 
@@ -177,16 +136,26 @@ class Cluster:
             _release([future])
 
     def _gather(
-        self, futures: list[Any], poll: Callable[[], None], needed: set[str], large: bool = False
+        self,
+        futures: list[Any],
+        poll: Callable[[], None],
+        needed: set[str],
+        large: bool = False,
+        mark: str = "",
     ) -> list[Any]:
+        # The tasks of a lazy graph cannot be told from other people's.
+        stall = Stall(self._members, lambda key: mark in str(key))
         with self._translated():
             while not (failed := [future for future in futures if future.status == "error"]):
-                done = _wait(futures, _POLL)
+                done = _wait(futures, POLL_SECONDS)
                 poll()
                 if done:
                     break
-                if needed - set(self._await_workers()):
+                if needed - set(self._members.running()):
                     raise _HolderLost
+                stall.check()
+            if failed:  # a worker that joined during the pass may lack the package
+                self._members.check_code(None)
             if failed or not large:
                 return list(self._client.gather(failed or futures, direct=self._direct))
             results = []
@@ -194,6 +163,9 @@ class Cluster:
                 results.append(self._client.gather(future, direct=self._direct))
                 future.release()
             return results
+
+    def _key(self, kind: str) -> str:
+        return f"mihs-{kind}-{self._mark}{uuid.uuid4().hex[:20]}"
 
     def close(self, token: str) -> None:
         _release(list(self._leases.values()))
@@ -218,7 +190,3 @@ def _wait(futures: list[Any], seconds: float) -> bool:
 def _release(futures: list[Any]) -> None:
     for future in futures:
         future.release()  # unlike `cancel`, this does not wait for a scheduler that is gone
-
-
-def _key(kind: str) -> str:
-    return f"mihs-{kind}-{uuid.uuid4().hex}"

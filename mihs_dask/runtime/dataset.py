@@ -1,5 +1,7 @@
 """The inputs of a problem: opened once, and folded many times."""
 
+import contextlib
+import itertools
 import math
 import uuid
 from collections import defaultdict
@@ -8,17 +10,14 @@ from dataclasses import replace
 from typing import Any, Self
 
 import dask.threaded
-import numpy as np
-from dask.base import get_scheduler
-from distributed import Client
 
 from mihs_dask.errors import InputError
 from mihs_dask.matrices.block import BadRow
 from mihs_dask.protocol import Array
 from mihs_dask.runtime.cache import CachePolicy
-from mihs_dask.runtime.cluster import Cluster
-from mihs_dask.runtime.executors import Call, Executor, Local
+from mihs_dask.runtime.executors import Call, Local
 from mihs_dask.runtime.progress import Progress
+from mihs_dask.runtime.schedulers import open_executor
 from mihs_dask.runtime.table import BLOCK_BYTES, Table, build_table, gather
 from mihs_dask.runtime.tasks import KEY_BITS, Misaligned, Report, Task, Transform
 from mihs_dask.sources.door import open_source
@@ -27,19 +26,8 @@ from mihs_dask.sources.source import Source
 
 LARGE_RESULT_BYTES = 2**22  # a partial result above this is worth folding more blocks into
 _TASK_BYTES = 2**31  # on a cluster, about the most work that a lost worker takes with it
+_SMALL_TASK_BYTES, _SPARE_TASKS = 2**27, 4  # a queue of these shows an adaptive cluster the demand
 _DEFAULT_BLOCK_LIMIT = 2**27
-
-
-def find_executor(scheduler: Any) -> Executor:
-    try:
-        get = get_scheduler(scheduler=scheduler) or dask.threaded.get
-    except (ValueError, RuntimeError) as error:
-        raise InputError(
-            f"scheduler cannot be used ({error}). Give a synchronous distributed.Client, "
-            f"'threads', 'synchronous' or 'processes'."
-        ) from None
-    owner = getattr(get, "__self__", None)
-    return Cluster(owner) if isinstance(owner, Client) else Local(get, scheduler)
 
 
 def grouped_bytes(result_bytes: float) -> float:
@@ -58,7 +46,9 @@ class Dataset:
     ) -> None:
         self.sources, self.reused, A = sources, reused, sources["A"]
         self.is_complex = any(source.dtype.kind == "c" for source in sources.values())
-        self.executor = self._chosen = find_executor(scheduler)
+        with contextlib.ExitStack() as stack:
+            self.executor = self._chosen = open_executor(scheduler, [*sources.values()], stack)
+            self._stack = stack.pop_all()
         if not A.profile.has_rows:  # an operator may use Dask, or threads of its own
             self.executor = Local(dask.get, None)
         elif A.on_client and not self.executor.resources.in_process:
@@ -77,7 +67,8 @@ class Dataset:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.clear_cache()
+        with self._stack:
+            self.clear_cache()
 
     def clear_cache(self) -> None:
         self.executor.close(self._token)
@@ -106,6 +97,8 @@ class Dataset:
                 sources, self._axis, self._block_limit, in_process, compute, self._pair_blocks
             )
             self.passes += self._table.counted
+            for reader in self._table.readers.values():
+                reader.look_ahead()
         return self._table
 
     def gather(self) -> dict[str, Array]:
@@ -216,22 +209,30 @@ class Dataset:
     ) -> list[Call]:
         """Split the blocks among tasks, so that cached ones go to the worker that holds them."""
         table, threads = self.table, sum(workers.values()) or self.executor.threads
-        by_holder: dict[str | None, list[int]] = defaultdict(list)
-        for index in blocks:
+        by_holder: dict[str | None, Any] = defaultdict(list) if self._held else {None: blocks}
+        for index in blocks if self._held else ():
             by_holder[self._held.get(index)].append(index)
         calls: list[Call] = []
         for holder, indices in by_holder.items():
             from_graph = holder is None and bool(table.pieces)
             count = workers.get(holder or "", threads)
             if workers and holder is None:
-                task_bytes = max(_TASK_BYTES, 16 * result_bytes)
-                count *= math.ceil(len(indices) * table.block_bytes / (threads * task_bytes))
+                share = len(indices) * table.block_bytes / threads
+                spare = min(_SPARE_TASKS, int(share / max(_SMALL_TASK_BYTES, 16 * result_bytes)))
+                count *= max(1, spare, math.ceil(share / max(_TASK_BYTES, 16 * result_bytes)))
             if from_graph:
                 group = max(1, int(grouped_bytes(result_bytes) // max(1.0, table.piece_bytes)))
                 count = max(count, math.ceil(len(indices) / group))
-            for part in np.array_split(indices, min(count, len(indices))):
-                pieces = [{k: v[i] for k, v in table.pieces.items()} for i in part if from_graph]
-                calls.append(
-                    (replace(task, spans=table.spans(part), holder=holder), pieces or None)
+            count = min(count, len(indices))
+            for low, high in itertools.pairwise(
+                i * len(indices) // count for i in range(count + 1)
+            ):
+                part = indices[low:high]
+                own = replace(task, blocks=part, bounds=table.bounds_of(part), holder=holder)
+                pieces = (
+                    [{k: v[i] for k, v in table.pieces.items()} for i in part]
+                    if from_graph
+                    else None
                 )
+                calls.append((own, pieces))
         return calls

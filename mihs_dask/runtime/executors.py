@@ -9,12 +9,10 @@ from typing import Any, Protocol
 
 import dask
 import dask.threaded
-import psutil
-from dask.system import CPU_COUNT
-from distributed.system import MEMORY_LIMIT
 
+from mihs_dask.runtime import limits
 from mihs_dask.runtime.cache import Lease, release
-from mihs_dask.runtime.tasks import Report, Task, merge_reports, take_lease
+from mihs_dask.runtime.tasks import Report, Task, merge_reports
 
 Call = tuple[Task, list[Any] | None]  # a task, and the pieces it needs from the user's graph
 _GRAPH_RETRIES = 2
@@ -28,7 +26,7 @@ class Resources:
     keeps_state: bool  # a process outlives a pass, so it can cache
     worker_memory: float  # the default budget of one process
     client_memory: float
-    client_cores: int = CPU_COUNT
+    client_cores: int
     machines: int = 1
 
 
@@ -45,12 +43,6 @@ class Executor(Protocol):
     def compute(self, values: list[Any]) -> list[Any]: ...
 
     def close(self, token: str) -> None: ...
-
-
-def spare_memory() -> float:
-    """The default budget of this process: most of what the machine or its container has left."""
-    used = psutil.Process().memory_info().rss
-    return 0.6 * max(2**28, min(psutil.virtual_memory().available, MEMORY_LIMIT - used))
 
 
 def reduce_tree(nodes: list[Any], merge: Callable[..., Any], large: bool, until: int) -> list[Any]:
@@ -77,15 +69,18 @@ class Local:
     def __init__(self, get: Any, scheduler: Any) -> None:
         self._get = get
         self._lease: Lease | None = None
-        threads = 1 if get is dask.get else dask.config.get("num_workers", None) or CPU_COUNT
+        cores = limits.cpu_count()
+        threads = 1 if get is dask.get else dask.config.get("num_workers", None) or cores
         shared = get in (dask.get, dask.threaded.get) or isinstance(scheduler, ThreadPoolExecutor)
-        processes, memory = 1 if shared else threads, spare_memory()
-        self.resources = Resources(threads, processes, shared, shared, memory / processes, memory)
+        processes, memory = 1 if shared else threads, limits.spare_memory()
+        self.resources = Resources(
+            threads, processes, shared, shared, memory / processes, memory, cores
+        )
         self.threads = threads
 
     def prepare(self, token: str) -> dict[str, int]:
         if self._lease is None and self.resources.keeps_state:
-            self._lease = take_lease(token)
+            self._lease = Lease(token)
         return {}
 
     def run(self, calls: list[Call], large: bool, advance: Callable[[int], None]) -> list[Report]:

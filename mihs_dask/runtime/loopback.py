@@ -3,13 +3,14 @@
 import contextlib
 import logging
 from collections.abc import Iterator
+from typing import Any
 
 from distributed import Client, LocalCluster
 
 
 @contextlib.contextmanager
 def local_client(
-    workers: int = 2, default: bool = False, log_level: int = logging.CRITICAL
+    workers: int = 2, default: bool = False, log_level: int = logging.CRITICAL, **options: Any
 ) -> Iterator[Client]:
     """Workers of one thread each. With ``default``, Dask uses them without being told."""
     with (
@@ -20,6 +21,7 @@ def local_client(
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
             silence_logs=log_level,
+            **options,
         ) as cluster,
         Client(cluster, set_as_default=default) as client,
     ):

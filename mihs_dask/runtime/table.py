@@ -2,7 +2,7 @@
 
 import itertools
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,8 +18,9 @@ from mihs_dask.sources import frames
 from mihs_dask.sources.labels import RowLabels, check_labels
 from mihs_dask.sources.partitions import INDEX, delayed_partitions
 from mihs_dask.sources.readers import Reader, assemble
-from mihs_dask.sources.shuffles import check_one_run, separate_runs, shuffles_in
+from mihs_dask.sources.shuffles import check_one_run, separate_runs
 from mihs_dask.sources.source import Source, check_rows
+from mihs_dask.unstable import shuffles_in
 
 BLOCK_BYTES = 2**24  # small chunks are read this much at a time
 UNKNOWN_BLOCK_BYTES = 2**26  # what the planner assumes of a partition of unknown length
@@ -35,7 +36,7 @@ class Table:
 
     axis: int
     count: int
-    bounds: Array | None  # `count + 1` offsets; None where the block sizes are unknown
+    bounds: Sequence[int] | None  # `count + 1` offsets; None where the block sizes are unknown
     readers: dict[str, Reader] = field(default_factory=dict)  # read inside the tasks
     pieces: dict[str, list[Piece]] = field(default_factory=dict)  # handed to the tasks by Dask
     piece_bytes: float = 0.0  # of one block's pieces, on average
@@ -43,10 +44,11 @@ class Table:
     counted: bool = False  # a pass went into finding the block sizes
     shuffled: bool = False  # each run of the pieces gives the rows in another order
 
-    def spans(self, blocks: Array) -> Array:
-        if self.bounds is None:
-            return np.column_stack([blocks, np.full((len(blocks), 2), -1)])
-        return np.column_stack([blocks, self.bounds[blocks], self.bounds[blocks + 1]])
+    def bounds_of(self, blocks: Sequence[int]) -> Any:
+        """What a task needs of the bounds."""
+        if not isinstance(self.bounds, list):
+            return self.bounds
+        return {i: self.bounds[i] for block in blocks for i in (block, block + 1)}
 
 
 @dataclass
@@ -79,11 +81,22 @@ def block_lines(source: Source, axis: int, block_limit: float) -> int | None:
     return int(-(-stripe // -(-stripe // most)))
 
 
-def reader_bounds(source: Source, axis: int, block_limit: float) -> Array:
-    total, lines = source.shape[axis], block_lines(source, axis, block_limit) or 1
-    stripe = max(lines, source.data.stripe(axis))  # no block straddles a stripe that it splits
-    starts = np.add.outer(np.arange(0, total, stripe), np.arange(0, min(stripe, total), lines))
-    return np.append(starts[starts < total], total)
+class ReaderBounds(Sequence[int]):
+    """The offsets of the blocks of a reader. They are computed, since there may be billions."""
+
+    def __init__(self, source: Source, axis: int, block_limit: float) -> None:
+        self._total, self._lines = source.shape[axis], block_lines(source, axis, block_limit) or 1
+        # No block straddles a stripe that it splits.
+        self._stripe = max(self._lines, source.data.stripe(axis))
+        self._per_stripe = -(-self._stripe // self._lines)
+
+    def __len__(self) -> int:
+        stripes, rest = divmod(self._total, self._stripe)
+        return int(stripes * self._per_stripe + -(-rest // self._lines) + 1)
+
+    def __getitem__(self, index: Any) -> Any:
+        stripe, within = divmod(range(len(self))[index], self._per_stripe)
+        return min(self._total, stripe * self._stripe + within * self._lines)
 
 
 def build_table(
@@ -115,9 +128,9 @@ def build_table(
             grid.sizes[0] = sizes
         _check_partition_labels(sources, found)
     if "A" in grids:
-        bounds = np.unique(np.cumsum([0, *grids["A"].sizes[axis]]))
+        bounds: Sequence[int] = np.unique(np.cumsum([0, *grids["A"].sizes[axis]])).tolist()
     else:
-        bounds = reader_bounds(first, axis, block_limit)
+        bounds = ReaderBounds(first, axis, block_limit)
     table = Table(axis, len(bounds) - 1, bounds, counted=bool(unknown), shuffled=shuffled)
     for name, source in sources.items():
         if axis == 0:
@@ -131,7 +144,7 @@ def build_table(
             lazy_bytes += line_bytes(source, axis)
             table.pieces[name] = [
                 ([[source.data.read_alone(low, high, axis)]], 0, None)
-                for low, high in itertools.pairwise(bounds.tolist())
+                for low, high in itertools.pairwise(bounds)
             ]
     lines_each = float(bounds[-1]) / max(1, table.count)
     table.piece_bytes, table.block_bytes = (
@@ -204,11 +217,15 @@ def _grids(
 def _array_grids(arrays: dict[str, Any]) -> dict[str, _Grid]:
     if not arrays:
         return {}
-    # One graph, optimised once. `dask.optimize` would fuse what they share into each of them.
-    merged = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays.values()))
+    graphs, grids = [array.__dask_graph__() for array in arrays.values()], {}
     keys = [array.__dask_keys__() for array in arrays.values()]
-    layer, grids = f"mihs-blocks-{uuid.uuid4().hex}", {}
-    graph = HighLevelGraph.from_collections(layer, dict(da.Array.__dask_optimize__(merged, keys)))
+    if all(isinstance(graph, HighLevelGraph) for graph in graphs):
+        # One graph, optimised once. `dask.optimize` would fuse what they share into each of them.
+        tasks = dict(da.Array.__dask_optimize__(HighLevelGraph.merge(*graphs), keys))
+    else:  # with Dask's array.query-planning
+        tasks = {key: task for graph in graphs for key, task in graph.items()}
+    layer = f"mihs-blocks-{uuid.uuid4().hex}"
+    graph = HighLevelGraph.from_collections(layer, tasks)
     for (name, array), nested in zip(arrays.items(), keys, strict=True):
         rows: Any = nested if array.ndim == 2 else [[key] for key in nested]
         blocks = [[Delayed(key, graph, layer=layer) for key in row] for row in rows]
@@ -217,7 +234,7 @@ def _array_grids(arrays: dict[str, Any]) -> dict[str, _Grid]:
     return grids
 
 
-def _cut(grid: _Grid, bounds: Array, axis: int) -> list[Piece]:
+def _cut(grid: _Grid, bounds: Sequence[int], axis: int) -> list[Piece]:
     if axis == 1:
         filled = np.flatnonzero(grid.sizes[1])
         return [([[row[j]] for row in grid.blocks], 0, None) for j in filled]

@@ -1,22 +1,23 @@
 """What runs inside a Dask task: read blocks, fold them, report."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import dask
 import numpy as np
-from distributed import get_worker
+from distributed import Reschedule
 
+from mihs_dask._version import CODE_DIGEST
 from mihs_dask.accumulators import Accumulator
-from mihs_dask.errors import InputError
+from mihs_dask.errors import ClusterError, InputError
 from mihs_dask.matrices.base import Dense, Matrix
 from mihs_dask.matrices.block import BadRow, Block
 from mihs_dask.matrices.kernels.threads import one_blas_thread
-from mihs_dask.runtime.cache import CachePolicy, Lease, find_cache
+from mihs_dask.runtime.cache import CachePolicy, find_cache
 from mihs_dask.runtime.table import Piece
 from mihs_dask.sources.readers import Reader, ReadLog, as_matrix, assemble
+from mihs_dask.unstable import current_worker, task_is_cancelled
 
 Transform = Callable[[Block], Block]
 KEY_BITS = 36  # where sizes are unknown, a row's key is its block << KEY_BITS plus its local row
@@ -60,23 +61,19 @@ def _array_bytes(value: Any) -> int:
     return _array_bytes(vars(value))
 
 
+def check_code(of_client: str) -> None:
+    if of_client != CODE_DIGEST:
+        raise ClusterError(
+            f"A worker runs other mihs_dask code ({CODE_DIGEST}) than the client ({of_client}). "
+            f"Install the same there, and restart it."
+        )
+
+
 def merge_reports(*reports: Report) -> Report:
     total = copy.deepcopy(reports[0])
     for report in reports[1:]:
         total.absorb(report)
     return total
-
-
-def worker_address() -> str:
-    try:
-        return str(get_worker().address)
-    except ValueError:
-        return ""
-
-
-def take_lease(token: str) -> Lease:
-    folder = get_worker().local_directory if worker_address() else None
-    return Lease(token, folder or dask.config.get("temporary-directory", None))
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,14 +87,23 @@ class Task:
     lazy: tuple[str, ...]
     token: str
     policy: CachePolicy
-    spans: Any = None  # a row for each block: its index, and its bounds or −1
+    blocks: Sequence[int] = ()
+    bounds: Any = None  # gives the first row of each of them, and of the next; None if unknown
     holder: str | None = None  # who the client believes caches these blocks
     tick: Callable[[], bool] | None = None  # called after each block; False asks to stop
+    code: str = field(default_factory=lambda: CODE_DIGEST)  # of the client
 
     def run(self, pieces: list[dict[str, Piece]] | None = None) -> Report:
-        report, log, here = Report(self.make()), ReadLog(), worker_address()
+        check_code(self.code)
+        report, log, worker = Report(self.make()), ReadLog(), current_worker()
+        here = worker.address if worker else ""
         with one_blas_thread():
-            for position, (index, low, high) in enumerate(self.spans.tolist()):
+            for position, index in enumerate(self.blocks):
+                if worker and task_is_cancelled(worker):
+                    raise Reschedule  # unlike a partial result, it is right if the task is resumed
+                low, high = (
+                    (self.bounds[index], self.bounds[index + 1]) if self.bounds else (-1, -1)
+                )
                 arrays, held = self._load(index, low, high, pieces and pieces[position], log)
                 if (here if held else None) != self.holder:
                     report.held[index] = here if held else None

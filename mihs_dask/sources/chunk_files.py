@@ -16,6 +16,8 @@ from zarr.storage import FsspecStore, LocalStore
 
 from mihs_dask.protocol import Array
 
+MAPPED_FROM_BYTES = 2**19  # a smaller file is read, and holds no descriptor
+
 
 def local_folder(array: Any) -> str | None:
     store = array.store
@@ -57,7 +59,7 @@ class ChunkFiles:
                 size = os.fstat(file.fileno()).st_size
                 if self.codec is None and size != expected:
                     raise ValueError(f"it has {size} bytes, not {expected}")
-                mapped, fd = size >= 2**18, file.fileno()
+                mapped, fd = size >= MAPPED_FROM_BYTES, file.fileno()
                 data: Any = mmap.mmap(fd, 0, access=mmap.ACCESS_READ) if mapped else file.read()
         except FileNotFoundError:
             return None

@@ -10,10 +10,9 @@ import dask.array as da
 import numpy as np
 import scipy.sparse as sp
 import zarr
-from dask.array.utils import meta_from_array
-from dask.highlevelgraph import HighLevelGraph
 from scipy.sparse.linalg import LinearOperator
 
+from mihs_dask import unstable
 from mihs_dask.errors import InputError
 from mihs_dask.matrices.base import Matrix
 from mihs_dask.matrices.operator import Operator
@@ -93,7 +92,7 @@ def take_columns(source: Source, positions: list[int] | int | None, name: str = 
         # Blocks are joined here, since Dask would cast them all to the dtype of the first.
         data = da.blockwise(
             _take_block, "ik", data, "ij", picked, None, new_axes={"k": len(picked)},
-            meta=meta_from_array(data), concatenate=False,
+            meta=unstable.block_like(data), concatenate=False,
         )  # fmt: skip
     elif isinstance(data, parquet.ParquetReader):
         data = data.take(picked)
@@ -203,36 +202,20 @@ def _from_dask(name: str, array: da.Array) -> Source:
         raise InputError(
             f"{name} has an unknown number of columns. Call compute_chunk_sizes() on it first."
         )
-    stored = _stored(array)
-    if stored is not None:
+    stored = unstable.untouched_store(array)  # tasks read that themselves
+    if isinstance(stored, zarr.Array) and (stored.shape, stored.dtype) == (
+        array.shape,
+        array.dtype,
+    ):
         return Source(name, ZarrReader(name, stored, unpack=False), array.shape, array.dtype)
     shape = tuple(None if np.isnan(size) else int(size) for size in array.shape)
-    profile = _profile(meta_from_array(array), _GUESSED_DENSITY)
+    profile = _profile(unstable.block_like(array), _GUESSED_DENSITY)
     return Source(name, _watched(name, array), shape, array.dtype, profile=profile)
-
-
-def _originals(array: da.Array) -> dict[str, Any]:
-    """What ``da.from_array`` was given in the making of ``array``, by its key in the graph."""
-    layers = getattr(array.__dask_graph__(), "layers", {})
-    return {k: v[k] for k, v in layers.items() if str(k).startswith("original-") and k in v}
-
-
-def _stored(array: da.Array) -> Any:
-    """The Zarr array behind an untouched ``da.from_zarr``, which tasks then read themselves."""
-    stored = _originals(array).get(f"original-{array.name}")
-    if not array.name.startswith("from-zarr-") or not isinstance(stored, zarr.Array):
-        return None
-    alike = (stored.shape, stored.dtype) == (array.shape, array.dtype)
-    return stored if alike and len(array.dask.layers) == 2 else None
 
 
 def _watched(name: str, array: da.Array) -> da.Array:
     """The same array, with the Zarr stores in its graph read-only and watched."""
-    originals = {k: v for k, v in _originals(array).items() if not isinstance(v, WatchedSlices)}
-    slices = {key: WatchedSlices(name, value) for key, value in originals.items()}
-    changed: Any = {key: {key: value} for key, value in slices.items() if value.arrays}
-    if not changed:
-        return array
-    graph: Any = array.__dask_graph__()
-    graph = HighLevelGraph({**graph.layers, **changed}, graph.dependencies)
-    return da.Array(graph, array.name, array.chunks, meta=meta_from_array(array))
+    given = {k: v for k, v in unstable.originals(array).items() if not isinstance(v, WatchedSlices)}
+    slices = {key: WatchedSlices(name, value) for key, value in given.items()}
+    changed = {key: value for key, value in slices.items() if value.arrays}
+    return unstable.with_originals(array, changed) if changed else array

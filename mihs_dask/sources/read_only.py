@@ -7,18 +7,18 @@ import operator
 import pickle
 import zipfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import zarr
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
 from mihs_dask.errors import ClusterError
 from mihs_dask.sources.chunk_files import check_blosc, codec_names
 from mihs_dask.sources.readers import warn_absent
 from mihs_dask.sources.stores import redact
+from mihs_dask.unstable import ReadsThroughGet, ReopenedForReading
 
 
 def _swapped(value: Any, kinds: Any, change: Callable[[Any], Any]) -> tuple[Any, list[Any] | None]:
@@ -50,36 +50,24 @@ def _swapped(value: Any, kinds: Any, change: Callable[[Any], Any]) -> tuple[Any,
     return value, [part for part in changed if not isinstance(part, np.ndarray)]
 
 
-class _Archive(WrapperStore[Any]):
-    """A zip file. ``ZipStore`` reopens one in its first mode, which for "w" empties it."""
-
-    def __init__(self, path: Path, opened: ZipStore | None = None) -> None:
-        super().__init__(opened or ZipStore(path, mode="r"))
-        self.path = path
-
+class _Archive(ReopenedForReading):
     def __str__(self) -> str:
         return str(self.path)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Archive, (self.path,)
 
-    async def _open(self) -> None:
-        self._store = await ZipStore.open(self.path, mode="r")
-
-    async def _ensure_open(self) -> None:
-        if not self._is_open:
-            await self._open()
-
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         try:
-            await self._ensure_open()
+            return await super().get(key, prototype, byte_range)
         except zipfile.BadZipFile:
+            if zipfile.is_zipfile(self.path):  # one member is damaged
+                raise
             raise FileNotFoundError(self.path) from None
-        return await super().get(key, prototype, byte_range)
 
 
 def _safe(store: Any) -> Any:
-    if isinstance(store, ZipStore):
+    if isinstance(store, ZipStore) and store.path is not None:
         return _Archive(store.path.absolute(), store)
     if isinstance(store, LocalStore) and not store.root.is_absolute():
         store = copy.copy(store)
@@ -90,14 +78,15 @@ def _safe(store: Any) -> Any:
 def _is_private(store: Any) -> bool:
     """Whether other processes cannot see it. A zip file is whole only once it is closed."""
     if isinstance(store, _Archive):
-        return not store.read_only and store._is_open
+        return store.is_being_written
     if isinstance(store, FsspecStore):
         return "memory" in np.atleast_1d(store.fs.protocol)
-    return isinstance(store, MemoryStore)
+    return isinstance(store, MemoryStore | ZipStore)
 
 
 def on_store(array: Any, store: Any) -> Any:
-    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path)))
+    config = getattr(array, "config", None)  # from Zarr 3.1.6
+    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path), config))
 
 
 def read_only(array: Any) -> tuple[Any, bool]:
@@ -106,7 +95,7 @@ def read_only(array: Any) -> tuple[Any, bool]:
     return on_store(array, store), found is not None and not any(map(_is_private, found))
 
 
-class WatchedStore(WrapperStore[Any]):
+class WatchedStore(ReadsThroughGet):
     """Notes absent keys, and tells a failed transfer from a failed decoding."""
 
     read_only = True
@@ -138,7 +127,7 @@ def watched(array: Any) -> Any:
 
 def check_visible(name: str, array: Any) -> None:
     """Refuse a store that cannot be reached, all of whose chunks would read as the fill value."""
-    inner = array.store._store if isinstance(array.store, WatchedStore) else array.store
+    inner = array.store.inner if isinstance(array.store, WatchedStore) else array.store
     store, version = WatchedStore(inner), array.metadata.zarr_format
     with contextlib.suppress(FileNotFoundError, zarr.errors.NodeNotFoundError, zipfile.BadZipFile):
         zarr.open_array(StorePath(store, array.path), mode="r", zarr_format=version)

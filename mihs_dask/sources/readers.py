@@ -2,7 +2,9 @@
 
 import threading
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 import distributed
@@ -15,6 +17,7 @@ from mihs_dask.matrices.sparse import Sparse
 from mihs_dask.sources import frames
 from mihs_dask.sources.packing import packing_of
 
+_MOST_ABSENT = 1000  # chunks of one array that a task lists
 _file_lock = threading.Lock()  # the HDF5 and netCDF libraries are not thread-safe
 
 
@@ -24,16 +27,27 @@ class ReadLog:
 
     absent: set[tuple[str, str]] = field(default_factory=set)  # (array name, chunk key)
     last: dict[Any, Any] = field(default_factory=dict)  # where each reader left off
+    _counts: Counter[str] = field(default_factory=Counter)
+
+    def note_absent(self, name: str, keys: Iterable[str]) -> None:
+        """Only the first are kept, since a store may lack billions."""
+        before = len(self.absent)
+        self.absent.update((name, key) for key in islice(keys, _MOST_ABSENT - self._counts[name]))
+        self._counts[name] += len(self.absent) - before
 
 
 def warn_absent(absent: set[tuple[str, str]]) -> None:
     """On a worker, the warning also goes to the client."""
     for name, count in sorted(Counter(name for name, _ in absent).items()):
-        distributed.warn(
-            f"{name}: {count} chunk(s) are absent from the store and read as its fill value. "
-            f"Zarr omits chunks that hold nothing else; an interrupted write looks the same.",
-            stacklevel=2,
-        )
+        warn_of_chunks(name, f"{'at least ' * (count >= _MOST_ABSENT)}{count} chunk(s)")
+
+
+def warn_of_chunks(name: str, how_many: str) -> None:
+    distributed.warn(
+        f"{name}: {how_many} are absent from the store and read as its fill value. "
+        f"Zarr omits chunks that hold nothing else; an interrupted write looks the same.",
+        stacklevel=3,
+    )
 
 
 class Reader:
@@ -63,6 +77,9 @@ class Reader:
         values = as_matrix(self.read(low, high, axis, log))
         warn_absent(log.absent)
         return values
+
+    def look_ahead(self) -> None:
+        """Warn now of what a very long pass would only report at its end."""
 
     def forget(self, low: int, high: int, axis: int) -> None:
         """Let the system drop what it has cached of this range."""
@@ -127,7 +144,7 @@ class OpenFileReader(ArrayReader):
                 f"{self.name} is in a file that only the client has open. Use solve or Fit.predict "
                 f"in place of delayed_solve, or open the file with xarray."
             )
-        log.absent.update((self.name, str(i)) for i in range(self._unwritten))
+        log.note_absent(self.name, map(str, range(self._unwritten)))
         with _file_lock:
             values = self._stored(low, high, axis, log)
         if self.packing is not None:
@@ -160,6 +177,9 @@ class ColumnSubset(Reader):
 
     def stripe(self, axis: int) -> int:
         return self.whole.stripe(0) if axis == 0 else 1
+
+    def look_ahead(self) -> None:
+        self.whole.look_ahead()
 
     def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
         if axis == 1:

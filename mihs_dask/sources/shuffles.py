@@ -4,55 +4,16 @@ Dask's disk and peer-to-peer shuffles put a partition's rows in another order ea
 So two inputs line up only if they come from the same run. Each run has a task called a barrier.
 """
 
-import re
 import time
-from collections.abc import Callable, Mapping
 from typing import Any
 
 from dask.task_spec import Alias, Task
 from distributed import futures_of
 
 from mihs_dask.errors import InputError
+from mihs_dask.unstable import merged_results_in, past_shuffles_probe, shuffles_in
 
 _TIMEOUT_SECONDS = 60
-_BARRIER = re.compile(r"(^|-)barrier-")
-
-
-def _materialised(graph: Any) -> list[Mapping[Any, Any]]:
-    layers = getattr(graph, "layers", None)
-    return [graph] if layers is None else [x for x in layers.values() if x.is_materialized()]
-
-
-def _name(key: Any) -> str:
-    return str(key[0] if isinstance(key, tuple) else key)
-
-
-def shuffles_in(graph: Any) -> set[Any]:
-    """The barriers of the shuffles that ``graph`` runs. Rechunking has one too, and keeps order."""
-    return {
-        key
-        for layer in _materialised(graph)
-        for key in layer
-        if _BARRIER.search(_name(key))
-        and "rechunk" not in str(getattr(layer[key], "dependencies", ""))
-    }
-
-
-def _ancestry_probe() -> Callable[..., list[str] | None]:
-    # Nested, so that it is pickled by value and runs on a scheduler without the package.
-    def barriers(keys: list[Any], dask_scheduler: Any) -> list[str] | None:
-        if any(key not in dask_scheduler.tasks for key in keys):
-            return None
-        waiting = [dask_scheduler.tasks[key] for key in keys]
-        seen = set(waiting)
-        while waiting:
-            new = set(waiting.pop().dependencies) - seen
-            seen |= new
-            waiting += new
-        found = [task for task in seen if "barrier-" in str(task.key)]
-        return [str(task.key) for task in found if "rechunk" not in str(task.dependencies)]
-
-    return barriers
 
 
 def _past_shuffles(collection: Any, graph: Any) -> set[str]:
@@ -63,20 +24,13 @@ def _past_shuffles(collection: Any, graph: Any) -> set[str]:
     if futures := futures_of(collection):
         keys, deadline = [future.key for future in futures], time.monotonic() + _TIMEOUT_SECONDS
         # A graph that was just submitted may not have reached the scheduler yet.
-        while (found := futures[0].client.run_on_scheduler(_ancestry_probe(), keys)) is None:
+        while (found := futures[0].client.run_on_scheduler(past_shuffles_probe(), keys)) is None:
             failed = any(future.status in ("cancelled", "error") for future in futures)
             if failed or time.monotonic() > deadline:
                 break
             time.sleep(0.02)
         return set(found or ())
-    return {
-        _name(key)
-        for layer in _materialised(graph)
-        for key, node in layer.items()
-        if "blockwisemerge" in _name(key)
-        and key[1:] == (1,)
-        and not isinstance(node, Task | Alias | tuple)
-    }
+    return merged_results_in(graph, lambda node: not isinstance(node, Task | Alias | tuple))
 
 
 def check_one_run(names: list[str], collections: dict[str, Any], shuffles: set[Any]) -> None:

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import textwrap
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -15,33 +16,19 @@ import dask.array as da
 import psutil
 import pytest
 import yaml
-import zarr
-from clusters import eventually, free_port, two_workers
+from clusters import eventually, free_port, is_clean, separate_scheduler, two_workers
 from distributed import Client, Security
-from reference import lapack_qr, relative
+from reference import relative
 
 import mihs_dask as mihs
-from mihs_dask import problems
+from mihs_dask._version import CODE_DIGEST
 from mihs_dask.runtime import cache
 from mihs_dask.runtime.loopback import local_client
 
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.fixture(scope="module")
-def system(tmp_path_factory):
-    path = tmp_path_factory.mktemp("faults") / "data.zarr"
-    problems.correlated(40_000, 150, condition=1e3, chunk=2500).to_zarr(path)
-    return path / "A", path / "b", lapack_qr(zarr.load(path / "A"), zarr.load(path / "b"))
-
-
-def task_count(client):
-    return client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
-
-
-def is_clean(client):
-    caches = client.run(lambda: len(cache._caches))
-    return not task_count(client) and not any(caches.values())
+pytestmark = pytest.mark.timeout(240)
 
 
 def test_workers_that_die_join_and_retire(system, tmp_path):
@@ -90,12 +77,7 @@ def test_a_worker_that_dies_in_a_pass_over_cached_blocks(system):
 
 
 def test_no_workers_and_no_scheduler_are_errors_in_bounded_time(system):
-    port = free_port()
-    command = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--host", "127.0.0.1"]
-    command += ["--port", str(port), "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    scheduler = subprocess.Popen(command, stderr=subprocess.DEVNULL)
-    client = Client(f"tcp://127.0.0.1:{port}", set_as_default=False)
-    try:
+    with separate_scheduler() as (client, scheduler):
         with (
             dask.config.set({"mihs.timeout": "1s"}),
             pytest.raises(mihs.ClusterError, match="no workers"),
@@ -107,10 +89,37 @@ def test_no_workers_and_no_scheduler_are_errors_in_bounded_time(system):
             pytest.raises(mihs.ClusterError, match="scheduler"),
         ):
             mihs.solve(*system[:2], scheduler=client)
+
+
+def test_a_scheduler_without_the_package(system):
+    with separate_scheduler(with_worker=True) as (client, _):
+        client.run_on_scheduler(lambda: sys.modules.update(mihs_dask=None))
+        with pytest.raises(mihs.ClusterError, match="the scheduler has no usable mihs_dask"):
+            mihs.solve(*system[:2], scheduler=client)
+
+
+def test_a_worker_with_other_code_of_the_same_version(system, client):
+    def set_digest(digest):
+        sys.modules["mihs_dask._version"].CODE_DIGEST = digest
+
+    worker = min(client.nthreads())
+    client.run(lambda: mihs.__version__ and set_digest("other"), workers=[worker])
+    try:
+        with pytest.raises(mihs.ClusterError, match=f"{worker} has version .*, code other"):
+            mihs.solve(*system[:2], scheduler=client)
     finally:
-        scheduler.kill()
-        scheduler.wait()
-        client.close(timeout=5)
+        client.run(set_digest, CODE_DIGEST, workers=[worker])
+
+
+def test_a_dead_client_leaves_no_cache(system, client):
+    script = f"""
+        import os, distributed, mihs_dask as mihs
+        distributed.Client({client.scheduler.address!r})
+        die = lambda entry: entry.iteration == 2 and os._exit(7)
+        mihs.solve({str(system[0])!r}, {str(system[1])!r}, method="mihs", callback=die)
+    """
+    assert subprocess.run([sys.executable, "-c", textwrap.dedent(script)]).returncode == 7
+    assert eventually(lambda: is_clean(client))
 
 
 @pytest.mark.parametrize("fault", ["version 0.0.1", "no usable mihs_dask"])

@@ -14,7 +14,7 @@ from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, Transpos
 from zarr.storage import LocalStore, WrapperStore, ZipStore
 
 import mihs_dask as mihs
-from mihs_dask.runtime import cache
+from mihs_dask.runtime import limits
 from mihs_dask.sources import zarr_reader
 
 A, b, _ = conditioned(10_500, 20, 100)
@@ -206,7 +206,7 @@ def test_a_store_larger_than_the_machine_leaves_the_page_cache(
         advised.append(os.fstat(descriptor).st_ino)
         real(descriptor, *arguments)
 
-    monkeypatch.setattr(cache, "MEMORY_LIMIT", machine)
+    monkeypatch.setattr(limits, "total_memory", lambda: machine)
     monkeypatch.setattr(os, "posix_fadvise", advise)
     path = write(tmp_path / "A", **RAW)
     assert relative(mihs.solve(path, b, method="direct").x, X) < 1e-10

@@ -1,15 +1,54 @@
 """How the Numba kernels are compiled and called."""
 
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 
 from mihs_dask.protocol import Array
 
+
+class _SharedCache(FunctionCache):
+    """Numba's cache on disk, one process at a time. Any failure means compiling in memory.
+
+    Without the lock, two processes that save different signatures can pick one file name, and a
+    third then loads the code for one type as that for the other.
+    """
+
+    @contextlib.contextmanager
+    def _alone(self) -> Iterator[None]:
+        with open(os.path.join(self.cache_path, "kernels.lock"), "a") as lock:
+            with contextlib.suppress(ImportError):  # Windows has no such lock
+                import fcntl
+
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            yield
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with contextlib.suppress(Exception), self._alone():
+            return super().load_overload(*arguments)
+        return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with contextlib.suppress(Exception), self._alone():
+            super().save_overload(*arguments)
+
+
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+    kernel: Any = numba.njit(nogil=True, **options)(function)
+    with contextlib.suppress(RuntimeError, OSError):  # no folder is writable
+        kernel._cache = _SharedCache(function)
+    return kernel
+
+
 # Reassociation lets sums vectorise. The other fast-math flags would optimise NaN away.
-vectorised: Any = numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
-strict: Any = numba.njit(nogil=True, cache=True, fastmath=False, error_model="numpy")
+vectorised: Any = functools.partial(_compiled, fastmath={"reassoc", "contract"})
+strict: Any = functools.partial(_compiled, fastmath=False, error_model="numpy")
 
 
 def frozen(array: Array) -> Array:

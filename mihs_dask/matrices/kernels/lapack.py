@@ -19,8 +19,19 @@ def routine(library: str, name: str, arity: int) -> Any:
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arity)(address)
 
 
+@functools.cache
+def integer_type() -> Any:
+    """That of SciPy's build. A wide buffer of ones shows how many bytes LAPACK writes into it."""
+    version = np.full((3, 8), 0xFF, np.uint8)
+    routine("lapack", "ilaver", 3)(*(part.ctypes.data for part in version))
+    written = int((version[0] != 0xFF).sum())
+    if written not in (4, 8):
+        raise RuntimeError(f"SciPy's LAPACK has integers of {written} bytes, not of 4 or 8.")
+    return np.dtype(f"i{written}")
+
+
 def call(library: str, name: str, like: Array, *arguments: Any) -> None:
-    boxed = [np.array(a, dtype=np.intc) if isinstance(a, int) else a for a in arguments]
+    boxed = [np.array(a, dtype=integer_type()) if isinstance(a, int) else a for a in arguments]
     pointers = [a if isinstance(a, bytes) else a.ctypes.data for a in boxed]
     routine(library, _PREFIX[like.dtype.char] + name, len(pointers))(*pointers)
 

@@ -27,28 +27,32 @@ class _Holder(threading.Thread):
     it change it back. Tasks overlap in any order, so none of them can be that thread.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, count: int) -> None:
         super().__init__(daemon=True, name="mihs-blas-limit")
+        self._count = count
         self.held, self.released = threading.Event(), threading.Event()
 
     def run(self) -> None:
         try:
-            with _pools().limit(limits=1):
+            with _pools().limit(limits=self._count):
                 self.held.set()
                 self.released.wait()
         finally:
             self.held.set()
 
 
-class _SingleThread:
-    def __init__(self) -> None:
+class _Limit:
+    """Each call is a context within which BLAS has at most ``count`` threads."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
         self._lock = threading.Lock()
         self._users = 0
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
-            needless = not self._users and blas_threads() == 1
+            needless = not self._users and blas_threads() <= self._count
         with nullcontext() if needless else self._limited():
             yield
 
@@ -56,13 +60,14 @@ class _SingleThread:
     def _limited(self) -> Iterator[None]:
         with self._lock:
             if not self._users:
-                self._holder = _Holder()
+                self._holder = _Holder(self._count)
                 self._holder.start()
                 self._holder.held.wait()
             self._users += 1
         try:
             # For libraries whose setting is per thread.
-            with _pools().limit(limits=1) if blas_threads() > 1 else nullcontext():
+            above = blas_threads() > self._count
+            with _pools().limit(limits=self._count) if above else nullcontext():
                 yield
         finally:
             with self._lock:
@@ -72,7 +77,8 @@ class _SingleThread:
                     self._holder.join()
 
 
-one_blas_thread = _SingleThread()
+at_most_blas_threads = functools.cache(_Limit)
+one_blas_thread = at_most_blas_threads(1)
 
 
 def side_by_side(function: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:
