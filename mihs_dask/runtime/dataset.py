@@ -27,6 +27,7 @@ from mihs_dask.sources.source import Source
 LARGE_RESULT_BYTES = 2**22  # a partial result above this is worth folding more blocks into
 _TASK_BYTES = 2**31  # on a cluster, about the most work that a lost worker takes with it
 _SMALL_TASK_BYTES, _SPARE_TASKS = 2**27, 4  # a queue of these shows an adaptive cluster the demand
+_MOST_TASKS = 64  # for each thread; more would keep the scheduler from answering
 _DEFAULT_BLOCK_LIMIT = 2**27
 
 
@@ -219,7 +220,8 @@ class Dataset:
             if workers and holder is None:
                 share = len(indices) * table.block_bytes / threads
                 spare = min(_SPARE_TASKS, int(share / max(_SMALL_TASK_BYTES, 16 * result_bytes)))
-                count *= max(1, spare, math.ceil(share / max(_TASK_BYTES, 16 * result_bytes)))
+                needed = math.ceil(share / max(_TASK_BYTES, 16 * result_bytes))
+                count *= max(1, spare, min(_MOST_TASKS, needed))
             if from_graph:
                 group = max(1, int(grouped_bytes(result_bytes) // max(1.0, table.piece_bytes)))
                 count = max(count, math.ceil(len(indices) / group))

@@ -1,6 +1,7 @@
 """Clusters that are busy, adaptive or short of memory. A hang ends at the time limit."""
 
 import gc
+import logging
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -72,7 +73,7 @@ def test_a_grid_search_under_joblib(client):
 
 
 def test_an_adaptive_cluster_starts_from_no_workers(system, caplog):
-    with local_client(0) as client:
+    with local_client(0, log_level=logging.WARNING) as client:
         with dask.config.set({"mihs.timeout": "2s"}), pytest.raises(mihs.ClusterError, match="2 s"):
             mihs.solve(*system[:2], scheduler=client)
         assert "waiting for workers" in caplog.text
@@ -133,7 +134,7 @@ def test_a_pass_that_waits_says_for_whom_and_why(system, caplog):
     def hold(dask_worker):
         dask_worker.held = np.ones(int(0.86e9 - psutil.Process().memory_info().rss) // 8)
 
-    with local_client(1, memory_limit="1GB") as client:
+    with local_client(1, log_level=logging.WARNING, memory_limit="1GB") as client:
         (worker,) = client.nthreads()
         sleepers = []
 
