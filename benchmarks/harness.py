@@ -61,6 +61,25 @@ def measured(function, *arguments, **options):
     return result, time.perf_counter() - began, resident("VmHWM") - before
 
 
+def take_turns(entrants, rounds=3):
+    """Call each in turn. Returns the median seconds and the last result, by name."""
+    seconds, results = {name: [] for name in entrants}, {}
+    for _ in range(rounds):
+        for name, function in entrants.items():
+            results.pop(name, None)
+            began = time.perf_counter()
+            results[name] = function()
+            seconds[name].append(time.perf_counter() - began)
+    return {name: float(np.median(found)) for name, found in seconds.items()}, results
+
+
+def run_chosen(*trials):
+    """Those named on the command line, or all."""
+    for trial in trials:
+        if trial.__name__ in (sys.argv[1:] or [trial.__name__]):
+            trial()
+
+
 def publish(page, name, header, rows):
     """Print a table, and put it between the page's two marks of that name."""
     lines = [header, ["---"] * len(header), *rows]

@@ -1,43 +1,51 @@
-"""Tomography (sparse) and deblurring (matrix-free), with lam chosen by hybrid GCV.
+"""The four imaging examples of Özaslan's thesis, at its sizes, with lam chosen by GCV.
 
-    python examples/imaging.py [tomography] [deblurring]
+    python examples/imaging.py [deblurring] [fresnel] [tomography] [seismic]
 
-Each saves NAME.png in the current folder: the truth, the reconstruction and the GCV curve.
+Saves imaging.png in the current folder: the data and the reconstruction of each, beside the truth.
 """
 
 import sys
+import time
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import mihs_dask as mihs
 from mihs_dask import problems
 
+# Each problem, and the number of rows in a picture of its data.
 PROBLEMS = {
-    "tomography": lambda: problems.tomography(40, angles=180, noise=0.05),
-    "deblurring": lambda: problems.deblurring(40, width=1.5, noise=0.01),
+    "deblurring": (lambda: problems.deblurring(100, width=4), 100),
+    "fresnel": (lambda: problems.seismic(100, frequency=40), 100),
+    "tomography": (lambda: problems.tomography(50), 180),
+    "seismic": (lambda: problems.seismic(40, sources=40, receivers=240), 40),
 }
 
 
-def run(name):
-    problem = PROBLEMS[name]()
-    fit = mihs.solve(problem.A, problem.b, "gcv", method="mihs")
+def run(name, panels):
+    make, data_rows = PROBLEMS[name]
+    problem, began = make(), time.perf_counter()
+    fit = mihs.solve(problem.A, problem.b, "gcv", tol=1e-4)
     error = np.linalg.norm(fit.x - problem.x) / np.linalg.norm(problem.x)
-    print(f"{name}: lam {fit.lam:.3g}, {fit.passes} passes, error {error:.1%}")
-
-    figure = fit.plot()  # the convergence and the GCV curve; the images go above them
-    figure.set_size_inches(9, 7)
-    grid = figure.add_gridspec(2, 2)
-    for column, axes in enumerate(list(figure.axes)):
-        axes.set_subplotspec(grid[1, column])
-    side = round(len(fit.x) ** 0.5)
-    images = {"Truth": problem.x, f"Reconstruction ({error:.0%} error)": fit.x}
-    for column, (title, image) in enumerate(images.items()):
-        axes = figure.add_subplot(grid[0, column], title=title, xticks=[], yticks=[])
-        axes.imshow(image.reshape(side, side), cmap="gray", vmin=0, vmax=1)
-    figure.savefig(f"{name}.png", dpi=90)
-    assert fit.converged and error < 0.3
+    print(
+        f"{name}: {problem.A.shape}, {fit.plan.method}, lam {fit.lam:.3g}, error {error:.1%}, "
+        f"{time.perf_counter() - began:.1f} s"
+    )
+    assert fit.converged and error < 0.4
+    side, grey = round(len(fit.x) ** 0.5), {"cmap": "gray", "vmin": 0, "vmax": 1}
+    panels[0].imshow(problem.x.reshape(side, side), **grey)
+    panels[1].imshow(problem.b.reshape(data_rows, -1), cmap="gray", extent=(0, 1, 0, 1))
+    panels[2].imshow(fit.x.reshape(side, side), **grey)
+    titles = f"{name}: truth", "data", f"reconstruction, {error:.0%} off"
+    for axes, title in zip(panels, titles, strict=True):
+        axes.set(title=title, xticks=[], yticks=[])
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or PROBLEMS:
-        run(name)
+    names = sys.argv[1:] or list(PROBLEMS)
+    size = (2.5 * len(names), 7.5)
+    figure, grid = plt.subplots(3, len(names), figsize=size, squeeze=False, layout="constrained")
+    for name, panels in zip(names, grid.T, strict=True):
+        run(name, panels)
+    figure.savefig("imaging.png", dpi=70)

@@ -20,6 +20,7 @@ from mihs_dask.solvers.classic import IHS, AcceleratedIHS, DampedIHS
 from mihs_dask.solvers.direct import Direct
 from mihs_dask.solvers.dual_mihs import DualMIHS
 from mihs_dask.solvers.inversion import invert_spd
+from mihs_dask.solvers.krylov import Krylov
 from mihs_dask.solvers.mihs import MIHS
 from mihs_dask.solvers.primal_dual import PrimalDualMIHS
 from mihs_dask.solvers.sketch_project import SketchProject
@@ -40,6 +41,7 @@ __all__ = [
     "Fit",
     "InputError",
     "Iteration",
+    "Krylov",
     "MemoryBudgetError",
     "Plan",
     "PrimalDualMIHS",

@@ -62,9 +62,15 @@ class _Solve:
             except Unresolved as failure:
                 start = start if job.best is None else job.best
                 successor = planner.after(job.design, failure)
+                if job.design.request.kind == "diagonal":
+                    report.restart_count()
                 if successor is None or report.iterations_left(job.design) <= 0:
                     return report.conclude(job, _give_up(job, start), decision.plan)
                 decision = successor
+                if decision.design.dual != problem.dual:
+                    problem, start = self._open(planner, decision), None
+                    if checkpoint is not None:
+                        checkpoint.digest = problem.digest()
             del job  # frees the summary before the next one is built
 
     def _open(self, planner: Planner, decision: Decision) -> Any:

@@ -17,7 +17,7 @@ from mihs_dask.errors import InputError, check_between, check_choice, check_coun
 from mihs_dask.protocol import Array
 from mihs_dask.results.storage import new_store
 
-__all__ = ["TestProblem", "correlated", "deblurring", "spectrum", "tomography"]
+__all__ = ["TestProblem", "correlated", "deblurring", "seismic", "spectrum", "tomography"]
 _PROFILES = ("geometric", "phillips", "heat", "baart")
 _KERNEL_POINTS = 1024
 _CHUNK_BYTES = 2**25
@@ -231,4 +231,73 @@ def tomography(
         inside &= np.diff(t) > 0
         places = np.nonzero(inside)[0], (row * size + column)[inside]
         blocks.append(sp.csr_array((np.diff(t)[inside], places), shape=(rays, size**2)))
+    return _imaging_problem(sp.vstack(blocks, format="csr"), size, noise, seed)
+
+
+def _ray_lengths(start: complex, ends: Array, size: int) -> Any:
+    """Straight rays between points ``column + i·row``, in pixels."""
+    way, lines = (ends - start)[:, None], np.arange(size + 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        crossings = np.hstack([(lines - start.real) / way.real, (lines - start.imag) / way.imag])
+    t = np.sort(np.clip(np.nan_to_num(crossings), 0, 1))
+    middle = start + (t[:, 1:] + t[:, :-1]) / 2 * way
+    row, column = (np.minimum(part.astype(int), size - 1) for part in (middle.imag, middle.real))
+    lengths = np.diff(t) * np.abs(way)
+    inside = lengths > 1e-12
+    places = np.nonzero(inside)[0], (row * size + column)[inside]
+    return sp.csr_array((lengths[inside], places), shape=(len(ends), size**2))
+
+
+def _fresnel_zones(start: complex, ends: Array, size: int, frequency: float) -> Any:
+    """Each pixel counts by its detour, in wavelengths. A row adds up to its ray's length."""
+    centres = np.arange(size) + 0.5
+    pixels = (centres + 1j * centres[:, None]).ravel()
+    direct = np.abs(ends - start)[:, None]
+    detour = (np.abs(pixels - start) + np.abs(pixels - ends[:, None]) - direct) * frequency / size
+    detour -= detour.min(axis=1, keepdims=True)  # so that even a short ray has a pixel
+    weights = np.where(detour < 0.25, np.cos(2 * np.pi * detour) ** 2, 0.0)
+    return sp.csr_array(weights * direct / weights.sum(axis=1, keepdims=True))
+
+
+def seismic(
+    size: int = 40,
+    *,
+    sources: int | None = None,
+    receivers: int | None = None,
+    frequency: float | None = None,
+    noise: float = 0.01,
+    seed: int = 0,
+) -> TestProblem:
+    """Travel times through a ``size × size`` section of ground; ``x`` is each pixel's slowness.
+
+    Waves go from sources in a borehole on the right to receivers on the surface and on the left.
+
+    Parameters
+    ----------
+    sources, receivers : int, optional
+        By default ``size`` and ``2·size``. ``A`` is sparse, with a row for each pair.
+    frequency : float, optional
+        Wavelengths across the section, for waves that feel their first Fresnel zone. By default
+        they are straight rays.
+
+    Examples
+    --------
+    >>> seismic(16).A.shape
+    (512, 256)
+    """
+    check_count("size", size, optional=False)
+    check_count("sources", sources)
+    check_count("receivers", receivers)
+    if frequency is not None:
+        check_between("frequency", frequency, 0)
+    sources, receivers = sources or size, receivers or 2 * size
+    along = (np.arange(receivers) + 0.5) * 2 * size / receivers - size  # up the left, then the top
+    ends = np.where(along < 0, -1j * along, along)
+    starts = size + 1j * (np.arange(sources) + 0.5) * size / sources
+    blocks = [
+        _ray_lengths(start, ends, size)
+        if frequency is None
+        else _fresnel_zones(start, ends, size, frequency)
+        for start in starts
+    ]
     return _imaging_problem(sp.vstack(blocks, format="csr"), size, noise, seed)

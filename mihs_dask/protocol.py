@@ -29,7 +29,7 @@ class Point:
 class Request:
     """Which summary the first pass builds."""
 
-    kind: str  # "gram", "qr", or the name of a sketch
+    kind: str  # "diagonal", "gram", "qr", or the name of a sketch
     size: int = 0
     nonzeros: int = 0
     seed: int = 0
@@ -80,6 +80,9 @@ class Problem(Protocol):
 class RowAccess(Problem, Protocol):
     """What the methods that sample rows need as well. Only the primal form has it."""
 
+    def noise(self, count: int, seed: int) -> Point:
+        """The point at zero for ``count`` targets of random signs; a power of two is best."""
+
     def largest_rows(self, count: int) -> tuple[Array, Array, float]: ...
 
     def project(self, x: Array, count: int, generator: np.random.Generator) -> Array: ...
@@ -92,6 +95,10 @@ def dot(u: Array, v: Array) -> Array:
 
 def norms(v: Array) -> Array:
     """Column norms, safe from overflow and underflow."""
+    if v.ndim == 2 and v.dtype.char in "dD" and len(v) > 4096:  # one sweep in place of four
+        squares = dot(v, v)
+        if ((squares > 1e-250) & (squares < 1e250)).all():
+            return np.sqrt(squares)
     size = np.abs(v)
     peak = size.max(axis=0, initial=0.0)
     return peak * np.linalg.norm(size / np.where(peak > 0, peak, 1.0), axis=0)

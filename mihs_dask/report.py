@@ -33,9 +33,15 @@ class Report:
         self._labels = Labels.of(dataset.sources["A"], dataset.sources["b"])
         self._began, self._passes_before = time.perf_counter(), dataset.passes
         self._history: list[Iteration] = []
+        self._uncounted = 0
 
     def iterations_left(self, design: Design) -> int:
-        return (self._options.max_iter or design.method._default_max_iter) - len(self._history)
+        counted = len(self._history) - self._uncounted
+        return (self._options.max_iter or design.method._default_max_iter) - counted
+
+    def restart_count(self) -> None:
+        """The many cheap iterations of the lowest rung do not count against the next."""
+        self._uncounted = len(self._history)
 
     def _shaped(self, values: Any) -> Any:
         """Drop the axis of the targets if ``b`` has none."""

@@ -1,4 +1,4 @@
-"""The three compressions of ``[A, b]`` that a first pass can build.
+"""The compressions of ``[A, b]`` that a first pass can build.
 
 Each can ``move``: add ``√w ⊗ delta`` to the rows it has already seen. That lets every task shift
 by a mean of its own, and brings the results to a common shift afterwards. ``sums`` are the
@@ -113,7 +113,29 @@ class GrowingTriangle:
         return self.matrix[1:, 1 : 1 + self.d], self.matrix[1:, 1 + self.d :]
 
 
+class NoRows:
+    """For a model that needs the column norms alone."""
+
+    def __init__(self, d: int, k: int, dtype: Any) -> None:
+        self.matrix, self.side = np.zeros((0, d), dtype), np.zeros((0, k), dtype)
+        self.least_rows = 1
+
+    def add(self, a: Matrix, b: Array, root: Array, start: int) -> None:
+        pass
+
+    def move(self, delta: Array, sums: Array, weight: float) -> None:
+        pass
+
+    def merge(self, other: "NoRows") -> None:
+        pass
+
+    def result(self) -> tuple[Array, Array]:
+        return self.matrix, self.side
+
+
 def new_compression(request: Request, d: int, k: int, dtype: Any, intercept: bool) -> Any:
+    if request.kind == "diagonal":
+        return NoRows(d, k, dtype)
     if request.kind == "gram":
         return GramSum(d, k, dtype)
     if request.kind == "qr":

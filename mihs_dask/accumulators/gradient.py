@@ -1,5 +1,7 @@
 """The pass of an iteration: residual first, then ``Aᴴr``, in one sweep."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -8,6 +10,7 @@ from mihs_dask.accumulators.first_pass import Centre, Spec
 from mihs_dask.matrices.block import Block
 from mihs_dask.matrices.kernels.compiled import csr_parts, frozen
 from mihs_dask.matrices.kernels.double_double import add_precise_gradient, add_scaled
+from mihs_dask.matrices.sketches import row_signs
 from mihs_dask.protocol import Array, dot
 
 
@@ -19,13 +22,14 @@ class Gradient(Accumulator):
         self.gradient = np.zeros(x.shape, x.dtype)
         self.total = np.zeros(x.shape[1], x.dtype)
         self.rss = np.zeros(x.shape[1])
+        self._offset = centre.offset_a @ x - (centre.offset_b if with_target else 0)
 
     def add(self, block: Block) -> None:
         centre, w = self.centre, block.weights
         r = np.zeros((block.rows, self.x.shape[1]), self.x.dtype)
         if self.with_target:
             np.subtract(block.b, centre.shift_b, out=r)
-        r += centre.offset_a @ self.x - (centre.offset_b if self.with_target else 0)
+        r += self._offset
         self.gradient += block.a.gradient(centre.shift_a, self.x, w, r)
         weighted = w[:, None] * r if "weights" in block.columns else r
         self.total += weighted.sum(axis=0)
@@ -38,6 +42,22 @@ class Gradient(Accumulator):
         self.gradient += other.gradient
         self.total += other.total
         self.rss += other.rss
+
+
+class NoiseGradient(Gradient):
+    """The same at ``x = 0`` for targets that are random signs once they are weighted."""
+
+    def __init__(self, centre: Centre, count: int, seed: int) -> None:
+        zero = np.zeros(count, centre.shift_a.dtype)
+        x = np.zeros((len(centre.shift_a), count), zero.dtype)
+        super().__init__(replace(centre, shift_b=zero, offset_b=zero), x, True)
+        self.seed = seed
+
+    def add(self, block: Block) -> None:
+        root = np.sqrt(block.weights)[:, None]
+        signs = row_signs(self.seed, block.start, block.rows, self.x.shape[1])
+        b = signs / np.where(root > 0, root, np.inf)
+        super().add(replace(block, columns=block.columns | {"b": b}))
 
 
 class PreciseGradient(Accumulator):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mihs_dask.accumulators.first_pass import FirstPass, RowCounts, Spec
-from mihs_dask.accumulators.gradient import Gradient, PreciseGradient
+from mihs_dask.accumulators.gradient import Gradient, NoiseGradient, PreciseGradient
 from mihs_dask.accumulators.rows import LargestRows, Projection
 from mihs_dask.errors import InputError
 from mihs_dask.forms.summarise import SummaryFile, data_digest, first_pass, summary_bytes
@@ -63,7 +63,20 @@ class RowProblem:
         total = self.fold(partial(Gradient, centre, x, with_target), label=label)
         if self.form.intercept and with_target:
             self._check_means(total.total, x)
-        return Point(x, total.gradient - np.outer(centre.offset_a.conj(), total.total), total.rss)
+        return Point(x, self._centred(total), total.rss)
+
+    def _centred(self, total: Gradient) -> Array:
+        if not self.form.intercept:
+            return total.gradient
+        return total.gradient - np.outer(self.row_counts.centre.offset_a.conj(), total.total)
+
+    def noise(self, count: int, seed: int) -> Point:
+        """Scaled so that the mean of ``rss`` is the number of rows, less one for an intercept."""
+        counts, intercept = self.row_counts, self.form.intercept
+        total = self.fold(partial(NoiseGradient, counts.centre, count, seed), label="probes")
+        rss = total.rss - intercept * np.abs(total.total) ** 2 / counts.weight
+        gain = (counts.weighted - intercept) / max(rss.mean(), 1e-9)
+        return Point(0 * total.gradient, self._centred(total) * gain**0.5, rss * gain)
 
     def _check_means(self, residual_sum: Array, x: Array) -> None:
         """Centred residuals add up to zero, unless the rows are not those of the first pass."""

@@ -15,7 +15,7 @@ from mihs_dask.protocol import Request
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.runtime.tasks import KEY_BITS, Transform
 
-_LABELS = {"gram": "Gram matrix", "qr": "QR"}
+_LABELS = {"gram": "Gram matrix", "qr": "QR", "diagonal": "column norms"}
 _FINISHED = -1
 _DIGEST_ROWS = 16
 
@@ -33,7 +33,7 @@ class SummaryFile(Protocol):
 def summary_bytes(request: Request, form: Spec) -> int:
     width = form.columns + form.targets + 1
     word = 4 if request.float32 else int(np.dtype(form.dtype).itemsize)
-    return width * (request.size or width) * word
+    return width * (4 if request.kind == "diagonal" else request.size or width) * word
 
 
 def first_pass(

@@ -9,6 +9,7 @@ from mihs_dask.hessian.bidiagonal import Bidiagonal
 from mihs_dask.hessian.cholesky import Cholesky, Woodbury, gram_noise, ridge_scale, upper_factor
 from mihs_dask.hessian.factor import Factor, Product, from_gram, from_rows
 from mihs_dask.hessian.model import Model, NeedsFloat64, Unresolved
+from mihs_dask.hessian.preconditioned import Preconditioned
 from mihs_dask.hessian.spectrum import GRADED, Spectrum
 from mihs_dask.hessian.tridiagonal import Tridiagonal
 from mihs_dask.matrices.kernels.lapack import gram_of
@@ -52,13 +53,19 @@ def quick_path_model(summary: Summary) -> Model | None:
     (m, d), scale = summary.matrix.shape, summary.scale
     if not LARGE <= d <= m or not 0 < scale.max() <= GRADED * scale.min():
         return None
-    noise = _sketch_noise(summary) * scale.max() ** 2
+    # The bound allows for errors that add up over the columns; in a weak direction they do not.
+    noise = _sketch_noise(summary) / (4 * d**0.5) * scale.max() ** 2
     with contextlib.suppress(Unresolved):
         return Tridiagonal(_unit_gram(summary, np.ones(d)), noise)
     return None
 
 
-def aab_model(rows: Array, lam: Array | None, forcing: float) -> Model:
+def aab_model(
+    rows: Array, lam: Array | None, forcing: float, preconditioned: bool = False
+) -> Model:
+    if preconditioned and lam is not None:
+        with contextlib.suppress(Unresolved):
+            return Preconditioned(rows, lam, forcing)
     return Bidiagonal(rows) if lam is None else Inexact(rows, lam, forcing)
 
 

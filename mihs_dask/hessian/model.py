@@ -35,6 +35,10 @@ class Model:
         """``(M + lam·I)⁻¹·g``."""
         raise NotImplementedError
 
+    def rough_solve(self, g: Array, lam: Array) -> Array:
+        """The same to a small factor, for estimates."""
+        return self.solve(g, lam)
+
     def dof(self, lam: Array) -> Array:
         """The statistical dimension ``tr(M·(M + lam·I)⁻¹)``."""
         values, inverse = np.unique(lam, return_inverse=True)

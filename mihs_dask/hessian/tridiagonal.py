@@ -11,16 +11,17 @@ from mihs_dask.hessian.spectrum import BasisModel
 from mihs_dask.matrices.kernels.lapack import reflect, tridiagonalise
 from mihs_dask.protocol import EPS, Array, dot
 
-_NOISE = 1e4 * EPS  # relative to the largest eigenvalue
-_CLEAR_DECADES = 3
+_NOISE = 2 * EPS  # of the largest eigenvalue; negative ones show where it is more
+_CLEAR, _TRUSTED = 300, 4  # multiples of the noise: for an eigenvalue, and for lam
+_FILLED_DECADES = 5
 
 
 class Tridiagonal(BasisModel):
     """``gram = Q·T·Qᴴ``, with the reflections of ``Q`` in the place of ``gram``.
 
     It cannot resolve eigenvalues below the rounding noise. It accepts them only as the end of a
-    spectrum that falls without a gap, and only for a ``lam`` that is decades above them: a rule
-    that stops there has seen many weaker directions, and found nothing in them.
+    spectrum that falls without a gap, and only for a ``lam`` above them: a rule that stops there
+    has seen many weaker directions, and found nothing in them.
     """
 
     def __init__(self, gram: Array, inherited: float = 0.0) -> None:
@@ -31,15 +32,15 @@ class Tridiagonal(BasisModel):
             self._diagonal, self._beside, lapack_driver="sterf"
         )
         self._values = np.maximum(values, 0.0)[:, None]
-        noise = max(_NOISE * values[-1], inherited)
-        super().__init__(gram.shape, values[-1], values[0], noise)
-        if values[0] > noise:
+        noise = max(_NOISE * values[-1], -2 * values[0], inherited)
+        super().__init__(gram.shape, values[-1], values[0], _CLEAR * noise)
+        if values[0] > _CLEAR * noise:
             self.rank = self.order
             return
-        decades = noise * 10.0 ** np.arange(_CLEAR_DECADES + 1)
+        decades = max(noise, values[0]) * 10.0 ** np.arange(_FILLED_DECADES + 1)
         if (np.diff(np.searchsorted(values, decades)) < self.order / 100).any():
             raise Unresolved("the Gram matrix is singular to rounding")
-        self.least_trusted_lam = float(decades[-1])
+        self.lowest_lam, self.least_trusted_lam = float(noise), float(_TRUSTED * noise)
 
     def _rotate(self, v: Array, adjoint: bool = False) -> Array:
         return reflect(self._packed, self._scalars, v, adjoint)

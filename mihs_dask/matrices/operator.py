@@ -12,6 +12,7 @@ from mihs_dask.matrices.sketches import Sketch
 from mihs_dask.protocol import Array, norms, probes
 
 _PANEL_BYTES = 2**24
+_FEW_COLUMNS, _NORM_PROBES = 64, 16
 
 
 class Operator(Matrix):
@@ -84,11 +85,23 @@ class Operator(Matrix):
         self._moments = np.array(Dense(out).moments(np.zeros(len(out)))[1:])  # it keeps the norms
 
     def moments(self, root: Array) -> tuple[Array, Array, Array]:
-        for _ in self._panels() if self._moments is None else ():
-            pass
-        assert self._moments is not None
+        """The last two are estimates, unless a sweep has been made or is cheap."""
+        if self._moments is None and self.shape[1] <= _FEW_COLUMNS:
+            for _ in self._panels():
+                pass
         sums = _finite(self.adjoint_times(root[:, None]))[:, 0].conj()
-        return sums, self._moments[0], self._moments[1]
+        if self._moments is not None:
+            return sums, self._moments[0], self._moments[1]
+        sizes, generator = np.zeros(self.shape[1]), np.random.default_rng(0)
+        for _ in range(_NORM_PROBES // 4):
+            noise = generator.standard_normal((self.shape[0], 4)) / _NORM_PROBES**0.5
+            sizes = np.hypot(sizes, norms(_finite(self.adjoint_times(noise)).T))
+        # Differences that chance explains would make a preconditioner worse than none.
+        typical = np.median(sizes)
+        sizes[(sizes > typical / 4) & (sizes < 2.5 * typical)] = typical
+        # A constant column is left as rounding noise, which must not count as its size.
+        sizes = np.hypot(sizes, 0.01 * np.abs(self._shift) * norms(self._root))
+        return sums, sizes**2, sizes
 
     def centre(self, w: Array, dtype: Any) -> Array:
         shares = np.column_stack([w / w.sum(), np.arange(len(w)) == w.argmax()])

@@ -18,6 +18,7 @@ _SECONDS_PER_DCT_NUMBER = 30 * SECONDS_PER_STREAMED_NUMBER
 _SWEEPS_PER_RESIDUAL = 10  # the arithmetic on one target's entry in a row
 _INDEX_BYTES = 4
 _OPERATOR_PANEL_BYTES = 2**25
+_OPERATOR_ROW_ENTRIES = 1000  # an operator is taken to cost as much as a matrix with so many
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class Profile:
 
     def summary_seconds(self, request: Request, d: int, k: int) -> float:
         filled = d * self.density
+        if request.kind == "diagonal":
+            return 2 * filled * self._per_entry
         if request.kind == "gram":
             return self._gram_seconds(d) + 2 * filled * (self._per_entry + k * SECONDS_PER_FLOP)
         if request.kind == "qr":
@@ -78,7 +81,8 @@ class SparseProfile(Profile):
 
     def gradient_seconds(self, d: int, k: int, dual: bool) -> float:
         residuals = 2 * _SWEEPS_PER_RESIDUAL * SECONDS_PER_STREAMED_NUMBER * k
-        return d * self.density * self._per_entry * (1 + k / 4) + residuals
+        fused = k == 1 and not dual
+        return d * self.density * self._per_entry * (0.5 if fused else 1 + k / 4) + residuals
 
 
 class OperatorProfile(Profile):
@@ -92,5 +96,8 @@ class OperatorProfile(Profile):
         return _OPERATOR_PANEL_BYTES
 
     def summary_seconds(self, request: Request, d: int, k: int) -> float:
-        products = 2 * d if request.exact else min(d, request.size)
-        return 4 * d * products * SECONDS_PER_FLOP
+        products = 2 * d if request.exact else min(d, request.size or 16)
+        return 4 * min(d, _OPERATOR_ROW_ENTRIES) * products * SECONDS_PER_FLOP
+
+    def gradient_seconds(self, d: int, k: int, dual: bool) -> float:
+        return super().gradient_seconds(min(d, _OPERATOR_ROW_ENTRIES), k, dual)

@@ -72,6 +72,12 @@ def _entries(seed: int, start: int, count: int, size: int, nonzeros: int) -> tup
     return places, values
 
 
+def row_signs(seed: int, start: int, count: int, columns: int) -> Array:
+    """Random signs for rows with these keys. The rows of each ``columns`` are orthogonal."""
+    keys = (start + np.arange(count))[:, None] & np.arange(columns)
+    return _entries(seed, start, count, 1, 1)[1] * (1.0 - 2.0 * (np.bitwise_count(keys) & 1))
+
+
 @vectorised
 def _add_dense(out: Array, rows: Array, places: Array, values: Array) -> None:
     nonzeros = places.shape[1]

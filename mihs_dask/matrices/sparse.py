@@ -6,38 +6,23 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mihs_dask.matrices.base import Matrix
-from mihs_dask.matrices.kernels.compiled import csr_parts, frozen, strict
+from mihs_dask.matrices.base import Dense, Matrix
+from mihs_dask.matrices.kernels import sparse as kernels
+from mihs_dask.matrices.kernels.compiled import csr_parts, frozen
 from mihs_dask.matrices.kernels.dense import all_finite
 from mihs_dask.matrices.profiles import SparseProfile
 from mihs_dask.matrices.sketches import Sketch
 from mihs_dask.protocol import Array, adjoint_times
 
 
-@strict
-def _add_gram(indptr: Array, indices: Array, data: Array, gram: Array) -> None:
-    for i in range(len(indptr) - 1):
-        for p in range(indptr[i], indptr[i + 1]):
-            row, value = gram[indices[p]], np.conj(data[p])
-            for q in range(p, indptr[i + 1]):
-                row[indices[q]] += value * data[q]
-
-
-@strict
-def _moments(
-    indptr: Array, indices: Array, data: Array, root: Array, sums: Array, sizes: Array
-) -> None:
-    for i in range(len(root)):
-        for p in range(indptr[i], indptr[i + 1]):
-            j, size = indices[p], abs(data[p])
-            sums[j] += root[i] * data[p]
-            sizes[0, j] += size * size
-            sizes[1, j] += size
+class _View(sp.csr_array):
+    """Rows that share their entries with a larger matrix."""
 
 
 class Sparse(Matrix):
     def __init__(self, values: Any) -> None:
-        csr = sp.csr_array(values.reshape((-1, 1)) if values.ndim == 1 else values)
+        csr = values.reshape((-1, 1)) if values.ndim == 1 else values
+        csr = csr if isinstance(csr, _View) else sp.csr_array(csr)
         if csr.dtype.char not in "dD" or not csr.has_canonical_format:
             csr = csr.astype(np.result_type(csr.dtype, np.float64))  # a copy
             csr.sum_duplicates()
@@ -51,7 +36,15 @@ class Sparse(Matrix):
         return np.repeat(per_row, np.diff(self._csr.indptr))
 
     def rows(self, index: slice | Array) -> Matrix:
-        return Sparse(self._csr[index])
+        if not isinstance(index, slice):
+            return Sparse(self._csr[index])
+        # SciPy's slices and its constructor would both copy the entries, in each pass.
+        low, high, _ = index.indices(self.shape[0])
+        whole, view = self._csr, _View((high - low, self.shape[1]), dtype=self.dtype)
+        entries = slice(whole.indptr[low], whole.indptr[high])
+        view.data, view.indices = whole.data[entries], whole.indices[entries]
+        view.indptr, view.has_canonical_format = whole.indptr[low : high + 1] - entries.start, True
+        return Sparse(view)
 
     def to_array(self) -> Array:
         return np.asarray(self._csr.toarray())
@@ -89,15 +82,30 @@ class Sparse(Matrix):
     def adjoint_times(self, r: Array) -> Array:
         return adjoint_times(self._csr, r)
 
+    def gradient(self, shift: Array, x: Array, w: Array, r: Array) -> Array:
+        if x.shape[1] > 1 or x.dtype != float:
+            return super().gradient(shift, x, w, r)
+        out = np.zeros(x.shape)
+        if shift.any():
+            # The few shifted columns are nearly full, so they are taken as a dense matrix.
+            full = np.flatnonzero(shift)
+            dense = Dense(self._csr[:, full].toarray() - shift[full])
+            r -= dense.times(x[full])
+            x = np.where(shift[:, None] != 0, 0.0, x)
+        kernels.add_gradient(*csr_parts(self._csr), frozen(x[:, 0]), frozen(w), r[:, 0], out[:, 0])
+        if shift.any():
+            out[full] = dense.adjoint_times(w[:, None] * r)
+        return out
+
     def add_gram(self, gram: Array) -> None:
-        _add_gram(*csr_parts(self._csr), gram)
+        kernels.add_gram(*csr_parts(self._csr), gram)
 
     def add_sketch(self, out: Array, sketch: Sketch, start: int) -> None:
         sketch.add_sparse(out, self._csr, start)
 
     def moments(self, root: Array) -> tuple[Array, Array, Array]:
         sums, sizes = np.zeros(self.shape[1], self.dtype), np.zeros((2, self.shape[1]))
-        _moments(*csr_parts(self._csr), frozen(root), sums, sizes)
+        kernels.add_moments(*csr_parts(self._csr), frozen(root), sums, sizes)
         return sums, sizes[0], sizes[1]
 
     def centre(self, w: Array, dtype: Any) -> Array:

@@ -13,6 +13,7 @@ from mihs_dask.solvers.base import Design, Method
 from mihs_dask.solvers.classic import IHS, DampedIHS
 from mihs_dask.solvers.direct import Direct
 from mihs_dask.solvers.dual_mihs import DualMIHS
+from mihs_dask.solvers.krylov import Krylov
 from mihs_dask.solvers.mihs import MIHS, MomentumSketch
 from mihs_dask.solvers.primal_dual import PrimalDualMIHS
 
@@ -29,6 +30,7 @@ class FailedAttempts:
     attempts: int = 0
     gram_failed: bool = False
     aab_failed: bool = False
+    krylov_failed: bool = False
     float32_failed: bool = False
     sketches_failed: int = 0
     least_size: int = 0
@@ -39,6 +41,10 @@ def wants_dual(options: Options, rows: int | None, columns: int) -> bool:
         return True
     either = options.method is None or isinstance(options.method, Direct | PrimalDualMIHS)
     return either and rows is not None and rows < columns and not (options.precise or options.stats)
+
+
+def krylov_design(options: Options) -> Design:
+    return Design(Krylov(), Request("diagonal", seed=options.seed))
 
 
 def designs(
@@ -52,6 +58,9 @@ def designs(
             if options.penalised and not getattr(options.rule, "projected", False):
                 methods.append(PrimalDualMIHS())
     for method in methods:
+        if isinstance(method, Krylov):
+            yield from [] if failures.krylov_failed else [krylov_design(options)]
+            continue
         if not isinstance(method, Direct):
             yield from _sketched(method, options, work, dof, failures)
             continue
@@ -89,7 +98,10 @@ def _sketched(
     given = getattr(method, "sketch_size", None) is not None or isinstance(method, AOptimalIHS)
     if given and failures.sketches_failed > 2:
         return
-    inexact = {"auto": (False, True), "factor": (False,), "aab": (True,)}[subsolver]
+    inexact = {
+        "auto": (False, True),
+        "factor": (False,),
+    }.get(subsolver, (True,))
     kind = getattr(method, "sketch", "sparse")
     if kind == "countsketch" and failures.sketches_failed:
         kind = "sparse"
@@ -105,6 +117,8 @@ def _sketched(
         inner = (method.inner_sketch_size or 2 * size) if isinstance(method, PrimalDualMIHS) else 0
         for aab in (False,) if failures.aab_failed else inexact:
             yield Design(method, request, work.dual, aab, inner)
+            if aab and subsolver != "plain-aab" and not inner and options.least_lam:
+                yield Design(method, request, work.dual, aab, preconditioned=True)
         if _float32_suits(method, options, work, request) and not failures.float32_failed:
             yield Design(method, replace(request, float32=True))
 

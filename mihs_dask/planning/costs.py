@@ -14,6 +14,8 @@ from mihs_dask.runtime.executors import Resources
 from mihs_dask.solvers.aopt import AOptimalIHS
 from mihs_dask.solvers.base import Design
 from mihs_dask.solvers.classic import IHS, DampedIHS
+from mihs_dask.solvers.krylov import probe_count
+from mihs_dask.solvers.random_probes import BATCH, MOST_NULL_ENTRIES
 
 SECONDS_PER_SENT_BYTE = 1.5e-9  # between processes
 SECONDS_PER_NEW_BYTE = 0.7e-9  # of memory touched for the first time
@@ -25,6 +27,10 @@ _CHOLESKY_CUBES, _QR_CUBES, _SPECTRUM_CUBES, _BIDIAGONAL_CUBES, _PROBE_CUBES = 0
 _FLOAT32_GRAM_SHARE = 0.7  # of the time in float64
 # Products with the sketch: for the start, in one inner iteration, and in one of AAb_Solver.
 _START_PRODUCTS, _INNER_PRODUCTS, _AAB_PRODUCTS = 5, 30, 200
+_PRECONDITIONED_PRODUCTS, _FOLDED_MULTIPLE = 3, 2.7  # of the statistical dimension
+# Passes of conjugate gradients where nothing is known; sparse columns are seldom much alike.
+_KRYLOV_PASSES, _COMPACT_KRYLOV_PASSES, _KRYLOV_SOLVES_A_RULE = 200, 60, 6
+_KRYLOV_SWEEPS, _KRYLOV_VECTORS, _NULL_BASIS_COPIES = 30, 14, 4
 _INNER_SEARCH_FLOPS = 100  # for each entry of the sketch, in each of those products
 _SOLVES_PER_PASS = 4  # sweeps over the factor
 # Copies that a step holds: of a tile, of a factor, and of a vector of each length.
@@ -53,6 +59,8 @@ def gram_error(work: Workload, hints: Hints) -> float:
 
 def passes(design: Design, work: Workload, hints: Hints, options: Options) -> float:
     request, count = design.request, 1.0 + design.dual + 2 * options.precise
+    if request.kind == "diagonal":
+        return _krylov_passes(work, hints, options)
     if request.exact:
         error = gram_error(work, hints)
         if error * hints.error_spread <= options.tol:
@@ -69,16 +77,32 @@ def passes(design: Design, work: Workload, hints: Hints, options: Options) -> fl
     return count + options.stats + iterations * each
 
 
+def _krylov_passes(work: Workload, hints: Hints, options: Options) -> float:
+    """A guess unless the first rows were probed. The iteration corrects it."""
+    solves = _KRYLOV_SOLVES_A_RULE if options.searching else 1 + (not options.penalised)
+    if hints.weakest is None:
+        return solves * (_COMPACT_KRYLOV_PASSES if work.profile.is_compact else _KRYLOV_PASSES)
+    return 4 + solves * math.log(2 / options.tol) / max(hints.weakest, EPS) ** 0.5
+
+
 def _client(design: Design, work: Workload, hints: Hints, options: Options, count: float) -> float:
     """Core-seconds for building the model and for solving with it."""
     request, d, m, flop = design.request, work.order, design.request.size, SECONDS_PER_FLOP
     sweep = profiles.SECONDS_PER_STREAMED_NUMBER + 2 * work.targets * flop  # for each matrix entry
+    if request.kind == "diagonal":
+        return count * (_KRYLOV_SWEEPS + 2 * work.blocks) * d * work.targets * sweep
     search, (short, long) = _SPECTRUM_CUBES * options.searching, sorted((m, d))
     if request.exact:
         return d**3 * (_CHOLESKY_CUBES + search + _QR_CUBES * (request.kind == "qr")) * flop
     if design.inner_size:
         product = m * d * (sweep + _INNER_SEARCH_FLOPS * options.searching * flop)
         return m**2 * (design.inner_size + search * m) * flop + count * _INNER_PRODUCTS * product
+    if design.preconditioned:
+        folded = min(_FOLDED_MULTIPLE * (hints.dof or d), short / 2)
+        products = _PRECONDITIONED_PRODUCTS if 2 * (hints.dof or d) < short else _AAB_PRODUCTS
+        return (
+            2 * folded**2 * flop + (count + _START_PRODUCTS) * products * (m + folded) * sweep
+        ) * d
     if design.aab:
         reduction = options.searching * _BIDIAGONAL_CUBES * short**2 * long * flop
         return count * _AAB_PRODUCTS * m * d * sweep + reduction
@@ -96,7 +120,7 @@ def probe_seconds(order: int) -> float:
 
 def summary_size(design: Design, work: Workload) -> float:
     width = work.order + work.targets + 1
-    rows = design.request.size or (width if design.request.kind == "qr" else work.order)
+    rows = design.request.size or {"qr": width, "gram": work.order}.get(design.request.kind, 8)
     return float(rows * width * (4 if design.request.float32 else work.word))
 
 
@@ -126,6 +150,15 @@ def seconds(
     return (kernels * complex_factor + reads) / threads + builds * (summaries + client) + latency
 
 
+def _vectors(design: Design, work: Workload, options: Options) -> int:
+    """The most that one pass multiplies."""
+    if design.request.kind != "diagonal":
+        return work.targets
+    if options.searching:
+        return work.targets + probe_count(work.length, work.order)
+    return max(work.targets, BATCH if work.order * BATCH <= MOST_NULL_ENTRIES / 2 else 1)
+
+
 def task_memory(design: Design, work: Workload, options: Options) -> float:
     """Bytes for each thread that folds."""
     summary, request = summary_size(design, work), design.request
@@ -139,7 +172,10 @@ def task_memory(design: Design, work: Workload, options: Options) -> float:
         summary = 2 * summary + _GAUSSIAN_BYTES_PER_ROW * request.size
     copied = work.dual or work.profile.is_compact or options.precise
     blocks = work.block_bytes * ((not work.resident) + 1.5 * copied) + 2 * work.chunk_bytes
-    vectors = work.block_lines * (4 * work.targets + 2 + 8 * (work.targets > 1)) * work.word
+    k = _vectors(design, work, options)
+    vectors = work.block_lines * (4 * k + 2 + 8 * (k > 1)) * work.word
+    if request.kind == "diagonal":
+        vectors += 4 * work.order * k * work.word
     if work.lazy:
         # Dask holds the blocks of the next task as well, and results that wait to be merged.
         group = min(work.data_bytes, max(work.block_bytes, grouped_bytes(summary)))
@@ -151,6 +187,9 @@ def task_memory(design: Design, work: Workload, options: Options) -> float:
 def model_memory(design: Design, work: Workload, options: Options) -> float:
     """Bytes on the client, for the worst that the data can bring: a deficient rank."""
     summary, d, m = summary_size(design, work), work.order, design.request.size
+    if design.request.kind == "diagonal":
+        null = 0 if options.penalised else _NULL_BASIS_COPIES * min(MOST_NULL_ENTRIES, 72 * d)
+        return summary + (_KRYLOV_VECTORS * _vectors(design, work, options) * d + null) * work.word
     square = float(min(d, m or d) ** 2 * work.word)
     total = summary * (1 + 3 * (design.dual and options.intercept))
     if design.inner_size:
@@ -158,6 +197,7 @@ def model_memory(design: Design, work: Workload, options: Options) -> float:
         total += _SEARCH_VECTORS * options.searching * (d + design.inner_size) * work.word
     elif design.aab and not options.searching:
         total += _AAB_VECTORS * (d + m) * work.word
+        total += design.preconditioned * (summary + square / 2 + min(m, d) * d * work.word / 2)
     elif 0 < m < d and options.searching:
         total += 3 * summary + _FACTOR_COPIES * square
     elif 0 < m < d:

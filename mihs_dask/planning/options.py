@@ -19,6 +19,7 @@ from mihs_dask.solvers.base import Method
 from mihs_dask.solvers.classic import IHS, AcceleratedIHS, DampedIHS
 from mihs_dask.solvers.direct import Direct
 from mihs_dask.solvers.dual_mihs import DualMIHS
+from mihs_dask.solvers.krylov import Krylov
 from mihs_dask.solvers.mihs import MIHS
 from mihs_dask.solvers.primal_dual import PrimalDualMIHS
 from mihs_dask.solvers.sketch_project import SketchProject
@@ -27,7 +28,7 @@ from mihs_dask.sources.labels import match_columns
 from mihs_dask.sources.source import Source
 
 _CLASSES = (Direct, MIHS, DualMIHS, PrimalDualMIHS, AOptimalIHS, IHS, DampedIHS, AcceleratedIHS)
-METHODS: dict[str, type[Method]] = {cls.name: cls for cls in (*_CLASSES, SketchProject)}
+METHODS: dict[str, type[Method]] = {cls.name: cls for cls in (*_CLASSES, SketchProject, Krylov)}
 
 
 @dataclass
@@ -168,6 +169,11 @@ def _refusal(options: Options, A: Source) -> str | None:
             return "needs the rows in one order, which a shuffle does not keep. Persist A first."
         if options.precise or options.stats:
             return "has neither precise=True nor stats=True. Use 'direct'."
+    if isinstance(method, Krylov):
+        if options.precise or options.stats:
+            return "has neither precise=True nor stats=True. Use 'direct'."
+        if getattr(rule, "projected", False):
+            return "has no projected GCV. Use lam='gcv', or 'mihs'."
     if isinstance(method, AOptimalIHS) and rule is not None:
         return "has no model from which to choose lam. Give a number, or use 'mihs'."
     if isinstance(method, SketchProject):

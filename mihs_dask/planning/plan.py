@@ -1,5 +1,6 @@
 """A plan, or the lack of one, as the user reads it."""
 
+import math
 from dataclasses import dataclass
 
 from dask.utils import format_bytes
@@ -20,9 +21,9 @@ class Plan:
     form : {"primal", "dual"}
         Whether the passes fold over blocks of rows or of columns.
     summary : str
-        What the first pass builds: "gram", "qr", or the name of a sketch.
+        What the first pass builds: "diagonal", "gram", "qr", or the name of a sketch.
     sketch_size, sketch_nonzeros, inner_sketch_size : int or None
-    subsolver : {"factor", "aab"}
+    subsolver : {"factor", "aab", "none"}
     cache : {"memory", "disk", "none"}
     blocks, threads, processes : int
     passes : int
@@ -59,7 +60,8 @@ class Plan:
         return max(self.client_memory, self.worker_memory)
 
     def __repr__(self) -> str:
-        summary = {"gram": "Gram matrix", "qr": "streaming QR"}.get(self.summary)
+        names = {"gram": "Gram matrix", "qr": "streaming QR", "diagonal": "column norms"}
+        summary = names.get(self.summary)
         summary = summary or f"{self.summary} sketch of {self.sketch_size} rows, {self.subsolver}"
         lines = [
             f"method   {self.method} ({self.form} form, {summary})",
@@ -80,6 +82,15 @@ def reasons_for(
         reasons.append(f"The passes go over columns, so the Hessian is {work.order} on a side.")
     if design.request.kind == "gram":
         reasons.append("Forming the Gram matrix costs less than the passes it saves.")
+    elif design.request.kind == "diagonal":
+        reasons.append("Conjugate gradients need no factor; how many passes they take is a guess.")
+        if design.pass_budget < math.inf:
+            reasons.append(
+                f"If they head for more than {design.pass_budget:.0f} passes, a sketch or a factor "
+                f"takes over from their iterate."
+            )
+        elif not asked:
+            reasons.append("No factor of the whole Hessian fits in memory.")
     elif design.request.kind == "qr":
         reasons.append("QR is accurate in one pass, and at this size no iteration is cheaper.")
     else:
@@ -87,7 +98,11 @@ def reasons_for(
         reasons.append(f"With a sketch of {size} rows, a pass leaves {rate:.0%} of the error.")
     if design.request.float32:
         reasons.append("The sketch is kept in float32: it only guides the float64 gradients.")
-    if design.aab and getattr(design.method, "subsolver", "") == "auto":
+    if design.preconditioned:
+        reasons.append(
+            "AAb_Solver factors only a smaller sketch of the sketch, to precondition it."
+        )
+    elif design.aab and getattr(design.method, "subsolver", "") == "auto":
         reasons.append("A factor of the sketch does not fit in memory, so AAb_Solver is used.")
     if throttled:
         reasons.append("Fewer blocks are in flight than there are threads, to fit in memory.")
@@ -105,4 +120,5 @@ def remedy(work: Workload, need: float, penalised: bool) -> str:
     if 20 * work.order**2 * work.word < need:
         return "Raise memory."
     fewer = f"Raise memory, or use fewer than {work.order} {'rows' if work.dual else 'columns'}"
-    return fewer + ("." if penalised else ", or set lam > 0 to allow a smaller sketch.")
+    fewer += "." if penalised else ", or set lam > 0 to allow a smaller sketch."
+    return f"{fewer} If A is well-conditioned, method='krylov' needs far less."

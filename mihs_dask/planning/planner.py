@@ -9,7 +9,7 @@ from mihs_dask.errors import MemoryBudgetError
 from mihs_dask.hessian.model import NeedsFloat64, Unresolved
 from mihs_dask.planning import costs, probe
 from mihs_dask.planning.caching import choose_cache
-from mihs_dask.planning.candidates import FailedAttempts, designs, wants_dual
+from mihs_dask.planning.candidates import FailedAttempts, designs, krylov_design, wants_dual
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan, reasons_for, remedy
 from mihs_dask.planning.workload import Workload
@@ -20,6 +20,7 @@ from mihs_dask.runtime.executors import Resources
 from mihs_dask.runtime.table import is_shuffled
 from mihs_dask.solvers.base import Design
 from mihs_dask.solvers.direct import Direct
+from mihs_dask.solvers.krylov import Krylov
 from mihs_dask.solvers.mihs import MomentumSketch
 from mihs_dask.solvers.replanning import SketchTooSmall
 
@@ -55,6 +56,10 @@ def _factored(estimate: _Estimate) -> bool:
     return not (estimate.design.aab or estimate.design.inner_size)
 
 
+def _is_plain_aab(estimate: _Estimate) -> bool:
+    return estimate.design.aab and not estimate.design.preconditioned
+
+
 class Planner:
     def __init__(self, dataset: Dataset, options: Options) -> None:
         self._dataset, self._options = dataset, options
@@ -76,7 +81,13 @@ class Planner:
         per_process = -(-resources.threads // resources.processes)
         self.block_limit = max(2.0**16, min(2.0**29, self._worker_room / (8 * per_process)))
         dual = wants_dual(self._options, A.shape[0], A.width) and not is_shuffled(A)
-        self.work = Workload(self._dataset.sources, dual, self.block_limit, resources.in_process)
+        self.work, self._by_rows = (
+            Workload(self._dataset.sources, form, self.block_limit, resources.in_process)
+            for form in (dual, False)
+        )
+
+    def _work_of(self, design: Design) -> Workload:
+        return self.work if design.dual else self._by_rows
 
     def first(self) -> Decision:
         best = self._best(self.hints, self._failures)
@@ -86,13 +97,40 @@ class Planner:
         if best is not None and self._conditioning_matters(best):
             self._probe_conditioning()
             best = self._best(self.hints, self._failures)
+        best = self._lowest_rung(best) or best
         if best is None:
             raise self._refusal()
         return self._decide(best)
 
+    def _lowest_rung(self, rival: _Estimate | None, resumed: bool = False) -> _Estimate | None:
+        """Conjugate gradients, if they should come before the best design with a dense model."""
+        options, work = self._options, self._by_rows
+        if options.method or options.precise or options.stats or options.observations is not None:
+            return None
+        hints = costs.Hints() if self.work.dual else self.hints
+        found = self._fitted(krylov_design(options), hints)
+        if found is None or getattr(options.rule, "projected", False):
+            return None
+        # A sketch for a guessed dimension may fail too, so it is only a last resort.
+        sure = rival is not None and rival.hints.dof == self.hints.dof and not _is_plain_aab(rival)
+        if rival is None or not sure:
+            design = replace(found.design, replaceable=rival is not None)
+            return replace(found, design=design) if work.profile.is_compact or resumed else None
+        enough = 2 * found.passes <= (options.max_iter or math.inf)
+        if not (resumed or (enough and found.seconds < rival.seconds)):
+            return None
+        budget = found.passes * rival.seconds / found.seconds
+        return replace(found, design=replace(found.design, replaceable=True, pass_budget=budget))
+
     def resume(self, design: Design) -> Decision:
         self._reasons.append("The design is that of the checkpoint.")
-        estimate = self._fitted(design, self.hints)
+        estimate = None
+        if design.request.kind == "diagonal":
+            estimate = self._lowest_rung(self._best(self.hints, self._failures), resumed=True)
+        elif design.aab and self._options.least_lam and not design.inner_size:
+            plain = getattr(design.method, "subsolver", "") == "plain-aab"
+            estimate = self._fitted(replace(design, preconditioned=not plain), self.hints)
+        estimate = estimate or self._fitted(design, self.hints)
         if estimate is None:
             raise self._refusal([design])
         return self._decide(estimate)
@@ -109,6 +147,8 @@ class Planner:
         failures = replace(self._failures, attempts=self._failures.attempts + 1)
         if design.request.kind == "qr":
             failures.attempts = _MOST_ATTEMPTS
+        elif design.request.kind == "diagonal":
+            failures.krylov_failed = True
         elif design.request.kind == "gram":
             hints, failures.gram_failed = replace(hints, weakest=0.0), True
         elif isinstance(failure, SketchTooSmall):
@@ -125,7 +165,7 @@ class Planner:
 
     def _fitted(self, design: Design, hints: costs.Hints) -> _Estimate | None:
         """The design on as many threads as fit."""
-        resources, work, options = self._resources, self.work, self._options
+        resources, work, options = self._resources, self._work_of(design), self._options
         while True:
             client, worker = costs.peak_memory(design, work, options, resources)
             if client <= self._client_room and worker <= self._worker_room:
@@ -167,8 +207,13 @@ class Planner:
             fitting = found if not fitting or any(map(_factored, found)) else fitting
         by_qr = [e for e in fitting if e.design.request.kind == "qr"]
         trivial = [e for e in by_qr if e.seconds < _TRIVIAL_SECONDS]
-        factored = [e for e in fitting if not e.design.aab]  # AAb's time depends on the spectrum
-        return min(trivial or factored or fitting, key=lambda e: e.seconds, default=None)
+        # The time of AAb_Solver depends on the spectrum, unless it has a preconditioner that fits.
+        known = [
+            e for e in fitting if not e.design.aab or (e.design.preconditioned and self._probed)
+        ]
+        preconditioned = [e for e in fitting if e.design.preconditioned]
+        among = trivial or known or preconditioned or fitting
+        return min(among, key=lambda e: e.seconds, default=None)
 
     def _least_dof(self) -> float:
         return max(30.0, (self.hints.dof or 0) / 2 if self._probed else 100.0)
@@ -181,7 +226,7 @@ class Planner:
 
     def _probe_dimension(self, best: _Estimate | None) -> None:
         options, work = self._options, self.work
-        if not options.penalised or work.order < 200 or isinstance(options.method, Direct):
+        if not options.penalised or work.order < 200 or isinstance(options.method, Direct | Krylov):
             return
         if best is not None and best.seconds < 0.05 and options.method is None:
             return
@@ -198,6 +243,8 @@ class Planner:
     def _conditioning_matters(self, best: _Estimate) -> bool:
         """It rules a Gram matrix in or out, and says whether a sketch needs the slower QR."""
         request, order = best.design.request, self.work.order
+        if request.kind == "diagonal":
+            return False
         size_is_given = getattr(best.design.method, "sketch_size", None)
         if request.exact or self._options.penalised or size_is_given:
             return request.kind == "gram"
@@ -219,7 +266,7 @@ class Planner:
         )
 
     def _decide(self, best: _Estimate) -> Decision:
-        design, work, request = best.design, self.work, best.design.request
+        design, work, request = best.design, self._work_of(best.design), best.design.request
         cache, policy, why_cache = best.cache
         guarded = isinstance(design.method, MomentumSketch) and design.method.momentum == "guarded"
         # A CountSketch of ample size is slow only where it has added up rows that A relies on.
@@ -241,7 +288,7 @@ class Planner:
             sketch_size=request.size or None,
             sketch_nonzeros=request.nonzeros or None,
             inner_sketch_size=design.inner_size or None,
-            subsolver="aab" if design.aab else "factor",
+            subsolver="none" if request.kind == "diagonal" else "aab" if design.aab else "factor",
             cache=cache,
             blocks=work.blocks,
             threads=best.resources.threads,
@@ -263,8 +310,14 @@ class Planner:
         while options.penalised and dof / 1.5 >= self._least_dof():
             dof /= 1.5
         among = among or list(designs(options, self.work, dof, FailedAttempts()))
+        if self._by_rows.profile.is_compact and not (
+            options.method or options.stats or options.precise
+        ):
+            among.append(krylov_design(options))
         for _ in range(30):  # a larger budget makes larger blocks, which need a little more
-            need = min(max(costs.peak_memory(d, self.work, options, resources)) for d in among)
+            need = min(
+                max(costs.peak_memory(d, self._work_of(d), options, resources)) for d in among
+            )
             enough = 1.02 * min(need + self._held, need / 0.75)
             if need <= self._worker_room:
                 break

@@ -9,7 +9,7 @@ from mihs_dask.hessian.model import PathModel
 from mihs_dask.protocol import EPS, Array, Point, dot, norms
 from mihs_dask.regularization.rules import GCV, Rule, score
 
-_HIGHEST = 1e6  # times the largest eigenvalue: the solution is zero for all practical purposes
+HIGHEST = 1e6  # times the largest eigenvalue: the solution is zero for all practical purposes
 _ROUNDOFF = 30 * EPS
 _TRUSTED_DROP = 0.05  # a sketch cannot foresee a residual smaller than this share of the current
 
@@ -34,7 +34,7 @@ class Search:
     compressed: bool = False  # the points are those of the sketched problem itself
 
     def __post_init__(self) -> None:
-        low, high = np.log([self.model.lowest_lam, self.model.largest * _HIGHEST])
+        low, high = np.log([self.model.lowest_lam, self.model.largest * HIGHEST])
         count = int(max(high - low, 1) / np.log(10) * self.model.grid[0]) + 2
         grid = np.linspace(low, max(high, low + 1), count)
         resolved = self.model.dof(np.exp(grid)) <= self.sketch_size / 2 + 1e-6
@@ -108,7 +108,7 @@ class Search:
         grid = self._grid
         coarse = scores(grid)
         values = np.where(np.exp(grid) > floor, coarse, np.inf)
-        best = _last_minimum(values)
+        best = last_minimum(values)
         # A score that is flat down to the end has no minimum inside, only rounding noise.
         if best < len(grid) - 1 and values[: best + 1].max() <= values[best] * (1 + 16 * EPS):
             best = 0 if self.sketch_too_small or np.isinf(self.sketch_size) else best
@@ -117,8 +117,8 @@ class Search:
         for _ in range(zooms):
             grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], points)
             values = scores(grid)
-            best = _last_minimum(values)
-        lam, slack = self._unbias(np.exp([_vertex(grid, values, best)]))
+            best = last_minimum(values)
+        lam, slack = self._unbias(np.exp([vertex(grid, values, best)]))
         choice.lam[group], choice.dof[group] = lam, max(width - slack[0], 0.0)
         choice.at_limit[group] = at_low or at_high
         choice.sketch_too_small[group] = at_low and self.sketch_too_small
@@ -126,15 +126,16 @@ class Search:
         choice.curve[1][:, group] = coarse[:, None]
 
 
-def _vertex(grid: Array, values: Array, best: int) -> float:
-    """The minimum of the parabola through the best point and its neighbours."""
-    if 0 < best < len(grid) - 1:
+def vertex(grid: Array, values: Array, best: int, pointed: bool = False) -> float:
+    """The minimum of the parabola, or the V, through the best point and its neighbours."""
+    if 0 < best < len(grid) - 1 and np.isfinite(values[best]):
         left, right = values[[best - 1, best + 1]] - values[best]
         if 0 < left + right < np.inf:
-            return float(grid[best] + (grid[1] - grid[0]) * (left - right) / (left + right) / 2)
+            bend = max(left, right) if pointed else left + right
+            return float(grid[best] + (grid[1] - grid[0]) * (left - right) / bend / 2)
     return float(grid[best])
 
 
-def _last_minimum(values: Array) -> int:
+def last_minimum(values: Array) -> int:
     """Of equal scores, the one that regularises most."""
     return len(values) - 1 - int(np.argmin(values[::-1]))

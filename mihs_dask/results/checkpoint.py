@@ -49,7 +49,7 @@ class Checkpoint:
         self._path, self._problem = Path(path).expanduser(), problem
         self.interval = parse_timedelta(dask.config.get("mihs.checkpoint-interval", "60s"))
         self._header: dict[str, Any] = {}
-        self.resumed, self._digest = False, ""
+        self.resumed, self.digest = False, ""
         ours = {*_FILES, *(f"{name}.partial" for name in _FILES)}
         if is_url(os.fspath(path)):
             raise InputError("checkpoint is a URL; give a folder on a disk of the client.")
@@ -83,7 +83,7 @@ class Checkpoint:
     def check_data(self, digest: str) -> None:
         if self._header and self._header["digest"] != digest:
             raise self._refusal("it was made from other data")
-        self._digest = digest
+        self.digest = digest
 
     def begin(self, design: Design) -> None:
         """Start an attempt. What was saved for another design no longer applies."""
@@ -93,7 +93,7 @@ class Checkpoint:
         self.resumed = self._header.get("design") == described
         if not self.resumed:
             self._header = {"format": FORMAT, "version": VERSION, "problem": self._problem}
-            self._header |= {"digest": self._digest, "design": described, "id": uuid.uuid4().hex}
+            self._header |= {"digest": self.digest, "design": described, "id": uuid.uuid4().hex}
 
     def restore_summary(self, folded: Any, positions: list[int]) -> int | None:
         """Fill the accumulator if it was saved at one of the ``positions``, and say at which."""

@@ -50,6 +50,8 @@ class Design:
     inner_size: int = 0
     replaceable: bool = False  # a stronger design could take over from this one
     ill_conditioned: bool = False  # no Gram matrix is expected to resolve the problem
+    pass_budget: float = np.inf  # the passes that take as long as the next rung would
+    preconditioned: bool = False  # AAb_Solver has the memory for a smaller sketch's factor
 
 
 @dataclass

@@ -99,6 +99,7 @@ class Driver:
         step, moving = self.stopping.measure(iterate, penalty.lam), ~penalty.frozen
         if penalty.is_chosen:
             penalty.freeze(base, step.change, step.size <= job.tol, int(self.iteration))
+            replanning.check_lam(self.model, penalty)
             if penalty.frozen.all() or self.iteration >= 3:
                 replanning.check_sketch_size(job, penalty)
         from_summary = self._known is not None and job.summary.request.exact

@@ -41,7 +41,7 @@ class MomentumSketch(Sketched):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("subsolver", self.subsolver, ("auto", "factor", "aab"))
+        check_choice("subsolver", self.subsolver, ("auto", "factor", "aab", "plain-aab"))
         check_between("forcing", self.forcing, 0, 1)
         check_choice("momentum", self.momentum, ("guarded", "fixed"))
 
@@ -52,7 +52,9 @@ class MomentumSketch(Sketched):
 
     def _model(self, job: Job) -> Model:
         if job.design.aab:
-            return aab_model(job.summary.matrix, job.given_lam, self.forcing)
+            return aab_model(
+                job.summary.matrix, job.given_lam, self.forcing, job.design.preconditioned
+            )
         return job.factored_model(job.design.ill_conditioned)
 
     def _drive(self, job: Job, model: Model) -> Outcome:
@@ -81,9 +83,10 @@ class MIHS(MomentumSketch):
     sketch : {"sparse", "countsketch", "gaussian", "ros"}
     sketch_size : int, optional
         Rows of the sketch. By default the planner weighs its cost against the passes it saves.
-    subsolver : {"auto", "factor", "aab"}
-        Factor the sketch once, or solve with it inexactly by AAb_Solver. Where a rule chooses
-        ``lam``, "aab" selects the bidiagonal form in place of the SVD.
+    subsolver : {"auto", "factor", "aab", "plain-aab"}
+        Factor the sketch once, or solve with it inexactly by AAb_Solver: with a preconditioner
+        where one fits, or as in the papers. Where a rule chooses ``lam``, the last two select the
+        bidiagonal form in place of the SVD.
     forcing : float
         The relative residual at which AAb_Solver stops.
     momentum : {"guarded", "fixed"}

@@ -75,12 +75,12 @@ class Penalty:
     def _check_first_choice(self, search: Search, rule: GCV, point: Point) -> None:
         """From the first point, a small sketch can make a tiny ``lam`` look best.
 
-        That is no reason to build a costlier model, unless the sketched problem agrees.
+        That is no reason to build a costlier model, unless the next choice agrees.
         """
         model, low = search.model, self.lam < search.model.least_trusted_lam
         if low.any():
             expected = expected_lam(self._job.summary, model, rule, point.x, search.observations)
-            self.lam = np.where(low, np.maximum(expected, self.lam), self.lam)
+            self.lam = np.where(low, np.maximum(expected, model.least_trusted_lam), self.lam)
             self.dof, self.sketch_too_small = model.dof(self.lam), self.sketch_too_small & ~low
             self.is_chosen = False
 

@@ -34,7 +34,7 @@ class Rounding:
             probes = np.random.default_rng(0).standard_normal((model.order, _PROBES))
             plain = model.project(probes.astype(self._summary.dtype))
             scaled = model.project(probes * self._scale + 0 * plain)
-            steps = model.solve(np.hstack([scaled, plain]), np.full(2 * _PROBES, lam))
+            steps = model.rough_solve(np.hstack([scaled, plain]), np.full(2 * _PROBES, lam))
             energies = np.sqrt(np.abs(dot(np.hstack([scaled, plain]), steps)))
             reach = norms(steps[:, :_PROBES]).max()
             self._known[lam] = reach, energies[:_PROBES].max(), energies[_PROBES:].max()
@@ -132,7 +132,7 @@ class Stopping:
             step = self._model.solve(base.gradient - lam * base.x, lam)
         # The gradient at the base is a combination of others, and can be smaller than rounding
         # allows. So the step from the evaluated point counts as well.
-        other = step if base is point else self._model.solve(slope, lam)
+        other = step if base is point else self._model.rough_solve(slope, lam)
         energy = np.sqrt(np.abs(dot(slope, other)))
         if self._job.problem.dual:
             sizes = np.sqrt(np.abs(dot(base.gradient - lam * base.x, step))), energy

@@ -25,7 +25,7 @@ from mihs_dask.sources.source import Source
 from mihs_dask.sources.zarr_reader import ZarrReader
 
 NAMES_ATTRIBUTE = "mihs_columns"  # column names, on an array that `mihs convert` wrote
-_GUESSED_DENSITY = 0.01  # of lazy sparse blocks, for planning
+_GUESSED_DENSITY, _GUESSED_ROW_ENTRIES = 0.01, 100  # the most, of lazy sparse blocks, for planning
 _SEQUENCES = (list, tuple, range, deque, memoryview, builtin_array.array)
 
 
@@ -209,7 +209,8 @@ def _from_dask(name: str, array: da.Array) -> Source:
     ):
         return Source(name, ZarrReader(name, stored, unpack=False), array.shape, array.dtype)
     shape = tuple(None if np.isnan(size) else int(size) for size in array.shape)
-    profile = _profile(unstable.block_like(array), _GUESSED_DENSITY)
+    density = min(_GUESSED_DENSITY, _GUESSED_ROW_ENTRIES / max(1, shape[-1] or 1))
+    profile = _profile(unstable.block_like(array), density)
     return Source(name, _watched(name, array), shape, array.dtype, profile=profile)
 
 

@@ -41,7 +41,13 @@ def system(spectrum, noise):
 
 @pytest.mark.parametrize(
     ("spectrum", "noise", "sees_rank"),
-    [("whole", 1e-3, True), ("fading", 1e-4, False), ("fading", 1e-10, True), ("gap", 1e-3, True)],
+    [
+        ("whole", 1e-3, True),
+        ("fading", 1e-4, False),
+        ("fading", 1e-10, False),
+        ("fading", 1e-12, True),
+        ("gap", 1e-3, True),
+    ],
 )
 def test_it_finds_the_least_score(spectrum, noise, sees_rank):
     A, b, solution, score = system(spectrum, noise)
@@ -61,7 +67,7 @@ def test_a_wild_first_choice_does_not_cost_the_model():
 
 @pytest.mark.parametrize("iteration", [1, 9])
 def test_resuming_before_and_after_the_change_of_model(tmp_path, iteration):
-    A, b, solution, score = system("fading", 1e-8)
+    A, b, solution, score = system("fading", 1e-12)
 
     def stop(entry):
         if entry.iteration == iteration:

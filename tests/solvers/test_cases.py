@@ -11,7 +11,8 @@ pytestmark = pytest.mark.usefixtures("serial_blas")
 
 
 @pytest.fixture(
-    params=["auto", mihs.Direct("gram"), "mihs", "dual"], ids=["auto", "gram", "mihs", "dual"]
+    params=["auto", mihs.Direct("gram"), "mihs", "dual", "krylov"],
+    ids=["auto", "gram", "mihs", "dual", "krylov"],
 )
 def method(request):
     return request.param
@@ -35,7 +36,7 @@ def test_any_chunking(system, method, chunks, b_chunks):
 
 
 @pytest.mark.parametrize("b_form", ["same", "other", "same count", "numpy"])
-@pytest.mark.parametrize("method", ["auto", "mihs"])
+@pytest.mark.parametrize("method", ["auto", "mihs", "krylov"])
 def test_unknown_chunk_sizes(system, method, b_form, scheduler):
     A, b = system
     keep = (b > 0) & (np.arange(120) >= 30)
@@ -74,7 +75,7 @@ def test_dependent_columns_give_the_shortest_solution(system, method, kind, lam)
     assert fit.rank in ((A.shape[1] - 1,) if lam == 0 else (A.shape[1] - 1, None))
 
 
-@pytest.mark.parametrize("method", ["auto", mihs.Direct("gram"), "mihs"])
+@pytest.mark.parametrize("method", ["auto", mihs.Direct("gram"), "mihs", "krylov"])
 def test_dependent_columns_beside_very_different_scales(system, method):
     A, b = system
     scales = np.geomspace(1e-6, 1e6, 7)
@@ -84,7 +85,7 @@ def test_dependent_columns_beside_very_different_scales(system, method):
     np.testing.assert_allclose(fit.x, expected, rtol=1e-8)
 
 
-@pytest.mark.parametrize("method", ["auto", "mihs"])
+@pytest.mark.parametrize("method", ["auto", "mihs", "krylov"])
 def test_a_level_that_occurs_once_in_a_million(method):
     rng = np.random.default_rng(0)
     levels = rng.integers(0, 3, 1_000_000)
@@ -155,7 +156,7 @@ def test_any_stored_dtype(method, dtype, intercept):
     assert relative(fit.x, ridge(A.astype(wide), b.astype(wide), intercept=intercept)[0]) < 1e-7
 
 
-@pytest.mark.parametrize("method", ["auto", mihs.Direct("gram"), "mihs"])
+@pytest.mark.parametrize("method", ["auto", mihs.Direct("gram"), "mihs", "krylov"])
 def test_wild_scales_and_a_huge_mean(method):
     A, b, _ = conditioned(5000, 8, 3, 0.1)
     scales = np.geomspace(1e-6, 1e6, 8)

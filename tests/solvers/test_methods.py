@@ -32,6 +32,8 @@ METHODS = {
     "ihs": "ihs",
     "damped-ihs": "damped-ihs",
     "acc-ihs": "acc-ihs",
+    "mihs-plain-aab": mihs.MIHS(subsolver="plain-aab"),
+    "krylov": "krylov",
 }
 
 
@@ -115,7 +117,9 @@ def sparse_problem(n, d):
 
 
 @pytest.mark.parametrize("shape", [(500, 30), (30, 500)], ids=["tall", "wide"])
-@pytest.mark.parametrize("method", ["auto", "direct", "mihs", "dual", "primal-dual", "aopt"])
+@pytest.mark.parametrize(
+    "method", ["auto", "direct", "mihs", "dual", "primal-dual", "aopt", "krylov"]
+)
 @pytest.mark.parametrize("kind", ["coo", "dask", "operator"])
 def test_sparse_and_matrix_free(kind, method, shape):
     A, b, w = sparse_problem(*shape)
@@ -154,7 +158,7 @@ def test_a_sparse_matrix_is_never_made_dense():
     np.testing.assert_array_equal(A.indices, before)
 
 
-@pytest.mark.parametrize("method", [mihs.Direct("gram"), "mihs"])
+@pytest.mark.parametrize("method", [mihs.Direct("gram"), "mihs", "krylov"])
 def test_a_timestamp_column_in_a_sparse_matrix(method):
     A, b, _ = sparse_problem(3000, 10)
     A[:, 0] = np.linspace(0, 1, 3000).round(4) + 1.7e9

@@ -1,0 +1,35 @@
+"""The lowest rung of the ladder: the Hessian's diagonal, and what is known of the rest."""
+
+from typing import Any
+
+import numpy as np
+
+from mihs_dask.hessian.model import Model
+from mihs_dask.protocol import Array, norms, ratio
+
+
+class Diagonal(Model):
+    """Steps with it leave the columns of norm zero alone, and do not estimate the error."""
+
+    weakest = 0.0  # a lower bound on the eigenvalues of M⁻¹·(H + lam·I), outside a null space
+    singular = False  # there is a null space, and no basis of it
+    null_error = 0.0  # the relative error that the rounding of `null` may cause
+
+    def __init__(self, scale: Array, lam: Array, uniform: bool = False) -> None:
+        """A ``uniform`` model keeps the iterates in the row space of ``A``."""
+        self.order, self.live, self.uniform = len(scale), scale > 0, uniform
+        squares = (np.full_like(scale, scale.max()) if uniform else scale)[:, None] ** 2
+        self.lam, self._shared = lam, bool((lam == lam[0]).all())
+        diagonal = squares + (lam[:1] if self._shared else lam)
+        self.inverse = self.live[:, None] / np.where(diagonal > 0, diagonal, 1.0)
+
+    def precondition(self, g: Array, which: Any) -> Array:
+        return g * (self.inverse if self._shared else self.inverse[:, which])
+
+    def error(self, g: Array, energy: Array) -> Array:
+        """A bound on ``‖(H + lam·I)⁻¹·g‖``, given ``energy = gᴴ·M⁻¹·g``."""
+        bound = ratio(norms(g), self.lam) if self.lam.any() else np.where(energy == 0, 0.0, np.inf)
+        if self.weakest:
+            least = np.maximum(self.weakest / self.inverse.max(axis=0), self.lam)
+            bound = np.minimum(bound, np.sqrt(energy / self.weakest) / np.sqrt(least))
+        return np.asarray(bound)

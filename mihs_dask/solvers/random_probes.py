@@ -1,0 +1,157 @@
+"""What iterating on random vectors shows of a Hessian: its weakest direction, rank and trace.
+
+The least Ritz value of the real problem can be far too large for a long time, since ``b`` may have
+next to nothing in a weak direction. A random vector has a part in each.
+"""
+
+import numpy as np
+
+from mihs_dask.hessian.conjugate_gradients import ConjugateGradients
+from mihs_dask.hessian.diagonal import Diagonal
+from mihs_dask.hessian.factor import RANK_CUTOFF
+from mihs_dask.hessian.model import Unresolved, signs
+from mihs_dask.protocol import EPS, Array, dot, grading, norms
+from mihs_dask.solvers.base import Job
+from mihs_dask.solvers.replanning import Pace
+
+BATCH, MOST_NULL_ENTRIES = 8, 2**23  # vectors in one pass, and numbers in a basis of the null space
+_MOST_NULL_VECTORS = 64
+_SMALL_LAM = 1e-8  # of a squared column norm: below it, lam bounds the error too loosely
+_GONE = 1e-4  # also the chance that a probe has too little of a direction to show it
+_MOST_UNIFORM_GRADING = 1e6
+_REDUCTIONS = (1e-11, 1e-4, 1e-4, 1e-4)  # of the gradient, between two that are computed anew
+
+
+class RandomProbes:
+    def __init__(self, job: Job, pace: Pace) -> None:
+        self._job, self._pace, self._scale = job, pace, job.summary.scale
+        self._generator = np.random.default_rng([job.design.request.seed, 1])
+        self._live = int(np.count_nonzero(self._scale))
+        self._rank = float(min(self._live, job.summary.length, job.problem.observations))
+        self._squares = self._scale[self._scale > 0] ** 2
+        self.finished = True  # no probe ran out of iterations
+
+    def model(self, lam: Array) -> Diagonal:
+        """A model whose error bound holds, and which leads to the shortest solution."""
+        squares, least = self._squares, float(lam.min())
+        if not self._live:
+            model = Diagonal(self._scale, lam)
+            model.rank = 0
+            return model
+        unpenalised = least < _SMALL_LAM * squares.min()
+        if unpenalised and self._live - self._rank > _MOST_NULL_VECTORS:
+            return self._in_row_space(lam)
+        # Scaling a wide matrix brings in the eigenvalues at lam, which plain steps never meet.
+        typical = np.median(squares) if self._live > self._rank else 0.0
+        uniform = not unpenalised and bool(squares.max() * (least / max(typical, least)) < typical)
+        model = Diagonal(self._scale, lam, uniform)
+        if least >= _SMALL_LAM * squares.max():
+            return model
+        left = self._shrink(model, 0.0 if unpenalised else least, 1)
+        if unpenalised and self.finished and not self._find_null(model, left):
+            return self._in_row_space(lam)
+        return model
+
+    def _in_row_space(self, lam: Array) -> Diagonal:
+        if grading(self._scale) > _MOST_UNIFORM_GRADING:
+            raise Unresolved("the shortest solution needs a factor, as the columns differ in scale")
+        model = Diagonal(self._scale, lam, uniform=True)
+        left = self._shrink(model, 0.0, 1)
+        model.singular = True
+        if self._rank == self._live:
+            self._rank = max(0.0, self._live - float(dot(left, left)[0]))
+        return model
+
+    def _shrink(self, model: Diagonal, lam: float, count: int) -> Array:
+        """Minimise ``‖Av‖² + lam·‖v‖²`` from random ``v``, and set ``model.weakest``.
+
+        Returns what is left of each, in the model's units: its part in the null space.
+        """
+        product, scale = self._job.problem.product, self._scale[:, None]
+        inverse = model.inverse.max(axis=1, keepdims=True)
+        root = np.divide(1, np.sqrt(inverse), where=inverse > 0, out=np.zeros_like(inverse))
+        v = self._generator.standard_normal((model.order, count)) * np.sqrt(inverse)
+        v, least = v.astype(self._job.summary.dtype), np.inf
+        limit = self._pace.limit()
+        for reduction in _REDUCTIONS:
+            point = product(v)
+            misfit = np.sqrt(point.rss) / np.maximum(norms(scale * v), 1e-300)
+            active = (norms(root * v) > _GONE) & ((misfit > RANK_CUTOFF) | (lam > 0))
+            if not active.any():
+                break
+            cg = ConjugateGradients(
+                lambda p, _: lam * p - product(p).gradient,
+                lambda g, _: g * inverse,
+                point.gradient - lam * v,
+            )
+            active &= cg.energy > 0
+            while next(limit, False) and active.any():
+                self._pace.step(cg, active, 1e-7)
+                active &= (norms(root * (v + cg.x)) > _GONE) & ~cg.reduced_by(reduction)
+            v, least = v + cg.x, min(least, cg.least_ritz_value())
+            if active.any() or (norms(root * v) <= _GONE).all():
+                break
+        else:
+            active = np.ones(1, bool)
+        self.finished &= not active.any()
+        model.weakest = min(least / 2, model.weakest or 1.0) if self.finished else 0.0
+        gone = norms(root * v) <= _GONE
+        if self.finished and not gone.all():
+            model.null_error = max(model.null_error, EPS, misfit[~gone].max())
+        return root * v * ~gone
+
+    def _find_null(self, model: Diagonal, left: Array) -> bool:
+        """Give the model its rank and a basis of its null space, if that is small."""
+        most = min(_MOST_NULL_VECTORS, MOST_NULL_ENTRIES // model.order)
+        most *= most >= 2 * BATCH
+        if dot(left, left)[0] > most:  # about the dimension of the null space
+            return False
+        basis = left[:, :0]
+        while left.any() and basis.shape[1] > left.shape[1] - 4:
+            if left.shape[1] > most:
+                return False
+            left = np.hstack([left, self._shrink(model, 0.0, BATCH)])
+            if not self.finished:
+                return True
+            vectors, values, _ = np.linalg.svd(left, full_matrices=False)
+            basis = vectors[:, values > 10 * _GONE]
+        model.rank = self._live - basis.shape[1]
+        self._rank = model.rank
+        if basis.size:
+            # Rounding noise in the other columns would be amplified by a difference in scale.
+            noise = model.null_error / model.weakest**0.5
+            support = np.flatnonzero(norms(basis.T) > min(100 * noise, 1e-6))
+            support = support[np.argsort(self._scale[support], kind="stable")]
+            units = np.sqrt(model.inverse.max(axis=1))[support, None]
+            model.null = np.zeros_like(basis)
+            model.null[support] = np.linalg.qr(basis[support] * units)[0]
+            model.null_error = noise * grading(self._scale[support])
+        return True
+
+    def dof(self, lam: Array, most_steps: int) -> Array:
+        """``d − lam·tr((H + lam·I)⁻¹)`` to a few percent, by Hutchinson's estimator."""
+        values, places = np.unique(lam, return_inverse=True)
+        dof = np.full(len(values), float(self._rank))
+        matters = values >= _SMALL_LAM * self._squares.min(initial=np.inf)
+        for j in np.flatnonzero(matters):
+            bound = min(self._rank, (self._squares / (self._squares + values[j])).sum())
+            if bound > 0.01:
+                most = BATCH if 2 * BATCH * len(self._scale) <= MOST_NULL_ENTRIES else 1
+                count = int(np.clip(2000 / bound, 1, most))
+                bound = np.clip(self._trace(values[j], count, most_steps), 0, bound)
+            dof[j] = bound
+        return dof[places]
+
+    def _trace(self, lam: float, count: int, most_steps: int) -> float:
+        product, model = self._job.problem.product, Diagonal(self._scale, np.array([lam]))
+        exact = model.order <= 4 * BATCH
+        v = np.eye(model.order) if exact else signs(model.order, count) / count**0.5
+        v = (v * model.live[:, None]).astype(self._job.summary.dtype)
+        cg = ConjugateGradients(lambda p, _: lam * p - product(p).gradient, model.precondition, v)
+        found, settled = [float(self._live)], 1e-9 if exact else 0.01
+        while (active := ~cg.reduced_by(1e-8)).any() and len(found) <= most_steps + 40 * exact:
+            cg.step(active)
+            found.append(self._live - lam * float(cg.gain.sum()))
+            if len(found) > 4 and found[2 * len(found) // 3 - 1] - found[-1] < settled * found[-1]:
+                break
+        return found[-1]
