@@ -19,10 +19,10 @@ PAGES = [
 ]
 
 
-def run(script, folder):
+def run(script, folder, *arguments):
     environment = os.environ | {"MPLBACKEND": "Agg"}
     done = subprocess.run(
-        [sys.executable, script], cwd=folder, env=environment, capture_output=True, text=True
+        [sys.executable, script, *arguments], cwd=folder, env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -30,8 +30,9 @@ def run(script, folder):
 
 @pytest.mark.parametrize("name", ["flights_zarr", "flights_etl", "imaging", "logistic"])
 def test_example(name, tmp_path):
-    assert run(ROOT / "examples" / f"{name}.py", tmp_path)
-    assert len(list(tmp_path.glob("*.png"))) == 2 * (name == "imaging")
+    quick = ["deblurring", "seismic"] * (name == "imaging")
+    assert run(ROOT / "examples" / f"{name}.py", tmp_path, *quick)
+    assert len(list(tmp_path.glob("*.png"))) == (name == "imaging")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -15,7 +15,7 @@ from mihs_dask.solvers.aopt import AOptimalIHS
 from mihs_dask.solvers.base import Design
 from mihs_dask.solvers.classic import IHS, DampedIHS
 from mihs_dask.solvers.krylov import probe_count
-from mihs_dask.solvers.random_probes import BATCH, MOST_NULL_ENTRIES
+from mihs_dask.solvers.random_probes import MOST_NULL_ENTRIES, batch
 
 SECONDS_PER_SENT_BYTE = 1.5e-9  # between processes
 SECONDS_PER_NEW_BYTE = 0.7e-9  # of memory touched for the first time
@@ -156,7 +156,7 @@ def _vectors(design: Design, work: Workload, options: Options) -> int:
         return work.targets
     if options.searching:
         return work.targets + probe_count(work.length, work.order)
-    return max(work.targets, BATCH if work.order * BATCH <= MOST_NULL_ENTRIES / 2 else 1)
+    return max(work.targets, batch(work.order))
 
 
 def task_memory(design: Design, work: Workload, options: Options) -> float:

@@ -14,12 +14,18 @@ from mihs_dask.protocol import EPS, Array, dot, grading, norms
 from mihs_dask.solvers.base import Job
 from mihs_dask.solvers.replanning import Pace
 
-BATCH, MOST_NULL_ENTRIES = 8, 2**23  # vectors in one pass, and numbers in a basis of the null space
+MOST_NULL_ENTRIES = 2**22  # numbers in a basis of the null space
+_EXACT_TRACE_ORDER = 32
 _MOST_NULL_VECTORS = 64
 _SMALL_LAM = 1e-8  # of a squared column norm: below it, lam bounds the error too loosely
 _GONE = 1e-4  # also the chance that a probe has too little of a direction to show it
 _MOST_UNIFORM_GRADING = 1e6
 _REDUCTIONS = (1e-11, 1e-4, 1e-4, 1e-4)  # of the gradient, between two that are computed anew
+
+
+def batch(order: int) -> int:
+    """How many random vectors go through one pass."""
+    return int(np.clip(2**19 // order, 1, 8))
 
 
 class RandomProbes:
@@ -103,14 +109,13 @@ class RandomProbes:
     def _find_null(self, model: Diagonal, left: Array) -> bool:
         """Give the model its rank and a basis of its null space, if that is small."""
         most = min(_MOST_NULL_VECTORS, MOST_NULL_ENTRIES // model.order)
-        most *= most >= 2 * BATCH
         if dot(left, left)[0] > most:  # about the dimension of the null space
             return False
         basis = left[:, :0]
         while left.any() and basis.shape[1] > left.shape[1] - 4:
             if left.shape[1] > most:
                 return False
-            left = np.hstack([left, self._shrink(model, 0.0, BATCH)])
+            left = np.hstack([left, self._shrink(model, 0.0, batch(model.order))])
             if not self.finished:
                 return True
             vectors, values, _ = np.linalg.svd(left, full_matrices=False)
@@ -136,15 +141,14 @@ class RandomProbes:
         for j in np.flatnonzero(matters):
             bound = min(self._rank, (self._squares / (self._squares + values[j])).sum())
             if bound > 0.01:
-                most = BATCH if 2 * BATCH * len(self._scale) <= MOST_NULL_ENTRIES else 1
-                count = int(np.clip(2000 / bound, 1, most))
+                count = int(np.clip(2000 / bound, 1, batch(len(self._scale))))
                 bound = np.clip(self._trace(values[j], count, most_steps), 0, bound)
             dof[j] = bound
         return dof[places]
 
     def _trace(self, lam: float, count: int, most_steps: int) -> float:
         product, model = self._job.problem.product, Diagonal(self._scale, np.array([lam]))
-        exact = model.order <= 4 * BATCH
+        exact = model.order <= _EXACT_TRACE_ORDER
         v = np.eye(model.order) if exact else signs(model.order, count) / count**0.5
         v = (v * model.live[:, None]).astype(self._job.summary.dtype)
         cg = ConjugateGradients(lambda p, _: lam * p - product(p).gradient, model.precondition, v)

@@ -177,7 +177,7 @@ def test_what_needs_a_factor_is_refused(options):
         mihs.solve(np.eye(3), np.ones(3), method="krylov", **options)
 
 
-@pytest.mark.parametrize(("dtype", "lam"), [(float, 1e-3), (float, 1e-8), (complex, 1e-3)])
+@pytest.mark.parametrize(("dtype", "lam"), [(float, 1e-5), (float, 1e-8), (complex, 1e-5)])
 def test_the_preconditioner_saves_inner_steps(dtype, lam):
     A, b, _ = conditioned(1500, 400, 1e30, dtype=dtype)
     g, lams = (A.conj().T @ b)[:, None], np.array([lam])
