@@ -20,7 +20,8 @@ from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
 from mihs_dask.planning.planner import Planner
 from mihs_dask.results.fit import Fit
-from mihs_dask.results.predict import Labels, predict
+from mihs_dask.results.labels import Labels
+from mihs_dask.results.predict import predict
 from mihs_dask.results.record import Iteration
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.runtime.tasks import check_code
@@ -29,15 +30,18 @@ from mihs_dask.sources import frames
 from mihs_dask.sources.door import open_source
 from mihs_dask.sources.source import Source
 from mihs_dask.sources.system import open_system
+from mihs_dask.sources.tables import Selection
 from mihs_dask.unstable import current_worker
 
 
 def _prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, Source], Options]:
     """Open and check the arguments of `solve`. Any other keyword is a TypeError."""
     inspect.signature(solve).bind(A, b, lam, **options)
-    sources = open_system(A, b, options.pop("weights", None), options.pop("storage_options", None))
+    selection = Selection(*(options.pop(n, None) for n in ("columns", "categorical", "drop_first")))
+    rows = {name: options.pop(name, None) for name in ("weights", "clusters", "storage_options")}
+    sources = open_system(A, b, selection=selection, **rows)
     checked = Options(lam, **options)
-    checked.check(sources["A"], sources["b"])
+    checked.check(sources)
     return sources, checked
 
 
@@ -63,16 +67,23 @@ def solve(
     progress: bool | None = None,
     callback: Callable[[Iteration], Any] | None = None,
     storage_options: dict[str, Any] | None = None,
+    columns: Any = None,
+    categorical: Any = None,
+    drop_first: bool | None = None,
+    cov: str = "classical",
+    clusters: Any = None,
 ) -> Fit:
     """Minimise ``‖Ax − b‖² + lam·‖x‖²``. Of several minimisers, return the shortest.
 
     Parameters
     ----------
     A : (n, d)
-        A Dask, Zarr, NumPy, sparse, h5py or netCDF4 array; the path or URL of a Zarr array or of
-        Parquet files; a ``LinearOperator``; a Dask, pandas, Polars or Arrow frame; a DataArray.
+        A Dask, Zarr, NumPy, sparse, h5py or netCDF4 array; the path or URL of a Zarr array; a
+        ``LinearOperator``; a DataArray. Or a table: Parquet or CSV files, a Dask, pandas, Polars
+        or Arrow frame, an Arrow data set or an xarray Dataset.
     b : (n,) or (n, k)
-        Of the same kinds. All targets share every pass.
+        Of the same kinds. With a table, this and every other argument that has a value for each
+        row may name its columns. All targets share every pass.
     lam : float, (k,) array, "gcv", `GCV`, `UPRE` or `Discrepancy`
         The penalty (scikit-learn's ``alpha``), or a rule that chooses it.
     intercept : bool
@@ -108,6 +119,16 @@ def solve(
         Called with the `Iteration` record of each iteration.
     storage_options : dict, optional
         Passed to fsspec for the arrays given by URL.
+    columns : list of str, optional
+        The features, in this order; by default all columns that no other argument names.
+    categorical : list of str, optional
+        Columns of text or integers to encode, besides those of a category dtype.
+    drop_first : bool, optional
+        Leave out each first level. By default, if ``lam`` is 0 and there is an intercept.
+    cov : {"classical", "HC0", "HC1", "HC2", "HC3"}
+        The kind of standard errors. Any but the first implies ``stats=True``.
+    clusters : (n,) or (n, 2), optional
+        Ids, for clustered standard errors. It implies ``stats=True``.
 
     Returns
     -------
@@ -131,7 +152,9 @@ def solve(
 
 
 def explain(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> Plan:
-    """What `solve` would do with the same arguments, and why. Reads at most the first rows.
+    """What `solve` would do with the same arguments, and why.
+
+    It reads at most the first rows, or makes one pass if it must find the levels of categories.
 
     Examples
     --------
@@ -140,7 +163,7 @@ def explain(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> Plan:
     >>> plan.method, plan.passes
     ('direct', 1)
     """
-    sources, checked = _prepare(A, b, lam, **options)
+    sources, checked = engine.prepared(*_prepare(A, b, lam, **options))
     with Dataset(sources, checked.scheduler) as dataset:
         return Planner(dataset, checked).first().plan
 
@@ -184,7 +207,9 @@ class DelayedFit(Delayed):
 
     def predict(self, A: Any, *, storage_options: dict[str, Any] | None = None) -> Any:
         """As `Fit.predict`, and always lazy."""
-        model = dask.delayed(attrgetter("x", "intercept"), "coefficients", pure=False)(self)
+        model = dask.delayed(
+            attrgetter("x", "intercept", "_labels.encoding"), "coefficients", pure=False
+        )(self)
         return predict(A, model, self._labels, storage_options)
 
 
@@ -216,5 +241,5 @@ def delayed_solve(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> DelayedFit:
 
     node = dask.delayed(run, pure=False)(dask_key_name=f"mihs-solve-{uuid.uuid4().hex}")
     fit = DelayedFit(node.key, node.dask)
-    fit._labels = Labels.of(sources["A"], sources["b"])
+    fit._labels = Labels.of(sources["A"], sources["b"], checked.intercept)
     return fit

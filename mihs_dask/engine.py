@@ -1,10 +1,12 @@
 """One solve from start to end: plan, attempt, and replan if need be."""
 
 import contextlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from mihs_dask import levels
 from mihs_dask.forms.dual import ColumnProblem
 from mihs_dask.forms.primal import RowProblem
 from mihs_dask.hessian.model import Unresolved
@@ -23,8 +25,18 @@ from mihs_dask.sources.source import Source
 
 
 def run(sources: dict[str, Source], options: Options) -> Fit:
-    with Dataset(sources, options.scheduler) as dataset:
-        return solve(dataset, options)
+    coded, options = prepared(sources, options)
+    with Dataset(coded, options.scheduler) as dataset:
+        fit = solve(dataset, options)
+    return fit if coded is sources else replace(fit, passes=fit.passes + 1)
+
+
+def prepared(sources: dict[str, Source], options: Options) -> tuple[dict[str, Source], Options]:
+    """With the levels of any categories, which takes a pass."""
+    if levels.is_uncoded(sources["A"]):
+        sources, options = levels.encoded(sources, options), replace(options)
+        options.bind(sources)
+    return sources, options
 
 
 def solve(dataset: Dataset, options: Options) -> Fit:

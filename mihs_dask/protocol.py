@@ -41,6 +41,15 @@ class Request:
         return self.kind in ("gram", "qr")
 
 
+@dataclass(frozen=True)
+class EliminatedLevels:
+    """The indicators of a large factor. Before centring, their own block is diagonal."""
+
+    columns: range
+    weights: Array  # of the rows at each level
+    outside: float | None  # that of the rows at none, if there is an intercept
+
+
 @dataclass
 class Summary:
     """The Hessian as ``matrix`` itself (a Gram matrix) or as ``matrixᴴ·matrix``."""
@@ -52,6 +61,7 @@ class Summary:
     target_scale: Array
     length: int  # how many rows were folded in
     start: Point | None = None  # an iterate whose gradient came with the pass
+    levels: "EliminatedLevels | None" = None  # a Gram matrix then lacks their columns
 
     @property
     def dtype(self) -> Any:

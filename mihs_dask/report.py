@@ -13,7 +13,7 @@ from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
 from mihs_dask.protocol import GRADED_RATIO, Array, Point, grading, norms
 from mihs_dask.results.fit import Fit
-from mihs_dask.results.predict import Labels
+from mihs_dask.results.labels import Labels
 from mihs_dask.results.record import Iteration
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.solvers.base import Design, Job, Outcome, Status
@@ -30,7 +30,7 @@ class SolveAgain(Exception):
 class Report:
     def __init__(self, dataset: Dataset, options: Options) -> None:
         self._dataset, self._options = dataset, options
-        self._labels = Labels.of(dataset.sources["A"], dataset.sources["b"])
+        self._labels = Labels.of(dataset.sources["A"], dataset.sources["b"], options.intercept)
         self._began, self._passes_before = time.perf_counter(), dataset.passes
         self._history: list[Iteration] = []
         self._uncounted = 0
@@ -82,7 +82,8 @@ class Report:
                 status = Status.CONVERGED if error.max() <= job.tol else Status.ROUNDING_LIMIT
         rank, extras = None if outcome.model is None else outcome.model.rank, {"dof": outcome.dof}
         if options.stats and status.converged:
-            rank, extras = statistics(problem, job.summary, outcome.lam, rss)
+            room = plan.budget / (3 * plan.threads / plan.processes + 6)  # for sums by cluster
+            rank, extras = statistics(problem, job.summary, outcome, x, rss, options.cov, room)
         at_limit = np.zeros(len(rss), dtype=bool) if outcome.at_limit is None else outcome.at_limit
         fit = Fit(
             x=shaped(x),

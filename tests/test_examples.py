@@ -22,7 +22,11 @@ PAGES = [
 def run(script, folder, *arguments):
     environment = os.environ | {"MPLBACKEND": "Agg"}
     done = subprocess.run(
-        [sys.executable, script, *arguments], cwd=folder, env=environment, capture_output=True, text=True
+        [sys.executable, script, *arguments],
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout

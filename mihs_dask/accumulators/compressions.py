@@ -18,11 +18,11 @@ from mihs_dask.protocol import Array, Request
 
 
 class GramSum:
-    """``AᴴA`` (upper triangle) and ``Aᴴb``."""
+    """``AᴴA`` (upper triangle), without the ``eliminated`` columns, and ``Aᴴb``."""
 
-    def __init__(self, d: int, k: int, dtype: Any) -> None:
-        self.least_rows = 512
-        self.matrix, self.side = np.zeros((d, d), dtype), np.zeros((d, k), dtype)
+    def __init__(self, d: int, k: int, dtype: Any, eliminated: range) -> None:
+        self.least_rows, self._kept = 512, np.r_[: eliminated.start, eliminated.stop : d]
+        self.matrix, self.side = np.zeros((d, len(self._kept)), dtype), np.zeros((d, k), dtype)
 
     def add(self, a: Matrix, b: Array, root: Array, start: int) -> None:
         a.add_gram(self.matrix)
@@ -30,7 +30,7 @@ class GramSum:
 
     def move(self, delta: Array, sums: Array, weight: float) -> None:
         d = len(self.matrix)
-        for target, part in ((self.matrix, slice(d)), (self.side, slice(d, None))):
+        for target, part in ((self.matrix, self._kept), (self.side, slice(d, None))):
             add_outer(target, delta[:d].conj(), sums[part] + weight * delta[part])
             add_outer(target, sums[:d].conj(), delta[part])
 
@@ -39,7 +39,11 @@ class GramSum:
         self.side += other.side
 
     def result(self) -> tuple[Array, Array]:
-        mirror(self.matrix)
+        whole = len(self._kept) == len(self.matrix)
+        square = self.matrix if whole else self.matrix[self._kept]
+        mirror(square)
+        if not whole:
+            self.matrix[self._kept] = square
         return self.matrix, self.side
 
 
@@ -133,11 +137,13 @@ class NoRows:
         return self.matrix, self.side
 
 
-def new_compression(request: Request, d: int, k: int, dtype: Any, intercept: bool) -> Any:
+def new_compression(
+    request: Request, d: int, k: int, dtype: Any, intercept: bool, eliminated: range
+) -> Any:
     if request.kind == "diagonal":
         return NoRows(d, k, dtype)
     if request.kind == "gram":
-        return GramSum(d, k, dtype)
+        return GramSum(d, k, dtype, eliminated)
     if request.kind == "qr":
         return GrowingTriangle(d, k, dtype, intercept)
     return SketchSum(d, k, dtype, request)

@@ -11,7 +11,7 @@ from mihs_dask.accumulators.compressions import GrowingTriangle, new_compression
 from mihs_dask.errors import InputError
 from mihs_dask.matrices.base import Dense
 from mihs_dask.matrices.block import Block
-from mihs_dask.protocol import Array, Point, Request, Summary, norms
+from mihs_dask.protocol import Array, EliminatedLevels, Point, Request, Summary, norms
 
 _RANGE = 1e140  # squares and their sums stay clear of overflow and underflow
 
@@ -26,6 +26,7 @@ class Spec:
     intercept: bool = False
     drop: bool = False
     repeats: bool = False  # weights that are all whole numbers count as repeated rows
+    eliminated: range = range(0)  # the columns that a Gram matrix leaves out
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,9 @@ class FirstPass(Accumulator):
     def __init__(self, form: Spec, request: Request, guess: Array | None = None) -> None:
         self.form, self.request, self.guess = form, request, guess
         d, k = form.columns, form.targets
-        self.compression = new_compression(request, d, k, form.dtype, form.intercept)
+        self.compression = new_compression(
+            request, d, k, form.dtype, form.intercept, form.eliminated
+        )
         # One entry for each column of A, then one for each of b.
         self.shift, self.sums = np.zeros((2, d + k), form.dtype)
         self.squares, self.sizes = np.zeros((2, d + k))
@@ -136,6 +139,7 @@ class FirstPass(Accumulator):
         self._check()
         scale = np.sqrt(np.maximum(self.squares, 0.0))
         shift, offset = self.shift.copy(), np.zeros_like(self.shift)
+        levels = self._levels() if self.form.eliminated and self.request.kind == "gram" else None
         if self.form.intercept:
             offset = self.sums / weight
             self._move(-offset)
@@ -148,7 +152,7 @@ class FirstPass(Accumulator):
         rows, dropped, weighted, fractional = (int(count) for count in self.counts[:4])
         centre = Centre(shift[:d], shift[d:], offset[:d], offset[d:])
         matrix, side = self.compression.result()
-        summary = Summary(self.request, matrix, side, scale[:d], scale[d:], weighted)
+        summary = Summary(self.request, matrix, side, scale[:d], scale[d:], weighted, levels=levels)
         if self.request.kind == "gram":
             x = np.zeros_like(side) if self.guess is None else self.guess
             summary.targets = None
@@ -156,11 +160,19 @@ class FirstPass(Accumulator):
             summary.target_scale = scale[d:] + norms(scale[:d, None] * x)
         return summary, RowCounts(rows, dropped, weighted, fractional, weight, centre)
 
+    def _levels(self) -> EliminatedLevels:
+        columns = self.form.eliminated
+        weights = self.sums[columns.start : columns.stop].real.copy()
+        outside = self.weight - weights.sum()
+        outside *= outside > 1e-13 * self.weight
+        return EliminatedLevels(columns, weights, outside if self.form.intercept else None)
+
     def _check(self) -> None:
         if not self.weight:
             cause = "every weight is zero" if self.counts[0] else "there are no rows"
             if self.counts[1] and not self.counts[0]:
                 cause = "every row has a missing value"
+                cause += "; without missing='drop', the error names the columns"
             raise InputError(f"Nothing is left to fit: {cause}.")
         check_range("A", self.sizes[: self.form.columns])
         check_range("b", self.sizes[self.form.columns :])

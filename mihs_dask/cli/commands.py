@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +19,11 @@ import numpy as np
 import zarr
 
 from mihs_dask import api, problems
-from mihs_dask.cli import inputs
+from mihs_dask.cli import inputs, outputs
 from mihs_dask.convert import open_stream, store
 from mihs_dask.errors import InputError
-from mihs_dask.planning.options import METHODS
+from mihs_dask.planning.options import COVARIANCES, METHODS
+from mihs_dask.results.coefficients import target_names
 from mihs_dask.results.fit import load
 from mihs_dask.results.saved import check_replaceable
 from mihs_dask.results.storage import check_target, new_store
@@ -71,11 +73,23 @@ scheduler_option = click.option(
     "--scheduler", metavar="ADDRESS", help="A Dask scheduler; by default, threads."
 )
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+_CSV = (
+    click.option("--encoding", help="CSV: the code page, if it is neither UTF-8 nor UTF-16."),
+    click.option("--delimiter", help="CSV: the separator, or 'tab'."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="CSV: the decimal mark."),
+    click.option(
+        "--header", type=click.IntRange(0), help="CSV: the line of the names; 0 for none."
+    ),
+)
 _SHARED = (
     click.argument("a"),
     click.argument("b", required=False),
     target_option,
     columns_option,
+    click.option("--categorical", multiple=True, callback=_names, help="Columns to encode."),
+    click.option("--drop-first/--keep-first", default=None, help="Each category's first level."),
+    click.option("--cov", type=click.Choice(COVARIANCES), default="classical"),
+    click.option("--clusters", multiple=True, callback=_names, help="One or two columns of ids."),
     click.option("--lam", default="0", callback=_lam, help="The ridge penalty, or gcv. [0]"),
     click.option("--intercept", is_flag=True, help="Fit an intercept."),
     click.option("--weights", help="A column's name, or the path of an array."),
@@ -91,14 +105,16 @@ _SHARED = (
     click.option("--checkpoint", metavar="FOLDER", help="Save progress there, and resume from it."),
     scheduler_option,
     storage_option,
+    *_CSV,
     click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
 )
 
 
-def _problem_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in reversed(_SHARED):
-        command = option(command)
-    return command
+def _all_of(options: Sequence[Any]) -> Callable[[Any], Any]:
+    return lambda command: reduce(lambda inner, option: option(inner), options[::-1], command)
+
+
+_problem_options, _csv_options = _all_of(_SHARED), _all_of(_CSV)
 
 
 def _run(action: Callable[..., Any], scheduler: str | None, **options: Any) -> Any:
@@ -119,23 +135,29 @@ def _jsonable(value: Any) -> Any:
 
 @click.command()
 @_problem_options
-@click.option("--out", metavar="FIT.zarr", help="Save the fit there.")
+@click.option("--out", metavar="PATH", help="Save the fit; as .csv or .parquet, its coefficients.")
 @click.option("--progress/--no-progress", default=None, help="By default, on a terminal.")
 @overwrite_option
 def solve(out: str | None, overwrite: bool, as_json: bool, **options: Any) -> None:
     """Minimise ‖Ax − b‖² + lam·‖x‖².
 
     A and B are Zarr arrays (paths or URLs), or .npy or Matrix Market files. Or A alone is a store
-    from `mihs convert`, or Parquet data with --target.
+    from `mihs convert`, or Parquet or CSV data with --target.
     """
-    if out is not None:
+    as_table = out is not None and outputs.is_table_file(out)
+    if out is not None and as_table:
+        given = [options[name] for name in ("a", "b", "weights") if options[name]]
+        _check_output(out, overwrite, *given)
+    elif out is not None:
         check_replaceable(out, overwrite, "pass --overwrite")
     fit = _run(api.solve, **options)
     try:
-        if out is not None:
+        if out is not None and as_table:
+            outputs.write_table([fit.to_frame().reset_index()], out, overwrite)
+        elif out is not None:
             fit.save(out, overwrite=overwrite)
     finally:  # a result that cannot be saved is still shown
-        report = {name: _jsonable(getattr(fit, name)) for name in _REPORTED}
+        report = {name: _jsonable(getattr(fit, name)) for name in _REPORTED if as_json}
         report |= {"status": fit.status.name, "method": fit.plan.method}
         click.echo(json.dumps(report) if as_json else fit.summary())
     sys.exit(0 if fit.converged else 1)
@@ -150,9 +172,14 @@ def explain(as_json: bool, **options: Any) -> None:
     click.echo(json.dumps(report) if as_json else plan)
 
 
-def _check_output(out: str, overwrite: bool, *given: str | Path) -> None:
-    target = check_target(out, overwrite, "pass --overwrite")
-    if any(Path(path).expanduser().resolve().is_relative_to(target) for path in given):
+def _check_output(out: str, overwrite: bool, *given: str | Path, tables: bool = True) -> None:
+    if tables and outputs.is_table_file(out):
+        target = outputs.check_table_file(out, overwrite)
+    else:
+        target = check_target(out, overwrite, "pass --overwrite")
+    paths = [Path(path).expanduser().resolve() for path in given]
+    read = target.is_file() and any(target.is_relative_to(p) or target.match(str(p)) for p in paths)
+    if read or any(path.is_relative_to(target) for path in paths):
         which = "an" if len(given) > 1 else "the"
         raise InputError(f"{out} holds {which} input, which would be lost. Give another path.")
 
@@ -160,20 +187,21 @@ def _check_output(out: str, overwrite: bool, *given: str | Path) -> None:
 @click.command()
 @click.argument("fit")
 @click.argument("a")
-@click.option("--out", metavar="OUT.zarr", help="Write a Zarr array, in place of printing.")
+@click.option("--out", metavar="PATH", help="Write a .csv or .parquet file, or a Zarr array.")
 @overwrite_option
 @scheduler_option
 @storage_option
+@_csv_options
 def predict(
-    fit: str, a: str, out: str | None, overwrite: bool, scheduler: str | None, storage_options: Any
+    fit: str, a: str, out: Any, overwrite: bool, scheduler: Any, storage_options: Any, **csv: Any
 ) -> None:
     """Print the predictions of the saved FIT for the rows of A, a line for each."""
     if out is not None:
         _check_output(out, overwrite, fit, a)
     model = load(fit, storage_options=storage_options)
-    data, _ = inputs.open_table(a, storage_options)
-    names = data.names_or_positions
-    if model.feature_names and set(model.feature_names) <= set(names):
+    data, _ = inputs.open_table(a, storage_options, csv)
+    names = data.names or data.names_or_positions
+    if not data.names and model.feature_names and set(model.feature_names) <= set(names):
         data = dataclasses.replace(data, names=names)  # the fit may have picked columns by position
     values = da.asarray(model.predict(data))
     with inputs.connected(scheduler) as client:
@@ -182,6 +210,12 @@ def predict(
             for block in blocks:
                 lines = (",".join(map(repr, np.ravel(row).tolist())) for row in block)
                 click.echo("".join(f"{line}\n" for line in lines), nl=False)
+            return
+        if outputs.is_table_file(out):
+            import pandas as pd
+
+            titles = [*map(str, target_names(model))] if values.ndim > 1 else ["prediction"]
+            outputs.write_table((pd.DataFrame(b, columns=titles) for b in blocks), out, overwrite)
             return
         # The client writes, in order: workers may not share its disk, or line up with its chunks.
         with new_store(out, overwrite, "pass --overwrite") as draft:
@@ -202,10 +236,7 @@ def predict(
 @columns_option
 @click.option("--compress", is_flag=True, help="Use zstd: smaller, and slower to solve.")
 @overwrite_option
-@click.option("--encoding", help="CSV: the code page, if it is neither UTF-8 nor UTF-16.")
-@click.option("--delimiter", help="CSV: the separator, or 'tab'.")
-@click.option("--decimal", type=click.Choice([".", ","]), help="CSV: the decimal mark.")
-@click.option("--header", type=click.IntRange(0), help="CSV: the line of the names; 0 for none.")
+@_csv_options
 def convert(source: Path, out: str, compress: bool, overwrite: bool, **reading: Any) -> None:
     """Turn SOURCE (Parquet, CSV, .npy or Matrix Market) into the Zarr store OUT.
 
@@ -213,7 +244,7 @@ def convert(source: Path, out: str, compress: bool, overwrite: bool, **reading: 
     """
     if not source.exists():
         raise InputError(f"{source} does not exist.")
-    _check_output(out, overwrite, source)
+    _check_output(out, overwrite, source, tables=False)
     stream, target = open_stream(source, **reading), reading["target"]
     with new_store(out, overwrite, "pass --overwrite") as draft:
         rows, width = store.write(stream, draft, compress)

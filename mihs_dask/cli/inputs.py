@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import zarr
@@ -11,10 +12,12 @@ from distributed import Client
 from mihs_dask.convert import store
 from mihs_dask.errors import ClusterError, InputError
 from mihs_dask.results.storage import check_version
-from mihs_dask.sources.door import open_source, take_columns
-from mihs_dask.sources.labels import select_columns
-from mihs_dask.sources.source import Source
-from mihs_dask.sources.stores import is_matrix_file, open_node
+from mihs_dask.sources.csv_files import CsvOptions
+from mihs_dask.sources.deferred import of_csv
+from mihs_dask.sources.door import open_source
+from mihs_dask.sources.labels import find_columns
+from mihs_dask.sources.stores import is_matrix_file, is_url, open_node
+from mihs_dask.sources.tables import ColumnName
 
 
 @contextlib.contextmanager
@@ -30,8 +33,10 @@ def connected(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def open_table(path: str, storage_options: dict[str, Any] | None) -> tuple[Source, Any]:
+def open_table(path: str, storage_options: Any, csv: dict[str, Any]) -> tuple[Any, Any]:
     """``A``, and the Zarr group that holds it if ``path`` is one, as a converted store is."""
+    if (table := of_csv(path, storage_options, CsvOptions(**csv))) is not None:
+        return table, None
     group = None if is_matrix_file(path) else open_node("A", path, storage_options)
     if not isinstance(group, zarr.Group) or "A" not in group:
         return open_source("A", path, storage_options), None
@@ -40,25 +45,30 @@ def open_table(path: str, storage_options: dict[str, Any] | None) -> tuple[Sourc
     return open_source("A", group["A"], storage_options), group
 
 
-def solve_arguments(
-    a: str, b: Any, target: list[str], columns: list[str], **options: Any
-) -> dict[str, Any]:
-    """The ``options`` with ``A`` and ``b``. Both ``b`` and the weights may be columns of ``A``."""
-    table, group = open_table(a, options["storage_options"])
+def _columns(names: list[str]) -> Any:
+    return ColumnName(names[0]) if len(names) == 1 else names or None
+
+
+def solve_arguments(a: str, b: Any, target: list[str], **options: Any) -> dict[str, Any]:
+    """The arguments of `solve`. The columns of an array are named by their positions."""
+    csv = {name: options.pop(name) for name in ("encoding", "delimiter", "header", "decimal")}
+    table, group = open_table(a, options["storage_options"], csv)
     if b is not None and target:
         raise InputError("Give b either as the second argument or with --target, not both.")
     if b is None and "b" in (group or ()) and target in ([], group.attrs.get("targets")):
         b, target = group["b"], []
     if b is None and not target:
         raise InputError("b is missing. Give it as the second argument, or name it with --target.")
-    names, arguments = table.names_or_positions, options | {"A": table, "b": b}
-    weights = [name for name in names if name == options["weights"]]
-    if not (target or columns or weights):
-        return arguments
-    features, _ = select_columns(names, [*target, *weights], columns)
-    table = replace(table, names=names)
-    for name, wanted in {"b": target, "A": features, "weights": weights}.items():
-        if positions := [names.index(column) for column in wanted]:
-            is_vector = name != "A" and len(positions) == 1
-            arguments[name] = take_columns(table, positions[0] if is_vector else positions, name)
-    return arguments
+    names = table.names or table.names_or_positions
+    find_columns(target, names)
+    options |= {name: options[name] or None for name in ("columns", "categorical")}
+    clusters = options["clusters"]
+    options["clusters"] = clusters[0] if len(clusters) == 1 else clusters or None
+    per_row = [options[name] for name in ("weights", "clusters")]
+    if not table.names and (target or options["columns"] or any(v in names for v in per_row)):
+        table = replace(table, names=names)
+    return options | {"A": table, "b": _columns(target) or (Path(b) if _is_path(b) else b)}
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str) and not is_url(value)

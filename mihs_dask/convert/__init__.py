@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from mihs_dask.convert import csv_rows, store
+from mihs_dask.convert import store
 from mihs_dask.errors import InputError
 from mihs_dask.protocol import Array
+from mihs_dask.sources.csv_files import SUFFIXES, CsvFiles, CsvOptions
 from mihs_dask.sources.door import open_source, take_columns
-from mihs_dask.sources.labels import select_columns
+from mihs_dask.sources.labels import find_columns, select_columns
 from mihs_dask.sources.parquet import is_parquet
 from mihs_dask.sources.readers import ReadLog, as_matrix, warn_absent
 from mihs_dask.sources.source import check_rows
 from mihs_dask.sources.stores import is_matrix_file
 
-_TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat")
 _BATCH_BYTES = 2**23
 
 
@@ -26,11 +26,16 @@ def open_stream(
     name = source.name.lower()
     if source.is_dir() or is_matrix_file(name) or is_parquet(name):
         return _binary_stream(source, target, columns)
-    if name.removesuffix(".gz").endswith(_TEXT):
-        return csv_rows.csv_stream(source, target, columns, **csv)
+    if name.endswith(SUFFIXES):
+        files = CsvFiles(str(source), None, CsvOptions(**csv))
+        features, targets = select_columns(files.names, target, columns)
+        ((part, _),) = files.parts([*features, *targets], ())
+        return store.Stream(
+            map(np.column_stack, part.batches()), features, targets, files.has_header
+        )
     raise InputError(
         f"The format of {source} is not known from its name. It must end in .parquet, .npy, "
-        f".mtx or one of {', '.join(_TEXT)}, or be a folder of Parquet files."
+        f".mtx or one of {', '.join(SUFFIXES[::3])}, or be a folder of Parquet files."
     )
 
 
@@ -39,7 +44,7 @@ def _binary_stream(path: Path, targets: Sequence[str], columns: Sequence[str]) -
     source, files = open_source("The input", path), list(filter(is_matrix_file, targets))
     names = source.names_or_positions
     features, inside = select_columns(names, [t for t in targets if t not in files], columns)
-    parts = [take_columns(source, [names.index(name) for name in (*features, *inside)]).numeric()]
+    parts = [take_columns(source, find_columns([*features, *inside], names)).numeric()]
     for name in files:
         parts.append(open_source(name, name))
         check_rows(source.shape[0], name, parts[-1].shape[0])

@@ -16,7 +16,8 @@ from mihs_dask.inference.score import Residuals
 from mihs_dask.planning.options import Options
 from mihs_dask.regularization.rules import GCV
 from mihs_dask.results.fit import Fit
-from mihs_dask.results.predict import Labels, predict
+from mihs_dask.results.labels import Labels
+from mihs_dask.results.predict import predict
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.sources.door import UnknownContainer, open_source, take_columns
 from mihs_dask.sources.frames import is_pandas
@@ -98,6 +99,10 @@ class _LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
         X, y, weights = rows_first(X, y, weights)
         A, b = self._features(X) if fitted else _open_input("A", X), _open_input("b", y)
+        if len(A.numeric().shape) != 2:
+            raise InputError(
+                "Expected a 2-dimensional container for X; reshape it into one column."
+            )
         if fitted and b.width == len(self.fit_._labels.target_names or ()) > 1:
             b = take_columns(b, match_columns("y", b.names, self.fit_._labels.target_names))
         if np.isscalar(weights) and b.shape[0] is not None:
@@ -113,7 +118,7 @@ class _LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             max_iter=self.max_iter, seed=seed, memory=self.memory, scheduler=self.scheduler,
             progress=False, repeats=self._repeats,
         )  # fmt: skip
-        options.check(sources["A"], sources["b"])
+        options.check(sources)
         return options
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -132,7 +137,7 @@ class _LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Add a batch. The result is that of one fit to all batches; the state is O(d²)."""
         fitted = hasattr(self, "fit_")
         sources = self._system(X, y, sample_weight, fitted)
-        labels = Labels.of(sources["A"], sources["b"])
+        labels = Labels.of(sources["A"], sources["b"], self.fit_intercept)
         if not fitted:
             self._state = None
         elif self._state is None:
@@ -171,7 +176,7 @@ class _LinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Any:
         """A NumPy array for data in memory; a lazy collection for lazy or stored data."""
         check_is_fitted(self, "fit_")
-        model, A = (self.coef_.T, self.intercept_), self._features(X)
+        model, A = (self.coef_.T, self.intercept_, None), self._features(X)
         values = predict(X if dask.is_dask_collection(X) else A, model, self.fit_._labels, None)
         if isinstance(values, np.ndarray) and not np.isfinite(values).all():
             row = np.argwhere(~np.isfinite(values))[0, 0]

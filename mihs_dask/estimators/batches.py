@@ -14,7 +14,7 @@ from mihs_dask.planning.options import Options
 from mihs_dask.planning.planner import Planner
 from mihs_dask.protocol import Request
 from mihs_dask.results.fit import Fit
-from mihs_dask.results.predict import Labels
+from mihs_dask.results.labels import Labels
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.solvers.direct import Direct
 from mihs_dask.sources.system import open_system

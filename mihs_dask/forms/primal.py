@@ -17,8 +17,9 @@ from mihs_dask.protocol import Array, Point, Request, Summary, norms
 from mihs_dask.runtime.dataset import Dataset
 
 
-def _without_missing(block: Block) -> Block:
-    return block.screened(drop=True)[0]
+def _without_missing(then: Any, block: Block) -> Block:
+    block = block.screened(drop=True)[0]
+    return block if then is None else then(block)
 
 
 class RowProblem:
@@ -50,9 +51,10 @@ class RowProblem:
         self.column_sizes, self._target_sizes = summary.scale, summary.target_scale
         return summary
 
-    def fold(self, make: Callable[[], Any], **options: Any) -> Any:
+    def fold(self, make: Callable[[], Any], transform: Any = None, **options: Any) -> Any:
         """`Dataset.fold`, without the rows that the first pass dropped."""
-        transform = _without_missing if self.row_counts.dropped else None
+        if self.row_counts.dropped:
+            transform = partial(_without_missing, transform)
         return self.dataset.fold(make, transform, **options)
 
     def product(self, v: Array) -> Point:

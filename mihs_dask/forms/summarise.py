@@ -33,7 +33,8 @@ class SummaryFile(Protocol):
 def summary_bytes(request: Request, form: Spec) -> int:
     width = form.columns + form.targets + 1
     word = 4 if request.float32 else int(np.dtype(form.dtype).itemsize)
-    return width * (4 if request.kind == "diagonal" else request.size or width) * word
+    rows = {"diagonal": 4, "gram": width - len(form.eliminated)}.get(request.kind, width)
+    return width * (request.size or rows) * word
 
 
 def first_pass(

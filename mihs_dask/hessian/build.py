@@ -7,6 +7,7 @@ import numpy as np
 from mihs_dask.hessian.aab import Inexact
 from mihs_dask.hessian.bidiagonal import Bidiagonal
 from mihs_dask.hessian.cholesky import Cholesky, Woodbury, gram_noise, ridge_scale, upper_factor
+from mihs_dask.hessian.elimination import Elimination
 from mihs_dask.hessian.factor import Factor, Product, from_gram, from_rows
 from mihs_dask.hessian.model import Model, NeedsFloat64, Unresolved
 from mihs_dask.hessian.preconditioned import Preconditioned
@@ -31,6 +32,9 @@ def build_model(
     """
     matrix, kind = summary.matrix, summary.request.kind
     lams = np.zeros(0) if lam is None else np.unique(lam)
+    if summary.levels is not None:
+        assert product is not None
+        return Elimination(summary, product, float(lams[0]) if len(lams) else None)
     noise = _sketch_noise(summary)
     if not summary.request.exact and len(matrix) < matrix.shape[1]:
         if noise and (lam is None or lam.min() < noise * (summary.scale**2).sum()):

@@ -92,6 +92,12 @@ class Factor(Model):
         inner = triangular_solve(factor, self._R.conj().T, adjoint=True) if lam else unit
         return self._lift(triangular_solve(factor, inner))
 
+    def whitening(self, lam: float) -> Array:
+        """``W`` with ``W·Wᴴ = (H + lam·I)⁻¹``, outside the null space."""
+        return self._lift(
+            triangular_solve(self._for(lam), np.eye(len(self._R), dtype=self._R.dtype))
+        )
+
     def rows(self) -> Array:
         """A matrix of full row rank whose Gram matrix is the model."""
         rows = np.zeros((len(self._R), self.order), self._R.dtype)

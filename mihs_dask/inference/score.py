@@ -14,13 +14,14 @@ from mihs_dask.protocol import Array, ratio
 class Residuals(Accumulator):
     """The weighted squares of the residuals, and of the targets about their mean."""
 
-    def __init__(self, x: Array, intercept: Array) -> None:
-        self.x, self.intercept, self.weight = x, intercept, 0.0
+    def __init__(self, x: Array, intercept: Array, drop: bool = False) -> None:
+        self.x, self.intercept, self.weight, self.drop = x, intercept, 0.0, drop
         self.mean, self.spread, self.rss = np.zeros((3, x.shape[1]))
 
     def add(self, block: Block) -> None:
         fitted = block.a.times(self.x) + self.intercept
-        w = replace(block, a=Dense(fitted)).screened(drop=False)[0].weights
+        block = replace(block, a=Dense(fitted)).screened(self.drop)[0]
+        w, fitted = block.weights, block.a.to_array()
         if w.any():
             mean = Dense(block.b).centre(w, np.result_type(block.b, float))
             self.rss += w @ np.abs(block.b - fitted) ** 2

@@ -1,4 +1,4 @@
-"""Standard errors and R², from an exact summary."""
+"""Standard errors, covariances and R², from an exact summary."""
 
 import contextlib
 from typing import Any
@@ -9,32 +9,48 @@ from mihs_dask.errors import warn_unconverged
 from mihs_dask.forms.primal import RowProblem
 from mihs_dask.hessian.build import factor_of
 from mihs_dask.hessian.cholesky import gram_rounding, smallest_eigenvalue
-from mihs_dask.hessian.factor import Factor, Product
+from mihs_dask.hessian.elimination import Elimination
+from mihs_dask.hessian.factor import Product
 from mihs_dask.hessian.model import Unresolved
+from mihs_dask.inference.covariance import Covariances
 from mihs_dask.protocol import EPS, Array, Request, Summary, dot, ratio
+
+_MOST_COVARIANCE_ENTRIES = 2**25
 
 
 def statistics(
-    problem: RowProblem, summary: Summary, lam: Array, rss: Array
-) -> tuple[int | None, dict[str, Array]]:
+    problem: RowProblem,
+    summary: Summary,
+    outcome: Any,
+    x: Array,
+    rss: Array,
+    kind: str,
+    room: float,
+) -> tuple[int | None, dict[str, Any]]:
     """The rank, and the fields of a `Fit` that ``stats=True`` gives."""
-    has_rows, factor = problem.dataset.sources["A"].profile.has_rows, None
-    if summary.request.exact and has_rows:
+    has_rows, lam = problem.dataset.sources["A"].profile.has_rows, outcome.lam
+    factor = outcome.model if isinstance(outcome.model, Elimination) else None
+    if factor is None and summary.request.exact and has_rows:
         with contextlib.suppress(Unresolved):
             factor = exact_factor(summary, lam, problem.product)
     try:
         if factor is None and (has_rows or not summary.request.exact):
-            summary = problem.summarise(Request("qr" if has_rows else "gram"))
+            by_qr = has_rows and not problem.form.eliminated
+            summary = problem.summarise(Request("qr" if by_qr else "gram"))
         factor = factor or exact_factor(summary, lam, problem.product)
     except Unresolved as failure:
-        message = f"No standard errors for this LinearOperator: {failure}. Pass A as an array."
-        warn_unconverged(message, stacklevel=7)
+        advice = "Rescale or remove nearly equal columns." if has_rows else "Pass A as an array."
+        what = "table" if has_rows else "LinearOperator"
+        warn_unconverged(f"No standard errors for this {what}: {failure}. {advice}", stacklevel=7)
         return None, {"dof": np.full(len(lam), np.nan)}
-    return factor.rank, standard_errors(problem, factor, lam, rss) | {"r2": r_squared(summary, rss)}
+    errors = standard_errors(problem, factor, Covariances(problem, factor, kind, room), lam, x, rss)
+    return factor.rank, errors | {"r2": r_squared(summary, rss)}
 
 
-def exact_factor(summary: Summary, lam: Array, product: Product) -> Factor:
+def exact_factor(summary: Summary, lam: Array, product: Product) -> Any:
     """Refuses a Gram matrix that keeps under eight digits of its inverse."""
+    if summary.levels is not None:
+        return Elimination(summary, product, float(lam.min()))
     factor = factor_of(summary, float(lam.min()), product, try_gram=True)
     if summary.request.kind == "gram":
         weakest = smallest_eigenvalue(factor.unit_triangle())
@@ -43,21 +59,48 @@ def exact_factor(summary: Summary, lam: Array, product: Product) -> Factor:
     return factor
 
 
-def standard_errors(problem: RowProblem, factor: Factor, lam: Array, rss: Array) -> dict[str, Any]:
-    """Of the coefficients and of the intercept, and the exact ``dof``.
+def standard_errors(
+    problem: RowProblem, factor: Any, covariances: Covariances, lam: Array, x: Array, rss: Array
+) -> dict[str, Any]:
+    """Of the coefficients and of the intercept, with the exact ``dof``. Targets come last."""
+    dof, (d, k), reported = factor.dof(lam), x.shape, covariances.reported
+    spare, count = problem.observations - dof, len(np.arange(d)[reported])
+    noise = np.where(spare > 1e-9, ratio(rss, spare), np.nan)
+    variances, test_dof = np.full((d + 1, k), np.nan), np.empty(k)
+    kept = count**2 * k <= _MOST_COVARIANCE_ENTRIES
+    covariance = np.empty((count, count, k), x.dtype) if kept else None
+    for value in np.unique(lam).tolist():
+        which = np.flatnonzero(lam == value)
+        if covariances.is_robust:
+            sandwich = covariances.robust(value, x, which, spare[which[0]])
+        else:
+            sandwich = covariances.classical(value, noise[which], spare[which[0]])
+        for place, j in enumerate(which):
+            found, test_dof[j] = sandwich.variances(place), sandwich.test_dof
+            variances[:d][reported, j], variances[d, j] = found[:-1], found[-1]
+            if covariance is not None:
+                covariance[..., j] = sandwich.covariance(place)[:-1, :-1]
+    errors = np.sqrt(np.where(variances >= 0, variances, np.nan))  # two-way clusters can be below
+    return {
+        "dof": dof,
+        "stderr": errors[:d],
+        "intercept_stderr": errors[d] if problem.form.intercept else None,
+        "covariance": covariance,
+        "_test_dof": test_dof,
+        "_identified": _identified(problem, factor.null)[:, None] | (lam > 0),
+    }
 
-    The covariance is ``s²·(H + lam·I)⁻¹·H·(H + lam·I)⁻¹`` with ``s² = rss / (n − dof)``.
-    """
-    dof, centre, weight = factor.dof(lam), problem.row_counts.centre, problem.row_counts.weight
-    spare, mean = problem.observations - dof, centre.shift_a + centre.offset_a
-    variance = np.where(spare > 1e-9, ratio(rss, spare), np.nan)
-    coefficients, intercepts = np.empty((factor.order, len(lam))), np.empty(len(lam))
-    for value in np.unique(lam):
-        response = factor.response(float(value))
-        coefficients[:, lam == value] = dot(response.T, response.T)[:, None]
-        intercepts[lam == value] = 1 / weight + np.linalg.norm(mean @ response) ** 2
-    offset = np.sqrt(intercepts * variance) if problem.form.intercept else None
-    return {"dof": dof, "stderr": np.sqrt(coefficients * variance), "intercept_stderr": offset}
+
+def _identified(problem: RowProblem, null: Array | None) -> Array:
+    """Which coefficients no null vector changes. The intercept comes last."""
+    sizes, centre = problem.column_sizes, problem.row_counts.centre
+    if null is None:
+        return np.ones(len(sizes) + 1, bool)
+    mean = centre.shift_a + centre.offset_a
+    scaled = np.abs(null) * np.where(sizes > 0, sizes, np.abs(mean) + (mean == 0))[:, None]
+    moved = (scaled > 1e-7 * scaled.max(axis=0)).any(axis=1)
+    shifts = np.abs(mean @ null) > 1e-7 * (np.abs(mean) @ np.abs(null))
+    return ~np.append(moved, shifts.any())
 
 
 def r_squared(summary: Summary, rss: Array) -> Array:
@@ -67,5 +110,6 @@ def r_squared(summary: Summary, rss: Array) -> Array:
     else:
         start = summary.start
         assert start is not None
-        total = start.rss + dot(start.x, 2 * start.gradient + summary.matrix @ start.x)
+        image = summary.matrix @ start.x if start.x.any() else 0
+        total = start.rss + dot(start.x, 2 * start.gradient + image)
     return np.where(total > 0, 1 - ratio(rss, total), 1.0)

@@ -101,6 +101,10 @@ class Matrix:
         """Which rows hold a stored entry that passes ``test``."""
         return np.asarray(test(self.to_array()).any(axis=1))
 
+    def bad_columns(self, row: int) -> list[int]:
+        """Where this row holds a NaN or an infinity."""
+        return np.flatnonzero(~np.isfinite(self.rows(slice(row, row + 1)).to_array())).tolist()
+
     def tile_width(self) -> float:
         """The numbers in a row that a tile must keep in cache; 0 if it cannot be split."""
         return self.shape[1]

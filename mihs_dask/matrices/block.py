@@ -13,12 +13,16 @@ from mihs_dask.protocol import Array
 
 
 class BadRow(InputError):
-    """Its arguments are the row's key (see ``Block.start``), the array's name, and the finding."""
+    """Its arguments are the row's key (see ``Block.start``), the array's name, the finding, and
+    optionally the columns: by position within a task, and by name once it is raised to the user.
+    """
 
     def __str__(self) -> str:
-        row, name, finding = self.args
+        row, name, finding, *columns = self.args
+        names = ", ".join(repr(column) for column in columns[:10] if isinstance(column, str))
         remedy = "pass missing='drop' to skip such rows" if "NaN" in finding else "remove the row"
-        return f"{name} has {finding} in row {row} (counting from 0). Correct it, or {remedy}."
+        place = f"row {row} (counting from 0)" + f", column {names}" * bool(names)
+        return f"{name} has {finding} in {place}. Correct it, or {remedy}."
 
 
 @dataclass(frozen=True)
@@ -44,9 +48,9 @@ class Block:
         columns = {name: values[index] for name, values in self.columns.items()}
         return Block(self.a.rows(index), columns, start)
 
-    def tiles(self, least: int = 1) -> Iterator["Block"]:
-        """Parts of at least ``least`` rows whose float64 copies stay in cache."""
-        width = self.a.tile_width()
+    def tiles(self, least: int = 1, products: int = 0) -> Iterator["Block"]:
+        """Parts of at least ``least`` rows that stay in cache, with ``products`` more columns."""
+        width = self.a.tile_width() + products * self.a.profile.has_rows
         step = max(least, TILE_BYTES // (8 * (width + self.b.shape[1] + 1)))
         count = round(self.rows / step) if width else 1
         if count <= 1:
@@ -67,9 +71,10 @@ class Block:
         faults.append((negative, "weights", "a negative value"))
         if not drop:
             faults += [(rows, name, "a NaN or masked value") for name, rows in missing.items()]
-        found = [(self.start + int(rows.argmax()), *rest) for rows, *rest in faults if rows.any()]
+        found = [(self.start + int(at.argmax()), who, what) for at, who, what in faults if at.any()]
         if found:
-            raise BadRow(*min(found))
+            key, name, finding = min(found)
+            raise BadRow(key, name, finding, *parts[name].bad_columns(key - self.start))
         gone = np.logical_or.reduce(list(missing.values()))
         columns = self.columns | {"weights": self.weights[:, None]}
         columns = {name: np.where(gone[:, None], 0, values) for name, values in columns.items()}

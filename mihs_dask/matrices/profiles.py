@@ -13,6 +13,8 @@ SECONDS_PER_QR_FLOP = 1 / 36e9
 SECONDS_PER_STREAMED_NUMBER = 0.65e-9  # that a kernel reads once
 SECONDS_PER_SCATTERED_NUMBER = 0.85e-9  # that is added into a sketch
 SECONDS_PER_INDEXED_NUMBER = 3e-9
+SECONDS_PER_CODED_NUMBER = 2e-9
+_MANY_LEVELS = 1000  # from which a factor is eliminated
 _GRAM_OVERHEAD_COLUMNS, _QR_OVERHEAD_COLUMNS = 90, 100  # BLAS is slower on narrow matrices
 _SECONDS_PER_DCT_NUMBER = 30 * SECONDS_PER_STREAMED_NUMBER
 _SWEEPS_PER_RESIDUAL = 10  # the arithmetic on one target's entry in a row
@@ -29,6 +31,16 @@ class Profile:
     has_rows = True  # they can be read one by one, and split into blocks
     is_compact = False  # a dense copy would be far larger
     _per_entry = SECONDS_PER_STREAMED_NUMBER  # to read a stored entry
+
+    @property
+    def has_columns(self) -> bool:
+        """Whether blocks of whole columns can be read, as the dual form needs."""
+        return True
+
+    @property
+    def eliminated(self) -> range:
+        """Columns whose own block of the Hessian is diagonal, and too large to factor."""
+        return range(0)
 
     def row_bytes(self, d: int, itemsize: int) -> float:
         return float(d * itemsize)
@@ -83,6 +95,39 @@ class SparseProfile(Profile):
         residuals = 2 * _SWEEPS_PER_RESIDUAL * SECONDS_PER_STREAMED_NUMBER * k
         fused = k == 1 and not dual
         return d * self.density * self._per_entry * (0.5 if fused else 1 + k / 4) + residuals
+
+
+class StoredRowsProfile(SparseProfile):
+    has_columns = False
+
+
+@dataclass(frozen=True)
+class CodedProfile(SparseProfile):
+    """It also says which columns of ``A`` are numbers, and which the levels of each factor."""
+
+    numeric: tuple[int, ...] = ()
+    factors: tuple[range, ...] = ()
+    has_columns = False
+    _per_entry = SECONDS_PER_CODED_NUMBER
+
+    @property
+    def width(self) -> int:
+        return len(self.numeric) + sum(map(len, self.factors))
+
+    @property
+    def eliminated(self) -> range:
+        largest = max(self.factors, key=len)
+        return largest if len(largest) >= _MANY_LEVELS else range(0)
+
+    def row_bytes(self, d: int, itemsize: int) -> float:
+        return len(self.numeric) * itemsize + len(self.factors) * _INDEX_BYTES
+
+    def _gram_seconds(self, d: int) -> float:
+        p, f = len(self.numeric), len(self.factors)
+        return 2 * p * p * SECONDS_PER_FLOP + f * (p + f) / 2 * self._per_entry
+
+    def gradient_seconds(self, d: int, k: int, dual: bool) -> float:
+        return super().gradient_seconds(d, k + 1, dual)
 
 
 class OperatorProfile(Profile):

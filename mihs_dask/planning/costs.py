@@ -31,6 +31,7 @@ _PRECONDITIONED_PRODUCTS, _FOLDED_MULTIPLE = 3, 2.7  # of the statistical dimens
 # Passes of conjugate gradients where nothing is known; sparse columns are seldom much alike.
 _KRYLOV_PASSES, _COMPACT_KRYLOV_PASSES, _KRYLOV_SOLVES_A_RULE = 200, 60, 6
 _KRYLOV_SWEEPS, _KRYLOV_VECTORS, _NULL_BASIS_COPIES = 30, 14, 4
+_ELIMINATION_SWEEPS, _ELIMINATIONS_A_RULE = 12, 70
 _INNER_SEARCH_FLOPS = 100  # for each entry of the sketch, in each of those products
 _SOLVES_PER_PASS = 4  # sweeps over the factor
 # Copies that a step holds: of a tile, of a factor, and of a vector of each length.
@@ -92,6 +93,10 @@ def _client(design: Design, work: Workload, hints: Hints, options: Options, coun
     if request.kind == "diagonal":
         return count * (_KRYLOV_SWEEPS + 2 * work.blocks) * d * work.targets * sweep
     search, (short, long) = _SPECTRUM_CUBES * options.searching, sorted((m, d))
+    if request.kind == "gram" and work.profile.eliminated:
+        rest = d - len(work.profile.eliminated)
+        each = d * rest * (4 * rest * flop + _ELIMINATION_SWEEPS * sweep) + rest**3 * flop
+        return each * (_ELIMINATIONS_A_RULE if options.searching else 2)
     if request.exact:
         return d**3 * (_CHOLESKY_CUBES + search + _QR_CUBES * (request.kind == "qr")) * flop
     if design.inner_size:
@@ -120,7 +125,8 @@ def probe_seconds(order: int) -> float:
 
 def summary_size(design: Design, work: Workload) -> float:
     width = work.order + work.targets + 1
-    rows = design.request.size or {"qr": width, "gram": work.order}.get(design.request.kind, 8)
+    rest = work.order - len(work.profile.eliminated)
+    rows = design.request.size or {"qr": width, "gram": rest}.get(design.request.kind, 8)
     return float(rows * width * (4 if design.request.float32 else work.word))
 
 
@@ -174,8 +180,8 @@ def task_memory(design: Design, work: Workload, options: Options) -> float:
     blocks = work.block_bytes * ((not work.resident) + 1.5 * copied) + 2 * work.chunk_bytes
     k = _vectors(design, work, options)
     vectors = work.block_lines * (4 * k + 2 + 8 * (k > 1)) * work.word
-    if request.kind == "diagonal":
-        vectors += 4 * work.order * k * work.word
+    if request.kind == "diagonal" or work.profile.eliminated:
+        vectors += (4 * k + 12) * work.order * work.word
     if work.lazy:
         # Dask holds the blocks of the next task as well, and results that wait to be merged.
         group = min(work.data_bytes, max(work.block_bytes, grouped_bytes(summary)))
@@ -190,6 +196,10 @@ def model_memory(design: Design, work: Workload, options: Options) -> float:
     if design.request.kind == "diagonal":
         null = 0 if options.penalised else _NULL_BASIS_COPIES * min(MOST_NULL_ENTRIES, 72 * d)
         return summary + (_KRYLOV_VECTORS * _vectors(design, work, options) * d + null) * work.word
+    if design.request.kind == "gram" and work.profile.eliminated:
+        squares = 3 * _FACTOR_COPIES * (d - len(work.profile.eliminated)) ** 2
+        vectors = _ITERATE_COPIES * work.targets * d + options.searching * 2**24
+        return summary * (1 + 4 * options.stats) + (squares + vectors) * work.word
     square = float(min(d, m or d) ** 2 * work.word)
     total = summary * (1 + 3 * (design.dual and options.intercept))
     if design.inner_size:

@@ -23,12 +23,15 @@ from mihs_dask.solvers.krylov import Krylov
 from mihs_dask.solvers.mihs import MIHS
 from mihs_dask.solvers.primal_dual import PrimalDualMIHS
 from mihs_dask.solvers.sketch_project import SketchProject
+from mihs_dask.sources.categories import Categories
 from mihs_dask.sources.frames import is_pandas
 from mihs_dask.sources.labels import match_columns
 from mihs_dask.sources.source import Source
 
 _CLASSES = (Direct, MIHS, DualMIHS, PrimalDualMIHS, AOptimalIHS, IHS, DampedIHS, AcceleratedIHS)
 METHODS: dict[str, type[Method]] = {cls.name: cls for cls in (*_CLASSES, SketchProject, Krylov)}
+
+COVARIANCES = ("classical", "HC0", "HC1", "HC2", "HC3")
 
 
 @dataclass
@@ -51,13 +54,17 @@ class Options:
     scheduler: Any = None
     progress: bool | None = None
     callback: Callable[[Any], Any] | None = None
+    cov: str = "classical"
     repeats: bool = False  # whole-number weights count as repeated rows
     observations: float | None = None  # how many rows the given ones stand for
 
-    def check(self, A: Source, b: Source) -> None:
+    def check(self, sources: dict[str, Source]) -> None:
+        """All that does not depend on the levels of categories; `bind` does the rest."""
+        A, b = sources["A"], sources["b"]
         for name in ("intercept", "precise", "stats"):
             check_flag(name, getattr(self, name))
             setattr(self, name, bool(getattr(self, name)))
+        self._check_covariance(sources.get("clusters"))
         if self.progress is not None:
             check_flag("progress", self.progress)
         check_choice("missing", self.missing, ("raise", "drop"))
@@ -72,7 +79,6 @@ class Options:
         self.tol, self.seed = float(self.tol), int(self.seed) % 2**62
         self.lam = _lam(_by_name("lam", self.lam, b), b.width)
         self.memory = _memory(self.memory)
-        self.x0 = _start(_by_name("x0", self.x0, A), A, b)
         if not isinstance(self.method, Method):
             check_choice("method", self.method, ("auto", *METHODS))
             self.method = None if self.method == "auto" else METHODS[self.method]()
@@ -81,6 +87,21 @@ class Options:
             raise InputError(f"method={self.method.name!r} {refusal}")
         if self.precise and not A.profile.has_rows:
             raise InputError("precise=True needs the entries of A, which a LinearOperator hides.")
+        if not isinstance(A.decoder, Categories):
+            self.bind(sources)
+
+    def bind(self, sources: dict[str, Source]) -> None:
+        """Check the arguments that have a value for each column."""
+        A, b = sources["A"], sources["b"]
+        self.x0 = _start(_by_name("x0", self.x0, A), A, b)
+
+    def _check_covariance(self, clusters: Source | None) -> None:
+        check_choice("cov", self.cov, COVARIANCES)
+        self.stats |= self.cov != "classical" or clusters is not None
+        if clusters is not None and clusters.ways > 2:
+            raise InputError(f"clusters has {clusters.ways} columns; give one or two.")
+        if clusters is not None and self.cov in ("HC2", "HC3"):
+            raise InputError(f"cov={self.cov!r} does not go with clusters. Leave cov out.")
 
     @property
     def rule(self) -> Rule | None:
@@ -98,7 +119,15 @@ class Options:
         A, b = dataset.sources["A"], dataset.sources["b"]
         dtype = complex if dataset.is_complex else float
         drop = self.missing == "drop"
-        return Spec(A.width, b.width, np.dtype(dtype), self.intercept, drop, self.repeats)
+        return Spec(
+            A.width,
+            b.width,
+            np.dtype(dtype),
+            self.intercept,
+            drop,
+            self.repeats,
+            A.profile.eliminated,
+        )
 
     @property
     def penalised(self) -> bool:
@@ -108,8 +137,8 @@ class Options:
 def _by_name(name: str, values: Any, source: Source) -> Any:
     """A pandas object whose index names the columns of ``source``, in the order of those."""
     found = tuple(map(str, values.index)) if is_pandas(values) else ()
-    named = source.names is not None and set(found) == set(source.names)
-    order = match_columns(name, found, source.names) if named else None
+    names = source.feature_names if found else None
+    order = match_columns(name, found, names) if names and set(found) == set(names) else None
     return values if order is None else values.iloc[order]
 
 
@@ -165,6 +194,8 @@ def _refusal(options: Options, A: Source) -> str | None:
     if isinstance(method, DualMIHS):
         if A.shape[0] is None:
             return "needs a known number of rows. Call compute_chunk_sizes(), or use 'mihs'."
+        if A.decoder is not None or not A.profile.has_columns:
+            return "reads A by columns, which categories and stored CSR do not allow. Use 'auto'."
         if is_shuffled(A):
             return "needs the rows in one order, which a shuffle does not keep. Persist A first."
         if options.precise or options.stats:

@@ -80,7 +80,12 @@ def reasons_for(
     reasons = ["The method is the one asked for."] if asked else []
     if design.dual:
         reasons.append(f"The passes go over columns, so the Hessian is {work.order} on a side.")
-    if design.request.kind == "gram":
+    if design.request.kind == "gram" and work.profile.eliminated:
+        count = len(work.profile.eliminated)
+        reasons.append(
+            f"A factor of {count} levels is eliminated, which leaves {work.order - count} columns."
+        )
+    elif design.request.kind == "gram":
         reasons.append("Forming the Gram matrix costs less than the passes it saves.")
     elif design.request.kind == "diagonal":
         reasons.append("Conjugate gradients need no factor; how many passes they take is a guess.")

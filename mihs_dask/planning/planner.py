@@ -81,6 +81,7 @@ class Planner:
         per_process = -(-resources.threads // resources.processes)
         self.block_limit = max(2.0**16, min(2.0**29, self._worker_room / (8 * per_process)))
         dual = wants_dual(self._options, A.shape[0], A.width) and not is_shuffled(A)
+        dual &= A.profile.has_columns
         self.work, self._by_rows = (
             Workload(self._dataset.sources, form, self.block_limit, resources.in_process)
             for form in (dual, False)
@@ -140,6 +141,8 @@ class Planner:
         self.hints, self._failures = self._learn(design, failure)
         self._reasons.append(f"A first attempt gave way: {failure}.")
         best = self._best(self.hints, self._failures)
+        if self.work.profile.eliminated and not self._failures.krylov_failed:
+            best = self._lowest_rung(best) or best
         return None if best is None else self._decide(best)
 
     def _learn(self, design: Design, failure: Unresolved) -> tuple[costs.Hints, FailedAttempts]:

@@ -102,7 +102,13 @@ class Search:
 
         def scores(logs: Array) -> Array:
             lam, slack = self._unbias(np.exp(logs))
-            rss = np.sum([predict(lam, np.exp(logs)) for predict in predictors], axis=0)
+            # A step for each lam is as long as the model is wide.
+            parts = np.array_split(
+                np.arange(len(lam)), min(len(lam), 1 + len(lam) * width // 2**21)
+            )
+            rss = np.concatenate(
+                [sum(predict(lam[i], np.exp(logs[i])) for predict in predictors) for i in parts]
+            )
             return score(self.rule, group[0], rss, n - width + slack, n)
 
         grid = self._grid

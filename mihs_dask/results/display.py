@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from mihs_dask.errors import require
+from mihs_dask.results import coefficients
 from mihs_dask.results.record import FitRecord
+
+_MOST_LEVELS, _MOST_TARGETS, _MOST_PLOTTED = 20, 100, 60
 
 
 class Text(str):
@@ -44,25 +47,47 @@ def overview(fit: FitRecord) -> Text:
 
 
 def summary(fit: FitRecord) -> Text:
-    names = list(fit.feature_names or (f"x{j}" for j in range(len(fit.x))))
-    values = fit.x.reshape(len(names), -1)
-    errors = None if fit.stderr is None else fit.stderr.reshape(values.shape)
-    if np.any(fit.intercept) or fit.intercept_stderr is not None:
-        names, values = ["(intercept)", *names], np.vstack([np.ravel(fit.intercept), values])
-        errors = None if errors is None else np.vstack([np.ravel(fit.intercept_stderr), errors])
-    width, lines = max(map(len, names)), [str(overview(fit))]
-    for j in range(values.shape[1]):
-        columns = {"coefficient": values[:, j]}
-        if errors is not None:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                columns |= {"std error": errors[:, j], "t": values[:, j] / errors[:, j]}
-        lines.append("")
-        if fit.x.ndim == 2:
-            lines.append(f"target {(fit._labels.target_names or range(values.shape[1]))[j]}")
-        lines.append(" " * width + "".join(f" {title:>14}" for title in columns))
-        for name, *cells in zip(names, *columns.values(), strict=True):
-            lines.append(f"{name:<{width}}" + "".join(f" {cell:>14.6g}" for cell in cells))
+    table, (rows, remarks) = coefficients.table(fit, 0.95), coefficients.shown(fit, _MOST_LEVELS)
+    names, lines = coefficients.terms(fit), [str(overview(fit))]
+    titles = {"estimate": "coefficient", "std_error": "std error", "t": "t", "p": "p"}
+    titles = {key: title for key, title in titles.items() if key in table}
+    width, targets = max(len(names[i]) for i in rows), coefficients.target_names(fit)
+    for j, target in enumerate(targets[:_MOST_TARGETS]):
+        lines += ["", f"target {target}"][: 1 + (fit.x.ndim > 1)]
+        lines.append(" " * width + "".join(f" {title:>14}" for title in titles.values()))
+        for i in rows:
+            note = table["note"][i, j] if "note" in table else ""
+            cells = "".join(
+                f" {table[key][i, j]:>14.6g}" for key in list(titles)[: 1 if note else 4]
+            )
+            lines.append(f"{names[i]:<{width}}{cells}" + f"   {note}" * bool(note))
+            lines += [remarks[i]] if i in remarks else []
+    if len(targets) > _MOST_TARGETS:
+        lines += ["", f"… and {len(targets) - _MOST_TARGETS} more targets"]
     return Text("\n".join(lines))
+
+
+def coefficient_figure(fit: FitRecord, level: float) -> Any:
+    pyplot = require("matplotlib.pyplot", "plot", "fit.plot()")
+    table, names = coefficients.table(fit, level), coefficients.terms(fit)
+    rows = [
+        i for i in coefficients.shown(fit, _MOST_LEVELS)[0] if i >= coefficients.has_intercept(fit)
+    ]
+    rows, targets = rows[:_MOST_PLOTTED], coefficients.target_names(fit)[:5]
+    picture, axes = pyplot.subplots(figsize=(6, 1.2 + 0.2 * len(rows)), layout="constrained")
+    for j, target in enumerate(targets):
+        estimate = table["estimate"][rows, j].real
+        half = table["upper"][rows, j] - estimate if "upper" in table else None
+        places = np.arange(len(rows)) + 0.6 * j / len(targets)
+        axes.errorbar(estimate, places, xerr=half, fmt="o", markersize=3, label=str(target))
+    axes.axvline(0, color="0.6", linewidth=0.8, zorder=0)
+    axes.set_yticks(range(len(rows)), [names[i][:40] for i in rows], parse_math=False)
+    some = f" ({len(rows)} of {len(fit.x)})" * (len(rows) < len(fit.x))
+    intervals = f", with {level:.0%} intervals" * ("upper" in table)
+    axes.set(ylim=(len(rows) - 0.3, -0.7), title=f"Coefficients{some}{intervals}")
+    for text in axes.legend().get_texts() if fit.x.ndim > 1 else ():
+        text.set_parse_math(False)
+    return picture
 
 
 def figure(fit: FitRecord) -> Any:

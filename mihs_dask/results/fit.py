@@ -3,9 +3,11 @@
 import os
 from typing import Any
 
-from mihs_dask.results import display, saved
+from mihs_dask.errors import check_choice
+from mihs_dask.results import coefficients, display, saved
 from mihs_dask.results.predict import predict
 from mihs_dask.results.record import FitRecord
+from mihs_dask.results.score import score
 
 
 class Fit(FitRecord):
@@ -34,6 +36,8 @@ class Fit(FitRecord):
     history : tuple of Iteration
     plan : Plan
     stderr, intercept_stderr, r2 : like ``x``, and per target; None without ``stats=True``
+    covariance : (d, d) or (d, d, k) array, or None
+        Of ``x``, after ``stats=True``. It leaves out the levels of an eliminated factor.
 
     Examples
     --------
@@ -47,19 +51,46 @@ class Fit(FitRecord):
         """``A·x + intercept``: lazy for lazy or stored ``A``, and labelled like ``A``.
 
         Named columns are matched by name, and others ignored. A row with a NaN predicts NaN.
+        Categories are given as they were to `solve`; a level that it did not see is an error.
         """
-        return predict(A, (self.x, self.intercept), self._labels, storage_options)
+        return predict(
+            A, (self.x, self.intercept, self._labels.encoding), self._labels, storage_options
+        )
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a Zarr group that `load` reads. It appears whole or not at all."""
         saved.write(self, path, overwrite)
 
+    def score(
+        self,
+        A: Any,
+        b: Any,
+        *,
+        weights: Any = None,
+        missing: str = "raise",
+        storage_options: dict[str, Any] | None = None,
+    ) -> Any:
+        """R² on these data, per target, in one pass. The arguments are as in `solve`."""
+        return score(self, A, b, weights, missing, storage_options)
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas table with a row for each term: its ``estimate``, and after ``stats=True`` its
+        ``std_error``, ``t``, ``p``, the interval ``lower`` to ``upper``, and a ``note`` that says
+        why any of these is missing.
+        """
+        return coefficients.frame(self, level)
+
     def summary(self) -> str:
-        """The coefficients as a table, with their standard errors after ``stats=True``."""
+        """The coefficients as text, with the first few levels of a large factor."""
         return display.summary(self)
 
-    def plot(self) -> Any:
-        """A Matplotlib figure of the convergence and, if a rule chose ``lam``, of its score."""
+    def plot(self, kind: str = "convergence", *, level: float = 0.95) -> Any:
+        """A Matplotlib figure of the "convergence", with the score of each ``lam`` if a rule chose
+        it, or of the "coefficients" with their intervals.
+        """
+        check_choice("kind", kind, ("convergence", "coefficients"))
+        if kind == "coefficients":
+            return display.coefficient_figure(self, level)
         return display.figure(self)
 
     def __repr__(self) -> str:

@@ -2,7 +2,7 @@
 
 import itertools
 import uuid
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,72 +11,44 @@ import dask.array as da
 import numpy as np
 
 from mihs_dask.errors import InputError
-from mihs_dask.matrices.base import Dense, Matrix
+from mihs_dask.matrices.base import Matrix
 from mihs_dask.protocol import Array
+from mihs_dask.results.labels import Labels
 from mihs_dask.runtime.table import ReaderBounds
 from mihs_dask.sources import frames
-from mihs_dask.sources.door import is_data_array, open_source, take_columns
-from mihs_dask.sources.labels import match_columns
+from mihs_dask.sources.door import is_data_array
 from mihs_dask.sources.partitions import partition_values
-from mihs_dask.sources.readers import Reader, assemble
+from mihs_dask.sources.readers import Reader, as_matrix, assemble
 from mihs_dask.sources.source import Source
 
 _BLOCK_BYTES = 2**28
 
 
-@dataclass(frozen=True)
-class Labels:
-    """What is known of a fit before it is solved."""
-
-    features: int
-    target_shape: tuple[int, ...]
-    is_complex: bool
-    feature_names: tuple[str, ...] | None = None
-    target_names: tuple[str, ...] | None = None
-    feature_dim: str | None = None
-
-    @classmethod
-    def of(cls, A: Source, b: Source) -> "Labels":
-        is_complex, dim = "c" in (A.dtype.kind, b.dtype.kind), A.dims and A.dims[1]
-        return cls(A.width, tuple(b.shape[1:]), is_complex, A.names, b.names, dim or None)
-
-    def rows_first(self, A: Any) -> Any:
-        """Transpose a DataArray whose first dimension is that of the fit's columns."""
-        turned = is_data_array(A) and A.ndim == 2 and str(A.dims[0]) == self.feature_dim
-        return A.T if turned else A
-
-    def features_of(self, source: Source) -> Source:
-        """The fit's columns of ``source``, by name where both have names."""
-        source = take_columns(source, match_columns("A", source.names, self.feature_names))
-        turned = source.dims is not None and source.dims[0] == self.feature_dim
-        if source.shape[1:] != (self.features,) or turned:
-            dims = f" and the dimensions {source.dims}" if turned else ""
-            raise InputError(
-                f"A has shape {source.shape}{dims}; the fit needs {self.features} columns."
-            )
-        return source.numeric()
-
-
 def predict(A: Any, model: Any, labels: Labels, storage_options: dict[str, Any] | None) -> Any:
-    """``model`` is ``(x, intercept)``, or a Delayed of that pair."""
+    """``model`` is ``(x, intercept, encoding)``, or a Delayed of those."""
     A = labels.rows_first(A)
-    source = labels.features_of(open_source("A", A, storage_options))
+    source = labels.open(A, storage_options)
     dtype = complex if labels.is_complex or source.dtype.kind == "c" else float
     if frames.is_dask_frame(source.data):
-        return _predict_frame(source.data, model, labels, dtype)
+        has_index = frames.is_dask_frame(A) or isinstance(A, Source)
+        each = _predict_frame if has_index else _predict_partitions
+        return each(source.data, model, labels, dtype, source.decoder)
     if frames.is_pandas(A) and dask.is_dask_collection(model):
         import dask.dataframe as dd
 
         frame = dd.from_pandas(source.data.data, npartitions=1, sort=False)
-        return _predict_frame(frame, model, labels, dtype)
+        return _predict_frame(frame, model, labels, dtype, source.decoder)
     values = _predict_array(source, model, np.zeros((0, *labels.target_shape), dtype))
     if frames.is_pandas(A):
         return _labelled(values, A.index, labels)
+    if frames.is_instance(A, "xarray", "Dataset") and isinstance(values, np.ndarray):
+        return _labelled(values, source.data.data.index, labels).to_xarray()
     return _as_data_array(values, A, labels) if is_data_array(A) else values
 
 
-def _apply(block: Matrix, model: tuple[Array, Any]) -> Array:
-    x, intercept = model
+def _apply(block: Matrix, model: tuple[Array, Any, Any]) -> Array:
+    x, intercept, encoding = model
+    block = block if encoding is None else encoding.encode(block)
     return block.times(x.reshape(len(x), -1)).reshape(-1, *x.shape[1:]) + intercept
 
 
@@ -122,22 +94,38 @@ def _labelled(values: Array, index: Any, labels: Labels) -> Any:
     return pd.DataFrame(values, index, labels.target_names)
 
 
-def _apply_frame(frame: Any, model: Any, labels: Labels, columns: tuple[str, ...]) -> Any:
-    block = Dense(partition_values(frame, "A", columns))
+def _apply_frame(frame: Any, model: Any, labels: Labels, columns: Any, decoder: Any) -> Any:
+    block = as_matrix(partition_values(frame, "A", columns, decoder))
     return _labelled(_apply(block, model), frame.index, labels)
 
 
-def _predict_frame(frame: Any, model: Any, labels: Labels, dtype: Any) -> Any:
+def _predict_frame(frame: Any, model: Any, labels: Labels, dtype: Any, decoder: Any) -> Any:
     from dask.dataframe.utils import make_meta
 
     meta = _labelled(np.zeros((0, *labels.target_shape), dtype), make_meta(frame).index, labels)
-    return frame.map_partitions(_apply_frame, model, labels, frames.column_names(frame), meta=meta)
+    labels, names = replace(labels, encoding=None), frames.column_names(frame)
+    if frame.npartitions > 1:  # with one, Dask fails to fuse the Delayed in `to_dask_array`
+        model = dask.delayed(model, traverse=False, pure=False)  # one copy for all tasks
+    return frame.map_partitions(_apply_frame, model, labels, names, decoder, meta=meta)
+
+
+def _apply_partition(frame: Any, model: Any, columns: Any, decoder: Any) -> Array:
+    return _apply(as_matrix(partition_values(frame, "A", columns, decoder)), model)
+
+
+def _predict_partitions(frame: Any, model: Any, labels: Labels, dtype: Any, decoder: Any) -> Any:
+    """An array, for a frame that stands for files, whose index means nothing."""
+    apply = partial(_apply_partition, columns=frames.column_names(frame), decoder=decoder)
+    model = dask.delayed(model, traverse=False, pure=False)
+    parts = [dask.delayed(apply, pure=False)(part, model) for part in frame.to_delayed()]
+    shape = (np.nan, *labels.target_shape)
+    return da.concatenate([da.from_delayed(part, shape, dtype) for part in parts])
 
 
 def _as_data_array(values: Any, A: Any, labels: Labels) -> Any:
     import xarray as xr
 
-    coords = {name: c for name, c in A.coords.items() if A.dims[1] not in c.dims}
+    coords = {name: c for name, c in A.coords.items() if set(c.dims) <= {A.dims[0]}}
     if labels.target_names is not None:
         coords["target"] = list(labels.target_names)
     dims = (A.dims[0], "target")[: values.ndim]

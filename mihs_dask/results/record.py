@@ -1,11 +1,12 @@
 """The values of a fit, which its printed forms, its plot and its file are made from."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from mihs_dask.planning.plan import Plan
 from mihs_dask.protocol import Array
-from mihs_dask.results.predict import Labels
+from mihs_dask.results.labels import Labels
 from mihs_dask.solvers.base import Status
 
 
@@ -41,6 +42,9 @@ class FitRecord:
     stderr: Array | None = None
     intercept_stderr: Any = None
     r2: Any = None
+    covariance: Array | None = None
+    _test_dof: Any = None  # of the t distribution, per target
+    _identified: Array | None = None  # like x, with a last row for the intercept
     _labels: Labels
     _curve: Array | None = None  # (lam or score, grid point, target)
 
@@ -48,6 +52,7 @@ class FitRecord:
     def converged(self) -> bool:
         return self.status.converged
 
-    @property
+    @cached_property
     def feature_names(self) -> tuple[str, ...] | None:
-        return self._labels.feature_names
+        encoding = self._labels.encoding
+        return self._labels.feature_names if encoding is None else encoding.feature_names()

@@ -1,23 +1,25 @@
 """A fit as a Zarr group: numbers in arrays, everything else in its attributes."""
 
+import itertools
 import os
 from typing import Any
 
 import numpy as np
 import zarr
 
-from mihs_dask.errors import InputError
+from mihs_dask.errors import InputError, require
 from mihs_dask.planning.plan import Plan
 from mihs_dask.results import schema
-from mihs_dask.results.predict import Labels
+from mihs_dask.results.labels import Labels
 from mihs_dask.results.record import FitRecord, Iteration
 from mihs_dask.results.storage import check_target, check_version, new_store
 from mihs_dask.solvers.base import Status
+from mihs_dask.sources.categories import Encoding
 from mihs_dask.sources.readers import ReadLog
 from mihs_dask.sources.stores import open_node, redact
 from mihs_dask.sources.zarr_reader import ZarrReader
 
-FORMAT, VERSION = "mihs-dask fit", 1
+FORMAT, VERSION = "mihs-dask fit", 2
 
 
 def check_replaceable(path: str | os.PathLike[str], overwrite: bool, how: str) -> None:
@@ -32,7 +34,11 @@ def write(fit: FitRecord, path: str | os.PathLike[str], overwrite: bool) -> None
         for name, value in schema.export(entry, schema.FIT_HISTORY).items():
             arrays.setdefault(f"history_{name}", []).append(value)
     arrays = {name: np.asarray(value) for name, value in arrays.items()}
+    encoding = fit._labels.encoding
+    for j, levels in enumerate(encoding.levels if encoding else ()):
+        arrays |= _level_arrays(j, levels)
     attributes = schema.export(fit, schema.FIT_COUNTS) | {
+        "encoding": encoding and schema.export(encoding, schema.FIT_ENCODING),
         "format": FORMAT,
         "version": VERSION,
         "status": fit.status.name,
@@ -64,14 +70,41 @@ def read(path: str, storage_options: dict[str, Any] | None) -> dict[str, Any]:
         entries = (map(_plain, entry) for entry in zip(*columns, strict=True))
         history = [dict(zip(schema.FIT_HISTORY.values(), e, strict=True)) for e in entries]
         fields = schema.FIT_COUNTS | schema.FIT_ARRAYS | schema.FIT_OPTIONAL_ARRAYS
+        later = {} if attributes["version"] > 1 else dict.fromkeys(schema.FIT_LABELS)
+        labels = schema.arguments(schema.FIT_LABELS, later | attributes["labels"])
         return schema.arguments(fields, values) | {
             "status": Status[attributes["status"]],
             "plan": Plan(**schema.arguments(schema.FIT_PLAN, attributes["plan"])),
-            "_labels": Labels(**schema.arguments(schema.FIT_LABELS, attributes["labels"])),
+            "_labels": Labels(**labels, encoding=_encoding(attributes.get("encoding"), arrays)),
             "history": tuple(Iteration(**entry) for entry in history),
         }
-    except (KeyError, TypeError, ValueError) as error:
+    except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"The fit at {redact(path)} is damaged: {error}") from None
+
+
+def _level_arrays(j: int, levels: Any) -> dict[str, Any]:
+    """Integers as they are; text as its bytes in UTF-8, with the end of each level."""
+    if str(levels.type) == "int64":
+        return {f"levels_{j}": levels.to_numpy()}
+    texts = levels.cast("large_binary").to_pylist()
+    joined = np.frombuffer(b"".join(texts) + b"\0", np.uint8)  # never empty
+    return {f"levels_{j}": joined, f"ends_{j}": np.cumsum([*map(len, texts)])}
+
+
+def _encoding(stored: Any, arrays: dict[str, Any]) -> Encoding | None:
+    if stored is None:
+        return None
+    pa, levels = require("pyarrow", "frames", "A fit with categories"), []
+    for j in range(len(stored["labelled"])):
+        values, kind = arrays[f"levels_{j}"], pa.int64()
+        if f"ends_{j}" in arrays:
+            joined, ends = values.tobytes(), itertools.pairwise([0, *arrays[f"ends_{j}"].tolist()])
+            values, kind = [joined[low:high].decode() for low, high in ends], pa.large_string()
+        levels.append(pa.array(values, kind))
+    encoding = Encoding(**schema.arguments(schema.FIT_ENCODING, stored), levels=tuple(levels))
+    if encoding.profile.width != len(arrays["x"]):  # the kernels do not check their indices
+        raise ValueError("its levels do not match its coefficients")
+    return encoding
 
 
 def _array(group: Any, name: str, shape: list[int]) -> Any:

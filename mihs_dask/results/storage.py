@@ -30,7 +30,7 @@ def check_target(path: str | os.PathLike[str], overwrite: bool, how: str) -> Pat
 
 
 def check_version(group: Any, path: str, kind: str, version: int) -> None:
-    if group.attrs.get("version") != version:
+    if group.attrs.get("version") not in range(1, version + 1):
         raise InputError(
             f"{redact(path)} is a {kind} of format version {group.attrs.get('version')}, and "
             f"this release reads up to version {version}. Upgrade mihs_dask."

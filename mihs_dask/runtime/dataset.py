@@ -172,11 +172,13 @@ class Dataset:
         warn_absent(total.absent - self._warned)
         self._warned |= total.absent
         if total.faults:
-            row, name, finding = min(total.faults)
+            row, name, finding, *places = min(total.faults)
             if self.table.bounds is None:
                 block, row = divmod(row, 1 << KEY_BITS)
                 row += sum(size for index, size in self.sizes.items() if index < block)
-            raise BadRow(row, name, finding)
+            source = self.sources.get(name)
+            names = source and not self.table.axis and source.titles
+            raise BadRow(row, name, finding, *(names[j % len(names)] for j in places if names))
         return total
 
     def _stop_caching(self) -> None:

@@ -199,7 +199,7 @@ def _grids(
     """The blocks of the lazy inputs, the indexes of any frames, and whether they are shuffled."""
     lazy = {name: op.data for name, op in sources.items() if op.reader is None}
     tables = {name: data for name, data in lazy.items() if frames.is_dask_frame(data)}
-    parts = delayed_partitions(tables) if tables else {}
+    parts = delayed_partitions(tables, {n: sources[n].decoder for n in tables}) if tables else {}
     indexes = parts.pop(INDEX, [])
     grids = {name: _Grid([[part] for part in found], [None, None]) for name, found in parts.items()}
     arrays = {name: data for name, data in lazy.items() if name not in tables}

@@ -36,7 +36,7 @@ class Report:
     missed: list[int] = field(default_factory=list)  # needs its pieces from the graph again
     sizes: dict[int, int] = field(default_factory=dict)
     absent: set[tuple[str, str]] = field(default_factory=set)
-    faults: list[tuple[int, str, str]] = field(default_factory=list)  # of `BadRow`
+    faults: list[tuple[Any, ...]] = field(default_factory=list)  # of `BadRow`
     rows: int = 0
 
     def __sizeof__(self) -> int:

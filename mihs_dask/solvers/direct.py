@@ -36,4 +36,8 @@ class Direct(Method):
     def _run(self, job: Job) -> Outcome:
         # After QR the plain step is right, and measured weights would only follow rounding noise.
         momentum = Fixed() if job.summary.request.kind == "qr" else Guarded()
-        return Driver(job, job.factored_model(), momentum).run(mihs)
+        model = job.factored_model()
+        if job.summary.levels is not None and model.null is not None:
+            # The complement of an eliminated factor may then leave a tiny lam out.
+            job.verify |= job.given_lam is None or bool(job.given_lam.any())
+        return Driver(job, model, momentum).run(mihs)

@@ -1,6 +1,7 @@
 """The one door for data: whatever a user passes becomes a `Source`, from metadata alone."""
 
 import array as builtin_array
+import copy
 import os
 from collections import deque
 from dataclasses import replace
@@ -16,8 +17,8 @@ from mihs_dask import unstable
 from mihs_dask.errors import InputError
 from mihs_dask.matrices.base import Matrix
 from mihs_dask.matrices.operator import Operator
-from mihs_dask.matrices.profiles import Profile, SparseProfile
-from mihs_dask.sources import coordinates, frames, parquet, readers, stores
+from mihs_dask.matrices.profiles import Profile, SparseProfile, StoredRowsProfile
+from mihs_dask.sources import coordinates, deferred, frames, parquet, readers, stores
 from mihs_dask.sources.frames import is_instance
 from mihs_dask.sources.labels import RowLabels
 from mihs_dask.sources.read_only import WatchedSlices
@@ -41,6 +42,11 @@ def open_source(name: str, value: Any, storage_options: dict[str, Any] | None = 
     """Columns that are not numbers are refused later, by `Source.numeric`, if they are used."""
     if isinstance(value, Source):
         return value
+    if (table := deferred.as_deferred(value, storage_options)) is not None:
+        return _from_frame(name, table.frame(table.default_names, ()))
+    group = getattr(value, "group", None) if hasattr(value, "to_memory") else value
+    if _is_sparse_group(group):
+        return _from_sparse_group(name, group)
     if isinstance(value, str | os.PathLike):
         return _from_location(name, os.fspath(value).rstrip("/") or "/", storage_options)
     if isinstance(value, zarr.Group):
@@ -88,6 +94,7 @@ def take_columns(source: Source, positions: list[int] | int | None, name: str = 
     if isinstance(data, readers.FrameReader) or frames.is_dask_frame(data):
         frame = data.data if isinstance(data, readers.FrameReader) else data
         return _from_frame(name, frames.take_columns(frame, positions))
+    source = replace(source, decoder=None, title=(source.names and source.names[picked[0]]) or None)
     if isinstance(data, da.Array):
         # Blocks are joined here, since Dask would cast them all to the dtype of the first.
         data = da.blockwise(
@@ -96,13 +103,47 @@ def take_columns(source: Source, positions: list[int] | int | None, name: str = 
         )  # fmt: skip
     elif isinstance(data, parquet.ParquetReader):
         data = data.take(picked)
-        source = replace(source, refusal=data.refusal())
+        source = replace(source, refusal=data.refusal(), categories=data.categories())
     else:
         data = readers.ColumnSubset(data, picked)
     if not np.ndim(positions):
         return replace(source, name=name, data=data, shape=source.shape[:1], names=None)
     names = source.names and tuple(source.names[j] for j in picked)
     return replace(source, name=name, data=data, shape=(source.shape[0], len(picked)), names=names)
+
+
+def with_two_axes(source: Source) -> Source:
+    """A vector as one column."""
+    if len(source.shape) == 2:
+        return source
+    data = source.data.data if isinstance(source.data, readers.FrameReader) else source.data
+    if hasattr(data, "to_frame"):
+        found = _from_frame(source.name, data.to_frame())
+        return replace(found, names=found.names if source.title else None)
+    data = data[:, None] if isinstance(data, da.Array) else readers.OneColumn(data, [0])
+    dims = source.dims and (*source.dims, "feature")
+    return replace(source, data=data, shape=(source.shape[0], 1), dims=dims)
+
+
+def is_table(source: Source) -> bool:
+    """Whether its columns have types of their own, so that a decoder can read them."""
+    return frames.is_dask_frame(source.data) or hasattr(source.data, "decoder")
+
+
+def with_decoder(
+    source: Source, decoder: Any, width: int, profile: Profile | None = None
+) -> Source:
+    """The same rows of a table, as the blocks that ``decoder`` makes of them."""
+    data, refusal = source.data, None
+    if isinstance(data, parquet.ParquetReader):
+        refusal = data.refusal(decoder.labelled)
+    elif numeric := [j for j in range(len(decoder.names)) if j not in decoder.labelled]:
+        refusal = take_columns(source, numeric).refusal
+    if source.reader:
+        data = copy.copy(data)
+        data.decoder = decoder
+    changes: Any = {"decoder": decoder, "refusal": refusal, "profile": profile or Profile()}
+    return replace(source, data=data, shape=(source.shape[0], width), **changes)
 
 
 def _take_block(row: list[Any], positions: list[int]) -> Any:
@@ -139,20 +180,33 @@ def _from_reader(name: str, reader: readers.Reader, **details: Any) -> Source:
 def _from_location(name: str, location: str, storage_options: dict[str, Any] | None) -> Source:
     if stores.is_matrix_file(location):
         return open_source(name, stores.load_matrix(location))
-    if location.lower().removesuffix(".gz").endswith((".csv", ".tsv", ".txt")):
-        raise InputError(
-            f"{name}: turn {stores.redact(location)} into a store with mihs convert first."
-        )
     node = stores.open_node(name, location, storage_options)
     if isinstance(node, zarr.Array):
         return _from_zarr(name, node, location, storage_options)
-    if node is not None or not parquet.is_parquet(location):
+    if _is_sparse_group(node):
+        return _from_sparse_group(name, node)
+    if node is not None or not deferred.holds(location, storage_options, parquet.SUFFIXES):
         raise stores.no_array(name, location, node, storage_options)
     reader = parquet.ParquetReader(location, storage_options)
     labels = RowLabels(reader.read_index, location) if reader.has_index else None
-    return _from_reader(
-        name, reader, names=reader.names, row_labels=labels, refusal=reader.refusal()
-    )
+    details = {"refusal": reader.refusal(), "categories": reader.categories()}
+    return _from_reader(name, reader, names=reader.names, row_labels=labels, **details)
+
+
+def _is_sparse_group(node: Any) -> bool:
+    is_group = isinstance(node, zarr.Group) or is_instance(node, "h5py", "Group")
+    return is_group and node.attrs.get("encoding-type") in ("csr_matrix", "csc_matrix")
+
+
+def _from_sparse_group(name: str, group: Any) -> Source:
+    if group.attrs["encoding-type"] != "csr_matrix":
+        raise InputError(f"{name} is stored by columns (CSC). Write it again as CSR.")
+    shape = tuple(map(int, group.attrs["shape"]))
+    parts = [open_source(f"{name}/{key}", group[key]).data for key in ("data", "indices", "indptr")]
+    if parts[2].shape != (shape[0] + 1,) or parts[0].shape != parts[1].shape:
+        raise InputError(f"The arrays of {name} do not fit its shape, {shape}.")
+    profile = StoredRowsProfile(parts[0].shape[0] / max(1, shape[0] * shape[1]))
+    return _from_reader(name, readers.CsrReader(shape, *parts), profile=profile)
 
 
 def _from_zarr(name: str, array: Any, location: str | None, storage_options: Any) -> Source:
@@ -172,12 +226,19 @@ def _profile(block: Any, density: float) -> Profile:
 
 def _from_frame(name: str, frame: Any) -> Source:
     (dtype, refusal), names = frames.describe(frame), frames.column_names(frame)
+    title = None if names is not None or frame.name in (None, "") else str(frame.name)
+    details: Any = {
+        "refusal": refusal,
+        "categories": frames.category_columns(frame),
+        "title": title,
+    }
     if frames.is_dask_frame(frame):
-        shape = (None,) if names is None else (None, len(names))
-        return Source(name, frame, shape, dtype, names, refusal=refusal)
+        return Source(
+            name, frame, (None,) if names is None else (None, len(names)), dtype, names, **details
+        )
     reader = readers.FrameReader(frame, dtype)
     labels = RowLabels(frame.index) if frames.is_pandas(frame) else None
-    return Source(name, reader, reader.shape, dtype, names, row_labels=labels, refusal=refusal)
+    return Source(name, reader, reader.shape, dtype, names, row_labels=labels, **details)
 
 
 def _from_xarray(name: str, labelled: Any) -> Source:

@@ -49,7 +49,10 @@ def as_frame(name: str, value: Any) -> Any:
     except nw.exceptions.DuplicateError:
         raise InputError(f"Some column names of {name} occur twice. Rename them.") from None
     if isinstance(frame, nw.LazyFrame):
-        raise InputError(f"{name} is a lazy frame that Dask does not run. Collect it first.")
+        raise InputError(
+            f"{name} is a lazy frame that Dask does not run. Collect it first, or pass one table "
+            f"and name its columns, as in solve(table, 'price')."
+        )
     if isinstance(frame, nw.DataFrame):
         # Arrow turns an unnamed pandas index into a column, which is no feature.
         return frame.drop(list(filter(_UNNAMED_INDEX.fullmatch, frame.columns)))
@@ -74,7 +77,7 @@ def text_refusal(columns: Sequence[tuple[Any, Any]]) -> str | None:
         return None
     return (
         f"has columns that are not numbers: {', '.join(f'{c!r} ({t})' for c, t in columns)}. "
-        f"Encode text and categories with get_dummies (after categorize() in Dask), turn dates "
+        f"Name text in categorical= (--categorical) or encode it with get_dummies, turn dates "
         f"into numbers such as days since a start, cast the rest to float, or leave them out."
     )
 
@@ -88,6 +91,39 @@ def describe(frame: Any) -> tuple[Any, str | None]:
     is_complex = any(getattr(dtype, "kind", "") == "c" for _, dtype in dtypes)
     refusal = text_refusal([(label, dtype) for label, dtype in dtypes if not _is_number(dtype)])
     return np.dtype(complex if is_complex else float), refusal
+
+
+def category_columns(frame: Any) -> dict[str, bool]:
+    """Those of a category dtype, and whether it gives their levels an order."""
+    if column_names(frame) is None:
+        return {}
+    if not isinstance(frame, nw.DataFrame):
+        kinds = {str(name): str(dtype) for name, dtype in frame.dtypes.items()}
+        return {name: True for name, kind in kinds.items() if kind.startswith(("category", "dict"))}
+    polars = frame.implementation.is_polars()  # its Categorical is in order of appearance
+    found = {name: kind for name, kind in frame.schema.items() if kind in (nw.Categorical, nw.Enum)}
+    return {name: kind == nw.Enum or not polars for name, kind in found.items()}
+
+
+def columns_of(frame: Any) -> list[Any]:
+    if column_names(frame) is None:
+        return [frame]
+    return [column for _, column in frame.items()] if is_pandas(frame) else [*frame.iter_columns()]
+
+
+def stacked(columns: Sequence[Any], rows: int) -> Array:
+    """Columns of numbers, also Arrow's, side by side."""
+    is_complex = any(getattr(getattr(c, "dtype", None), "kind", "") == "c" for c in columns)
+    out = np.empty((len(columns), rows), complex if is_complex else float)
+    for row, column in zip(out, columns, strict=True):
+        if not is_instance(column, "pyarrow", "ChunkedArray"):
+            row[:] = values_of(column)
+            continue
+        done = 0
+        for chunk in column.chunks:
+            row[done : done + len(chunk)] = chunk.cast("float64", safe=False).to_numpy(False)
+            done += len(chunk)
+    return out.T
 
 
 def take_columns(frame: Any, positions: list[int] | int) -> Any:
@@ -110,6 +146,8 @@ def values_of(frame: Any, name: str = "A partition") -> Array:
         return np.asarray(frame.to_numpy(dtype=dtype, na_value=np.nan))
     if isinstance(frame, nw.DataFrame):
         return np.array([values_of(column) for column in frame.iter_columns()]).T
+    if not _is_number(frame.dtype) and frame.dtype != nw.Unknown:
+        raise InputError(f"{name} {text_refusal([(frame.name, frame.dtype)])}")
     # Large integers are left to NumPy, since Arrow refuses to round them.
     column = frame if frame.dtype in (nw.Int64, nw.UInt64) else frame.cast(nw.Float64)
     return np.asarray(column.to_numpy(), dtype=float)

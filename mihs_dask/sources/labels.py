@@ -1,8 +1,9 @@
 """Matching columns by name, and comparing the labels of rows."""
 
 import itertools
+import unicodedata
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -31,22 +32,49 @@ def match_columns(
     return [places[column] for column in wanted]
 
 
-def select_columns(
-    names: Sequence[str], targets: Sequence[str], columns: Sequence[str]
-) -> tuple[list[str], list[str]]:
-    """The features (by default, every column that is no target) and the targets."""
-    counts = Counter(names)
-    features = list(columns) or [name for name in names if name not in targets]
-    for name in (*features, *targets):
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).strip().casefold()
+
+
+def spelled(wanted: Sequence[str], names: Sequence[str]) -> list[str]:
+    """Each as the table spells it, if it has no such column and just one that differs in case."""
+    exact, similar = set(names), defaultdict(list)
+    for name in () if exact.issuperset(wanted) else exact.difference(wanted):
+        similar[_folded(name)].append(name)
+    return [
+        name if name in exact or len(similar[_folded(name)]) != 1 else similar[_folded(name)][0]
+        for name in wanted
+    ]
+
+
+def find_columns(wanted: Sequence[str], names: Sequence[str], where: str = "") -> list[int]:
+    counts, places = Counter(names), {name: j for j, name in enumerate(names)}
+    wanted = spelled(wanted, names)
+    for name in wanted:
         if not counts[name]:
-            raise InputError(f"There is no column {name!r}. The columns are: {listed(names)}.")
+            raise InputError(
+                f"There is no column {name!r}{where}. The columns are: {listed(names)}."
+            )
         if counts[name] > 1:
-            raise InputError(f"{counts[name]} columns are named {name!r}. Rename them.")
-    if set(features) & set(targets):
-        raise InputError("A column is in both --columns and --target; it would predict itself.")
+            raise InputError(f"{counts[name]} columns{where} are named {name!r}. Rename them.")
+    return [places[name] for name in wanted]
+
+
+def select_columns(
+    names: Sequence[str], targets: Sequence[str], columns: Sequence[str], others: Sequence[str] = ()
+) -> tuple[list[str], list[str]]:
+    """The features (by default, every column that is not otherwise named) and the targets."""
+    targets = [names[j] for j in find_columns(targets, names)]
+    taken = {*targets, *others}
+    features = list(columns) or [name for name in names if name not in taken]
+    features = [names[j] for j in find_columns(features, names)]
+    if both := sorted(set(features) & set(targets)):
+        raise InputError(
+            f"{listed(both)} is in both --columns and --target; it would predict itself."
+        )
     if not features:
         raise InputError("No column is left for A. Check --columns and --target.")
-    return features, list(targets)
+    return features, targets
 
 
 def listed(names: Sequence[str], most: int = 30) -> str:

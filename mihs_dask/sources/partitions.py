@@ -1,31 +1,49 @@
 """The partitions of Dask frames: columns by name, and rows that line up."""
 
+import uuid
 from typing import Any
 
 import dask
+import numpy as np
 
 from mihs_dask.errors import InputError
-from mihs_dask.protocol import Array
 from mihs_dask.sources import frames
 from mihs_dask.sources.labels import BY_POSITION, RowLabels, check_labels, match_columns
 
 INDEX = "index"
 
 
-def partition_values(partition: Any, name: str, columns: tuple[str, ...] | None) -> Array:
+def partition_values(
+    partition: Any, name: str, columns: tuple[str, ...] | None, decoder: Any = None
+) -> Any:
     """The declared ``columns``: Dask does not see to it that a partition has them in order."""
     name = f"A partition of {name}"
     order = match_columns(name, frames.column_names(partition), columns) if len(partition) else None
-    values = frames.values_of(partition if order is None else partition.iloc[:, order], name)
+    partition = partition if order is None else partition.iloc[:, order]
+    if decoder is not None:
+        empty = [np.zeros(0)] * len(decoder.names)
+        return decoder(frames.columns_of(partition) if len(partition) else empty)
+    values = frames.values_of(partition, name)
     return values if len(partition) or columns is None else values.reshape(0, len(columns))
 
 
-def _pack(*partitions: Any, columns: dict[str, Any]) -> Any:
+class _Opaque:
+    """Dask would search a container for collections, and hash all that it holds."""
+
+    def __init__(self, value: Any) -> None:
+        self.value, self._token = value, uuid.uuid4().hex
+
+    def __dask_tokenize__(self) -> str:
+        return self._token
+
+
+def _pack(*partitions: Any, columns: Any) -> Any:
     import pandas as pd
 
+    columns = columns.value
     parts = dict(zip(columns, partitions, strict=True))
     check_labels({name: RowLabels(part.index) for name, part in parts.items()})
-    packed = {name: partition_values(part, name, columns[name]) for name, part in parts.items()}
+    packed = {name: partition_values(part, name, *columns[name]) for name, part in parts.items()}
     return pd.Series([packed | {INDEX: partitions[0].index}], dtype=object)
 
 
@@ -33,7 +51,7 @@ def _unpack(packed: Any, name: str) -> Any:
     return packed.iloc[0][name]
 
 
-def delayed_partitions(lazy: dict[str, Any]) -> dict[str, list[Any]]:
+def delayed_partitions(lazy: dict[str, Any], decoders: dict[str, Any]) -> dict[str, list[Any]]:
     """The NumPy partitions of Dask frames that line up, and under ``INDEX`` their labels.
 
     They go through one expression, since Dask optimises separate ones apart and would run the
@@ -45,7 +63,7 @@ def delayed_partitions(lazy: dict[str, Any]) -> dict[str, list[Any]]:
     packed = dd.map_partitions(
         _pack,
         *(_partitioned_like(lazy[first], first, frame, name) for name, frame in lazy.items()),
-        columns={name: frames.column_names(frame) for name, frame in lazy.items()},
+        columns=_Opaque({n: (frames.column_names(f), decoders[n]) for n, f in lazy.items()}),
         meta=(None, object),
         align_dataframes=False,
         enforce_metadata=False,

@@ -98,9 +98,12 @@ class ArrayReader(Reader):
 class FrameReader(ArrayReader):
     """A frame or series in the client's memory."""
 
+    decoder: Any = None
+
     def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
         data = self.data.iloc if frames.is_pandas(self.data) else self.data
-        return frames.values_of(data[low:high] if axis == 0 else data[:, low:high])
+        part = data[low:high] if axis == 0 else data[:, low:high]
+        return self.decoder(frames.columns_of(part)) if self.decoder else frames.values_of(part)
 
 
 class MatrixReader(ArrayReader):
@@ -191,6 +194,40 @@ class ColumnSubset(Reader):
         step = stripe * max(1, 2**21 // (stripe * int(np.prod(self.whole.shape[1:]))))
         parts = [self.whole.read(i, min(i + step, high), 0, log) for i in range(low, high, step)]
         return assemble([[as_matrix(part).columns(self.positions)] for part in parts])
+
+
+class OneColumn(ColumnSubset):
+    """A reader of one axis, with a second."""
+
+    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
+        return as_matrix(self.whole.read(*((0, self.shape[0]) if axis else (low, high)), 0, log))
+
+
+class CsrReader(Reader):
+    """A CSR matrix as three stored arrays, as AnnData writes it."""
+
+    def __init__(self, shape: tuple[int, ...], data: Reader, indices: Reader, indptr: Reader):
+        self._parts, self.shape, self.dtype = (data, indices, indptr), shape, data.dtype
+        self.portable, self.is_store = data.portable, data.is_store
+        self.chunk_bytes = data.chunk_bytes + indices.chunk_bytes
+
+    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
+        starts = np.asarray(self._parts[2].read(low, high + 1, 0, log)).astype(np.int64)
+        span = int(starts[0]), int(starts[-1])
+        try:
+            if not 0 <= span[0] <= span[1] <= self._parts[0].shape[0]:
+                raise ValueError("indptr does not rise within the data")
+            data, indices = (
+                np.array(part.read(*span, 0, log)) if span[1] > span[0] else np.zeros(0, int)
+                for part in self._parts[:2]
+            )
+            csr = sp.csr_array((data, indices, starts - starts[0]), (high - low, self.shape[1]))
+            csr.check_format()  # the kernels do not check their indices
+        except ValueError as error:
+            raise InputError(
+                f"Rows {low} to {high} of the sparse matrix are damaged: {error}"
+            ) from None
+        return csr
 
 
 def as_matrix(values: Any) -> Matrix:

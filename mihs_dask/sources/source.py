@@ -5,6 +5,7 @@ from typing import Any
 
 from mihs_dask.errors import InputError
 from mihs_dask.matrices.profiles import Profile
+from mihs_dask.sources.categories import Encoding, Ids
 from mihs_dask.sources.labels import RowLabels
 from mihs_dask.sources.readers import Reader
 
@@ -22,6 +23,27 @@ class Source:
     row_labels: RowLabels | None = None  # a Dask frame has them in its partitions
     dims: tuple[str, ...] | None = None  # the names of the axes
     refusal: str | None = None  # why some columns cannot be used; others may still be taken
+    categories: dict[str, bool] = field(default_factory=dict)  # as `frames.category_columns`
+    decoder: Any = None  # makes the blocks of a table that holds more than numbers
+    title: str | None = None  # the column that it is, if it has one axis
+
+    @property
+    def titles(self) -> tuple[str, ...]:
+        """What a message calls its columns."""
+        names = self.names or (() if self.title is None else (self.title,))
+        return tuple(
+            name for name in names for _ in range(2 if isinstance(self.decoder, Ids) else 1)
+        )
+
+    @property
+    def ways(self) -> int:
+        """How many columns of ids it has."""
+        return self.width // (2 if isinstance(self.decoder, Ids) else 1)
+
+    @property
+    def feature_names(self) -> tuple[str, ...] | None:
+        """With one for each level of a category."""
+        return self.decoder.feature_names() if isinstance(self.decoder, Encoding) else self.names
 
     @property
     def width(self) -> int:

@@ -6,6 +6,7 @@ from mihs_dask.errors import InputError
 from mihs_dask.sources.door import is_data_array, open_source
 from mihs_dask.sources.labels import check_labels
 from mihs_dask.sources.source import Source, check_rows
+from mihs_dask.sources.tables import ID_ARGUMENTS, Selection, open_ids, split_table
 
 
 def rows_first(A: Any, *others: Any) -> list[Any]:
@@ -20,15 +21,24 @@ def rows_first(A: Any, *others: Any) -> list[Any]:
 
 
 def open_system(
-    A: Any, b: Any, weights: Any, storage_options: dict[str, Any] | None, lenient: bool = False
+    A: Any,
+    b: Any,
+    weights: Any,
+    storage_options: dict[str, Any] | None,
+    lenient: bool = False,
+    selection: Selection | None = None,
+    **others: Any,
 ) -> dict[str, Source]:
-    """``lenient`` is that of `check_labels`."""
-    A, b, weights = rows_first(A, b, weights)
-    given = {"A": A, "b": b} | ({} if weights is None else {"weights": weights})
-    sources = {n: open_source(n, value, storage_options).numeric() for n, value in given.items()}
-    first = sources["A"]
-    if len(first.shape) != 2:
-        raise InputError("A has one axis and needs two. For a single column, use A[:, None].")
+    """``lenient`` is that of `check_labels`. The ``others`` have a value for each row, too."""
+    rows = {"b": b} | {n: v for n, v in ({"weights": weights} | others).items() if v is not None}
+    A, *turned = rows_first(A, *rows.values())
+    first, rows = split_table(
+        A, dict(zip(rows, turned, strict=True)), selection or Selection(), storage_options
+    )
+    sources = {"A": first.numeric()}
+    for name, value in rows.items():
+        opener = open_ids if name in ID_ARGUMENTS else open_source
+        sources[name] = opener(name, value, storage_options).numeric()
     for name, source in sources.items():
         if 0 in source.shape:
             raise InputError(f"{name} has shape {source.shape}: there is nothing to fit.")

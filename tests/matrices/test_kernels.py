@@ -107,7 +107,7 @@ def test_a_singular_reduced_form_must_fade_without_a_gap(seed):
     basis = np.linalg.qr(normal(np.random.default_rng(seed), (300, 300)))[0]
     fading = np.geomspace(1, 1e-18, 300)
     model, lam = Tridiagonal((basis * fading) @ basis.T), np.geomspace(1e-8, 1e6, 15)
-    assert model.rank is None and 1e-9 < model.least_trusted_lam < 1e-8
+    assert model.rank is None and 4e-16 < model.least_trusted_lam < 1e-14
     assert np.allclose(model.dof(lam), (fading / (fading + lam[:, None])).sum(axis=1), rtol=1e-6)
     with pytest.raises(Unresolved):
         Tridiagonal((basis * np.where(fading > 1e-10, fading, 0)) @ basis.T)

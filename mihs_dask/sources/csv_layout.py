@@ -4,22 +4,24 @@ What the file marks is followed. What it leaves open is an error that names the 
 """
 
 import codecs
+import contextlib
 import csv
 import gzip
+import io
 import itertools
 import re
 import unicodedata
+import zipfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import IO, Any
 
 from mihs_dask.errors import InputError
 
 Row = tuple[int, list[str]]  # the number of its last line, and its cells
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>")
-_SAMPLE_LINES = 2000
+_SAMPLE_LINES, _SAMPLE_CHARACTERS, _LEAST_LINES = 2000, 2**21, 8
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|true|false", re.IGNORECASE)
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -28,25 +30,49 @@ _MARKS = {
 }
 
 
+@dataclass(frozen=True, repr=False)
+class File:
+    fs: Any  # of fsspec
+    path: str
+
+    def __repr__(self) -> str:
+        return self.path.split("?")[0]
+
+
 @dataclass(frozen=True)
 class Layout:
-    path: Path
+    path: File
     encoding: str
     delimiter: str
     names: list[str]
     skip: int  # lines before the data
     sample: list[list[str]]  # the first rows of data
+    splits: bool  # it can be read from any line on
 
 
-def open_file(path: Path, encoding: str | None = None) -> IO[Any]:
-    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
-    if encoding is None:
-        return opener(path, "rb")
-    # A byte that does not decode is harmless in a column left out, and no number in any other.
-    return opener(path, "rt", encoding=encoding, errors="replace")
+@contextlib.contextmanager
+def open_file(path: File, encoding: str | None = None) -> Iterator[IO[Any]]:
+    with contextlib.ExitStack() as stack:
+        try:
+            file = stack.enter_context(path.fs.open(path.path, "rb"))
+            if path.path.lower().endswith(".gz"):
+                file = gzip.GzipFile(fileobj=file)
+            elif path.path.lower().endswith(".zip"):
+                file = _only_member(path, zipfile.ZipFile(file))
+            # A byte that does not decode is harmless in a column left out, and refused in others.
+            yield file if encoding is None else io.TextIOWrapper(file, encoding, "replace")
+        except (FileNotFoundError, EOFError, gzip.BadGzipFile, zipfile.BadZipFile) as error:
+            raise InputError(f"{path} cannot be read ({type(error).__name__}: {error}).") from None
 
 
-def _encoding(path: Path, given: str | None) -> str:
+def _only_member(path: File, archive: zipfile.ZipFile) -> IO[bytes]:
+    names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+    if len(names) != 1:
+        raise InputError(f"{path} holds {len(names)} files. Unpack it, and give the one to read.")
+    return archive.open(names[0])
+
+
+def _encoding(path: File, given: str | None) -> str:
     with open_file(path) as file:
         start = file.read(4096)
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -84,6 +110,8 @@ def _delimiter(lines: list[str]) -> str:
     if stated:
         return stated[1]
     for delimiter in ";\t|":  # before the comma, which may be a decimal mark
+        if any(delimiter not in line and len(line) > csv.field_size_limit() for line in lines):
+            continue
         rows = list(numbered_rows(lines, delimiter))
         width, count = _width(rows)
         numeric = any(_NUMBER.fullmatch(cell) for _, row in rows for cell in row)
@@ -114,11 +142,15 @@ def _header(rows: list[Row], width: int) -> Row:
     )
 
 
-def sniff(path: Path, encoding: str | None, delimiter: str | None, header: int | None) -> Layout:
+def sniff(path: File, encoding: str | None, delimiter: str | None, header: int | None) -> Layout:
     """``header`` is its line, from 1, or 0 if there is none. What is None is detected."""
     encoding = _encoding(path, encoding)
     with open_file(path, encoding) as file:
-        lines = list(itertools.islice(file, _SAMPLE_LINES + (header or 0)))
+        lines, size = list(itertools.islice(file, _LEAST_LINES + (header or 0))), 0
+        for line in itertools.islice(file, _SAMPLE_LINES):
+            lines.append(line)
+            if (size := size + len(line)) > _SAMPLE_CHARACTERS:
+                break
     if not "".join(lines).strip():
         raise InputError(f"{path} is empty.")
     delimiter = delimiter or _delimiter(lines)
@@ -138,11 +170,16 @@ def sniff(path: Path, encoding: str | None, delimiter: str | None, header: int |
     if any("\ufffd" in name for name in names):
         raise InputError(
             f"The header in line {skip} is not {encoding} text. Name the file's code page with "
-            f"--encoding; Excel in western Europe and the Americas writes cp1252."
+            f"--encoding, or save it as UTF-8; Excel in the Americas and western Europe "
+            f"writes cp1252."
         )
     names = [unicodedata.normalize("NFC", name.strip("\ufeff")) for name in names]
     sample = [row for line, row in rows if line > skip and len(row) == len(names)]
-    return Layout(path, encoding, delimiter, names, skip, sample)
+    packed = path.path.lower().endswith((".gz", ".zip")) or encoding.startswith(
+        ("utf-16", "utf-32")
+    )
+    splits = not (packed or any(line.count('"') % 2 for line in lines))
+    return Layout(path, encoding, delimiter, names, skip, sample, splits)
 
 
 def decimal_mark(cells: list[str], delimiter: str) -> str:

@@ -1,0 +1,115 @@
+"""The pass that finds the levels of a table's categories, so that its rows can be coded."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mihs_dask.accumulators import Accumulator
+from mihs_dask.errors import InputError, MemoryBudgetError
+from mihs_dask.matrices.block import Block
+from mihs_dask.planning.options import Options
+from mihs_dask.runtime.dataset import Dataset
+from mihs_dask.sources.categories import Categories, Decoder, Encoding, alike
+from mihs_dask.sources.door import take_columns, with_decoder
+from mihs_dask.sources.source import Source
+
+_BYTES_PER_LEVEL = 250  # that the leanest solve needs
+_ID_ADVICE = "If it is an id, leave it out with columns= (--columns)."
+
+
+class _Labels:
+    """The labels that one factor has shown."""
+
+    def __init__(self) -> None:
+        self.parts: list[Any] = []
+        self.orders: list[Any] = []  # the first two dictionaries that differ
+
+    def extend(self, parts: list[Any], orders: list[Any]) -> None:
+        self.parts += parts
+        self.orders += [new for new in orders if not any(map(new.equals, self.orders))]
+        del self.orders[2:]
+        if sum(map(len, self.parts[1:])) > sum(map(len, self.parts[:1])):
+            self.parts = [self.distinct()]
+
+    def distinct(self) -> Any:
+        import pyarrow as pa
+
+        return pa.chunked_array(alike(*self.parts) or [pa.array([], pa.int64())]).unique()
+
+    def in_order(self) -> Any:
+        import pyarrow.compute as pc
+
+        levels = self.distinct()
+        if len(self.orders) == 1:
+            return self.orders[0].filter(pc.is_in(*alike(self.orders[0], levels)))
+        return levels.sort()
+
+
+class Levels(Accumulator):
+    """Only rows that count: a level without any would get a coefficient from nothing."""
+
+    def __init__(self, names: list[str], ordered: list[bool], drop: bool, most: float) -> None:
+        self._names, self._ordered, self._drop, self._most = names, ordered, drop, most
+        self.labels, self.rows = [_Labels() for _ in names], 0
+
+    def add(self, block: Block) -> None:
+        table: Any = block.a
+        counts = block.weights != 0
+        if self._drop:
+            counts &= table.complete_rows()
+            for values in block.columns.values():
+                counts &= ~np.isnan(values).any(axis=1)
+        self.rows += int(counts.sum())
+        for j, (factor, found) in enumerate(zip(table.factors, self.labels, strict=True)):
+            used = factor.labels.filter(factor.used(None if counts.all() else counts))
+            found.extend([used], [factor.labels] * self._ordered[j])
+            if len(found.parts[0]) > self._most:
+                raise MemoryBudgetError(
+                    f"Column {self._names[j]!r} has over {self._most:.0f} levels, more than the "
+                    f"memory budget holds. {_ID_ADVICE}"
+                )
+
+    def merge(self, other: "Levels") -> None:
+        self.rows += other.rows
+        for ours, theirs in zip(self.labels, other.labels, strict=True):
+            ours.extend(theirs.parts, theirs.orders)
+
+
+def is_uncoded(source: Source) -> bool:
+    return isinstance(source.decoder, Categories)
+
+
+def encoded(sources: dict[str, Source], options: Options) -> dict[str, Source]:
+    """The same inputs, with the categories of ``A`` coded."""
+    A, drop = sources["A"], options.missing == "drop"
+    given, read = A.decoder, sources
+    names = [given.names[j] for j in given.labelled]
+    if not drop:  # then no other column can rule a row out
+        only = take_columns(replace(A, shape=(A.shape[0], len(given.names))), list(given.labelled))
+        only = with_decoder(only, Decoder(tuple(names), tuple(range(len(names)))), len(names))
+        read = {"A": only} | {name: s for name, s in sources.items() if name == "weights"}
+    with Dataset(read, options.scheduler) as dataset:
+        budget = options.memory or dataset.executor.resources.client_memory
+        dataset.arrange(0, budget / 64)
+        ordered = [j in given.ordered for j in given.labelled]
+        make = partial(Levels, names, ordered, drop, budget / _BYTES_PER_LEVEL)
+        found = dataset.fold(make, label="levels")
+    levels = tuple(labels.in_order() for labels in found.labels)
+    for name, labels in zip(names, levels, strict=True):
+        if not len(labels):
+            raise InputError(f"Nothing is left to fit: no complete row has a level in {name!r}.")
+        if len(labels) == found.rows > 3:
+            raise InputError(
+                f"Column {name!r} has another level in each of its {found.rows} rows, so it would "
+                f"fit every row by itself. {_ID_ADVICE}"
+            )
+    first = options.intercept and options.least_lam == 0 and not options.lam.any()
+    first = first if given.drop_first is None else given.drop_first
+    dropped = (int(first),) * len(levels)
+    skips_rows = drop or "weights" in sources
+    encoding = Encoding(given.names, given.labelled, levels, dropped, skips_rows)
+    if not encoding.profile.width:
+        raise InputError("No column is left for A: each category has a single level.")
+    return sources | {"A": with_decoder(A, encoding, encoding.profile.width, encoding.profile)}

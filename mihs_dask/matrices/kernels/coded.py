@@ -1,0 +1,28 @@
+"""Kernels for one factor's codes. A code is a column of ``A``; a negative one is no entry."""
+
+from mihs_dask.matrices.kernels.compiled import strict
+from mihs_dask.protocol import Array
+
+
+@strict
+def gather(codes: Array, x: Array, out: Array) -> None:
+    for i in range(len(codes)):
+        if codes[i] >= 0:
+            for j in range(x.shape[1]):
+                out[i, j] += x[codes[i], j]
+
+
+@strict
+def scatter(codes: Array, values: Array, out: Array) -> None:
+    for i in range(len(codes)):
+        if codes[i] >= 0:
+            for j in range(values.shape[1]):
+                out[codes[i], j] += values[i, j]
+
+
+@strict
+def count_pairs(rows: Array, columns: Array, skipped: int, w: Array, table: Array) -> None:
+    """``skipped`` columns of ``A``, all before those in ``columns``, are not in the table."""
+    for i in range(len(rows)):
+        if rows[i] >= 0 and columns[i] >= 0:
+            table[rows[i], columns[i] - skipped] += w[i]

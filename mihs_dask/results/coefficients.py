@@ -1,0 +1,80 @@
+"""The coefficients with their tests and intervals."""
+
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from mihs_dask.errors import check_between, require
+from mihs_dask.protocol import Array
+from mihs_dask.results.record import FitRecord
+
+INTERCEPT = "(intercept)"
+
+
+def has_intercept(fit: FitRecord) -> bool:
+    known = fit._labels.has_intercept
+    return (
+        bool(np.any(fit.intercept) or fit.intercept_stderr is not None) if known is None else known
+    )
+
+
+def terms(fit: FitRecord) -> list[str]:
+    names = fit.feature_names or (f"x{j}" for j in range(len(fit.x)))
+    return [*[INTERCEPT] * has_intercept(fit), *names]
+
+
+def target_names(fit: FitRecord) -> Any:
+    return fit._labels.target_names or range(fit.x[0].size)
+
+
+def table(fit: FitRecord, level: float) -> dict[str, Array]:
+    """Each has a row for each term, and a column for each target."""
+    check_between("level", level, 0, 1)
+    d, rows = len(fit.x), slice(1 - has_intercept(fit), None)
+
+    def joined(first: Any, others: Any) -> Array:
+        others = np.reshape(others, (d, -1))
+        return np.vstack([np.broadcast_to(np.ravel(first), others[:1].shape), others])[rows]
+
+    estimate = joined(fit.intercept, fit.x)
+    if fit.stderr is None:
+        return {"estimate": estimate}
+    error = joined(np.nan if fit.intercept_stderr is None else fit.intercept_stderr, fit.stderr)
+    note = np.where(np.isnan(error), "no error estimated", "").astype(object)
+    if fit._identified is not None:
+        known = joined(fit._identified[-1], fit._identified[:-1])
+        error, note[~known] = np.where(known, error, np.nan), "not identified"
+    dof = fit.n_rows - has_intercept(fit) - fit.dof if fit._test_dof is None else fit._test_dof
+    dof = np.minimum(np.ravel(dof), 1e18)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = estimate / error
+    columns = {"estimate": estimate, "std_error": error, "t": t}
+    if estimate.dtype.kind != "c":
+        half = error * scipy.special.stdtrit(dof, (1 + level) / 2)
+        p = 2 * scipy.special.stdtr(dof, -np.abs(t))
+        columns |= {"p": p, "lower": estimate - half, "upper": estimate + half}
+    return columns | {"note": note}
+
+
+def frame(fit: FitRecord, level: float) -> Any:
+    pd = require("pandas", "frames", "fit.to_frame()")
+    index = pd.Index(terms(fit), name="term")
+    if fit.x.ndim > 1:
+        index = pd.MultiIndex.from_product([target_names(fit), index], names=["target", "term"])
+    return pd.DataFrame({name: v.T.ravel() for name, v in table(fit, level).items()}, index)
+
+
+def shown(fit: FitRecord, most_levels: int) -> tuple[list[int], dict[int, str]]:
+    """The rows of `table` for a short view, and a remark wherever some are left out."""
+    first, encoding = int(has_intercept(fit)), fit._labels.encoding
+    keep, remarks = np.ones(first + len(fit.x), bool), {}
+    factors = (
+        zip(fit._labels.categorical, encoding.profile.factors, strict=True) if encoding else ()
+    )
+    for name, levels in factors:
+        if len(levels) > most_levels:
+            last = first + levels.start + most_levels // 4
+            keep[last + 1 : first + levels.stop] = False
+            remarks[last] = f"… and {first + levels.stop - last - 1} more levels of {name}"
+    return np.flatnonzero(keep).tolist(), remarks

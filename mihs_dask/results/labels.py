@@ -1,0 +1,70 @@
+"""What a fit knows of its columns, and how it finds them in new data."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mihs_dask.errors import InputError
+from mihs_dask.sources import deferred, door
+from mihs_dask.sources.categories import Decoder, Encoding
+from mihs_dask.sources.labels import match_columns, spelled
+from mihs_dask.sources.source import Source
+
+
+@dataclass(frozen=True)
+class Labels:
+    """All but the levels of an ``encoding`` is known before the fit is solved."""
+
+    features: int  # a category counts as one
+    target_shape: tuple[int, ...]
+    is_complex: bool
+    feature_names: tuple[str, ...] | None = None
+    target_names: tuple[str, ...] | None = None
+    feature_dim: str | None = None
+    has_intercept: bool | None = None  # None for a fit that was saved without it
+    encoding: Any = None
+
+    @classmethod
+    def of(cls, A: Source, b: Source, intercept: bool) -> "Labels":
+        is_complex, dim = "c" in (A.dtype.kind, b.dtype.kind), A.dims and A.dims[1]
+        encoding = A.decoder
+        if isinstance(encoding, Encoding):
+            encoding = replace(encoding, skips_rows=False)
+        count, shape = len(A.names) if A.names else A.width, tuple(b.shape[1:])
+        return cls(count, shape, is_complex, A.names, b.names, dim or None, intercept, encoding)
+
+    @property
+    def categorical(self) -> list[str]:
+        return [self.encoding.names[j] for j in self.encoding.labelled] if self.encoding else []
+
+    def rows_first(self, A: Any) -> Any:
+        """Transpose a DataArray whose first dimension is that of the fit's columns."""
+        turned = door.is_data_array(A) and A.ndim == 2 and str(A.dims[0]) == self.feature_dim
+        return A.T if turned else A
+
+    def open(self, A: Any, storage_options: Any) -> Source:
+        """The fit's columns of new data."""
+        late = deferred.as_deferred(A, storage_options, whole_table=True)
+        if late is not None:
+            used = spelled(self.feature_names or late.default_names, late.names)
+            match_columns("A", late.names, used)
+            A = late.frame(used, spelled(self.categorical, late.names))
+        return self.features_of(door.open_source("A", A, storage_options))
+
+    def features_of(self, source: Source) -> Source:
+        """The fit's columns of ``source``, by name where both have names."""
+        if self.features == 1 and len(source.shape) == 1:
+            source = replace(door.with_two_axes(source), names=None)
+        wanted = self.feature_names and tuple(spelled(self.feature_names, source.names or ()))
+        source = door.take_columns(source, match_columns("A", source.names, wanted))
+        turned = source.dims is not None and source.dims[0] == self.feature_dim
+        if source.shape[1:] != (self.features,) or turned:
+            dims = f" and the dimensions {source.dims}" if turned else ""
+            raise InputError(
+                f"A has shape {source.shape}{dims}; the fit needs {self.features} columns."
+            )
+        if self.encoding is not None:
+            if not door.is_table(source):
+                raise InputError("The fit has categories, so A must be a table with its columns.")
+            decoder = Decoder(self.encoding.names, self.encoding.labelled)
+            source = door.with_decoder(source, decoder, self.features)
+        return source.numeric()

@@ -1,0 +1,213 @@
+"""From the columns of a table to numbers, categories and ids. Arrow holds the labels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mihs_dask.errors import InputError, require
+from mihs_dask.matrices.base import Dense, Matrix
+from mihs_dask.matrices.coded import MISSING, NO_ENTRY, Coded
+from mihs_dask.matrices.profiles import CodedProfile
+from mihs_dask.protocol import Array
+from mihs_dask.sources import frames
+
+
+def as_arrow(name: str, column: Any) -> Any:
+    """A pandas, Narwhals or Arrow column as one Arrow array."""
+    pa = require("pyarrow", "frames", "A column of labels")
+    try:
+        if frames.is_pandas(column) or isinstance(column, np.ndarray):
+            column = pa.array(column, from_pandas=True)
+        elif not isinstance(column, pa.Array | pa.ChunkedArray):
+            column = column.to_arrow()
+    except pa.ArrowException as error:
+        raise InputError(
+            f"Column {name!r} mixes kinds of values ({error}). Cast it to text."
+        ) from None
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
+def _canonical(name: str, labels: Any) -> Any:
+    """As integers or as text, so that equal labels are equal in every partition."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    kind = labels.type
+    if pa.types.is_floating(kind):
+        labels = pc.if_else(pc.is_nan(labels), None, labels)
+    if pa.types.is_boolean(kind):
+        labels = pc.if_else(labels, "True", "False")
+    if pa.types.is_timestamp(kind):
+        labels = labels.cast(pa.timestamp("ns", kind.tz))
+    tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null
+    try:
+        if kind == pa.uint64() and (pc.max(labels).as_py() or 0) >= 2**63:
+            return labels.cast(pa.large_string())
+        return labels.cast(pa.int64() if any(test(kind) for test in tests) else pa.large_string())
+    except pa.ArrowException:
+        raise InputError(
+            f"Column {name!r} ({kind}) holds neither text nor whole numbers, so it has no levels. "
+            f"Cast it to text, or use it as a number."
+        ) from None
+
+
+def alike(*labels: Any) -> list[Any]:
+    """Integers beside text are compared as text."""
+    import pyarrow as pa
+
+    mixed = len({part.type for part in labels if len(part)}) > 1
+    kind = next((part.type for part in labels if len(part)), pa.int64())
+    return [part.cast(pa.large_string() if mixed else kind) for part in labels]
+
+
+@dataclass
+class Factor:
+    """One block's categories. A missing one has the index ``len(labels)``."""
+
+    indices: Array
+    labels: Any  # some may not occur
+
+    @classmethod
+    def of(cls, name: str, column: Any) -> "Factor":
+        import pyarrow as pa
+        import pyarrow.compute as pc
+
+        column = as_arrow(name, column)
+        if not pa.types.is_dictionary(column.type):
+            column = _canonical(name, column)
+            if column.type == pa.int64() and len(column) > column.null_count:
+                low, high = (end.as_py() for end in pc.min_max(column).values())
+                if high - low < 4 * len(column) and high < 2**62:  # no need to hash them
+                    values = column.fill_null(high + 1) if column.null_count else column
+                    return cls(values.to_numpy() - low, pa.array(np.arange(low, high + 1)))
+            column = column.dictionary_encode()
+        labels, indices = _canonical(name, column.dictionary), column.indices
+        if indices.null_count:
+            indices = indices.cast(pa.int64()).fill_null(len(labels))
+        found = indices.to_numpy()
+        if labels.null_count:
+            is_null = np.append(labels.is_null().to_numpy(zero_copy_only=False), True)
+            found = np.where(is_null[found], len(labels), found.astype(np.int64))
+        return cls(found, labels)
+
+    def used(self, rows: Array | None = None) -> Array:
+        """Which of the labels occur, in these rows."""
+        found = np.zeros(len(self.labels) + 1, bool)
+        found[self.indices if rows is None else self.indices[rows]] = True
+        return found[:-1]
+
+
+class Unencoded(Matrix):
+    """Rows of a table whose factors have labels of their own. It cannot be multiplied."""
+
+    def __init__(self, numbers: Array, factors: list[Factor]) -> None:
+        self.numbers, self.factors, self.dtype = numbers, factors, numbers.dtype
+        self.shape = len(numbers), numbers.shape[1] + len(factors)
+
+    def complete_rows(self) -> Array:
+        complete = ~np.isnan(self.numbers).any(axis=1)
+        for factor in self.factors:
+            complete &= factor.indices != len(factor.labels)
+        return np.asarray(complete)
+
+
+@dataclass(frozen=True, eq=False)
+class Decoder:
+    """Makes a block from columns of a table. ``labelled`` are the places of those not numbers."""
+
+    names: tuple[str, ...]
+    labelled: tuple[int, ...]
+
+    def __call__(self, columns: Sequence[Any]) -> Matrix:
+        factors = [Factor.of(self.names[j], columns[j]) for j in self.labelled]
+        numeric = [column for j, column in enumerate(columns) if j not in self.labelled]
+        return Unencoded(frames.stacked(numeric, len(columns[0])), factors)
+
+
+@dataclass(frozen=True, eq=False)
+class Categories(Decoder):
+    """Before the levels are known."""
+
+    ordered: tuple[int, ...] = ()  # places whose dtype gives the order of the levels
+    drop_first: bool | None = None
+
+
+class Ids(Decoder):
+    """Each id as 64 bits, in two numbers: an integer itself, or the hash of a text."""
+
+    def __call__(self, columns: Sequence[Any]) -> Matrix:
+        halves = []
+        for name, column in zip(self.names, columns, strict=True):
+            factor = Factor.of(name, column)
+            keys = np.append(_keys(factor.labels), np.uint64(0))[factor.indices]
+            missing = np.where(factor.indices == len(factor.labels), np.nan, 0.0)
+            halves += [(keys >> np.uint64(32)) + missing, (keys & np.uint64(2**32 - 1)) + missing]
+        return Dense(np.column_stack(halves))
+
+
+def as_integers(labels: Any) -> tuple[Array, Any]:
+    """Which texts are written as an integer would be, and those integers."""
+    import pyarrow.compute as pc
+
+    plain = pc.match_substring_regex(labels, r"^(0|-?[1-9]\d{0,17})$").fill_null(False)
+    return plain.to_numpy(zero_copy_only=False), labels.filter(plain).cast("int64")
+
+
+def _keys(labels: Any) -> Array:
+    if str(labels.type) == "int64":
+        return np.asarray(labels.fill_null(0).to_numpy().view(np.uint64))
+    pandas = require("pandas", "frames", "A column of ids")
+    keys = pandas.util.hash_array(labels.fill_null("").to_numpy(zero_copy_only=False))
+    plain, integers = as_integers(labels)  # another partition may hold them as integers
+    keys[plain] = _keys(integers)
+    return np.asarray(keys)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Encoding(Decoder):
+    """Each factor expands in place, with a column for each level after the ``dropped`` first."""
+
+    levels: tuple[Any, ...] = ()
+    dropped: tuple[int, ...] = ()  # 0 or 1, for each factor
+    skips_rows: bool = False  # the rows that do not count may have other levels
+
+    @cached_property
+    def profile(self) -> CodedProfile:
+        widths = np.ones(len(self.names), int)
+        widths[list(self.labelled)] = np.array([*map(len, self.levels)]) - self.dropped
+        ends = np.cumsum(widths).tolist()
+        numeric = tuple(end - 1 for j, end in enumerate(ends) if j not in self.labelled)
+        factors = tuple(range(ends[j] - int(widths[j]), ends[j]) for j in self.labelled)
+        return CodedProfile(len(self.names) / max(1, ends[-1]), numeric, factors)
+
+    def __call__(self, columns: Sequence[Any]) -> Matrix:
+        return self.encode(super().__call__(columns))
+
+    def encode(self, block: Any) -> Matrix:
+        import pyarrow.compute as pc
+
+        codes = np.empty((len(self.levels), block.shape[0]), np.int32)
+        for j, (factor, columns) in enumerate(
+            zip(block.factors, self.profile.factors, strict=True)
+        ):
+            places = pc.index_in(*alike(factor.labels, self.levels[j])).fill_null(-1).to_numpy()
+            if not self.skips_rows and len(unseen := np.flatnonzero((places < 0) & factor.used())):
+                raise InputError(
+                    f"Column {self.names[self.labelled[j]]!r} has the level "
+                    f"{factor.labels[unseen[0]].as_py()!r}, which the fit has not seen. Remove "
+                    f"such rows, or fit with them."
+                )
+            places = places - self.dropped[j]
+            table = np.append(np.where(places < 0, NO_ENTRY, columns.start + places), MISSING)
+            np.take(table.astype(np.int32), factor.indices, out=codes[j], mode="clip")
+        return Coded(self.profile, block.numbers, codes)
+
+    def feature_names(self) -> tuple[str, ...]:
+        names: list[list[str]] = [[name] for name in self.names]
+        for j, levels, dropped in zip(self.labelled, self.levels, self.dropped, strict=True):
+            shown = levels[dropped:].to_pylist()
+            names[j] = [f"{self.names[j]}[{level}]" for level in shown]
+        return tuple(name for column in names for name in column)

@@ -1,0 +1,125 @@
+"""A table as ``A``: which columns are features, which are categories, and which other arguments."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mihs_dask.errors import InputError, check_flag
+from mihs_dask.sources import deferred, door, stores
+from mihs_dask.sources.categories import Categories, Ids, as_arrow
+from mihs_dask.sources.labels import find_columns, select_columns, spelled
+from mihs_dask.sources.source import Source
+
+ID_ARGUMENTS = ("clusters", "folds")
+
+
+class ColumnName(str):
+    """Never taken for a path."""
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The arguments of `solve` of these names."""
+
+    columns: Any = None
+    categorical: Any = None
+    drop_first: Any = None
+
+    def names(self, argument: str) -> list[str]:
+        given = getattr(self, argument)
+        try:
+            return [] if given is None else [*map(str, [given] if np.isscalar(given) else given)]
+        except TypeError:
+            raise InputError(f"{argument} is {given!r}; give a list of column names.") from None
+
+
+def _named(value: Any, names: Sequence[str] | None) -> list[str] | None:
+    """The columns that an argument names, or None if it is data or a path."""
+    if isinstance(value, list | tuple) and 0 < len(value) <= len(names or ()):
+        several = spelled(value, names or ()) if all(isinstance(v, str) for v in value) else []
+        return several if set(several) & set(names or ()) else None
+    if not isinstance(value, str) or names is None:
+        return None
+    (found,) = spelled([value], names)
+    if isinstance(value, ColumnName):
+        return [found]
+    # A folder of plots may share its name with a column; a stored array is meant as data.
+    stored = os.path.exists(value) and (stores.is_matrix_file(value) or "." in value)
+    stored = stored or any(os.path.exists(f"{value}/{mark}") for mark in ("zarr.json", ".zarray"))
+    looks_like_path = "/" in value or "*" in value or os.path.exists(value)
+    return [found] if not stored and (found in names or not looks_like_path) else None
+
+
+def split_table(
+    A: Any, rows: dict[str, Any], selection: Selection, storage_options: Any
+) -> tuple[Source, dict[str, Any]]:
+    """The features, and the per-row arguments with any column names replaced by the columns."""
+    all_named = all(isinstance(value, str | list | tuple) for value in rows.values())
+    late = deferred.as_deferred(A, storage_options, whole_table=all_named)
+    table = None if late else door.with_two_axes(door.open_source("A", A, storage_options))
+    names = late.names if late else table and table.names
+    named = {key: found for key, value in rows.items() if (found := _named(value, names or None))}
+    columns, categorical = selection.names("columns"), selection.names("categorical")
+    if selection.columns is not None and not columns:
+        raise InputError("columns is empty; give at least one, or None for all.")
+    if table and not (named or columns or categorical):
+        return _with_categories(table, [], selection), rows
+    names = names or (table.names_or_positions if table else ())
+    named = {key: [names[j] for j in find_columns(found, names)] for key, found in named.items()}
+    categorical = [names[j] for j in find_columns(categorical, names)]
+    others = [n for key, found in named.items() for n in found if n not in categorical]
+    others += [name for name in (late.coordinates if late else ()) if name not in categorical]
+    features, _ = select_columns(names, named.get("b", []), columns, others)
+    if set(categorical) & set(named.get("b", ())):
+        raise InputError("The target is named in categorical; it must be a number.")
+    features += [name for name in categorical if name not in features]
+    if late:
+        ids = [name for key in ID_ARGUMENTS for name in named.get(key, ())]
+        used = list(dict.fromkeys([*features, *(n for found in named.values() for n in found)]))
+        text = dict.fromkeys([*categorical, *(name for name in ids if name not in features)])
+        table = door.open_source("A", late.frame(used, list(text)))
+        names = table.names_or_positions
+    assert table is not None
+    table = replace(table, names=tuple(names))
+    for key, found in named.items():
+        places = find_columns(found, names)
+        rows = rows | {
+            key: door.take_columns(table, places[0] if isinstance(rows[key], str) else places, key)
+        }
+    chosen = door.take_columns(table, find_columns(features, names), "A")
+    return _with_categories(chosen, categorical, selection), rows
+
+
+def _with_categories(source: Source, categorical: Sequence[str], selection: Selection) -> Source:
+    if selection.drop_first is not None:
+        check_flag("drop_first", selection.drop_first)
+    wanted, names = {*categorical, *source.categories}, source.names or ()
+    if not wanted or source.decoder is not None:
+        return source
+    if not door.is_table(source):
+        raise InputError("categorical needs a table, such as a DataFrame or Parquet, as A.")
+    labelled = tuple(j for j, name in enumerate(names) if name in wanted)
+    ordered = tuple(j for j in labelled if source.categories.get(names[j]))
+    decoder = Categories(names, labelled, ordered, selection.drop_first)
+    return door.with_decoder(source, decoder, len(names))
+
+
+def open_ids(name: str, value: Any, storage_options: Any) -> Source:
+    """Labels of any kind, as `Ids` makes them. An array that is no table keeps its numbers."""
+    if isinstance(value, np.ndarray | list | tuple):
+        array = value if np.ma.isMaskedArray(value) else np.asarray(value)
+        if array.dtype.kind == "U" and not isinstance(value, np.ndarray):
+            array = np.array(value, dtype=object)  # NumPy would turn a NaN into text
+        if array.dtype.kind in "iuOUSTMm" and array.ndim in (1, 2):
+            columns = [as_arrow(name, column) for column in array.reshape(len(array), -1).T]
+            import pyarrow as pa
+
+            value = pa.table(columns, [f"{name} {j}" for j in range(len(columns))])
+    source = door.open_source(name, value, storage_options)
+    if not door.is_table(source):
+        return source
+    names = source.titles or (name,)
+    return door.with_decoder(source, Ids(names, tuple(range(len(names)))), 2 * len(names))
