@@ -61,7 +61,8 @@ def by_pyfixest(path):
 
     formula = f"arr_delay ~ {'+'.join(NUMBERS)} | {'+'.join(FACTORS)}"
     with warnings.catch_warnings(action="ignore"):
-        fit = pyfixest.feols(formula, read_flights(path, "arr_delay"), vcov="iid", lean=True)
+        table, demeaner = read_flights(path, "arr_delay"), pyfixest.LsmrDemeaner()
+        fit = pyfixest.feols(formula, table, vcov="iid", lean=True, demeaner=demeaner)
     return fit.coef()[NUMBERS].to_numpy()
 
 

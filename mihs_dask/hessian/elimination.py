@@ -4,6 +4,8 @@
 ``B + lam·I`` has an explicit inverse. What is left to factor is ``G + lam·I − Cᴴ(B + lam·I)⁻¹C``.
 """
 
+import contextlib
+
 import numpy as np
 import scipy.linalg
 
@@ -16,7 +18,7 @@ from mihs_dask.hessian.cholesky import (
     upper_factor,
 )
 from mihs_dask.hessian.factor import Product, from_gram
-from mihs_dask.hessian.model import PathModel
+from mihs_dask.hessian.model import PathModel, Unresolved
 from mihs_dask.protocol import EPS, Array, Point, Summary, adjoint_times, dot, grading, norms
 
 _TILE_ENTRIES = 2**19
@@ -42,11 +44,18 @@ class Elimination(PathModel):
         self.lowest_lam = self._small / 10
         null = np.zeros((d, int(self._outside == 0)), summary.dtype)
         null[self._levels] = 1  # all levels add up to the intercept
-        if not least_lam or least_lam < 1e-6 * self._sizes.max(initial=0.0) ** 2:
+        if not (least_lam and self._penalty_suffices(least_lam)):
             null = np.hstack([null, self._find_null(product)])
             self.rank = d - null.shape[1]
         if null.size:
             self.null = np.linalg.qr(null / norms(null))[0]
+
+    def _penalty_suffices(self, lam: float) -> bool:
+        """Whether it lifts any null space of the other columns well clear of the rounding."""
+        schur = self._schur(lam)[0]
+        with contextlib.suppress(Unresolved):
+            return not len(schur) or upper_factor(schur, 1e5 * self._noise(schur)) is not None
+        return False
 
     def _inverse_parts(self, lam: float) -> tuple[Array, Array, Array]:
         """``(B + lam·I)⁻¹ = diag(first) + second·thirdᵀ``, for vectors in the range of ``B``."""

@@ -141,7 +141,7 @@ def from_gram(gram: Array, sizes: Array, noise: float, product: Product) -> Fact
     rank = rank if abs(packed[0, 0]) ** 2 > noise else 0  # LAPACK always accepts the first pivot
     R = np.asfortranarray(np.triu(packed[:rank, :rank]))
     doubtful = np.flatnonzero(sizes[order[rank:]])  # a zero column needs no check
-    if smallest_eigenvalue(R) < noise or len(doubtful) > _MOST_CHECKED:
+    if (weakest := smallest_eigenvalue(R)) < noise or len(doubtful) > _MOST_CHECKED:
         raise Unresolved("the Gram matrix is singular to rounding")
     combinations = triangular_solve(R, packed[:rank, rank:])
     for _ in range(3 if len(doubtful) else 0):
@@ -149,7 +149,9 @@ def from_gram(gram: Array, sizes: Array, noise: float, product: Product) -> Fact
         point = product(vectors)
         fixable = triangular_solve(R, (-point.gradient / scale[:, None])[order[:rank]], True)
         combinations[:, doubtful] += triangular_solve(R, fixable)
-        large = point.rss > (RANK_CUTOFF * norms(vectors * scale[:, None])) ** 2
+        # What the refinement leaves, allowing for the error of R in that prediction.
+        left = point.rss - dot(fixable, fixable) * (1 - noise / weakest)
+        large = left > (RANK_CUTOFF * norms(vectors * scale[:, None])) ** 2
         if not large.any():
             return Factor(R, scale, order, combinations)
         if (dot(fixable, fixable) < point.rss / 2)[large].any():

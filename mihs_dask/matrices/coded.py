@@ -14,6 +14,7 @@ from mihs_dask.matrices.sketches import Sketch
 from mihs_dask.protocol import Array
 
 NO_ENTRY, MISSING = -1, -2  # the codes of a reference level, and of a missing category
+_TILE_ENTRIES = 2**15
 _MANY_COLUMNS = 2**15  # from which the vectors of each tile cost more than its cache saves
 
 
@@ -83,6 +84,18 @@ class Coded(Matrix):
         r = r.astype(np.result_type(r, self.dtype), copy=False)
         out = self._sums(r if self._root is None else self._root[:, None] * r)
         out[self._places] = Dense(self._numbers).adjoint_times(r)
+        return out
+
+    def gradient(self, shift: Array, x: Array, w: Array, r: Array) -> Array:
+        if self._root is not None:
+            return super().gradient(shift, x, w, r)
+        out, slopes, x = np.zeros(x.shape, x.dtype), x[self._places], frozen(x)
+        step = max(256, _TILE_ENTRIES // (x.shape[1] + len(self._places)))
+        for rows in (slice(i, i + step) for i in range(0, len(r), step)):
+            numbers = self._numbers[rows] - shift[self._places]
+            r[rows] -= numbers @ slopes
+            kernels.add_gradient(frozen(self._codes[:, rows]), x, frozen(w[rows]), r[rows], out)
+            out[self._places] += (numbers.conj().T * w[rows]) @ r[rows]
         return out
 
     def add_gram(self, gram: Array) -> None:

@@ -194,7 +194,8 @@ class Encoding(Decoder):
             zip(block.factors, self.profile.factors, strict=True)
         ):
             places = pc.index_in(*alike(factor.labels, self.levels[j])).fill_null(-1).to_numpy()
-            if not self.skips_rows and len(unseen := np.flatnonzero((places < 0) & factor.used())):
+            doubtful = not self.skips_rows and (places < 0).any()
+            if doubtful and len(unseen := np.flatnonzero((places < 0) & factor.used())):
                 raise InputError(
                     f"Column {self.names[self.labelled[j]]!r} has the level "
                     f"{factor.labels[unseen[0]].as_py()!r}, which the fit has not seen. Remove "

@@ -26,3 +26,18 @@ def count_pairs(rows: Array, columns: Array, skipped: int, w: Array, table: Arra
     for i in range(len(rows)):
         if rows[i] >= 0 and columns[i] >= 0:
             table[rows[i], columns[i] - skipped] += w[i]
+
+
+@strict
+def add_gradient(codes: Array, x: Array, w: Array, r: Array, out: Array) -> None:
+    """For all factors at once: take their effects off ``r``, and add ``w·r`` to their levels."""
+    for i in range(codes.shape[1]):
+        for j in range(x.shape[1]):
+            residual = r[i, j]
+            for f in range(len(codes)):
+                if codes[f, i] >= 0:
+                    residual -= x[codes[f, i], j]
+            r[i, j] = residual
+            for f in range(len(codes)):
+                if codes[f, i] >= 0:
+                    out[codes[f, i], j] += w[i] * residual
