@@ -10,7 +10,7 @@ from mihs_dask.api import delayed_solve, explain, solve, statistical_dimension
 from mihs_dask.errors import ClusterError, ConvergenceWarning, InputError, MemoryBudgetError
 from mihs_dask.hessian.aab import aab_solve
 from mihs_dask.planning.plan import Plan
-from mihs_dask.regularization.rules import GCV, UPRE, Discrepancy
+from mihs_dask.regularization.rules import CV, GCV, LOO, UPRE, Discrepancy
 from mihs_dask.results.fit import Fit, load
 from mihs_dask.results.record import Iteration
 from mihs_dask.solvers.aopt import AOptimalIHS
@@ -26,8 +26,10 @@ from mihs_dask.solvers.primal_dual import PrimalDualMIHS
 from mihs_dask.solvers.sketch_project import SketchProject
 
 __all__ = [
+    "CV",
     "GCV",
     "IHS",
+    "LOO",
     "MIHS",
     "UPRE",
     "AOptimalIHS",

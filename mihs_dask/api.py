@@ -13,17 +13,15 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
-from mihs_dask import engine
+from mihs_dask import routes
 from mihs_dask._version import CODE_DIGEST
 from mihs_dask.errors import InputError, MemoryBudgetError
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
-from mihs_dask.planning.planner import Planner
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.labels import Labels
 from mihs_dask.results.predict import predict
 from mihs_dask.results.record import Iteration
-from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.runtime.tasks import check_code
 from mihs_dask.solvers.base import Method
 from mihs_dask.sources import frames
@@ -33,12 +31,14 @@ from mihs_dask.sources.system import open_system
 from mihs_dask.sources.tables import Selection
 from mihs_dask.unstable import current_worker
 
+_ROW_ARGUMENTS = ("weights", "clusters", "folds", "offset")
+
 
 def _prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, Source], Options]:
     """Open and check the arguments of `solve`. Any other keyword is a TypeError."""
     inspect.signature(solve).bind(A, b, lam, **options)
     selection = Selection(*(options.pop(n, None) for n in ("columns", "categorical", "drop_first")))
-    rows = {name: options.pop(name, None) for name in ("weights", "clusters", "storage_options")}
+    rows = {name: options.pop(name, None) for name in (*_ROW_ARGUMENTS, "storage_options")}
     sources = open_system(A, b, selection=selection, **rows)
     checked = Options(lam, **options)
     checked.check(sources)
@@ -72,6 +72,11 @@ def solve(
     drop_first: bool | None = None,
     cov: str = "classical",
     clusters: Any = None,
+    penalty: Any = None,
+    bounds: Any = None,
+    folds: Any = None,
+    family: str = "gaussian",
+    offset: Any = None,
 ) -> Fit:
     """Minimise ``‖Ax − b‖² + lam·‖x‖²``. Of several minimisers, return the shortest.
 
@@ -81,17 +86,19 @@ def solve(
         A Dask, Zarr, NumPy, sparse, h5py or netCDF4 array; the path or URL of a Zarr array; a
         ``LinearOperator``; a DataArray. Or a table: Parquet or CSV files, a Dask, pandas, Polars
         or Arrow frame, an Arrow data set or an xarray Dataset.
-    b : (n,) or (n, k)
+    b : (n,), (n, k) or (n, ...)
         Of the same kinds. With a table, this and every other argument that has a value for each
-        row may name its columns. All targets share every pass.
-    lam : float, (k,) array, "gcv", `GCV`, `UPRE` or `Discrepancy`
+        row may name its columns. Further axes, such as latitude and longitude, are those of
+        the targets.
+    lam : float, (k,) array, "gcv", `GCV`, `UPRE`, `Discrepancy`, `CV` or `LOO`
         The penalty (scikit-learn's ``alpha``), or a rule that chooses it.
     intercept : bool
         Fit an intercept, which is not penalised.
     weights : (n,), optional
         Multiply each squared residual, as scikit-learn's ``sample_weight`` does.
-    missing : {"raise", "drop"}
-        What to do with rows that hold a NaN or a masked value.
+    missing : {"raise", "drop", "per-target"}
+        What to do with rows that hold a NaN or a masked value. With "per-target", each target is
+        fitted on the rows where it is present.
     method : str or method object
         "auto" picks the fastest that reaches ``tol``; see `explain`.
     tol : float
@@ -129,6 +136,17 @@ def solve(
         The kind of standard errors. Any but the first implies ``stats=True``.
     clusters : (n,) or (n, 2), optional
         Ids, for clustered standard errors. It implies ``stats=True``.
+    penalty : (d,), dict, (q, d) or "standardized", optional
+        In place of ``‖x‖²``: ``Σ pⱼ·xⱼ²`` for weights ``p`` (1 for a column that a dict leaves
+        out, its variance for "standardized"), or ``‖Lx‖²`` for a dense or sparse matrix ``L``.
+    bounds : (lower, upper), optional
+        Each is None, a number, one for each column, or a dict. They do not bind the intercept.
+    folds : (n,), optional
+        Each row's fold or group, for `CV`.
+    family : {"gaussian", "binomial", "poisson", "gamma"}
+        Minimise the deviance in place of ``‖Ax − b‖²``, with the link logit, log and log.
+    offset : (n,), optional
+        Added to ``A·x``.
 
     Returns
     -------
@@ -148,7 +166,7 @@ def solve(
     >>> solve(A, A @ np.array([1.0, 2.0, 3.0])).x.round(8)
     array([1., 2., 3.])
     """
-    return engine.run(*_prepare(**locals()))
+    return routes.run(*_prepare(**locals()))
 
 
 def explain(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> Plan:
@@ -163,9 +181,7 @@ def explain(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> Plan:
     >>> plan.method, plan.passes
     ('direct', 1)
     """
-    sources, checked = engine.prepared(*_prepare(A, b, lam, **options))
-    with Dataset(sources, checked.scheduler) as dataset:
-        return Planner(dataset, checked).first().plan
+    return routes.plan(*_prepare(A, b, lam, **options))
 
 
 def statistical_dimension(A: Any, lam: float, **options: Any) -> float:
@@ -205,12 +221,19 @@ class DelayedFit(Delayed):
     __slots__ = ("_labels",)
     _labels: Labels
 
-    def predict(self, A: Any, *, storage_options: dict[str, Any] | None = None) -> Any:
+    def predict(
+        self,
+        A: Any,
+        *,
+        offset: Any = None,
+        linear: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> Any:
         """As `Fit.predict`, and always lazy."""
         model = dask.delayed(
             attrgetter("x", "intercept", "_labels.encoding"), "coefficients", pure=False
         )(self)
-        return predict(A, model, self._labels, storage_options)
+        return predict(A, model, self._labels, storage_options, offset, linear)
 
 
 def delayed_solve(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> DelayedFit:
@@ -235,11 +258,11 @@ def delayed_solve(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> DelayedFit:
     # A closure, since Dask would compute the arrays whole if they were arguments of the task.
     def run(code: str = CODE_DIGEST) -> Fit:
         check_code(code)
-        return engine.run(
+        return routes.run(
             sources, replace(checked, scheduler=None if current_worker() else "threads")
         )
 
     node = dask.delayed(run, pure=False)(dask_key_name=f"mihs-solve-{uuid.uuid4().hex}")
     fit = DelayedFit(node.key, node.dask)
-    fit._labels = Labels.of(sources["A"], sources["b"], checked.intercept)
+    fit._labels = Labels.of(sources, checked.intercept, checked.family)
     return fit

@@ -1,16 +1,13 @@
-"""One solve from start to end: plan, attempt, and replan if need be."""
+"""One least squares solve from start to end: plan, attempt, and replan if need be."""
 
 import contextlib
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mihs_dask import levels
 from mihs_dask.forms.dual import ColumnProblem
 from mihs_dask.forms.primal import RowProblem
 from mihs_dask.hessian.model import Unresolved
-from mihs_dask.matrices.kernels.threads import at_most_blas_threads
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.planner import Decision, Planner
 from mihs_dask.protocol import Array
@@ -18,35 +15,15 @@ from mihs_dask.report import Report, SolveAgain
 from mihs_dask.results.checkpoint import Checkpoint, describe
 from mihs_dask.results.fit import Fit
 from mihs_dask.runtime.dataset import Dataset
-from mihs_dask.runtime.progress import Progress
 from mihs_dask.runtime.tasks import Misaligned
 from mihs_dask.solvers.base import Job, Outcome, Status
-from mihs_dask.sources.source import Source
-
-
-def run(sources: dict[str, Source], options: Options) -> Fit:
-    coded, options = prepared(sources, options)
-    with Dataset(coded, options.scheduler) as dataset:
-        fit = solve(dataset, options)
-    return fit if coded is sources else replace(fit, passes=fit.passes + 1)
-
-
-def prepared(sources: dict[str, Source], options: Options) -> tuple[dict[str, Source], Options]:
-    """With the levels of any categories, which takes a pass."""
-    if levels.is_uncoded(sources["A"]):
-        sources, options = levels.encoded(sources, options), replace(options)
-        options.bind(sources)
-    return sources, options
 
 
 def solve(dataset: Dataset, options: Options) -> Fit:
     """The dataset keeps its cache for the next solve."""
-    # BLAS counts the cores that it may run on, but knows nothing of a CPU quota.
-    within_quota = at_most_blas_threads(dataset.executor.resources.client_cores)
-    with within_quota(), contextlib.closing(Progress(options.progress)) as dataset.progress:
-        with contextlib.suppress(Misaligned):  # a checkpoint's blocks; they have now been counted
-            return _Solve(dataset, options).run()
+    with contextlib.suppress(Misaligned):  # a checkpoint's blocks; they have now been counted
         return _Solve(dataset, options).run()
+    return _Solve(dataset, options).run()
 
 
 class _Solve:
@@ -104,6 +81,7 @@ class _Solve:
         job = Job(
             problem, design, summary, options.lam, options.tol, left, start, self.report.record
         )
+        job.penalty, job.bounds = options.penalty, options.bounds
         # After a second split of the dual problem, a saved state would be in another basis.
         if checkpoint is not None and not (problem.dual and problem.thorough):
             job.save, job.restore = checkpoint.save_state, checkpoint.restore_state

@@ -1,10 +1,13 @@
 """Errors and warnings, and the small checks that raise them."""
 
+import contextlib
+import contextvars
 import importlib
+import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -25,8 +28,27 @@ class ConvergenceWarning(UserWarning):
     """The answer falls short of what was asked for."""
 
 
-def warn_unconverged(message: str, stacklevel: int = 2) -> None:
-    warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
+_quiet = contextvars.ContextVar("quiet", default=False)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For inner solves whose status the caller reports. Other threads still warn."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
+def warn_unconverged(message: str) -> None:
+    """The warning points at the first caller outside the package."""
+    if _quiet.get():
+        return
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("mihs_dask."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
 def require(module: str, extra: str, feature: str) -> ModuleType:

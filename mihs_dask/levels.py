@@ -83,8 +83,9 @@ def is_uncoded(source: Source) -> bool:
 
 def encoded(sources: dict[str, Source], options: Options) -> dict[str, Source]:
     """The same inputs, with the categories of ``A`` coded."""
-    A, drop = sources["A"], options.missing == "drop"
-    given, read = A.decoder, sources
+    A, drop = sources["A"], options.missing != "raise"
+    given = A.decoder
+    read = {n: s for n, s in sources.items() if n != "b" or options.missing != "per-target"}
     names = [given.names[j] for j in given.labelled]
     if not drop:  # then no other column can rule a row out
         only = take_columns(replace(A, shape=(A.shape[0], len(given.names))), list(given.labelled))
@@ -105,11 +106,13 @@ def encoded(sources: dict[str, Source], options: Options) -> dict[str, Source]:
                 f"Column {name!r} has another level in each of its {found.rows} rows, so it would "
                 f"fit every row by itself. {_ID_ADVICE}"
             )
-    first = options.intercept and options.least_lam == 0 and not options.lam.any()
+    first = options.intercept and options.rule is None and not options.lam.any()
     first = first if given.drop_first is None else given.drop_first
     dropped = (int(first),) * len(levels)
     skips_rows = drop or "weights" in sources
     encoding = Encoding(given.names, given.labelled, levels, dropped, skips_rows)
     if not encoding.profile.width:
         raise InputError("No column is left for A: each category has a single level.")
-    return sources | {"A": with_decoder(A, encoding, encoding.profile.width, encoding.profile)}
+    general = options.penalty is not None or options.bounds is not None
+    profile = replace(encoding.profile, eliminates=not general)
+    return sources | {"A": with_decoder(A, encoding, profile.width, profile)}

@@ -29,7 +29,7 @@ class Point:
 class Request:
     """Which summary the first pass builds."""
 
-    kind: str  # "diagonal", "gram", "qr", or the name of a sketch
+    kind: str  # "diagonal", "gram", "qr", "cross" (Aᴴb alone), or the name of a sketch
     size: int = 0
     nonzeros: int = 0
     seed: int = 0

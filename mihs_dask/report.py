@@ -1,6 +1,7 @@
 """From the iterates of a solve to its `Fit`: the history, the last checks, and the warnings."""
 
 import time
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,10 +28,30 @@ class SolveAgain(Exception):
     """More columns have been split off the dual problem."""
 
 
+@dataclass
+class Answer:
+    """What a `Fit` is made from. Each array has the targets as its last axis."""
+
+    x: Array
+    intercept: Array
+    lam: Array
+    rss: Array  # or the deviance
+    error: Array
+    status: Status
+    extras: dict[str, Any]  # dof, and what stats=True adds
+    at_limit: Array | None = None
+    curve: Array | None = None
+    rank: int | None = None
+    rows: tuple[int, int] = (0, 0)  # kept and dropped
+    sizes: Array = field(default_factory=lambda: np.zeros(0))  # the norms of the columns, if known
+    target_sizes: Array | float = 0.0
+    remark: str = ""  # for the warning
+
+
 class Report:
     def __init__(self, dataset: Dataset, options: Options) -> None:
         self._dataset, self._options = dataset, options
-        self._labels = Labels.of(dataset.sources["A"], dataset.sources["b"], options.intercept)
+        self._labels = Labels.of(dataset.sources, options.intercept, options.family)
         self._began, self._passes_before = time.perf_counter(), dataset.passes
         self._history: list[Iteration] = []
         self._uncounted = 0
@@ -43,20 +64,14 @@ class Report:
         """The many cheap iterations of the lowest rung do not count against the next."""
         self._uncounted = len(self._history)
 
-    def _shaped(self, values: Any) -> Any:
-        """Drop the axis of the targets if ``b`` has none."""
-        if values is None or self._labels.target_shape:
-            return None if values is None else np.array(values)
-        return values[..., 0].copy() if values.ndim > 1 else values[0].item()
-
     def record(self, lam: Array, error: Array, rss: Array) -> None:
         entry = Iteration(
             iteration=len(self._history) + 1,
             passes=self._dataset.passes - self._passes_before,
             seconds=time.perf_counter() - self._began,
-            lam=self._shaped(lam),
+            lam=self._labels.shaped(lam.copy()),
             error_estimate=float(error.max()),
-            residual_norm=self._shaped(np.sqrt(np.maximum(rss, 0.0))),
+            residual_norm=self._labels.shaped(np.sqrt(np.maximum(rss, 0.0))),
         )
         self._history.append(entry)
         self._dataset.progress.note(f"error {entry.error_estimate:.0e}")
@@ -65,7 +80,7 @@ class Report:
 
     def conclude(self, job: Job, outcome: Outcome, plan: Plan) -> Fit:
         problem: Any = job.problem
-        options, shaped = self._options, self._shaped
+        options = self._options
         x, intercept, rss = problem.conclude(outcome.x, outcome.rss, np.nan_to_num(outcome.lam))
         error, status = outcome.error, outcome.status
         if status.converged:
@@ -82,32 +97,43 @@ class Report:
                 status = Status.CONVERGED if error.max() <= job.tol else Status.ROUNDING_LIMIT
         rank, extras = None if outcome.model is None else outcome.model.rank, {"dof": outcome.dof}
         if options.stats and status.converged:
-            room = plan.budget / (3 * plan.threads / plan.processes + 6)  # for sums by cluster
-            rank, extras = statistics(problem, job.summary, outcome, x, rss, options.cov, room)
-        at_limit = np.zeros(len(rss), dtype=bool) if outcome.at_limit is None else outcome.at_limit
+            final = replace(outcome, x=x, rss=rss)
+            rank, extras = statistics(problem, job.summary, final, options, plan)
+        answer = Answer(x, intercept, outcome.lam, rss, error, status, extras, outcome.at_limit)
+        answer.status = status if np.isfinite(x).all() else Status.DIVERGED
+        answer.curve, answer.rank = outcome.curve, rank
+        answer.rows = problem.row_counts.rows, problem.row_counts.dropped
+        answer.sizes, answer.target_sizes = problem.column_sizes, job.summary.target_scale
+        return self.fit(answer, plan)
+
+    def fit(self, answer: Answer, plan: Plan) -> Fit:
+        shaped, x, none = self._labels.shaped, answer.x, np.zeros(len(answer.rss), bool)
         fit = Fit(
             x=shaped(x),
-            intercept=shaped(intercept if options.intercept else np.zeros_like(intercept)),
-            lam=shaped(outcome.lam),
-            lam_at_limit=shaped(at_limit),
-            status=status if np.isfinite(x).all() else Status.DIVERGED,
-            error_estimate=float(error.max()),
-            residual_norm=shaped(np.sqrt(rss)),
-            rank=None if rank is None else int(rank),
+            intercept=shaped(answer.intercept if self._options.intercept else none.astype(x.dtype)),
+            lam=shaped(answer.lam.copy()),
+            lam_at_limit=shaped(none if answer.at_limit is None else answer.at_limit),
+            status=answer.status,
+            error_estimate=float(answer.error.max()),
+            residual_norm=shaped(np.sqrt(answer.rss)),
+            rank=None if answer.rank is None else int(answer.rank),
             n_iter=len(self._history),
             passes=self._dataset.passes - self._passes_before,
-            n_rows=problem.row_counts.rows,
-            n_dropped=problem.row_counts.dropped,
+            n_rows=answer.rows[0],
+            n_dropped=answer.rows[1],
             history=tuple(self._history),
             plan=plan,
             _labels=self._labels,
-            _curve=outcome.curve,
-            **{name: shaped(value) for name, value in extras.items()},
+            _curve=answer.curve,
+            **{name: shaped(value) for name, value in answer.extras.items()},
         )
         # Where b has nothing in the range of A, x is zero and a relative error means nothing.
-        sizes = problem.column_sizes if len(problem.column_sizes) else np.ones(len(x))
-        matters = norms(sizes[:, None] * x) > 1e-10 * job.summary.target_scale
-        _warn(fit, bool((matters & (error >= _NO_DIGITS)).any()), sizes)
+        sizes, poor = (
+            answer.sizes if len(answer.sizes) else np.ones(len(x)),
+            answer.error >= _NO_DIGITS,
+        )
+        least = 1e-10 * np.broadcast_to(answer.target_sizes, poor.shape)[poor]
+        _warn(fit, bool((norms(sizes[:, None] * x[:, poor]) > least).any()), sizes, answer.remark)
         return fit
 
     def _hidden_error(self, job: Job, outcome: Outcome, x: Array) -> Array:
@@ -140,19 +166,19 @@ def _misses_directions(job: Job, outcome: Outcome) -> bool:
     return bool(model.dof(np.array([model.lowest_lam]))[0] < room - 0.01)
 
 
-def _warn(fit: Fit, meaningless: bool, sizes: Array) -> None:
+def _warn(fit: Fit, meaningless: bool, sizes: Array, remark: str) -> None:
     if not fit.converged:
         message = f"Not converged. {fit.status.value}"
     elif meaningless:
         message = "The problem is too ill-conditioned for float64; set lam > 0 or lam='gcv'."
     else:
         return
-    message += f" The estimated relative error is {fit.error_estimate:.1e}."
-    if grading(sizes) > GRADED_RATIO:
+    message += f" {remark or f'The estimated relative error is {fit.error_estimate:.1e}.'}"
+    if not remark and grading(sizes) > GRADED_RATIO:
         j = int(sizes.argmax())
         name = f"{j} (counting from 0)" if fit.feature_names is None else repr(fit.feature_names[j])
         message += (
             f" Column {name} is about {grading(sizes):.0e} times as large as the smallest; put "
             f"the columns in comparable units."
         )
-    warn_unconverged(message, stacklevel=7)
+    warn_unconverged(message)

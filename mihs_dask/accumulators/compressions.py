@@ -47,6 +47,16 @@ class GramSum:
         return self.matrix, self.side
 
 
+class CrossSum(GramSum):
+    """``Aᴴb`` alone."""
+
+    def __init__(self, d: int, k: int, dtype: Any) -> None:
+        super().__init__(d, k, dtype, range(d))
+
+    def add(self, a: Matrix, b: Array, root: Array, start: int) -> None:
+        self.side += a.adjoint_times(b)
+
+
 class SketchSum:
     """``SA``, and ``S[b, √w]``."""
 
@@ -144,6 +154,8 @@ def new_compression(
         return NoRows(d, k, dtype)
     if request.kind == "gram":
         return GramSum(d, k, dtype, eliminated)
+    if request.kind == "cross":
+        return CrossSum(d, k, dtype)
     if request.kind == "qr":
         return GrowingTriangle(d, k, dtype, intercept)
     return SketchSum(d, k, dtype, request)

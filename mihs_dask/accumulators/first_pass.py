@@ -38,6 +38,10 @@ class Centre:
     offset_a: Array
     offset_b: Array
 
+    @property
+    def mean_a(self) -> Array:
+        return self.shift_a + self.offset_a
+
     def intercept(self, x: Array) -> Array:
         return (self.shift_b - self.shift_a @ x) + (self.offset_b - self.offset_a @ x)
 
@@ -153,7 +157,7 @@ class FirstPass(Accumulator):
         centre = Centre(shift[:d], shift[d:], offset[:d], offset[d:])
         matrix, side = self.compression.result()
         summary = Summary(self.request, matrix, side, scale[:d], scale[d:], weighted, levels=levels)
-        if self.request.kind == "gram":
+        if self.request.kind in ("gram", "cross"):
             x = np.zeros_like(side) if self.guess is None else self.guess
             summary.targets = None
             summary.start = Point(x, side, np.maximum(self.squares[d:], 0.0))

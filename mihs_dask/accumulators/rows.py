@@ -88,6 +88,17 @@ class Projection(Accumulator):
         self.step += other.step
 
 
+class TotalWeight(Accumulator):
+    def __init__(self) -> None:
+        self.weight = 0.0
+
+    def add(self, block: Block) -> None:
+        self.weight += float(block.screened(drop=False)[0].weights.sum())
+
+    def merge(self, other: "TotalWeight") -> None:
+        self.weight += other.weight
+
+
 class Digest(Accumulator):
     """Hashes the rows with these keys, to tell one data set from another."""
 
@@ -99,7 +110,9 @@ class Digest(Accumulator):
         for key in self.keys:
             i = key - block.start
             if 0 <= i < block.rows:
-                self.hashes[key] = hash_values(block.a.fingerprint(i), block.b[i], block.weights[i])
+                offset = block.columns["offset"][i] if "offset" in block.columns else ()
+                row = block.a.fingerprint(i), block.b[i], block.weights[i], offset
+                self.hashes[key] = hash_values(*row)
 
     def merge(self, other: "Digest") -> None:
         self.hashes.update(other.hashes)

@@ -22,6 +22,8 @@ from mihs_dask import api, problems
 from mihs_dask.cli import inputs, outputs
 from mihs_dask.convert import open_stream, store
 from mihs_dask.errors import InputError
+from mihs_dask.families import FAMILIES
+from mihs_dask.planning.arguments import STANDARDIZED
 from mihs_dask.planning.options import COVARIANCES, METHODS
 from mihs_dask.results.coefficients import target_names
 from mihs_dask.results.fit import load
@@ -29,11 +31,12 @@ from mihs_dask.results.saved import check_replaceable
 from mihs_dask.results.storage import check_target, new_store
 from mihs_dask.runtime.limits import cpu_count
 from mihs_dask.runtime.loopback import local_client
+from mihs_dask.sources.stores import is_matrix_file, load_matrix
 
 _REPORTED = (
     "converged", "x", "intercept", "lam", "lam_at_limit", "error_estimate", "residual_norm", "rank",
     "dof", "n_iter", "passes", "n_rows", "n_dropped", "feature_names", "stderr", "intercept_stderr",
-    "r2",
+    "r2", "family", "deviance", "lams", "scores",
 )  # fmt: skip
 _CHUNK_ROWS = 2**20
 
@@ -51,13 +54,32 @@ def _json_object(_: Any, __: Any, text: str | None) -> dict[str, Any] | None:
 
 
 def _lam(_: Any, __: Any, text: str) -> Any:
-    if text.lower() == "gcv":
-        return "gcv"
-    try:
-        values = [float(part) for part in text.split(",")]
-    except ValueError:
-        raise click.BadParameter("give a number, one for each target, or gcv.") from None
+    if text.lower() in ("gcv", "cv", "loo"):
+        return text.lower()
+    values = _numbers(_, __, text)
     return values[0] if len(values) == 1 else values
+
+
+def _numbers(_: Any, __: Any, text: str | None) -> Any:
+    try:
+        return text and [float(part) for part in text.split(",")]
+    except ValueError:
+        raise click.BadParameter("give numbers, separated by commas.") from None
+
+
+def _per_column(_: Any, __: Any, text: str | None) -> Any:
+    """Numbers, or pairs such as price=0."""
+    if text is None or "=" not in text:
+        values = _numbers(_, __, text)
+        return values[0] if values and len(values) == 1 else values
+    pairs = [part.rpartition("=") for part in text.split(",")]
+    return {name.strip(): _numbers(_, __, value or "?")[0] for name, _, value in pairs}
+
+
+def _penalty(_: Any, __: Any, text: str | None) -> Any:
+    if text is not None and is_matrix_file(text):
+        return load_matrix(text)
+    return text if text == STANDARDIZED else _per_column(_, __, text)
 
 
 target_option = click.option(
@@ -90,10 +112,19 @@ _SHARED = (
     click.option("--drop-first/--keep-first", default=None, help="Each category's first level."),
     click.option("--cov", type=click.Choice(COVARIANCES), default="classical"),
     click.option("--clusters", multiple=True, callback=_names, help="One or two columns of ids."),
-    click.option("--lam", default="0", callback=_lam, help="The ridge penalty, or gcv. [0]"),
+    click.option("--lam", default="0", callback=_lam, help="A number, gcv, cv or loo. [0]"),
+    click.option("--lams", callback=_numbers, help="The values that cv or loo compare."),
+    click.option("--n-folds", default=5, help="For cv. [5]"),
+    click.option("--folds", help="For cv: the column of each row's fold."),
+    click.option("--shared-lam", is_flag=True, help="The rule chooses one lam for all targets."),
+    click.option("--penalty", callback=_penalty, help="Weights, standardized, or a matrix file."),
+    click.option("--lower", callback=_per_column, help="Bounds: numbers, or NAME=number."),
+    click.option("--upper", callback=_per_column),
+    click.option("--family", type=click.Choice(list(FAMILIES)), default="gaussian"),
+    click.option("--offset", help="A column's name, or the path of an array."),
     click.option("--intercept", is_flag=True, help="Fit an intercept."),
     click.option("--weights", help="A column's name, or the path of an array."),
-    click.option("--missing", type=click.Choice(["raise", "drop"]), default="raise"),
+    click.option("--missing", type=click.Choice(["raise", "drop", "per-target"]), default="raise"),
     click.option("--method", type=click.Choice(["auto", *METHODS]), default="auto"),
     click.option("--tol", default=1e-8, help="The target for the relative error. [1e-8]"),
     click.option("--max-iter", type=int),
@@ -146,7 +177,7 @@ def solve(out: str | None, overwrite: bool, as_json: bool, **options: Any) -> No
     """
     as_table = out is not None and outputs.is_table_file(out)
     if out is not None and as_table:
-        given = [options[name] for name in ("a", "b", "weights") if options[name]]
+        given = [options[name] for name in ("a", "b", "weights", "offset") if options[name]]
         _check_output(out, overwrite, *given)
     elif out is not None:
         check_replaceable(out, overwrite, "pass --overwrite")
@@ -188,6 +219,8 @@ def _check_output(out: str, overwrite: bool, *given: str | Path, tables: bool = 
 @click.argument("fit")
 @click.argument("a")
 @click.option("--out", metavar="PATH", help="Write a .csv or .parquet file, or a Zarr array.")
+@click.option("--offset", help="A number, a column's name, or the path of an array.")
+@click.option("--linear", is_flag=True, help="The linear predictor in place of the mean.")
 @overwrite_option
 @scheduler_option
 @storage_option
@@ -199,11 +232,12 @@ def predict(
     if out is not None:
         _check_output(out, overwrite, fit, a)
     model = load(fit, storage_options=storage_options)
+    asked = {"offset": inputs.offset(csv.pop("offset")), "linear": csv.pop("linear")}
     data, _ = inputs.open_table(a, storage_options, csv)
     names = data.names or data.names_or_positions
     if not data.names and model.feature_names and set(model.feature_names) <= set(names):
         data = dataclasses.replace(data, names=names)  # the fit may have picked columns by position
-    values = da.asarray(model.predict(data))
+    values = da.asarray(model.predict(data, **asked))
     with inputs.connected(scheduler) as client:
         blocks = (block.compute(scheduler=client) for block in values.to_delayed().ravel())
         if out is None:
@@ -215,7 +249,8 @@ def predict(
             import pandas as pd
 
             titles = [*map(str, target_names(model))] if values.ndim > 1 else ["prediction"]
-            outputs.write_table((pd.DataFrame(b, columns=titles) for b in blocks), out, overwrite)
+            parts = (pd.DataFrame(b.reshape(-1, len(titles)), columns=titles) for b in blocks)
+            outputs.write_table(parts, out, overwrite)
             return
         # The client writes, in order: workers may not share its disk, or line up with its chunks.
         with new_store(out, overwrite, "pass --overwrite") as draft:

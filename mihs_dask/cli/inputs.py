@@ -11,6 +11,7 @@ from distributed import Client
 
 from mihs_dask.convert import store
 from mihs_dask.errors import ClusterError, InputError
+from mihs_dask.regularization.rules import CV, GCV, LOO
 from mihs_dask.results.storage import check_version
 from mihs_dask.sources.csv_files import CsvOptions
 from mihs_dask.sources.deferred import of_csv
@@ -49,6 +50,24 @@ def _columns(names: list[str]) -> Any:
     return ColumnName(names[0]) if len(names) == 1 else names or None
 
 
+def _rule(lam: Any, lams: Any, n_folds: int, shared: bool) -> Any:
+    if (lam == "loo" and not lams) or (lams and lam not in ("cv", "loo")):
+        raise InputError("--lams lists the values for --lam cv, and --lam loo needs it.")
+    if lam == "loo":
+        return LOO(lams, not shared)
+    return (
+        CV(n_folds, lams, not shared) if lam == "cv" else GCV(not shared) if lam == "gcv" else lam
+    )
+
+
+def offset(text: str | None) -> Any:
+    if text is None:
+        return None
+    with contextlib.suppress(ValueError):
+        return float(text)
+    return Path(text) if Path(text).exists() and "." in text else text
+
+
 def solve_arguments(a: str, b: Any, target: list[str], **options: Any) -> dict[str, Any]:
     """The arguments of `solve`. The columns of an array are named by their positions."""
     csv = {name: options.pop(name) for name in ("encoding", "delimiter", "header", "decimal")}
@@ -64,7 +83,10 @@ def solve_arguments(a: str, b: Any, target: list[str], **options: Any) -> dict[s
     options |= {name: options[name] or None for name in ("columns", "categorical")}
     clusters = options["clusters"]
     options["clusters"] = clusters[0] if len(clusters) == 1 else clusters or None
-    per_row = [options[name] for name in ("weights", "clusters")]
+    options["lam"] = _rule(*(options.pop(n) for n in ("lam", "lams", "n_folds", "shared_lam")))
+    bounds = options.pop("lower"), options.pop("upper")
+    options["bounds"] = None if bounds == (None, None) else bounds
+    per_row = [options[name] for name in ("weights", "clusters", "folds", "offset")]
     if not table.names and (target or options["columns"] or any(v in names for v in per_row)):
         table = replace(table, names=names)
     return options | {"A": table, "b": _columns(target) or (Path(b) if _is_path(b) else b)}

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from mihs_dask import engine
+from mihs_dask import routes
 from mihs_dask.accumulators.first_pass import FirstPass
 from mihs_dask.errors import InputError
 from mihs_dask.forms.summarise import first_pass
@@ -19,6 +19,8 @@ from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.solvers.direct import Direct
 from mihs_dask.sources.system import open_system
 
+FEW_TARGETS = 64  # the triangle has a column for each, which counts from so many
+
 
 def add_batch(state: FirstPass | None, dataset: Dataset, options: Options) -> FirstPass:
     """A new state with these rows as well. ``state`` is unchanged, also by an error."""
@@ -30,8 +32,7 @@ def add_batch(state: FirstPass | None, dataset: Dataset, options: Options) -> Fi
             "This batch differs from the earlier ones in its number of columns or targets, or "
             "fit_intercept has changed. Start again with a new estimator."
         )
-    # With stats, the plan is for the primal form even if the batch has fewer rows than columns.
-    planner = Planner(dataset, replace(options, method=Direct("qr"), stats=True))
+    planner = Planner(dataset, replace(options, method=Direct("qr"), primal=True))
     planner.first().apply(dataset)
     dataset.arrange(0, planner.block_limit)
     batch = first_pass(dataset, partial(FirstPass, form, request), None, request, form, None)
@@ -48,7 +49,7 @@ def fit_of(state: FirstPass, labels: Labels, options: Options) -> Fit:
     sources = open_system(summary.matrix, summary.targets.reshape(-1, *shape), None, None)
     count = row_counts.observations(state.form)
     local = replace(options, intercept=False, method=Direct("qr"), scheduler="synchronous")
-    fit = engine.run(sources, replace(local, observations=count, progress=False))
+    fit = routes.run(sources, replace(local, observations=count, progress=False))
     intercept = row_counts.centre.intercept(fit.x.reshape(len(fit.x), -1)).reshape(shape)
     intercept = (intercept if options.intercept else np.zeros_like(intercept))[()]
     return replace(fit, intercept=intercept, n_rows=row_counts.rows, _labels=labels)

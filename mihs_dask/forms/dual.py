@@ -92,6 +92,7 @@ class ColumnProblem:
             b, w, dropped = b[keep], w[keep], rows.rows - len(keep) + int(missing[keep].sum())
         if not w.any():
             raise InputError("Nothing is left to fit: every row is missing or has zero weight.")
+        self._complete = slice(None) if keep is None else keep
         self.b, self.w, self._map = b, w, _RowMap(w, form.intercept)
         anchor = int(w.argmax()) if form.intercept else None
         self._view = columns.ColumnView(form.dtype, keep, anchor)
@@ -151,6 +152,17 @@ class ColumnProblem:
         start = Point(np.zeros_like(self._target), self._target, np.zeros(self.form.targets))
         summary.scale, summary.target_scale = scale, norms(self._target)
         return replace(summary, targets=None, start=start)
+
+    def as_rows(self, factor: Array) -> Array:
+        """Rows whose inner products are those of ``A``'s, given the Hessian's factor.
+
+        They are centred if there is an intercept, and NaN where those of ``A`` are incomplete.
+        """
+        rows = np.full(
+            (self.dataset.sources["A"].shape[0], max(1, len(factor))), np.nan, factor.dtype
+        )
+        rows[self._complete] = self._map.transpose(factor.conj().T) if len(factor) else 0
+        return rows
 
     def split(self) -> bool:
         """Take dominant columns to the client. New ones make any summary invalid."""

@@ -47,6 +47,10 @@ class RowProblem:
         guess = self._guess if request.kind == "gram" else None
         make = partial(FirstPass, self.form, request, guess)
         folded = first_pass(self.dataset, make, None, request, self.form, file)
+        return self.adopt(folded)
+
+    def adopt(self, folded: FirstPass) -> Summary:
+        """Take this as the first pass."""
         summary, self.row_counts = folded.finish()
         self.column_sizes, self._target_sizes = summary.scale, summary.target_scale
         return summary

@@ -33,7 +33,11 @@ class SummaryFile(Protocol):
 def summary_bytes(request: Request, form: Spec) -> int:
     width = form.columns + form.targets + 1
     word = 4 if request.float32 else int(np.dtype(form.dtype).itemsize)
-    rows = {"diagonal": 4, "gram": width - len(form.eliminated)}.get(request.kind, width)
+    rows = {
+        "diagonal": 4,
+        "cross": min(form.columns, form.targets),
+        "gram": width - len(form.eliminated),
+    }.get(request.kind, width)
     return width * (request.size or rows) * word
 
 

@@ -9,7 +9,9 @@ from mihs_dask.hessian.bidiagonal import Bidiagonal
 from mihs_dask.hessian.cholesky import Cholesky, Woodbury, gram_noise, ridge_scale, upper_factor
 from mihs_dask.hessian.elimination import Elimination
 from mihs_dask.hessian.factor import Factor, Product, from_gram, from_rows
+from mihs_dask.hessian.generalised import Generalised
 from mihs_dask.hessian.model import Model, NeedsFloat64, Unresolved
+from mihs_dask.hessian.penalties import PenaltyMatrix
 from mihs_dask.hessian.preconditioned import Preconditioned
 from mihs_dask.hessian.spectrum import GRADED, Spectrum
 from mihs_dask.hessian.tridiagonal import Tridiagonal
@@ -24,7 +26,11 @@ _FLOAT32_RANGE = 1e30  # column norms for which float32 neither overflows nor lo
 
 
 def build_model(
-    summary: Summary, lam: Array | None, product: Product | None, ill_conditioned: bool = False
+    summary: Summary,
+    lam: Array | None,
+    product: Product | None,
+    ill_conditioned: bool = False,
+    penalty: PenaltyMatrix | None = None,
 ) -> Model:
     """``lam`` is None when a rule chooses it; the result is then a ``PathModel``.
 
@@ -32,6 +38,8 @@ def build_model(
     """
     matrix, kind = summary.matrix, summary.request.kind
     lams = np.zeros(0) if lam is None else np.unique(lam)
+    if penalty is not None:
+        return Generalised(factor_of(summary, None, product, not ill_conditioned), penalty)
     if summary.levels is not None:
         assert product is not None
         return Elimination(summary, product, float(lams[0]) if len(lams) else None)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mihs_dask.protocol import Array, dot
+from mihs_dask.protocol import Array, Point, dot
 
 
 class Unresolved(Exception):
@@ -30,6 +30,11 @@ class Model:
     inexact = False  # its solves may be far too small until this is set to False
     mixes_scales = False  # its rounding errors follow the largest column, not each one
     least_trusted_lam = 0.0  # a rule that goes below this needs a model with less rounding noise
+    penalty_scale: Any = 0.0  # the column norms of L, where the penalty is ‖Lx‖²
+
+    def weigh(self, x: Array) -> Array:
+        """``LᴴL·x``. Without an ``L``, the penalty is ``‖x‖²``."""
+        return x
 
     def solve(self, g: Array, lam: Array) -> Array:
         """``(M + lam·I)⁻¹·g``."""
@@ -65,6 +70,15 @@ class PathModel(Model):
     squared = False  # it comes from a Gram matrix, whose errors are of the size of eigenvalues
     costly = False  # each value of lam takes an iteration of its own
     grid = (4, 3, 17)  # that a search can afford: points a decade, zooms, points a zoom
+    unpenalised = 0  # degrees of freedom outside the model
+
+    @property
+    def standard(self) -> "PathModel":
+        """The model that a rule searches on, whose penalty is ``‖x‖²``."""
+        return self
+
+    def in_standard_form(self, point: Point) -> Point:
+        return point
 
     def slack(self, lam: Array) -> Array:
         """``width − dof``, without the cancellation."""

@@ -113,6 +113,20 @@ class Spectrum(BasisModel):
         spectrum.lowest_lam = factor.lowest_lam or negligible
         return spectrum
 
+    @classmethod
+    def of_values(cls, values: Array, lowest_lam: float) -> "Spectrum":
+        """Of a diagonal matrix."""
+        spectrum = cls.__new__(cls)
+        spectrum._basis, spectrum._values = np.eye(len(values)), values[:, None]
+        BasisModel.__init__(
+            spectrum, spectrum._basis.shape, values.max(initial=0.0), 0.0, lowest_lam
+        )
+        return spectrum
+
+    @property
+    def eigenpairs(self) -> tuple[Array, Array]:
+        return self._basis, self._values
+
     def solve(self, g: Array, lam: Array) -> Array:
         return super().solve(g, lam) if self._factor is None else self._factor.solve(g, lam)
 

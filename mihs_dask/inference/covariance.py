@@ -12,8 +12,10 @@ from mihs_dask.errors import InputError
 from mihs_dask.forms.primal import RowProblem
 from mihs_dask.hessian.elimination import Elimination
 from mihs_dask.hessian.factor import Factor
+from mihs_dask.hessian.generalised import Generalised
 from mihs_dask.protocol import Array, adjoint_times
 
+Exact = Factor | Generalised | Elimination
 _LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}
 
 
@@ -34,7 +36,7 @@ class Sandwich:
 
 
 class Covariances:
-    def __init__(self, problem: RowProblem, model: Factor | Elimination, kind: str, room: float):
+    def __init__(self, problem: RowProblem, model: Exact, kind: str, room: float) -> None:
         self._problem, self._model, self._kind, self._room = problem, model, kind, room
         clusters, counts = problem.dataset.sources.get("clusters"), problem.row_counts
         self._ways, self._centre = 0 if clusters is None else clusters.ways, counts.centre
@@ -68,7 +70,7 @@ class Covariances:
 
     def classical(self, lam: float, variances: Array, spare: float) -> Sandwich:
         """``s²·(H + lam·I)⁻¹·H·(H + lam·I)⁻¹``."""
-        if isinstance(self._model, Factor):
+        if not isinstance(self._model, Elimination):
             return Sandwich(self._bread(self._model.response(lam)), variances, spare)
         W = self._whitening(lam)
         meat = np.pad(np.eye(W.shape[1]) - lam * adjoint_times(W, W), (0, 1))

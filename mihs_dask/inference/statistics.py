@@ -11,25 +11,28 @@ from mihs_dask.hessian.build import factor_of
 from mihs_dask.hessian.cholesky import gram_rounding, smallest_eigenvalue
 from mihs_dask.hessian.elimination import Elimination
 from mihs_dask.hessian.factor import Product
+from mihs_dask.hessian.generalised import Generalised
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.inference.covariance import Covariances
+from mihs_dask.planning.options import Options
+from mihs_dask.planning.plan import Plan
 from mihs_dask.protocol import EPS, Array, Request, Summary, dot, ratio
+from mihs_dask.solvers.base import Outcome
 
-_MOST_COVARIANCE_ENTRIES = 2**25
+MOST_COVARIANCE_ENTRIES = 2**25
 
 
 def statistics(
     problem: RowProblem,
     summary: Summary,
-    outcome: Any,
-    x: Array,
-    rss: Array,
-    kind: str,
-    room: float,
+    outcome: Outcome,
+    options: Options,
+    plan: Plan,
+    dispersion: float | None = None,
 ) -> tuple[int | None, dict[str, Any]]:
     """The rank, and the fields of a `Fit` that ``stats=True`` gives."""
     has_rows, lam = problem.dataset.sources["A"].profile.has_rows, outcome.lam
-    factor = outcome.model if isinstance(outcome.model, Elimination) else None
+    factor: Any = outcome.model if isinstance(outcome.model, Elimination) else None
     if factor is None and summary.request.exact and has_rows:
         with contextlib.suppress(Unresolved):
             factor = exact_factor(summary, lam, problem.product)
@@ -41,10 +44,13 @@ def statistics(
     except Unresolved as failure:
         advice = "Rescale or remove nearly equal columns." if has_rows else "Pass A as an array."
         what = "table" if has_rows else "LinearOperator"
-        warn_unconverged(f"No standard errors for this {what}: {failure}. {advice}", stacklevel=7)
+        warn_unconverged(f"No standard errors for this {what}: {failure}. {advice}")
         return None, {"dof": np.full(len(lam), np.nan)}
-    errors = standard_errors(problem, factor, Covariances(problem, factor, kind, room), lam, x, rss)
-    return factor.rank, errors | {"r2": r_squared(summary, rss)}
+    factor = factor if options.penalty is None else Generalised(factor, options.penalty)
+    room = plan.budget / (3 * plan.threads / plan.processes + 6)  # for sums by cluster
+    covariances = Covariances(problem, factor, options.cov, room)
+    errors = standard_errors(problem, factor, covariances, outcome, dispersion)
+    return factor.rank, errors | {"r2": r_squared(summary, outcome.rss)}
 
 
 def exact_factor(summary: Summary, lam: Array, product: Product) -> Any:
@@ -60,14 +66,20 @@ def exact_factor(summary: Summary, lam: Array, product: Product) -> Any:
 
 
 def standard_errors(
-    problem: RowProblem, factor: Any, covariances: Covariances, lam: Array, x: Array, rss: Array
+    problem: RowProblem,
+    factor: Any,
+    covariances: Covariances,
+    outcome: Outcome,
+    dispersion: float | None,
 ) -> dict[str, Any]:
     """Of the coefficients and of the intercept, with the exact ``dof``. Targets come last."""
+    lam, x = outcome.lam, outcome.x
     dof, (d, k), reported = factor.dof(lam), x.shape, covariances.reported
     spare, count = problem.observations - dof, len(np.arange(d)[reported])
-    noise = np.where(spare > 1e-9, ratio(rss, spare), np.nan)
+    noise = np.where(spare > 1e-9, ratio(outcome.rss, spare), np.nan)
+    noise = noise if dispersion is None else np.full(k, dispersion)
     variances, test_dof = np.full((d + 1, k), np.nan), np.empty(k)
-    kept = count**2 * k <= _MOST_COVARIANCE_ENTRIES
+    kept = count**2 * k <= MOST_COVARIANCE_ENTRIES
     covariance = np.empty((count, count, k), x.dtype) if kept else None
     for value in np.unique(lam).tolist():
         which = np.flatnonzero(lam == value)
@@ -87,12 +99,18 @@ def standard_errors(
         "intercept_stderr": errors[d] if problem.form.intercept else None,
         "covariance": covariance,
         "_test_dof": test_dof,
-        "_identified": _identified(problem, factor.null)[:, None] | (lam > 0),
+        "_identified": identified(problem, factor, lam),
     }
 
 
-def _identified(problem: RowProblem, null: Array | None) -> Array:
-    """Which coefficients no null vector changes. The intercept comes last."""
+def identified(problem: RowProblem, model: Any, lam: Array) -> Array:
+    """Which coefficients the data and the penalty determine, with the intercept last."""
+    fixed = (lam > 0) & (not isinstance(model, Generalised))
+    return _unmoved(problem, model.null)[:, None] | fixed
+
+
+def _unmoved(problem: RowProblem, null: Array | None) -> Array:
+    """Which coefficients no null vector changes."""
     sizes, centre = problem.column_sizes, problem.row_counts.centre
     if null is None:
         return np.ones(len(sizes) + 1, bool)

@@ -48,6 +48,11 @@ class Block:
         columns = {name: values[index] for name, values in self.columns.items()}
         return Block(self.a.rows(index), columns, start)
 
+    def with_columns(self, **columns: Array | None) -> "Block":
+        """With these added or replaced, and without those that are None."""
+        merged = {**self.columns, **columns}
+        return Block(self.a, {name: v for name, v in merged.items() if v is not None}, self.start)
+
     def tiles(self, least: int = 1, products: int = 0) -> Iterator["Block"]:
         """Parts of at least ``least`` rows that stay in cache, with ``products`` more columns."""
         width = self.a.tile_width() + products * self.a.profile.has_rows

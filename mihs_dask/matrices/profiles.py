@@ -107,6 +107,7 @@ class CodedProfile(SparseProfile):
 
     numeric: tuple[int, ...] = ()
     factors: tuple[range, ...] = ()
+    eliminates: bool = True
     has_columns = False
     _per_entry = SECONDS_PER_CODED_NUMBER
 
@@ -117,7 +118,7 @@ class CodedProfile(SparseProfile):
     @property
     def eliminated(self) -> range:
         largest = max(self.factors, key=len)
-        return largest if len(largest) >= _MANY_LEVELS else range(0)
+        return largest if self.eliminates and len(largest) >= _MANY_LEVELS else range(0)
 
     def row_bytes(self, d: int, itemsize: int) -> float:
         return len(self.numeric) * itemsize + len(self.factors) * _INDEX_BYTES

@@ -72,6 +72,11 @@ def _entries(seed: int, start: int, count: int, size: int, nonzeros: int) -> tup
     return places, values
 
 
+def row_integers(seed: int, start: int, count: int, limit: int) -> Array:
+    """For rows with these keys, random integers from 0 to below a ``limit`` of at most 2³²."""
+    return np.asarray(_entries(seed, start, count, limit, 1)[0][:, 0])
+
+
 def row_signs(seed: int, start: int, count: int, columns: int) -> Array:
     """Random signs for rows with these keys. The rows of each ``columns`` are orthogonal."""
     keys = (start + np.arange(count))[:, None] & np.arange(columns)

@@ -40,7 +40,8 @@ def wants_dual(options: Options, rows: int | None, columns: int) -> bool:
     if isinstance(options.method, DualMIHS):
         return True
     either = options.method is None or isinstance(options.method, Direct | PrimalDualMIHS)
-    return either and rows is not None and rows < columns and not (options.precise or options.stats)
+    primal = options.precise or options.stats or options.needs_factor or options.primal
+    return either and rows is not None and rows < columns and not primal
 
 
 def krylov_design(options: Options) -> Design:
@@ -53,7 +54,9 @@ def designs(
     methods: list[Method] = [options.method]
     if options.method is None:
         methods = [Direct()]
-        if not options.stats or (not work.profile.has_rows and failures.gram_failed):
+        exact = options.stats and options.family == "gaussian"
+        exact &= work.profile.has_rows or not failures.gram_failed
+        if not exact and options.bounds is None:
             methods.append(DualMIHS() if work.dual else MIHS())
             if options.penalised and not getattr(options.rule, "projected", False):
                 methods.append(PrimalDualMIHS())
@@ -98,6 +101,7 @@ def _sketched(
     given = getattr(method, "sketch_size", None) is not None or isinstance(method, AOptimalIHS)
     if given and failures.sketches_failed > 2:
         return
+    subsolver = "factor" if options.needs_factor else subsolver
     inexact = {
         "auto": (False, True),
         "factor": (False,),
@@ -126,7 +130,11 @@ def _sketched(
 def _float32_suits(method: Method, options: Options, work: Workload, request: Request) -> bool:
     """Whether float32 is likely to do, and saves enough to risk a second sketch pass."""
     dense_rows = not (work.profile.is_compact or work.dual)
-    if method != MIHS() or not (dense_rows and work.word == 8 and work.order >= LARGE):
+    if (
+        method != MIHS()
+        or options.needs_factor
+        or not (dense_rows and work.word == 8 and work.order >= LARGE)
+    ):
         return False
     if work.length * request.nonzeros > _MOST_FLOAT32_TERMS * request.size:
         return False

@@ -8,7 +8,7 @@ from mihs_dask.matrices import profiles
 from mihs_dask.matrices.profiles import SECONDS_PER_FLOP, TILE_BYTES
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.workload import Workload
-from mihs_dask.protocol import EPS, Array
+from mihs_dask.protocol import EPS, Array, Request
 from mihs_dask.runtime.dataset import grouped_bytes
 from mihs_dask.runtime.executors import Resources
 from mihs_dask.solvers.aopt import AOptimalIHS
@@ -36,6 +36,7 @@ _INNER_SEARCH_FLOPS = 100  # for each entry of the sketch, in each of those prod
 _SOLVES_PER_PASS = 4  # sweeps over the factor
 # Copies that a step holds: of a tile, of a factor, and of a vector of each length.
 _TILE_COPIES, _PRECISE_TILE_COPIES, _FACTOR_COPIES, _STATS_COPIES = 3, 5, 4, 6
+_STACKED_COPIES = 10
 _ITERATE_COPIES, _AAB_VECTORS, _SEARCH_VECTORS = 40, 200, 600
 _FACTOR_TILE_BYTES = 2**26
 _GAUSSIAN_BYTES_PER_ROW = 16 * 256  # of the sketch, for one group's random numbers
@@ -116,6 +117,15 @@ def _client(design: Design, work: Workload, hints: Hints, options: Options, coun
         each = _QR_CUBES * profiles.SECONDS_PER_QR_FLOP
     factor = short**2 * long * each + short**3 * (_CHOLESKY_CUBES + search) * flop
     return factor + (count * _SOLVES_PER_PASS * short + _START_PRODUCTS * m) * d * sweep
+
+
+def hessian_in_passes(request: Request, work: Workload, cached: bool) -> float:
+    """What a summary and its factor add to a pass of Newton's method, in such passes."""
+    d, read = work.order, work.data_bytes * work.read_seconds * (not cached)
+    rest = d - len(work.profile.eliminated)
+    factor = rest**2 * (max(request.size, d) + _CHOLESKY_CUBES * rest) * SECONDS_PER_FLOP
+    gradient = work.length * 2 * work.profile.gradient_seconds(d, 2, False) + SECONDS_PER_LOCAL_PASS
+    return (work.length * work.profile.summary_seconds(request, d, 0) + factor) / (gradient + read)
 
 
 def probe_seconds(order: int) -> float:
@@ -217,8 +227,8 @@ def model_memory(design: Design, work: Workload, options: Options) -> float:
         total += (1 + options.searching) * _FACTOR_COPIES * square + tile
     if isinstance(design.method, AOptimalIHS | IHS):
         total *= 3
-    if options.stats:
-        total += _STATS_COPIES * d * d * work.word
+    general = options.penalty is not None or options.bounds is not None
+    total += (_STATS_COPIES * options.stats + _STACKED_COPIES * general) * d * d * work.word
     per_target = _ITERATE_COPIES * d + 4 * m + 3 * work.length * design.dual
     return total + per_target * work.targets * work.word
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,12 @@ from dask.utils import parse_bytes
 
 from mihs_dask.accumulators.first_pass import Spec
 from mihs_dask.errors import InputError, check_between, check_choice, check_count, check_flag
+from mihs_dask.families import FAMILIES
+from mihs_dask.planning import arguments
+from mihs_dask.planning.refusals import refusal
 from mihs_dask.protocol import Array
-from mihs_dask.regularization.rules import GCV, Rule
+from mihs_dask.regularization.rules import Rule, Validation
 from mihs_dask.runtime.dataset import Dataset
-from mihs_dask.runtime.table import is_shuffled
 from mihs_dask.solvers.aopt import AOptimalIHS
 from mihs_dask.solvers.base import Method
 from mihs_dask.solvers.classic import IHS, AcceleratedIHS, DampedIHS
@@ -24,8 +26,6 @@ from mihs_dask.solvers.mihs import MIHS
 from mihs_dask.solvers.primal_dual import PrimalDualMIHS
 from mihs_dask.solvers.sketch_project import SketchProject
 from mihs_dask.sources.categories import Categories
-from mihs_dask.sources.frames import is_pandas
-from mihs_dask.sources.labels import match_columns
 from mihs_dask.sources.source import Source
 
 _CLASSES = (Direct, MIHS, DualMIHS, PrimalDualMIHS, AOptimalIHS, IHS, DampedIHS, AcceleratedIHS)
@@ -55,6 +55,11 @@ class Options:
     progress: bool | None = None
     callback: Callable[[Any], Any] | None = None
     cov: str = "classical"
+    penalty: Any = None
+    bounds: Any = None
+    family: str = "gaussian"
+    primal: bool = False  # even if A is wide
+    held_out: list[Any] | None = None  # receives the errors of each fold, or of each row for LOO
     repeats: bool = False  # whole-number weights count as repeated rows
     observations: float | None = None  # how many rows the given ones stand for
 
@@ -67,7 +72,8 @@ class Options:
         self._check_covariance(sources.get("clusters"))
         if self.progress is not None:
             check_flag("progress", self.progress)
-        check_choice("missing", self.missing, ("raise", "drop"))
+        check_choice("missing", self.missing, ("raise", "drop", "per-target"))
+        check_choice("family", self.family, tuple(FAMILIES))
         check_choice("cache", self.cache, ("auto", "memory", "disk", "none"))
         check_between("tol", self.tol, 0, 1)
         check_count("max_iter", self.max_iter)
@@ -77,23 +83,24 @@ class Options:
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise InputError(f"checkpoint is {self.checkpoint!r}; give the path of a folder.")
         self.tol, self.seed = float(self.tol), int(self.seed) % 2**62
-        self.lam = _lam(_by_name("lam", self.lam, b), b.width)
+        self.lam = arguments.lam(self.lam, b)
         self.memory = _memory(self.memory)
         if not isinstance(self.method, Method):
             check_choice("method", self.method, ("auto", *METHODS))
             self.method = None if self.method == "auto" else METHODS[self.method]()
-        refusal = self.method and _refusal(self, A)
-        if refusal:
-            raise InputError(f"method={self.method.name!r} {refusal}")
-        if self.precise and not A.profile.has_rows:
-            raise InputError("precise=True needs the entries of A, which a LinearOperator hides.")
+        if why := refusal(self, sources):
+            raise InputError(why)
+        if self.missing == "per-target" and b.width == 1:
+            self.missing = "drop"
         if not isinstance(A.decoder, Categories):
             self.bind(sources)
 
     def bind(self, sources: dict[str, Source]) -> None:
         """Check the arguments that have a value for each column."""
         A, b = sources["A"], sources["b"]
-        self.x0 = _start(_by_name("x0", self.x0, A), A, b)
+        self.x0, self.bounds = arguments.start(self.x0, A, b), arguments.bounds(self.bounds, A)
+        penalty = arguments.penalty(self.penalty, A, "c" in (A.dtype.kind, b.dtype.kind))
+        self.penalty = penalty if self.rule or self.lam.any() else None
 
     def _check_covariance(self, clusters: Source | None) -> None:
         check_choice("cov", self.cov, COVARIANCES)
@@ -104,8 +111,8 @@ class Options:
             raise InputError(f"cov={self.cov!r} does not go with clusters. Leave cov out.")
 
     @property
-    def rule(self) -> Rule | None:
-        return self.lam if isinstance(self.lam, Rule) else None
+    def rule(self) -> Any:
+        return self.lam if isinstance(self.lam, Rule | Validation) else None
 
     @property
     def searching(self) -> bool:
@@ -113,12 +120,21 @@ class Options:
 
     @property
     def least_lam(self) -> float | None:
-        return None if self.rule else float(self.lam.min())
+        """What the penalty adds to every eigenvalue; None if a rule decides."""
+        return 0.0 if self.penalty is not None else None if self.rule else float(self.lam.min())
+
+    def for_targets(self, targets: Array) -> "Options":
+        """For some targets that have the same gaps."""
+        lam = self.lam if self.rule else self.lam[targets]
+        if isinstance(getattr(lam, "noise_std", None), tuple):
+            lam = replace(lam, noise_std=np.array(lam.noise_std)[targets])
+        x0 = None if self.x0 is None else self.x0[:, targets]
+        return replace(self, lam=lam, x0=x0, missing="drop", callback=None)
 
     def spec(self, dataset: Dataset) -> Spec:
         A, b = dataset.sources["A"], dataset.sources["b"]
         dtype = complex if dataset.is_complex else float
-        drop = self.missing == "drop"
+        drop = self.missing != "raise"
         return Spec(
             A.width,
             b.width,
@@ -130,34 +146,18 @@ class Options:
         )
 
     @property
-    def penalised(self) -> bool:
+    def has_ridge(self) -> bool:
         return self.rule is not None or bool((self.lam > 0).all())
 
+    @property
+    def needs_factor(self) -> bool:
+        """Whether a dense model must be a factor of the whole primal Hessian."""
+        return self.penalty is not None or self.bounds is not None or self.family != "gaussian"
 
-def _by_name(name: str, values: Any, source: Source) -> Any:
-    """A pandas object whose index names the columns of ``source``, in the order of those."""
-    found = tuple(map(str, values.index)) if is_pandas(values) else ()
-    names = source.feature_names if found else None
-    order = match_columns(name, found, names) if names and set(found) == set(names) else None
-    return values if order is None else values.iloc[order]
-
-
-def _lam(lam: Any, targets: int) -> Array | Rule:
-    if isinstance(lam, str) and lam == "gcv":
-        return GCV()
-    if isinstance(lam, Rule):
-        levels = getattr(lam, "noise_std", None)
-        if isinstance(levels, tuple) and len(levels) != targets:
-            raise InputError(f"noise_std has {len(levels)} entries and b has {targets} target(s).")
-        return lam
-    values = np.asarray(lam)
-    if values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values >= 0)).all():
-        raise InputError(
-            f"lam is {lam!r}; give a finite number ≥ 0, one for each target, 'gcv', or a rule."
-        )
-    if values.shape not in ((), (1,), (targets,)):
-        raise InputError(f"lam has shape {values.shape} and b has {targets} target(s).")
-    return np.broadcast_to(values, targets).astype(float)
+    @property
+    def penalised(self) -> bool:
+        """Whether a model may rely on ``lam`` in the directions that it lacks."""
+        return self.has_ridge and not self.needs_factor
 
 
 def _memory(memory: Any) -> float | None:
@@ -169,52 +169,3 @@ def _memory(memory: Any) -> float | None:
     except ValueError:
         raise InputError(f"memory is {memory!r}; give a size such as '2GB', or bytes.") from None
     return float(size)
-
-
-def _start(x0: Any, A: Source, b: Source) -> Array | None:
-    if x0 is None:
-        return None
-    start, shape = np.asarray(x0), (A.width, *b.shape[1:])
-    if start.shape != shape:
-        raise InputError(f"x0 has shape {start.shape}; it needs the shape of x, {shape}.")
-    dtype = np.result_type(A.dtype.type, b.dtype.type, float)
-    if not np.can_cast(start.dtype, dtype, "same_kind") or not np.isfinite(start).all():
-        raise InputError("x0 must hold finite numbers, and real ones for a real problem.")
-    return start.reshape(A.width, -1).astype(complex if dtype.kind == "c" else float)
-
-
-def _refusal(options: Options, A: Source) -> str | None:
-    """Why the chosen method cannot do this, and what can."""
-    method, rule = options.method, options.rule
-    if isinstance(method, PrimalDualMIHS):
-        if not options.penalised:
-            return "divides by lam, so it needs lam > 0. For lam = 0 use 'mihs' or 'dual'."
-        if isinstance(rule, GCV) and rule.projected and (A.shape[0] or np.inf) >= A.width:
-            return "has no projected GCV for a tall problem. Use lam='gcv', or 'mihs'."
-    if isinstance(method, DualMIHS):
-        if A.shape[0] is None:
-            return "needs a known number of rows. Call compute_chunk_sizes(), or use 'mihs'."
-        if A.decoder is not None or not A.profile.has_columns:
-            return "reads A by columns, which categories and stored CSR do not allow. Use 'auto'."
-        if is_shuffled(A):
-            return "needs the rows in one order, which a shuffle does not keep. Persist A first."
-        if options.precise or options.stats:
-            return "has neither precise=True nor stats=True. Use 'direct'."
-    if isinstance(method, Krylov):
-        if options.precise or options.stats:
-            return "has neither precise=True nor stats=True. Use 'direct'."
-        if getattr(rule, "projected", False):
-            return "has no projected GCV. Use lam='gcv', or 'mihs'."
-    if isinstance(method, AOptimalIHS) and rule is not None:
-        return "has no model from which to choose lam. Give a number, or use 'mihs'."
-    if isinstance(method, SketchProject):
-        if rule is not None or options.lam.any():
-            return "solves consistent systems, so it needs lam = 0. For ridge use 'mihs'."
-        if options.precise:
-            return "has no precise=True. Use 'direct'."
-    needs_rows = isinstance(method, AOptimalIHS | SketchProject) or method == Direct("qr")
-    if needs_rows and not A.profile.has_rows:
-        return "reads rows of A, which a LinearOperator does not have. Use 'mihs'."
-    if getattr(method, "sketch", None) == "ros" and A.profile.is_compact and A.profile.has_rows:
-        return "with sketch='ros' would make the sparse A dense. Use sketch='sparse'."
-    return None

@@ -82,13 +82,18 @@ class Planner:
         self.block_limit = max(2.0**16, min(2.0**29, self._worker_room / (8 * per_process)))
         dual = wants_dual(self._options, A.shape[0], A.width) and not is_shuffled(A)
         dual &= A.profile.has_columns
-        self.work, self._by_rows = (
+        self.work, self.by_rows = (
             Workload(self._dataset.sources, form, self.block_limit, resources.in_process)
             for form in (dual, False)
         )
 
+    @property
+    def room(self) -> float:
+        """The bytes that a solve may add to any one process."""
+        return min(self._client_room, self._worker_room)
+
     def _work_of(self, design: Design) -> Workload:
-        return self.work if design.dual else self._by_rows
+        return self.work if design.dual else self.by_rows
 
     def first(self) -> Decision:
         best = self._best(self.hints, self._failures)
@@ -105,8 +110,10 @@ class Planner:
 
     def _lowest_rung(self, rival: _Estimate | None, resumed: bool = False) -> _Estimate | None:
         """Conjugate gradients, if they should come before the best design with a dense model."""
-        options, work = self._options, self._by_rows
+        options, work = self._options, self.by_rows
         if options.method or options.precise or options.stats or options.observations is not None:
+            return None
+        if options.needs_factor and (options.bounds is not None or not options.least_lam):
             return None
         hints = costs.Hints() if self.work.dual else self.hints
         found = self._fitted(krylov_design(options), hints)
@@ -313,8 +320,8 @@ class Planner:
         while options.penalised and dof / 1.5 >= self._least_dof():
             dof /= 1.5
         among = among or list(designs(options, self.work, dof, FailedAttempts()))
-        if self._by_rows.profile.is_compact and not (
-            options.method or options.stats or options.precise
+        if self.by_rows.profile.is_compact and not (
+            options.method or options.stats or options.precise or options.needs_factor
         ):
             among.append(krylov_design(options))
         for _ in range(30):  # a larger budget makes larger blocks, which need a little more

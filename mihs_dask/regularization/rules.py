@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mihs_dask.errors import InputError, check_flag
+from mihs_dask.errors import InputError, check_count, check_flag
 from mihs_dask.protocol import Array, ratio
 
 
@@ -77,15 +77,71 @@ class Discrepancy(_KnownNoise):
     """
 
 
+def _candidates(lams: Any) -> tuple[float, ...]:
+    values = np.atleast_1d(lams)
+    real = values.dtype.kind in "iuf" and values.ndim == 1 and values.size
+    if not real or not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(f"lams is {lams!r}; give a list of finite numbers ≥ 0.")
+    return tuple(values.astype(float).tolist())
+
+
+@dataclass(frozen=True)
+class CV:
+    """Cross-validation: the ``lam`` with the least pooled error (or deviance) on held-out folds.
+
+    Parameters
+    ----------
+    n_folds : int
+        The rows are dealt evenly and at random, unless ``folds=`` gives each row's fold.
+    lams : list of float, optional
+        By default, a range that suits the scale of ``A``.
+    per_target : bool
+        Choose a ``lam`` for each target, or one for the summed errors of all.
+
+    Examples
+    --------
+    >>> CV(10, [1, 100])
+    CV(n_folds=10, lams=(1.0, 100.0), per_target=True)
+    """
+
+    n_folds: int = 5
+    lams: Any = None
+    per_target: bool = True
+
+    def __post_init__(self) -> None:
+        check_count("n_folds", self.n_folds, least=2, optional=False)
+        check_flag("per_target", self.per_target)
+        object.__setattr__(self, "lams", None if self.lams is None else _candidates(self.lams))
+
+
+@dataclass(frozen=True)
+class LOO:
+    """Exact leave-one-out cross-validation over ``lams``. ``per_target`` is as for `CV`.
+
+    Examples
+    --------
+    >>> LOO([0.1, 1.0]).lams
+    (0.1, 1.0)
+    """
+
+    lams: Any
+    per_target: bool = True
+
+    def __post_init__(self) -> None:
+        check_flag("per_target", self.per_target)
+        object.__setattr__(self, "lams", _candidates(self.lams))
+
+
 Rule = GCV | UPRE | Discrepancy
+Validation = CV | LOO
 
 
-def score(rule: Rule, target: int, rss: Array, spare: Array, n: float) -> Array:
+def score(rule: Rule, target: Any, rss: Array, spare: Array, n: float) -> Array:
     """Smaller is better. ``spare`` is ``n − dof``."""
     if isinstance(rule, GCV):
         return np.where(spare > 0, ratio(n * rss, spare**2), np.inf)
     levels = rule.noise_std
-    variance = (levels[target] if isinstance(levels, tuple) else levels) ** 2
+    variance = (np.array(levels)[target] if isinstance(levels, tuple) else levels) ** 2
     if isinstance(rule, UPRE):
         return (rss + 2 * variance * (n - spare)) / max(n, 1)
     return np.abs(rss / max(n, 1) - variance)

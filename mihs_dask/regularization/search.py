@@ -34,6 +34,7 @@ class Search:
     compressed: bool = False  # the points are those of the sketched problem itself
 
     def __post_init__(self) -> None:
+        self._standardise, self.model = self.model.in_standard_form, self.model.standard
         low, high = np.log([self.model.lowest_lam, self.model.largest * HIGHEST])
         count = int(max(high - low, 1) / np.log(10) * self.model.grid[0]) + 2
         grid = np.linspace(low, max(high, low + 1), count)
@@ -85,7 +86,7 @@ class Search:
         self, point: Point, wanted: Array | None = None, floor: Array | None = None
     ) -> Choice:
         """The best ``lam`` above ``floor`` for each target, or for the ``wanted`` ones."""
-        k = point.x.shape[1]
+        point, k = self._standardise(point), point.x.shape[1]
         at_limit, too_small = np.zeros((2, k), dtype=bool)
         curve = np.zeros((2, len(self._grid), k))
         choice = Choice(np.ones(k), np.zeros(k), at_limit, too_small, curve)
@@ -109,7 +110,7 @@ class Search:
             rss = np.concatenate(
                 [sum(predict(lam[i], np.exp(logs[i])) for predict in predictors) for i in parts]
             )
-            return score(self.rule, group[0], rss, n - width + slack, n)
+            return score(self.rule, group[0], rss, n - self.model.unpenalised - width + slack, n)
 
         grid = self._grid
         coarse = scores(grid)
@@ -125,7 +126,8 @@ class Search:
             values = scores(grid)
             best = last_minimum(values)
         lam, slack = self._unbias(np.exp([vertex(grid, values, best)]))
-        choice.lam[group], choice.dof[group] = lam, max(width - slack[0], 0.0)
+        choice.lam[group] = lam
+        choice.dof[group] = max(width - slack[0], 0.0) + self.model.unpenalised
         choice.at_limit[group] = at_low or at_high
         choice.sketch_too_small[group] = at_low and self.sketch_too_small
         choice.curve[0][:, group] = self._unbias(np.exp(self._grid))[0][:, None]

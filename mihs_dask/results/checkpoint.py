@@ -24,7 +24,7 @@ from mihs_dask.solvers.base import Design
 from mihs_dask.sources.source import Source
 from mihs_dask.sources.stores import is_url
 
-FORMAT, VERSION = "mihs-dask checkpoint", 2
+FORMAT, VERSION = "mihs-dask checkpoint", 3
 _FILES = ("summary.npz", "state.npz")
 
 
@@ -41,7 +41,12 @@ def describe(sources: dict[str, Source], options: Options) -> dict[str, Any]:
     """What must be the same for a checkpoint to apply, as far as metadata shows."""
     names = ("lam", "intercept", "missing", "method", "tol", "seed", "precise", "stats")
     arrays = {name: [*source.shape, source.dtype.name] for name, source in sources.items()}
-    return {"weights": None} | arrays | {name: _described(getattr(options, name)) for name in names}
+    described = {name: _described(getattr(options, name)) for name in names}
+    later = {  # None, as in the versions without them, unless they are used
+        "family": None if options.family == "gaussian" else options.family,
+        "penalty": options.penalty and options.penalty.digest(),
+    }
+    return dict.fromkeys(("weights", "offset")) | arrays | described | later
 
 
 class Checkpoint:
@@ -117,6 +122,15 @@ class Checkpoint:
     def save_state(self, state: Any) -> None:
         arrays = schema.export(state, schema.CHECKPOINT_STATE, keep_none=False)
         self._write("state.npz", self._header, arrays)
+
+    def restore_iterate(self, default: Array | None) -> Array | None:
+        """Of Newton's method, with the intercept last."""
+        found = self._read("summary.npz")
+        return default if found is None else found[1]["iterate"]
+
+    def save_iterate(self, values: Array) -> None:
+        header = {"format": FORMAT, "version": VERSION, "problem": self._problem}
+        self._write("summary.npz", header | {"digest": self.digest}, {"iterate": values})
 
     def _write(self, name: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
         partial = self._path / f"{name}.partial"

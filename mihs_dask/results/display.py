@@ -10,6 +10,7 @@ from mihs_dask.results import coefficients
 from mihs_dask.results.record import FitRecord
 
 _MOST_LEVELS, _MOST_TARGETS, _MOST_PLOTTED = 20, 100, 60
+_MOST_CURVES, _MOST_MARKED = 20, 42
 
 
 class Text(str):
@@ -33,14 +34,17 @@ def overview(fit: FitRecord) -> Text:
     rows = {
         "status": f"{fit.status.name}: {fit.status.value}",
         "problem": f"{fit.n_rows} rows{dropped}, {len(fit.x)} columns"
-        + (f", {fit.x.shape[1]} targets" if fit.x.ndim == 2 else "")
+        + (f", {fit.x[0].size} targets" if fit.x.ndim > 1 else "")
         + ("" if fit.rank is None else f", rank {fit.rank}"),
         "method": f"{fit.plan.method}, {fit.n_iter} iteration(s), {fit.passes} pass(es)",
         "lam": _numbers(fit.lam) + limit,
         "dof": _numbers(fit.dof),
         "error estimate": f"{fit.error_estimate:.1e}",
-        "residual norm": _numbers(fit.residual_norm),
     }
+    if fit.family == "gaussian":
+        rows["residual norm"] = _numbers(fit.residual_norm)
+    else:
+        rows |= {"family": fit.family, "deviance": _numbers(fit.deviance, 9)}
     if fit.r2 is not None:
         rows["R²"] = _numbers(fit.r2)
     return Text("\n".join(f"{name:<16}{value}" for name, value in rows.items()))
@@ -50,6 +54,7 @@ def summary(fit: FitRecord) -> Text:
     table, (rows, remarks) = coefficients.table(fit, 0.95), coefficients.shown(fit, _MOST_LEVELS)
     names, lines = coefficients.terms(fit), [str(overview(fit))]
     titles = {"estimate": "coefficient", "std_error": "std error", "t": "t", "p": "p"}
+    titles["t"] = "t" if fit.family == "gaussian" else "z"
     titles = {key: title for key, title in titles.items() if key in table}
     width, targets = max(len(names[i]) for i in rows), coefficients.target_names(fit)
     for j, target in enumerate(targets[:_MOST_TARGETS]):
@@ -100,10 +105,14 @@ def figure(fit: FitRecord) -> Any:
     left.set(title="Convergence", xlabel="passes", ylabel="estimated relative error")
     left.xaxis.get_major_locator().set_params(integer=True)
     if fit._curve is not None:
-        curves = fit._curve.transpose(2, 0, 1)
-        for lam, (grid, scores) in zip(np.ravel(fit.lam), curves, strict=True):
-            near = (grid > lam / 1e5) & (grid < lam * 1e4) & np.isfinite(scores)
-            (line,) = right.loglog(grid[near], scores[near])
+        curves = fit._curve.transpose(2, 0, 1)[:_MOST_CURVES]
+        for lam, (grid, scores) in zip(np.ravel(fit.lam), curves, strict=False):
+            order, few = np.argsort(grid), len(grid) <= _MOST_MARKED
+            grid, scores = grid[order], scores[order]
+            near = (
+                (few | (grid > lam / 1e5) & (grid < lam * 1e4)) & np.isfinite(scores) & (grid > 0)
+            )
+            (line,) = right.loglog(grid[near], scores[near], marker="." if few else "")
             right.axvline(lam, color=line.get_color(), linestyle=":")
         right.set(title="Choice of lam (dotted)", xlabel="lam", ylabel="score of the rule")
     return picture

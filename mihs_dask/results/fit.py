@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from mihs_dask.errors import check_choice
-from mihs_dask.results import coefficients, display, saved
+from mihs_dask.results import coefficients, display, labelled, saved
 from mihs_dask.results.predict import predict
 from mihs_dask.results.record import FitRecord
 from mihs_dask.results.score import score
@@ -13,17 +13,22 @@ from mihs_dask.results.score import score
 class Fit(FitRecord):
     """A solution with what is known about it.
 
-    Values marked "per target" are numbers for ``b`` of shape ``(n,)``, and arrays of shape
-    ``(k,)`` for ``b`` of shape ``(n, k)``.
+    Values marked "per target" are numbers for ``b`` of shape ``(n,)``, and otherwise arrays
+    with the further axes of ``b``.
 
     Attributes
     ----------
-    x : (d,) or (d, k) array
+    x : (d,), (d, k) or (d, ...) array
     intercept, lam, residual_norm, dof : per target
         ``residual_norm`` is weighted and leaves the penalty out. ``dof`` is the statistical
         dimension, without the intercept; a sketched method gives that of its sketch.
     lam_at_limit : bool, per target
         A rule ended at a limit of its search: no penalty helps, or no signal was found.
+    lams, scores : (points,) and (points, ...) arrays, or None
+        The values that a rule tried, and each target's score for them; less is better.
+    family : str
+    deviance : per target
+        ``residual_norm`` squared.
     status : Status
     converged : bool
     error_estimate : float
@@ -47,15 +52,24 @@ class Fit(FitRecord):
     array([21.])
     """
 
-    def predict(self, A: Any, *, storage_options: dict[str, Any] | None = None) -> Any:
-        """``A·x + intercept``: lazy for lazy or stored ``A``, and labelled like ``A``.
+    def predict(
+        self,
+        A: Any,
+        *,
+        offset: Any = None,
+        linear: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> Any:
+        """The mean, or if ``linear`` its link ``A·x + intercept + offset``.
+
+        It is lazy for lazy or stored ``A``, and labelled like ``A``. ``offset`` is a number, an
+        array or a column's name; by default the column that the fit had.
 
         Named columns are matched by name, and others ignored. A row with a NaN predicts NaN.
         Categories are given as they were to `solve`; a level that it did not see is an error.
         """
-        return predict(
-            A, (self.x, self.intercept, self._labels.encoding), self._labels, storage_options
-        )
+        model = self.x, self.intercept, self._labels.encoding
+        return predict(A, model, self._labels, storage_options, offset, linear)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a Zarr group that `load` reads. It appears whole or not at all."""
@@ -67,11 +81,15 @@ class Fit(FitRecord):
         b: Any,
         *,
         weights: Any = None,
+        offset: Any = None,
         missing: str = "raise",
         storage_options: dict[str, Any] | None = None,
     ) -> Any:
-        """R² on these data, per target, in one pass. The arguments are as in `solve`."""
-        return score(self, A, b, weights, missing, storage_options)
+        """R² on these data, per target; with a family, the share of the deviance explained.
+
+        The arguments are as in `solve`.
+        """
+        return score(self, A, b, {"weights": weights, "offset": offset}, missing, storage_options)
 
     def to_frame(self, level: float = 0.95) -> Any:
         """A pandas table with a row for each term: its ``estimate``, and after ``stats=True`` its
@@ -79,6 +97,10 @@ class Fit(FitRecord):
         why any of these is missing.
         """
         return coefficients.frame(self, level)
+
+    def to_xarray(self) -> Any:
+        """A Dataset of the ``coefficient`` and the values per target, on the axes of ``b``."""
+        return labelled.dataset(self)
 
     def summary(self) -> str:
         """The coefficients as text, with the first few levels of a large factor."""

@@ -6,6 +6,7 @@ from typing import Any
 from mihs_dask.errors import InputError
 from mihs_dask.sources import deferred, door
 from mihs_dask.sources.categories import Decoder, Encoding
+from mihs_dask.sources.grids import Grid
 from mihs_dask.sources.labels import match_columns, spelled
 from mihs_dask.sources.source import Source
 
@@ -22,15 +23,34 @@ class Labels:
     feature_dim: str | None = None
     has_intercept: bool | None = None  # None for a fit that was saved without it
     encoding: Any = None
+    family: str = "gaussian"
+    offset: str | None = None  # the column's name, or "" for an offset that has none
+    grid: Grid | None = None
 
     @classmethod
-    def of(cls, A: Source, b: Source, intercept: bool) -> "Labels":
+    def of(cls, sources: dict[str, Source], intercept: bool, family: str = "gaussian") -> "Labels":
+        A, b, offset = sources["A"], sources["b"], sources.get("offset")
         is_complex, dim = "c" in (A.dtype.kind, b.dtype.kind), A.dims and A.dims[1]
         encoding = A.decoder
         if isinstance(encoding, Encoding):
             encoding = replace(encoding, skips_rows=False)
-        count, shape = len(A.names) if A.names else A.width, tuple(b.shape[1:])
-        return cls(count, shape, is_complex, A.names, b.names, dim or None, intercept, encoding)
+        count, shape = len(A.names) if A.names else A.width, b.target_shape
+        labels = cls(count, shape, is_complex, A.names, b.names, dim or None, intercept, encoding)
+        name = None if offset is None else (A.names and offset.title) or ""
+        return replace(labels, family=family, offset=name, grid=b.grid)
+
+    def shaped(self, values: Any) -> Any:
+        """With the axes that ``b`` has for its targets, in place of the last."""
+        if values is None:
+            return None
+        shaped = values.reshape((*values.shape[:-1], *self.target_shape))
+        return shaped if shaped.ndim else shaped.item()
+
+    def with_column(self, name: str) -> "Labels":
+        """With one more feature, a number."""
+        names = (*(self.feature_names or ()), name)
+        encoding = self.encoding and replace(self.encoding, names=names)
+        return replace(self, features=len(names), feature_names=names, encoding=encoding)
 
     @property
     def categorical(self) -> list[str]:

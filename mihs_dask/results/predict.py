@@ -1,6 +1,8 @@
 """``A·x + intercept``, in the kind of container that ``A`` came in."""
 
 import itertools
+import math
+import numbers
 import uuid
 from dataclasses import replace
 from functools import partial
@@ -10,13 +12,15 @@ import dask
 import dask.array as da
 import numpy as np
 
-from mihs_dask.errors import InputError
+from mihs_dask.errors import InputError, check_flag
+from mihs_dask.families import FAMILIES
 from mihs_dask.matrices.base import Matrix
 from mihs_dask.protocol import Array
 from mihs_dask.results.labels import Labels
 from mihs_dask.runtime.table import ReaderBounds
 from mihs_dask.sources import frames
-from mihs_dask.sources.door import is_data_array
+from mihs_dask.sources.door import is_data_array, open_source
+from mihs_dask.sources.labels import RowLabels, check_labels
 from mihs_dask.sources.partitions import partition_values
 from mihs_dask.sources.readers import Reader, as_matrix, assemble
 from mihs_dask.sources.source import Source
@@ -24,24 +28,74 @@ from mihs_dask.sources.source import Source
 _BLOCK_BYTES = 2**28
 
 
-def predict(A: Any, model: Any, labels: Labels, storage_options: dict[str, Any] | None) -> Any:
+def predict(
+    A: Any,
+    model: Any,
+    labels: Labels,
+    storage_options: Any,
+    offset: Any = None,
+    linear: bool = False,
+) -> Any:
     """``model`` is ``(x, intercept, encoding)``, or a Delayed of those."""
+    check_flag("linear", linear)
+    offset = labels.offset if offset is None else offset
+    if isinstance(offset, str):
+        if not (offset and labels.feature_names):
+            raise InputError("Pass offset= an array, or 0 for predictions without one.")
+        extend = dask.delayed(_with_offset) if dask.is_dask_collection(model) else _with_offset
+        model = extend(model, labels.feature_names, offset)
+        labels = labels if offset in labels.feature_names else labels.with_column(offset)
+    values = _linear(A, model, labels, storage_options)
+    if not (offset is None or isinstance(offset, str)):
+        values = _plus_offset(values, offset)
+    return values if linear else FAMILIES[labels.family].mean(values)
+
+
+def _with_offset(model: Any, names: tuple[str, ...], offset: str) -> Any:
+    """The offset as a feature with the coefficient 1, so that it is read with its rows."""
+    x, intercept, encoding = model
+    if offset in names:
+        x = x.copy()
+        x[(encoding.feature_names() if encoding else names).index(offset)] += 1
+        return x, intercept, encoding
+    encoding = encoding and replace(encoding, names=(*encoding.names, offset))
+    return np.concatenate([x, np.ones_like(x[:1])]), intercept, encoding
+
+
+def _plus_offset(values: Any, offset: Any) -> Any:
+    if isinstance(offset, numbers.Real):
+        return values + offset
+    source = open_source("offset", offset).numeric()
+    rows = None if frames.is_dask_frame(values) else values.shape[0]
+    if source.width != 1 or source.shape[0] is None or source.shape[0] != rows:
+        raise InputError(
+            "offset needs one number for each row of A. For a lazy table, give its column's name."
+        )
+    if frames.is_pandas(values) and source.row_labels:
+        check_labels({"A": RowLabels(values.index), "offset": source.row_labels})
+    column = source.data.read_alone(0, rows).to_array() if source.reader else source.data
+    column = column if dask.is_dask_collection(values) else np.asarray(column)
+    return values + column.reshape(-1, *[1] * (values.ndim - 1))
+
+
+def _linear(A: Any, model: Any, labels: Labels, storage_options: Any) -> Any:
     A = labels.rows_first(A)
     source = labels.open(A, storage_options)
     dtype = complex if labels.is_complex or source.dtype.kind == "c" else float
+    flat = len(labels.target_shape) < 2  # a frame cannot hold further axes
     if frames.is_dask_frame(source.data):
-        has_index = frames.is_dask_frame(A) or isinstance(A, Source)
+        has_index = (frames.is_dask_frame(A) or isinstance(A, Source)) and flat
         each = _predict_frame if has_index else _predict_partitions
         return each(source.data, model, labels, dtype, source.decoder)
-    if frames.is_pandas(A) and dask.is_dask_collection(model):
+    if flat and frames.is_pandas(A) and dask.is_dask_collection(model):
         import dask.dataframe as dd
 
         frame = dd.from_pandas(source.data.data, npartitions=1, sort=False)
         return _predict_frame(frame, model, labels, dtype, source.decoder)
     values = _predict_array(source, model, np.zeros((0, *labels.target_shape), dtype))
-    if frames.is_pandas(A):
+    if flat and frames.is_pandas(A):
         return _labelled(values, A.index, labels)
-    if frames.is_instance(A, "xarray", "Dataset") and isinstance(values, np.ndarray):
+    if flat and frames.is_instance(A, "xarray", "Dataset") and isinstance(values, np.ndarray):
         return _labelled(values, source.data.data.index, labels).to_xarray()
     return _as_data_array(values, A, labels) if is_data_array(A) else values
 
@@ -66,7 +120,8 @@ def _predict_array(source: Source, model: Any, meta: Array) -> Any:
         return _row_by_row(_apply_row, data, model, meta)
     if not source.shape[0]:
         return meta
-    spans = list(itertools.pairwise(ReaderBounds(source, 0, _BLOCK_BYTES)))
+    share = min(1.0, source.width / math.prod(meta.shape[1:]))  # the result may be the wider
+    spans = list(itertools.pairwise(ReaderBounds(source, 0, _BLOCK_BYTES * share)))
     if not dask.is_dask_collection(model) and not data.is_store:
         return np.concatenate([_apply(data.read_alone(*span), model) for span in spans])
     each, sizes = da.from_array(np.array(spans), (1, 2)), tuple(high - low for low, high in spans)
@@ -79,10 +134,11 @@ def _row_by_row(apply: Any, array: da.Array, model: Any, meta: Array, **options:
         model = dask.delayed(model, traverse=False, pure=False)  # one copy for all tasks
     elif dask.is_dask_collection(model):
         raise InputError("With array.query-planning, Dask needs the fit computed before predict.")
+    axes = dict(zip("klmnopqr", meta.shape[1:], strict=False))
     return da.blockwise(
-        apply, "ik"[: meta.ndim], array, "ij", model, None, name=f"mihs-predict-{uuid.uuid4().hex}",
-        new_axes={"k": meta.shape[1]} if meta.ndim == 2 else None, meta=meta, concatenate=False,
-        **options,
+        apply, "".join(["i", *axes]), array, "ij", model, None,
+        name=f"mihs-predict-{uuid.uuid4().hex}", new_axes=axes or None, meta=meta,
+        concatenate=False, **options,
     )  # fmt: skip
 
 
@@ -129,4 +185,6 @@ def _as_data_array(values: Any, A: Any, labels: Labels) -> Any:
     if labels.target_names is not None:
         coords["target"] = list(labels.target_names)
     dims = (A.dims[0], "target")[: values.ndim]
+    if labels.grid is not None and values.ndim > 2:
+        dims, coords = (A.dims[0], *labels.grid.names), coords | labels.grid.coords
     return xr.DataArray(values, coords, dims, name="prediction")

@@ -52,6 +52,24 @@ class FitRecord:
     def converged(self) -> bool:
         return self.status.converged
 
+    @property
+    def family(self) -> str:
+        return self._labels.family
+
+    @property
+    def deviance(self) -> Any:
+        return self.residual_norm**2
+
+    @property
+    def lams(self) -> Array | None:
+        return None if self._curve is None else self._curve[0, :, 0]
+
+    @property
+    def scores(self) -> Array | None:
+        if self._curve is None or self._curve.shape[2] != self.x[0].size:
+            return None
+        return self._curve[1].reshape(-1, *self.x.shape[1:])
+
     @cached_property
     def feature_names(self) -> tuple[str, ...] | None:
         encoding = self._labels.encoding

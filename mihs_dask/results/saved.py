@@ -8,6 +8,7 @@ import numpy as np
 import zarr
 
 from mihs_dask.errors import InputError, require
+from mihs_dask.families import FAMILIES
 from mihs_dask.planning.plan import Plan
 from mihs_dask.results import schema
 from mihs_dask.results.labels import Labels
@@ -15,6 +16,7 @@ from mihs_dask.results.record import FitRecord, Iteration
 from mihs_dask.results.storage import check_target, check_version, new_store
 from mihs_dask.solvers.base import Status
 from mihs_dask.sources.categories import Encoding
+from mihs_dask.sources.grids import Grid
 from mihs_dask.sources.readers import ReadLog
 from mihs_dask.sources.stores import open_node, redact
 from mihs_dask.sources.zarr_reader import ZarrReader
@@ -38,6 +40,7 @@ def write(fit: FitRecord, path: str | os.PathLike[str], overwrite: bool) -> None
     for j, levels in enumerate(encoding.levels if encoding else ()):
         arrays |= _level_arrays(j, levels)
     attributes = schema.export(fit, schema.FIT_COUNTS) | {
+        "grid": fit._labels.grid and _stored_grid(fit._labels.grid, arrays),
         "encoding": encoding and schema.export(encoding, schema.FIT_ENCODING),
         "format": FORMAT,
         "version": VERSION,
@@ -70,8 +73,15 @@ def read(path: str, storage_options: dict[str, Any] | None) -> dict[str, Any]:
         entries = (map(_plain, entry) for entry in zip(*columns, strict=True))
         history = [dict(zip(schema.FIT_HISTORY.values(), e, strict=True)) for e in entries]
         fields = schema.FIT_COUNTS | schema.FIT_ARRAYS | schema.FIT_OPTIONAL_ARRAYS
-        later = {} if attributes["version"] > 1 else dict.fromkeys(schema.FIT_LABELS)
+        later = (
+            {}
+            if attributes["version"] > 1
+            else dict.fromkeys(schema.FIT_LABELS) | {"family": "gaussian"}
+        )
         labels = schema.arguments(schema.FIT_LABELS, later | attributes["labels"])
+        labels["grid"] = _grid(attributes.get("grid"), labels["target_shape"], arrays)
+        if labels["family"] not in FAMILIES:
+            raise ValueError(f"its family is {labels['family']!r}")
         return schema.arguments(fields, values) | {
             "status": Status[attributes["status"]],
             "plan": Plan(**schema.arguments(schema.FIT_PLAN, attributes["plan"])),
@@ -80,6 +90,31 @@ def read(path: str, storage_options: dict[str, Any] | None) -> dict[str, Any]:
         }
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"The fit at {redact(path)} is damaged: {error}") from None
+
+
+def _stored_grid(grid: Grid, arrays: dict[str, Any]) -> dict[str, Any]:
+    """Numbers and times are added to ``arrays``; any other coordinate is kept as text."""
+    coords = []
+    for j, (name, (dims, values, attrs)) in enumerate(grid.coords.items()):
+        coords.append({"name": name, "dims": dims, "attrs": attrs, "dtype": values.dtype.str})
+        if values.dtype.kind in "biufcMm":
+            arrays[f"coordinate_{j}"] = (
+                values.view(np.int64) if values.dtype.kind in "Mm" else values
+            )
+        else:
+            coords[-1]["text"] = np.frompyfunc(str, 1, 1)(values).tolist()
+    return {"dims": grid.dims, "coords": coords}
+
+
+def _grid(stored: Any, shape: tuple[int, ...], arrays: dict[str, Any]) -> Grid | None:
+    if stored is None:
+        return None
+    coords = {}
+    for j, coord in enumerate(stored["coords"]):
+        values = np.array(coord["text"]) if "text" in coord else arrays[f"coordinate_{j}"]
+        values = values.view(coord["dtype"]) if coord["dtype"][1] in "Mm" else values
+        coords[coord["name"]] = tuple(coord["dims"]), values, coord["attrs"]
+    return Grid(shape, stored["dims"] and tuple(stored["dims"]), coords)
 
 
 def _level_arrays(j: int, levels: Any) -> dict[str, Any]:

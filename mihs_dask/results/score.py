@@ -6,26 +6,39 @@ from typing import Any
 
 import numpy as np
 
+from mihs_dask.accumulators.likelihood import Deviance
 from mihs_dask.errors import InputError, check_choice
+from mihs_dask.families import FAMILIES, Family
 from mihs_dask.inference.score import Residuals
 from mihs_dask.matrices.block import Block
+from mihs_dask.protocol import ratio
 from mihs_dask.results.record import FitRecord
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.sources import deferred, door
 from mihs_dask.sources.categories import Factor, Unencoded
+from mihs_dask.sources.door import is_data_array
 from mihs_dask.sources.labels import match_columns
 from mihs_dask.sources.system import open_system
 from mihs_dask.sources.tables import Selection
 
 
-def score(fit: FitRecord, A: Any, b: Any, weights: Any, missing: str, storage_options: Any) -> Any:
-    check_choice("missing", missing, ("raise", "drop"))
-    labels, A = fit._labels, fit._labels.rows_first(A)
+def score(
+    fit: FitRecord, A: Any, b: Any, rows: dict[str, Any], missing: str, storage_options: Any
+) -> Any:
+    check_choice("missing", missing, ("raise", "drop", "per-target"))
+    labels, drop = fit._labels, missing != "raise"
+    A, offset = labels.rows_first(A), labels.offset if rows["offset"] is None else rows["offset"]
+    if isinstance(offset, str) and not offset:
+        raise InputError("The fit had an offset, so pass offset= here too.")
+    if is_data_array(b) and labels.grid and set(labels.grid.names) < set(b.dims):
+        b = b.transpose(..., *labels.grid.names)
     late = deferred.as_deferred(A, storage_options, whole_table=isinstance(b, str | list))
     table = late or door.open_source("A", A, storage_options)
     by_name = Selection(labels.feature_names, labels.categorical)
     selection = by_name if table.names and labels.feature_names else None
-    sources = open_system(table, b, weights, storage_options, selection=selection)
+    sources = open_system(
+        table, b, rows["weights"], storage_options, selection=selection, offset=offset
+    )
     if labels.encoding is None:
         sources["A"] = labels.features_of(sources["A"])
     elif selection is None:
@@ -37,12 +50,29 @@ def score(fit: FitRecord, A: Any, b: Any, weights: Any, missing: str, storage_op
         sources["b"] = door.take_columns(
             found, match_columns("b", found.names, labels.target_names)
         )
-    make = partial(Residuals, x, fit.intercept, missing == "drop")
-    with Dataset(sources) as dataset:
-        scores = dataset.fold(
-            make, partial(_encoded, labels.encoding, missing == "drop")
-        ).r_squared()
-    return scores if fit.x.ndim > 1 else float(scores[0])
+    intercept, encode = np.ravel(fit.intercept), partial(_encoded, labels.encoding, drop)
+    with Dataset(sources) as dataset, dataset.transformed(encode):
+        dataset.arrange(0, dataset.block_limit * min(1, len(x) / x.shape[1]))
+        if fit.family == "gaussian":
+            scores = dataset.fold(partial(Residuals, x, intercept, missing)).r_squared()
+        else:
+            scores = explained_deviance(dataset, FAMILIES[fit.family], x, intercept, drop)
+    return scores.reshape(fit.x.shape[1:]) if fit.x.ndim > 1 else float(scores[0])
+
+
+def explained_deviance(dataset: Dataset, family: Family, x: Any, intercept: Any, drop: bool) -> Any:
+    """Against the mean of the targets, without an offset. It takes two passes."""
+    found = dataset.fold(partial(Deviance, family, x, intercept, drop))
+    if not found.weight:
+        raise InputError("Nothing is left to score: there is no row of positive weight.")
+    with np.errstate(divide="ignore"):
+        level = np.clip(family.link(found.targets / found.weight), -700, 700)
+    null = dataset.fold(partial(Deviance, family, 0 * x, level, drop), _without_offset)
+    return 1 - ratio(found.total, null.total)
+
+
+def _without_offset(block: Block) -> Block:
+    return block.with_columns(offset=0 * block.columns.get("offset", np.zeros((block.rows, 1))))
 
 
 def _encoded(encoding: Any, drop: bool, block: Block) -> Block:

@@ -5,22 +5,26 @@ import itertools
 import math
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import dask.threaded
+import numpy as np
 
 from mihs_dask.errors import InputError
-from mihs_dask.matrices.block import BadRow
+from mihs_dask.matrices.base import Dense
+from mihs_dask.matrices.block import BadRow, Block
 from mihs_dask.protocol import Array
 from mihs_dask.runtime.cache import CachePolicy
-from mihs_dask.runtime.executors import Call, Local
+from mihs_dask.runtime.executors import Call, Executor, Local
 from mihs_dask.runtime.progress import Progress
 from mihs_dask.runtime.schedulers import open_executor
-from mihs_dask.runtime.table import BLOCK_BYTES, Table, build_table, gather
+from mihs_dask.runtime.table import BLOCK_BYTES, Table, build_table, gather, is_shuffled
 from mihs_dask.runtime.tasks import KEY_BITS, Misaligned, Report, Task, Transform
 from mihs_dask.sources.door import open_source
+from mihs_dask.sources.frames import is_dask_frame
 from mihs_dask.sources.readers import ReadLog, as_matrix, warn_absent
 from mihs_dask.sources.source import Source
 
@@ -36,6 +40,12 @@ def grouped_bytes(result_bytes: float) -> float:
     return max(BLOCK_BYTES / 2, result_bytes)
 
 
+def _in_turn(transforms: Sequence[Transform], block: Block) -> Block:
+    for transform in transforms:
+        block = transform(block)
+    return block
+
+
 class Dataset:
     """It owns the cache and the scheduler until it is closed, so it may serve several solves.
 
@@ -45,11 +55,16 @@ class Dataset:
     def __init__(
         self, sources: dict[str, Source], scheduler: Any = None, reused: bool = False
     ) -> None:
+        with contextlib.ExitStack() as stack:
+            self._start(sources, open_executor(scheduler, [*sources.values()], stack), reused)
+            self._stack = stack.pop_all()
+
+    def _start(self, sources: dict[str, Source], executor: Executor, reused: bool) -> None:
         self.sources, self.reused, A = sources, reused, sources["A"]
         self.is_complex = any(source.dtype.kind == "c" for source in sources.values())
-        with contextlib.ExitStack() as stack:
-            self.executor = self._chosen = open_executor(scheduler, [*sources.values()], stack)
-            self._stack = stack.pop_all()
+        self.executor = self._chosen = executor
+        self._transforms: tuple[Transform, ...] = ()
+        self._is_sibling = self._one_task = False
         if not A.profile.has_rows:  # an operator may use Dask, or threads of its own
             self.executor = Local(dask.get, None)
         elif A.on_client and not self.executor.resources.in_process:
@@ -71,9 +86,52 @@ class Dataset:
         with self._stack:
             self.clear_cache()
 
+    @contextlib.contextmanager
+    def transformed(self, transform: Transform) -> Iterator[None]:
+        """Meanwhile, each block of rows goes through ``transform`` before any other of a fold."""
+        self._transforms += (transform,)
+        try:
+            yield
+        finally:
+            self._transforms = self._transforms[:-1]
+
+    def sibling(
+        self, sources: dict[str, Source], one_task: bool = False, plain: bool = False
+    ) -> "Dataset":
+        """Other inputs on the same scheduler, without a cache. It needs no closing.
+
+        With ``one_task``, a pass is a single task, so that several can run side by side. A
+        ``plain`` one has none of this one's transforms.
+        """
+        other = Dataset.__new__(Dataset)
+        other._start(sources, self._chosen, self.reused)
+        other._token, other._warned = self._token, self._warned
+        other._transforms = () if plain else self._transforms
+        other._block_limit, other._one_task, other._caches = self._block_limit, one_task, False
+        other._is_sibling = True
+        if one_task and other.executor.resources.in_process:
+            other.executor = Local(dask.get, None)
+        return other
+
+    @property
+    def block_limit(self) -> float:
+        return self._block_limit
+
+    @property
+    def is_shuffled(self) -> bool:
+        """Whether each run of the inputs' graphs gives the rows in another order."""
+        lazy = [source.data for source in self.sources.values() if source.reader is None]
+        if any(map(is_dask_frame, lazy)):
+            return self.table.shuffled
+        return any(map(is_shuffled, self.sources.values()))
+
+    def wait_for_workers(self) -> None:
+        self.executor.prepare(self._token)
+
     def clear_cache(self) -> None:
-        self.executor.close(self._token)
-        self._token, self._held = uuid.uuid4().hex, {}
+        if not self._is_sibling:
+            self.executor.close(self._token)
+            self._token, self._held = uuid.uuid4().hex, {}
 
     def arrange(self, axis: int, block_limit: float) -> None:
         """Fold over blocks of rows (0) or of the columns of ``A`` (1), of at most so many bytes."""
@@ -92,7 +150,8 @@ class Dataset:
         if self._table is None:
             sources = {"A": self.sources["A"]} if self._axis else self.sources
             if self.executor is not self._chosen and not all(s.reader for s in sources.values()):
-                sources = sources | {n: open_source(n, v) for n, v in self.gather().items()}
+                whole = gather(self.sources, self._chosen.compute)
+                sources = sources | {name: open_source(name, v) for name, v in whole.items()}
             in_process, compute = self.executor.resources.in_process, self._chosen.compute
             self._table = build_table(
                 sources, self._axis, self._block_limit, in_process, compute, self._pair_blocks
@@ -104,7 +163,9 @@ class Dataset:
 
     def gather(self) -> dict[str, Array]:
         """All inputs but ``A``, whole and on the client."""
-        return gather(self.sources, self._chosen.compute)
+        sides = gather(self.sources, self._chosen.compute)
+        block = Block(Dense(np.zeros((self.sources["A"].shape[0], 0))), sides)
+        return _in_turn(self._transforms, block).columns
 
     def head(self, count: int, axis: int) -> dict[str, Array]:
         """The first rows, or columns of ``A``, of the inputs that are read without a graph."""
@@ -132,8 +193,11 @@ class Dataset:
         """
         if blocks is None:
             self.progress.start(label, self.table.count)
+        steps = (*(() if self._axis else self._transforms), *([transform] if transform else []))
         try:
-            report = self._fold(make, transform, result_bytes, blocks or range(self.table.count))
+            report = self._fold(
+                make, partial(_in_turn, steps), result_bytes, blocks or range(self.table.count)
+            )
         except Misaligned:
             self._count_blocks()
             if blocks is not None:
@@ -187,17 +251,19 @@ class Dataset:
         self._caches = False
 
     def _run(self, make: Any, transform: Any, result_bytes: float, blocks: Sequence[int]) -> Report:
-        table, workers = self.table, self.executor.prepare(self._token)
+        # A pass of one task caches nothing, and its executor may be in use by other threads.
+        table, workers = self.table, {} if self._one_task else self.executor.prepare(self._token)
         if workers:
             self._held = {i: holder for i, holder in self._held.items() if holder in workers}
         if table.shuffled and 0 < len(self._held) < table.count:
             self._stop_caching()
         caches = self._caches and (not table.shuffled or len(blocks) == table.count or self._held)
         widths = {name: source.width for name, source in self.sources.items()}
-        widths["A"] = self.sources["A"].shape[1 - table.axis]
+        widths["A"] = self.sources["A"].shape[0] if table.axis else widths["A"]
         task = Task(
             make, transform, widths, self.is_complex, table.axis, table.readers,
-            tuple(table.pieces), self._token, self.policy if caches else CachePolicy(),
+            tuple(table.pieces), "" if self._is_sibling else self._token,
+            self.policy if caches else CachePolicy(),
         )  # fmt: skip
         calls = self._calls(task, blocks, result_bytes, workers)
         reports = self.executor.run(calls, result_bytes > LARGE_RESULT_BYTES, self.progress.advance)
@@ -224,6 +290,7 @@ class Dataset:
                 spare = min(_SPARE_TASKS, int(share / max(_SMALL_TASK_BYTES, 16 * result_bytes)))
                 needed = math.ceil(share / max(_TASK_BYTES, 16 * result_bytes))
                 count *= max(1, spare, min(_MOST_TASKS, needed))
+            count = 1 if self._one_task else count
             if from_graph:
                 group = max(1, int(grouped_bytes(result_bytes) // max(1.0, table.piece_bytes)))
                 count = max(count, math.ceil(len(indices) / group))

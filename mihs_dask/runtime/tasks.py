@@ -57,7 +57,8 @@ def _array_bytes(value: Any) -> int:
     if isinstance(value, np.ndarray):
         return value.nbytes
     if not type(value).__module__.startswith("mihs_dask"):
-        return sum(map(_array_bytes, value.values())) if isinstance(value, dict) else 0
+        parts = value.values() if isinstance(value, dict) else value
+        return sum(map(_array_bytes, parts)) if isinstance(value, dict | list) else 0
     return _array_bytes(vars(value))
 
 

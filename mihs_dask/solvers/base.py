@@ -10,6 +10,7 @@ import numpy as np
 from mihs_dask.errors import check_choice, check_count
 from mihs_dask.hessian.build import build_model
 from mihs_dask.hessian.model import Model
+from mihs_dask.hessian.penalties import PenaltyMatrix
 from mihs_dask.matrices.sketches import SKETCHES
 from mihs_dask.protocol import Array, Point, Problem, Request, Summary
 from mihs_dask.regularization.rules import Rule
@@ -32,6 +33,11 @@ class Status(enum.Enum):
     INCONSISTENT = (
         "Ax = b has no exact solution, which this method needs; use method='auto' for the least "
         "squares solution."
+    )
+
+    SEPARATED = (
+        "No finite coefficients maximise the likelihood, since some columns separate the classes "
+        "or pick out zero counts; set lam > 0, or remove those columns."
     )
 
     @property
@@ -70,6 +76,8 @@ class Job:
     restore: Callable[[Any], bool] | None = None
     verify: bool = False  # the summary comes from a checkpoint: confirm it on the data
     best: Array | None = None  # the latest iterate, from which the next attempt starts
+    penalty: PenaltyMatrix | None = None
+    bounds: Array | None = None  # (lower or upper, column)
 
     @property
     def given_lam(self) -> Array | None:
@@ -80,7 +88,8 @@ class Job:
         return np.inf if self.summary.request.exact else len(self.summary.matrix)
 
     def factored_model(self, ill_conditioned: bool = False) -> Model:
-        return build_model(self.summary, self.given_lam, self.problem.product, ill_conditioned)
+        product = self.problem.product
+        return build_model(self.summary, self.given_lam, product, ill_conditioned, self.penalty)
 
 
 class Iterate(NamedTuple):

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from mihs_dask.errors import check_choice
 from mihs_dask.solvers.base import Job, Method, Outcome
+from mihs_dask.solvers.bounded import bounded
 from mihs_dask.solvers.driver import Driver
 from mihs_dask.solvers.mihs import mihs
 from mihs_dask.solvers.momentum import Fixed, Guarded
@@ -34,6 +35,8 @@ class Direct(Method):
         check_choice("factorization", self.factorization, ("auto", "gram", "qr"))
 
     def _run(self, job: Job) -> Outcome:
+        if job.bounds is not None:
+            return bounded(job)
         # After QR the plain step is right, and measured weights would only follow rounding noise.
         momentum = Fixed() if job.summary.request.kind == "qr" else Guarded()
         model = job.factored_model()

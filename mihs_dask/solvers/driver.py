@@ -126,5 +126,5 @@ class Driver:
         # The last step is known already, and needs no pass.
         last = step.change * (finished | exact) * (1 - self.penalty.share)
         best.x = self.job.best = np.where(better, self.model.project(base.x + last), best.x)
-        best.rss = np.where(better, rss_after(base, last, self.penalty.lam), best.rss)
+        best.rss = np.where(better, rss_after(base, last, self.penalty.lam, self.model), best.rss)
         best.error, best.done = np.where(better, error, best.error), best.done | finished

@@ -25,9 +25,9 @@ def mihs(
     """The first pass has sketched ``A``, and ``model`` solves with ``(SA)ᴴ(SA) + lam·I``."""
     while True:
         point = gradient(x)  # Aᴴ(b − Ax), in one pass
-        base = momentum.settle(point, penalty.lam)
+        base = momentum.settle(point, penalty.lam, model.weigh)
         lam = penalty.choose(base)
-        g = base.gradient - lam * base.x
+        g = base.gradient - lam * model.weigh(base.x)
         step = model.solve(g, lam)  # ((SA)ᴴ(SA) + lam·I) Δ = g
         x = momentum.advance(base, step, penalty.share)  # x + alpha·Δ + beta·(x − x_previous)
         yield Iterate(point, base, step, x)
@@ -63,7 +63,7 @@ class MomentumSketch(Sketched):
 
     def _run(self, job: Job) -> Outcome:
         searching = job.given_lam is None and not (job.design.aab or job.design.inner_size)
-        if searching and (quick := quick_path_model(job.summary)):
+        if searching and job.penalty is None and (quick := quick_path_model(job.summary)):
             with contextlib.suppress(LamBelowNoise):
                 return self._drive(job, quick)
             del quick

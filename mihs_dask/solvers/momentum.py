@@ -1,11 +1,14 @@
 """The heavy-ball step ``x + alpha·Δ + beta·(x − x_previous)``, with fixed or measured weights."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mihs_dask.protocol import Array, Point, dot
+
+Weigh = Callable[[Array], Array]  # as `Model.weigh`
 
 
 @dataclass
@@ -15,7 +18,7 @@ class Fixed:
     damped: bool = False
     previous: Array | None = None
 
-    def settle(self, point: Point, lam: Array) -> Point:
+    def settle(self, point: Point, lam: Array, weigh: Weigh = np.asarray) -> Point:
         return point
 
     def advance(self, base: Point, step: Array, share: Array) -> Array:
@@ -46,18 +49,19 @@ class Guarded:
     direction: Array | None = None  # the step that led there, and H times it
     image: Array | None = None
 
-    def settle(self, point: Point, lam: Array) -> Point:
+    def settle(self, point: Point, lam: Array, weigh: Weigh = np.asarray) -> Point:
         """The minimum over the last two steps, with its gradient."""
         if self.x is None or self.gradient is None:
             return point
         s, y = point.x - self.x, self.gradient - point.gradient
         p, q = (0 * s, 0 * s) if self.direction is None else (self.direction, self.image)
         assert q is not None
-        slope = self.gradient - lam * self.x
+        slope = self.gradient - lam * weigh(self.x)
+        of_s, of_p = y + lam * weigh(s), q + lam * weigh(p)
         with np.errstate(all="ignore"):
-            s_size, p_size = np.sqrt(dot(s, y + lam * s)), np.sqrt(dot(p, q + lam * p))
-            one = dot(s, q + lam * p) / s_size / p_size
-            other = dot(p, y + lam * s) / s_size / p_size
+            s_size, p_size = np.sqrt(dot(s, of_s)), np.sqrt(dot(p, of_p))
+            one = dot(s, of_p) / s_size / p_size
+            other = dot(p, of_s) / s_size / p_size
             cosine = (one + other) / 2
             paired = (p_size > 0) & (np.abs(cosine) < 1 - 1e-6)
             # H is symmetric and positive. Differences that say otherwise are rounding noise.

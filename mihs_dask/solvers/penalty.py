@@ -22,13 +22,13 @@ class Penalty:
 
     def __init__(self, job: Job, model: Model, outside: Array) -> None:
         """``outside`` is the squared residual that the dual problem has set aside."""
-        self._job, k = job, len(outside)
+        self._job, self._weigh, k = job, model.weigh, len(outside)
         self.search: Search | None = None
         if isinstance(job.lam, Rule):
             assert isinstance(model, PathModel)
             n, dual = job.problem.observations, job.problem.dual
             self.search = Search(job.lam, model, n, dual, job.sketch_size, outside)
-            self.lam, self.dof = np.full(k, model.largest), np.zeros(k)
+            self.lam, self.dof = np.full(k, self.search.model.largest), np.zeros(k)
         else:
             self.lam, self.dof = job.lam, model.dof(job.lam)
         self.frozen = np.full(k, self.search is None)
@@ -89,8 +89,9 @@ class Penalty:
         search = self.search
         assert search is not None
         lam, n = self.lam, max(search.observations, 1)
-        residual = lam * (point.x + step)
-        pending = dot(step, point.gradient - lam * point.x)  # what the step takes off the objective
+        residual = lam * self._weigh(point.x + step)
+        # What the step takes off the objective.
+        pending = dot(step, point.gradient - lam * self._weigh(point.x))
         if search.dual:
             variance, pending = (dot(residual, residual) + search.outside) / n, lam * pending
         else:

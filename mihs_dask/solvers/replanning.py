@@ -26,7 +26,9 @@ class SketchTooSmall(Unresolved):
 def check_scales(job: Job, penalty: Penalty) -> None:
     """A rule cannot weigh columns that the model loses in the rounding of larger ones."""
     search, scale = penalty.search, job.summary.scale
-    if search is None or search.sketch_too_small or grading(scale) <= GRADED_RATIO:
+    if search is None or search.sketch_too_small or job.penalty is not None:
+        return
+    if grading(scale) <= GRADED_RATIO:
         return
     if search.model.grading == 1 and search.model.lowest_lam > 0.01 * scale[scale > 0].min() ** 2:
         raise Unresolved("the columns differ too much in scale for this model")

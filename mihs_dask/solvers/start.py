@@ -57,7 +57,7 @@ def compressed_solution(
         # A search is only as exact as the residual it starts from is small.
         if search is not None and (point.rss < 1e-4 * last).any():
             values, last = search.choose(point).lam, point.rss
-        slope = point.gradient - values * x
+        slope = point.gradient - values * model.weigh(x)
         step = model.solve(slope, values)
         x, energy = x + step, dot(slope, step)
         # The sketched solution is itself this far from the true one.

@@ -47,7 +47,7 @@ class Rounding:
     def floors(self, point: Point, lam: Array, exact_sums: bool) -> tuple[Array, Array]:
         """The energy of the gradient's rounding noise: the usual, and the most credible."""
         from_sums = self._responses(lam)[1] * np.sqrt(np.abs(point.rss))
-        from_residual = norms(self._scale * point.x)
+        from_residual = norms((self._scale + np.sqrt(lam) * self._model.penalty_scale) * point.x)
         credible = from_sums + from_residual * self._model.order**0.5
         if not self._dual:
             credible += self._summary.target_scale
@@ -127,9 +127,9 @@ class Stopping:
 
     def _step(self, iterate: Iterate, lam: Array) -> Step:
         point, base, step, _ = iterate
-        slope = point.gradient - lam * point.x
+        slope = point.gradient - lam * self._model.weigh(point.x)
         if step is None:
-            step = self._model.solve(base.gradient - lam * base.x, lam)
+            step = self._model.solve(base.gradient - lam * self._model.weigh(base.x), lam)
         # The gradient at the base is a combination of others, and can be smaller than rounding
         # allows. So the step from the evaluated point counts as well.
         other = step if base is point else self._model.rough_solve(slope, lam)
@@ -174,12 +174,13 @@ class Stopping:
         job, summary = self._job, self._job.summary
         error = np.maximum(self._rounding.of_summary(start, step, lam), EPS)
         enough = (error <= job.tol) & (not job.verify)
+        enough &= job.penalty is None or job.penalty.is_diagonal  # the rounding of L is not counted
         if not job.problem.dual:
-            rss = rss_after(start, step, lam)
+            rss = rss_after(start, step, lam, self._model)
             noise = 100 * EPS * (start.rss + norms(summary.scale[:, None] * step) ** 2)
             enough &= noise <= np.maximum(1e-5 * rss, (1e-12 * summary.target_scale) ** 2)
         return error, enough
 
 
-def rss_after(point: Point, step: Array, lam: Array) -> Array:
-    return point.rss - dot(step, point.gradient + lam * (point.x + step))
+def rss_after(point: Point, step: Array, lam: Array, model: Model) -> Array:
+    return point.rss - dot(step, point.gradient + lam * model.weigh(point.x + step))

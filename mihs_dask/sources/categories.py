@@ -206,6 +206,10 @@ class Encoding(Decoder):
             np.take(table.astype(np.int32), factor.indices, out=codes[j], mode="clip")
         return Coded(self.profile, block.numbers, codes)
 
+    def factor_columns(self) -> dict[str, range]:
+        names = (self.names[j] for j in self.labelled)
+        return dict(zip(names, self.profile.factors, strict=True))
+
     def feature_names(self) -> tuple[str, ...]:
         names: list[list[str]] = [[name] for name in self.names]
         for j, levels, dropped in zip(self.labelled, self.levels, self.dropped, strict=True):

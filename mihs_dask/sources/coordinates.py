@@ -37,7 +37,7 @@ def stored_labels(
     if dims is None or not (location or array.path) or not importlib.util.find_spec("xarray"):
         return None, None
     found: list[Any] = [None, None]
-    for axis, dim in enumerate(dims):
+    for axis, dim in enumerate(dims[: 2 if len(dims) == 2 else 1]):
         path = posixpath.join(posixpath.dirname(location or array.path), dim)
         if location is not None:
             node = open_node(dim, path, storage_options)

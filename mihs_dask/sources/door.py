@@ -20,6 +20,7 @@ from mihs_dask.matrices.operator import Operator
 from mihs_dask.matrices.profiles import Profile, SparseProfile, StoredRowsProfile
 from mihs_dask.sources import coordinates, deferred, frames, parquet, readers, stores
 from mihs_dask.sources.frames import is_instance
+from mihs_dask.sources.grids import Grid
 from mihs_dask.sources.labels import RowLabels
 from mihs_dask.sources.read_only import WatchedSlices
 from mihs_dask.sources.source import Source
@@ -94,7 +95,9 @@ def take_columns(source: Source, positions: list[int] | int | None, name: str = 
     if isinstance(data, readers.FrameReader) or frames.is_dask_frame(data):
         frame = data.data if isinstance(data, readers.FrameReader) else data
         return _from_frame(name, frames.take_columns(frame, positions))
-    source = replace(source, decoder=None, title=(source.names and source.names[picked[0]]) or None)
+    source = replace(
+        source, decoder=None, grid=None, title=(source.names and source.names[picked[0]]) or None
+    )
     if isinstance(data, da.Array):
         # Blocks are joined here, since Dask would cast them all to the dtype of the first.
         data = da.blockwise(
@@ -156,7 +159,8 @@ def _checked(name: str, array: Any) -> Any:
             f"{name} has dtype {array.dtype}; it must hold real or complex numbers. "
             f"Convert it, for example with astype(float)."
         )
-    if len(array.shape or ()) not in (1, 2):
+    axes = len(array.shape or ())
+    if not axes or (axes > 2 and name != "b"):
         raise InputError(f"{name} has shape {array.shape}; it needs one axis or two.")
     return array
 
@@ -255,6 +259,7 @@ def _from_xarray(name: str, labelled: Any) -> Source:
         names=None if not columns or columns[0] is None else tuple(map(str, columns[0])),
         row_labels=None if rows is None else RowLabels(rows, coordinates=True),
         dims=tuple(map(str, labelled.dims)),
+        grid=Grid.of(labelled) if name == "b" and labelled.ndim > 1 else None,
     )
 
 

@@ -71,6 +71,10 @@ class Reader:
     def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
         raise NotImplementedError
 
+    def read_columns(self, low: int, high: int, first: int, last: int, log: ReadLog) -> Any:
+        """A range of rows, and of the second axis."""
+        return as_matrix(self.read(low, high, 0, log)).columns(slice(first, last))
+
     def read_alone(self, low: int, high: int, axis: int = 0) -> Matrix:
         """A read outside any pass, which warns of absent chunks by itself."""
         log = ReadLog()
@@ -94,6 +98,9 @@ class ArrayReader(Reader):
     def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
         return self.data[low:high] if axis == 0 else self.data[:, low:high]
 
+    def read_columns(self, low: int, high: int, first: int, last: int, log: ReadLog) -> Any:
+        return self.data[low:high, first:last]
+
 
 class FrameReader(ArrayReader):
     """A frame or series in the client's memory."""
@@ -108,6 +115,8 @@ class FrameReader(ArrayReader):
 
 class MatrixReader(ArrayReader):
     """A matrix of any kind in the client's memory."""
+
+    read_columns = Reader.read_columns
 
     def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
         if high - low == self.shape[axis]:
@@ -142,6 +151,12 @@ class OpenFileReader(ArrayReader):
         return int(self.chunks[axis])
 
     def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
+        return self._decoded((slice(None),) * axis + (slice(low, high),), log)
+
+    def read_columns(self, low: int, high: int, first: int, last: int, log: ReadLog) -> Any:
+        return self._decoded((slice(low, high), slice(first, last)), log)
+
+    def _decoded(self, box: tuple[slice, ...], log: ReadLog) -> Any:
         if self.data is None:
             raise ClusterError(
                 f"{self.name} is in a file that only the client has open. Use solve or Fit.predict "
@@ -149,21 +164,21 @@ class OpenFileReader(ArrayReader):
             )
         log.note_absent(self.name, map(str, range(self._unwritten)))
         with _file_lock:
-            values = self._stored(low, high, axis, log)
+            values = self._stored(box)
         if self.packing is not None:
             values = np.ma.array(self.packing.decode(values), mask=np.ma.getmask(values))
         return values
 
-    def _stored(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
+    def _stored(self, box: tuple[slice, ...]) -> Any:
         if not self._netcdf:
-            return super().read(low, high, axis, log)
+            return self.data[box]
         # netCDF4 also masks values outside the valid range. Its scaling rounds unlike xarray's.
         variable, mask, scale = self.data, self.data.mask, self.data.scale
         try:
             # With `_Unsigned`, its masking would misread the sign.
             variable.set_auto_mask("_Unsigned" not in variable.__dict__)
             variable.set_auto_scale(False)
-            return super().read(low, high, axis, log)
+            return variable[box]
         finally:
             variable.set_auto_mask(mask)
             variable.set_auto_scale(scale)

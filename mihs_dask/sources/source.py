@@ -6,6 +6,7 @@ from typing import Any
 from mihs_dask.errors import InputError
 from mihs_dask.matrices.profiles import Profile
 from mihs_dask.sources.categories import Encoding, Ids
+from mihs_dask.sources.grids import Grid
 from mihs_dask.sources.labels import RowLabels
 from mihs_dask.sources.readers import Reader
 
@@ -26,6 +27,11 @@ class Source:
     categories: dict[str, bool] = field(default_factory=dict)  # as `frames.category_columns`
     decoder: Any = None  # makes the blocks of a table that holds more than numbers
     title: str | None = None  # the column that it is, if it has one axis
+    grid: Grid | None = None  # the axes that the columns of b stand for
+
+    @property
+    def target_shape(self) -> tuple[int, ...]:
+        return tuple(self.grid.shape if self.grid else self.shape[1:])
 
     @property
     def titles(self) -> tuple[str, ...]:

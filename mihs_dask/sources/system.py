@@ -7,6 +7,7 @@ from mihs_dask.sources.door import is_data_array, open_source
 from mihs_dask.sources.labels import check_labels
 from mihs_dask.sources.source import Source, check_rows
 from mihs_dask.sources.tables import ID_ARGUMENTS, Selection, open_ids, split_table
+from mihs_dask.sources.targets import flattened
 
 
 def rows_first(A: Any, *others: Any) -> list[Any]:
@@ -38,7 +39,7 @@ def open_system(
     sources = {"A": first.numeric()}
     for name, value in rows.items():
         opener = open_ids if name in ID_ARGUMENTS else open_source
-        sources[name] = opener(name, value, storage_options).numeric()
+        sources[name] = flattened(opener(name, value, storage_options).numeric())
     for name, source in sources.items():
         if 0 in source.shape:
             raise InputError(f"{name} has shape {source.shape}: there is nothing to fit.")
@@ -51,10 +52,11 @@ def open_system(
                 f"must come first in both. Open them with xarray, which lets them be transposed."
             )
         check_rows(first.shape[0], name, source.shape[0])
-    if (found := sources.get("weights")) and (found.width != 1 or found.dtype.kind == "c"):
-        raise InputError(
-            f"weights has shape {found.shape} and dtype {found.dtype}; "
-            f"give one real number for each row."
-        )
+    for name in ("weights", "offset", "folds"):
+        if (found := sources.get(name)) and (found.ways != 1 or found.dtype.kind == "c"):
+            raise InputError(
+                f"{name} has shape {found.shape} and dtype {found.dtype}; "
+                f"give one {'id' if name == 'folds' else 'real number'} for each row."
+            )
     check_labels({n: s.row_labels for n, s in sources.items() if s.row_labels}, lenient)
     return sources

@@ -36,10 +36,14 @@ class Selection:
             raise InputError(f"{argument} is {given!r}; give a list of column names.") from None
 
 
+def _is_text(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(part, str) for part in value)
+
+
 def _named(value: Any, names: Sequence[str] | None) -> list[str] | None:
     """The columns that an argument names, or None if it is data or a path."""
     if isinstance(value, list | tuple) and 0 < len(value) <= len(names or ()):
-        several = spelled(value, names or ()) if all(isinstance(v, str) for v in value) else []
+        several = spelled(value, names or ()) if _is_text(value) else []
         return several if set(several) & set(names or ()) else None
     if not isinstance(value, str) or names is None:
         return None
@@ -57,7 +61,7 @@ def split_table(
     A: Any, rows: dict[str, Any], selection: Selection, storage_options: Any
 ) -> tuple[Source, dict[str, Any]]:
     """The features, and the per-row arguments with any column names replaced by the columns."""
-    all_named = all(isinstance(value, str | list | tuple) for value in rows.values())
+    all_named = all(isinstance(value, str) or _is_text(value) for value in rows.values())
     late = deferred.as_deferred(A, storage_options, whole_table=all_named)
     table = None if late else door.with_two_axes(door.open_source("A", A, storage_options))
     names = late.names if late else table and table.names

@@ -65,8 +65,14 @@ class ZarrReader(Reader):
                 self.files.forget(self.array.metadata.encode_chunk_key(index))
 
     def read(self, low: int, high: int, axis: int, log: ReadLog) -> Array:
+        return self._decoded(self._box(low, high, axis), log)
+
+    def read_columns(self, low: int, high: int, first: int, last: int, log: ReadLog) -> Array:
+        return self._decoded((slice(low, high), *self._box(first, last, 1)[1:]), log)
+
+    def _decoded(self, box: Box, log: ReadLog) -> Array:
         absent: set[str] = set()
-        values = self._retried(self._box(low, high, axis), absent)
+        values = self._retried(box, absent)
         log.note_absent(self.name, absent)
         return self.packing.decode(values) if self.packing else values
 

@@ -24,7 +24,7 @@ X = rng.normal(3, 2, (600, 8))
 Y, W = X @ rng.standard_normal((8, 2)) + rng.normal(1, 4, (600, 2)), rng.uniform(0.1, 2, 600)
 
 
-@parametrize_with_checks([Ridge(), RidgeGCV(), LinearRegression()])
+@parametrize_with_checks([getattr(mihs.estimators, name)() for name in mihs.estimators.__all__])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

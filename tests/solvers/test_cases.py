@@ -216,7 +216,7 @@ def test_the_callers_arrays_are_unchanged(system, method):
     ("arguments", "message"),
     [
         ({"b": np.ones(5)}, "A has 120 rows and b has 5"),
-        ({"A": np.ones(120)}, "needs two"),
+        ({"A": np.ones((120, 2, 2))}, "one axis or two"),
         ({"A": np.ones((120, 2, 2))}, "one axis or two"),
         ({"A": np.ones((120, 0))}, "nothing to fit"),
         ({"A": np.full((120, 2), "a")}, "must hold real or complex"),

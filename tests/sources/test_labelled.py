@@ -92,7 +92,7 @@ def test_missing_values_and_other_columns(table, lazy):
     table.loc[450, "count"] = pd.NA
     table = table.assign(name="a", kind=pd.Categorical(["p"] * 400), day=pd.Timestamp("2020-01-01"))
     given = dd.from_pandas(table, npartitions=4) if lazy else table
-    with pytest.raises(mihs.InputError, match=r"'name'.*'kind'.*'day'.*get_dummies"):
+    with pytest.raises(mihs.InputError, match=r"'name'.*'day'.*categorical="):
         mihs.solve(given.drop(columns="y"), given.y)
     with pytest.raises(mihs.InputError, match="A has a NaN or masked value in row 150 "):
         mihs.solve(given[FEATURES], given.y)

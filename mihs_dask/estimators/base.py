@@ -1,0 +1,129 @@
+"""What all the estimators share."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import dask
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from mihs_dask.accumulators.rows import TotalWeight
+from mihs_dask.errors import InputError
+from mihs_dask.estimators.inputs import open_input
+from mihs_dask.planning.options import Options
+from mihs_dask.results.fit import Fit
+from mihs_dask.results.predict import predict
+from mihs_dask.runtime.dataset import Dataset
+from mihs_dask.sources.door import take_columns
+from mihs_dask.sources.labels import match_columns
+from mihs_dask.sources.source import Source
+from mihs_dask.sources.system import open_system, rows_first
+
+# All solve the same problem as "auto" does here.
+_THEIR_SOLVERS = (
+    "svd", "cholesky", "lsqr", "sparse_cg", "sag", "saga", "lbfgs", "liblinear", "newton-cg",
+    "newton-cholesky",
+)  # fmt: skip
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Estimator(BaseEstimator):
+    _repeats: ClassVar[bool] = False
+    _family: ClassVar[str] = "gaussian"
+
+    fit_intercept: bool = True
+    solver: Any = "auto"
+    tol: float = 1e-9
+    max_iter: int | None = None
+    random_state: Any = None
+    memory: Any = None
+    scheduler: Any = None
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _features(self, X: Any) -> Source:
+        """The fitted columns of new data."""
+        labels = self.fit_._labels
+        A = open_input("A", labels.rows_first(X))
+        if not (A.names and labels.feature_names) and A.shape[1:] not in ((), (labels.features,)):
+            raise InputError(
+                f"X has {A.width} features, but {type(self).__name__} is expecting "
+                f"{labels.features} features as input."
+            )
+        return labels.features_of(A)
+
+    def _require(self, y: Any) -> None:
+        if y is None:
+            raise InputError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+
+    def _system(
+        self, X: Any, y: Any, weights: Any, fitted: bool, **others: Any
+    ) -> dict[str, Source]:
+        self._require(y)
+        X, y, weights = rows_first(X, y, weights)
+        A, b = self._features(X) if fitted else open_input("A", X), open_input("b", y)
+        if len(A.numeric().shape) != 2:
+            raise InputError(
+                "Expected a 2-dimensional container for X; reshape it into one column."
+            )
+        if len(b.shape) > 2:
+            raise InputError(f"y has shape {b.shape}; it needs one axis or two.")
+        if fitted and b.width == len(self.fit_._labels.target_names or ()) > 1:
+            b = take_columns(b, match_columns("y", b.names, self.fit_._labels.target_names))
+        if np.isscalar(weights) and b.shape[0] is not None:
+            weights = np.full(b.shape[0], weights)
+        weights = None if weights is None else open_input("weights", weights)
+        return open_system(A, b, weights, None, lenient=True, **others)
+
+    def _options(self, sources: dict[str, Source], lam: Any) -> Options:
+        state, theirs = (
+            self.random_state,
+            isinstance(self.solver, str) and self.solver in _THEIR_SOLVERS,
+        )
+        options = Options(lam, self.fit_intercept, method="auto" if theirs else self.solver)
+        options.tol, options.max_iter = 1e-16 if self.tol == 0 else self.tol, self.max_iter
+        options.seed = 0 if state is None else check_random_state(state).randint(2**31)
+        options.memory, options.scheduler, options.progress = self.memory, self.scheduler, False
+        options.repeats, options.family = self._repeats, self._family
+        options.bounds = (0, None) if getattr(self, "positive", False) else None
+        options.check(sources)
+        return options
+
+    def _total_weight(self, sources: dict[str, Source]) -> float:
+        rows = sources.get("weights", sources["b"])
+        if "weights" not in sources and rows.shape[0] is not None:
+            return float(rows.shape[0])
+        alone = {"A": rows} | {n: s for n, s in sources.items() if n == "weights"}
+        with Dataset(alone, self.scheduler) as dataset:
+            return float(dataset.fold(TotalWeight).weight)
+
+    def _warm_start(self, columns: int) -> Any:
+        warm = getattr(self, "warm_start", False) and np.size(getattr(self, "coef_", ())) == columns
+        return self.coef_.reshape(-1, 1) if warm else None
+
+    def _adopt(self, fit: Fit) -> Self:
+        self.fit_, self.coef_, self.intercept_ = fit, fit.x.T, fit.intercept
+        self.n_iter_, self.rank_, self.n_features_in_ = fit.n_iter, fit.rank, len(fit.x)
+        self.__dict__.pop("feature_names_in_", None)
+        if fit.feature_names not in (None, tuple(map(str, range(len(fit.x))))):
+            self.feature_names_in_ = np.array(fit.feature_names, dtype=object)
+        return self
+
+    def _linear(self, X: Any) -> Any:
+        """It follows ``coef_`` and ``intercept_``, which a user may have set."""
+        check_is_fitted(self, "fit_")
+        labels, A = self.fit_._labels, self._features(X)
+        x = np.reshape(self.coef_.T, (-1, *labels.target_shape))
+        model = x, np.resize(self.intercept_, labels.target_shape), None
+        values = predict(X if dask.is_dask_collection(X) else A, model, labels, None, linear=True)
+        if isinstance(values, np.ndarray) and not np.isfinite(values).all():
+            row = np.argwhere(~np.isfinite(values))[0, 0]
+            raise InputError(f"X has a NaN, an infinity or a masked value in row {row}.")
+        return values

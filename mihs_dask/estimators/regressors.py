@@ -1,0 +1,221 @@
+"""Least squares, ridge and Poisson regression."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from mihs_dask import routes, small
+from mihs_dask.errors import InputError, check_between
+from mihs_dask.estimators import batches
+from mihs_dask.estimators.base import Estimator
+from mihs_dask.estimators.inputs import one_target, open_input
+from mihs_dask.families import FAMILIES
+from mihs_dask.inference.score import Residuals
+from mihs_dask.regularization.rules import GCV
+from mihs_dask.results.fit import Fit
+from mihs_dask.results.labels import Labels
+from mihs_dask.results.score import explained_deviance
+from mihs_dask.runtime.dataset import Dataset
+from mihs_dask.sources.labels import listed
+from mihs_dask.sources.source import Source
+
+_CHEAP_QR = 1e9  # operations up to which `fit` keeps what `partial_fit` needs to go on
+
+
+class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
+    def predict(self, X: Any) -> Any:
+        """A NumPy array for data in memory; a lazy collection for lazy or stored data."""
+        return self._linear(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², averaged over the targets, in one pass over data of any kind."""
+        check_is_fitted(self, "fit_")
+        sources = self._system(X, y, sample_weight, fitted=True)
+        x = self.coef_.T.reshape(self.n_features_in_, -1)
+        if sources["b"].width != x.shape[1]:
+            raise InputError(f"y has {sources['b'].width} target(s), and the fit has {x.shape[1]}.")
+        with Dataset(sources, self.scheduler) as dataset:
+            scores = dataset.fold(partial(Residuals, x, self.intercept_)).r_squared()
+        return float(scores.mean()) if sources["A"].shape[0] != 1 else np.nan
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class _LeastSquares(Regressor):
+    copy_X: bool = True
+
+    def _lam(self) -> Any:
+        return 0.0
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to ``X`` (n, d) and ``y`` (n,) or (n, k), of any kind that `solve` takes."""
+        sources = self._system(X, y, sample_weight, fitted=False)
+        A, options = sources["A"], self._options(sources, self._lam())
+        self._state: Any = None
+        if quick := small.solve(sources, options):
+            fit, self._state = quick
+            return self._adopt(fit)
+        width = A.width + max(0, sources["b"].width - batches.FEW_TARGETS)
+        cheap = A.shape[0] is not None and (A.shape[0] + width) * width**2 <= _CHEAP_QR
+        keeps_state = cheap and options.method is None and A.profile.has_rows
+        with Dataset(sources, self.scheduler, reused=keeps_state) as dataset:
+            if keeps_state:
+                self._state = batches.add_batch(None, dataset, options)
+            return self._adopt(routes.solve(dataset, options))
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Add a batch. The result is that of one fit to all batches; the state is O(d²)."""
+        fitted = hasattr(self, "fit_")
+        sources = self._system(X, y, sample_weight, fitted)
+        labels = Labels.of(sources, self.fit_intercept)
+        if not fitted:
+            self._state = None
+        elif self._state is None:
+            raise InputError(
+                "fit kept no summary of its rows, so partial_fit cannot add to them. "
+                "Use partial_fit for the first batch too."
+            )
+        else:
+            labels = self._same_columns(open_input("A", self.fit_._labels.rows_first(X)), labels)
+        options = self._options(sources, self._lam())
+        with Dataset(sources, self.scheduler) as dataset:
+            state = batches.add_batch(self._state, dataset, options)
+        fit, self._state = batches.fit_of(state, labels, options), state
+        return self._adopt(fit)
+
+    def _same_columns(self, given: Source, labels: Labels) -> Labels:
+        """Refuse a batch with further columns, and keep the first names that any batch had."""
+        first = self.fit_._labels
+        if given.width != first.features:
+            extra = [name for name in given.names or () if name not in (first.feature_names or ())]
+            raise InputError(f"X has columns that earlier batches lack: {listed(extra)}.")
+        return replace(
+            labels,
+            feature_names=first.feature_names or labels.feature_names,
+            target_names=first.target_names or labels.target_names,
+        )
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class LinearRegression(_LeastSquares):
+    """Ordinary least squares; of several solutions, the shortest.
+
+    Parameters
+    ----------
+    fit_intercept : bool
+    solver : str or method object
+        `solve`'s ``method``. The names of scikit-learn's solvers mean "auto".
+    positive : bool
+        Keep the coefficients at or above zero.
+    copy_X, n_jobs
+        They have no effect: ``X`` is never changed, and the scheduler sets the threads.
+    tol, max_iter, memory, scheduler
+        As in `solve`.
+    random_state : int, RandomState or None
+        Seeds the sketch; None is a fixed seed.
+
+    Attributes
+    ----------
+    coef_, intercept_, n_iter_, rank_, n_features_in_, feature_names_in_
+        As in scikit-learn.
+    fit_ : Fit
+
+    Examples
+    --------
+    >>> LinearRegression().fit([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0]).coef_.round(8)
+    array([2.])
+    """
+
+    positive: bool = False
+    n_jobs: int | None = None
+
+
+@dataclass(eq=False, repr=False)
+class Ridge(_LeastSquares):
+    """Minimise ``‖y − Xw‖² + alpha·‖w‖²``. Other parameters are as in `LinearRegression`.
+
+    Examples
+    --------
+    >>> Ridge(alpha=2.0).fit([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0]).coef_.round(8)
+    array([1.])
+    """
+
+    alpha: Any = 1.0
+    positive: bool = field(default=False, kw_only=True)
+
+    def _lam(self) -> Any:
+        return self.alpha
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class RidgeGCV(_LeastSquares):
+    """Ridge regression whose penalty ``alpha_`` is chosen by generalised cross-validation.
+
+    ``alpha_per_target`` chooses one for each target. Sample weights that are all whole numbers
+    count as repeated rows. The other parameters are `LinearRegression`'s.
+
+    Examples
+    --------
+    >>> model = RidgeGCV().fit([[0.0], [1.0], [2.0], [3.0]], [1.1, 2.9, 5.2, 6.8])
+    >>> 0 < model.alpha_ < 1
+    True
+    """
+
+    _repeats: ClassVar[bool] = True
+    alpha_per_target: bool = False
+
+    def _lam(self) -> Any:
+        return GCV(per_target=self.alpha_per_target)
+
+    def _adopt(self, fit: Fit) -> Self:
+        self.alpha_ = fit.lam if self.alpha_per_target else float(np.ravel(fit.lam)[0])
+        return super()._adopt(fit)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class PoissonRegressor(RegressorMixin, Estimator):
+    """Minimise half the mean Poisson deviance plus ``alpha/2·‖w‖²``, with a log link.
+
+    ``warm_start`` begins at the last ``coef_``, and ``verbose`` has no effect. The other
+    parameters are as in `LinearRegression`.
+
+    Examples
+    --------
+    >>> PoissonRegressor(alpha=0).fit([[0.0], [1.0]], [2, 6]).predict([[2.0]]).round(6)
+    array([18.])
+    """
+
+    _family: ClassVar[str] = "poisson"
+
+    alpha: float = 1.0
+    warm_start: bool = False
+    verbose: int = 0
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to ``X`` (n, d) and counts or rates ``y`` (n,), of any kind that `solve` takes."""
+        if self.alpha != 0:
+            check_between("alpha", self.alpha, 0)
+        sources = self._system(X, one_target(y), sample_weight, fitted=False)
+        options = self._options(sources, self.alpha and self.alpha * self._total_weight(sources))
+        options.x0 = self._warm_start(sources["A"].width)
+        return self._adopt(routes.run(sources, options))
+
+    def predict(self, X: Any) -> Any:
+        """The expected count; lazy for lazy or stored data."""
+        return FAMILIES[self._family].mean(self._linear(X))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """D², the share of the deviance that is explained."""
+        check_is_fitted(self, "fit_")
+        sources, family = self._system(X, y, sample_weight, fitted=True), FAMILIES[self._family]
+        with Dataset(sources, self.scheduler) as dataset:
+            x = self.coef_.reshape(-1, 1)
+            return float(explained_deviance(dataset, family, x, self.intercept_, False)[0])

@@ -1,0 +1,32 @@
+"""A fit as an xarray Dataset, on the axes of its targets."""
+
+from typing import Any
+
+from mihs_dask.errors import require
+from mihs_dask.results.coefficients import has_intercept
+from mihs_dask.results.record import FitRecord
+from mihs_dask.sources.grids import Grid
+
+
+def dataset(fit: FitRecord) -> Any:
+    xr, labels = require("xarray", "xarray", "fit.to_xarray()"), fit._labels
+    grid, feature = labels.grid or Grid(labels.target_shape), labels.feature_dim or "feature"
+    coords = dict(grid.coords)
+    if labels.target_names and not grid.dims:
+        coords["target"] = list(labels.target_names)
+    if fit.feature_names:
+        coords[feature] = list(fit.feature_names)
+    per_target = ["intercept"] * has_intercept(fit) + [
+        "intercept_stderr",
+        "lam",
+        "residual_norm",
+        "dof",
+        "r2",
+    ]
+    variables = {name: (grid.names, getattr(fit, name)) for name in per_target}
+    for name, values in (("coefficient", fit.x), ("stderr", fit.stderr)):
+        variables[name] = (feature, *grid.names), values
+    found = {name: pair for name, pair in variables.items() if pair[1] is not None}
+    return xr.Dataset(
+        found, coords, {"status": fit.status.name, "error_estimate": fit.error_estimate}
+    )

@@ -1,0 +1,202 @@
+"""Which part of the package solves a problem, by its targets, its family and its rule."""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from mihs_dask import engine, levels, small, validation
+from mihs_dask.accumulators.folds import Folds
+from mihs_dask.errors import MemoryBudgetError
+from mihs_dask.glm import fit as glm
+from mihs_dask.glm.newton import Newton
+from mihs_dask.hessian.penalties import PenaltyMatrix
+from mihs_dask.matrices.block import Block
+from mihs_dask.matrices.kernels.threads import at_most_blas_threads
+from mihs_dask.planning.options import Options
+from mihs_dask.planning.plan import Plan
+from mihs_dask.planning.planner import Planner
+from mihs_dask.regularization.rules import CV, LOO, Validation
+from mihs_dask.report import Answer, Report
+from mihs_dask.results.fit import Fit
+from mihs_dask.runtime.dataset import Dataset
+from mihs_dask.runtime.progress import Progress
+from mihs_dask.runtime.table import is_shuffled
+from mihs_dask.solvers.direct import Direct
+from mihs_dask.sources.source import Source
+from mihs_dask.targets import wide
+from mihs_dask.targets.gaps import Gaps
+from mihs_dask.targets.spectral import Choice, Spectral
+
+_MANY_TARGETS = 64  # from which a spectrum pays, unless the columns are four times as many
+_MOST_COMPACT_ORDER = 1000  # beyond it, sparse or coded rows are quicker to solve for each fold
+
+
+def run(sources: dict[str, Source], options: Options) -> Fit:
+    coded, options = _prepared(sources, options)
+    if quick := small.solve(coded, options):
+        return quick[0]
+    with Dataset(coded, options.scheduler) as dataset:
+        fit = solve(dataset, options)
+    return fit if coded is sources else replace(fit, passes=fit.passes + 1)
+
+
+def _prepared(sources: dict[str, Source], options: Options) -> tuple[dict[str, Source], Options]:
+    """With the levels of any categories, which takes a pass."""
+    if levels.is_uncoded(sources["A"]):
+        sources, options = levels.encoded(sources, options), replace(options)
+        options.bind(sources)
+    return sources, options
+
+
+def _less_offset(block: Block) -> Block:
+    """A missing offset stays, so that an error names it."""
+    offset = block.columns["offset"]
+    finite = np.isfinite(offset)
+    b = block.b - np.where(finite, offset, 0.0)
+    return block.with_columns(b=b, offset=np.where(finite, 0.0, offset))
+
+
+def solve(dataset: Dataset, options: Options) -> Fit:
+    """The dataset keeps its cache for the next solve."""
+    before = dataset.passes
+    with contextlib.ExitStack() as stack:
+        # BLAS counts the cores that it may run on, but knows nothing of a CPU quota.
+        stack.enter_context(at_most_blas_threads(dataset.executor.resources.client_cores)())
+        dataset.progress = stack.enter_context(contextlib.closing(Progress(options.progress)))
+        if "offset" in dataset.sources and options.family == "gaussian":
+            stack.enter_context(dataset.transformed(_less_offset))
+        if isinstance(options.penalty, str):
+            options = replace(
+                options, penalty=PenaltyMatrix(validation.variances(dataset, options)[0])
+            )
+        fit = _route(dataset, options)
+    return (
+        fit
+        if fit.passes == dataset.passes - before
+        else replace(fit, passes=dataset.passes - before)
+    )
+
+
+def _is_plain(dataset: Dataset, options: Options) -> bool:
+    """Whether a direct solve with classical errors gives all that is asked for."""
+    special = options.precise or options.checkpoint is not None or options.observations is not None
+    special |= options.cov != "classical" or "clusters" in dataset.sources
+    special |= getattr(options.rule, "projected", False) or options.bounds is not None
+    special |= options.penalty is not None and not options.has_ridge
+    direct = options.method in (None, Direct()) and dataset.sources["A"].profile.has_rows
+    return direct and not special and options.family == "gaussian"
+
+
+def _is_wide(dataset: Dataset, options: Options) -> bool:
+    A = dataset.sources["A"]
+    wide = A.shape[0] is not None and A.shape[0] < A.width and options.penalty is None
+    return wide and not is_shuffled(A)
+
+
+def _has_many_targets(dataset: Dataset, options: Options) -> bool:
+    A, k = dataset.sources["A"], dataset.sources["b"].width
+    if not _is_wide(dataset, options):
+        return k >= max(_MANY_TARGETS, A.width / 4)
+    room = options.memory or dataset.executor.resources.client_memory
+    fits = wide.COPIES * 16 * A.shape[0] * A.width < room
+    return fits and k >= max(_MANY_TARGETS, A.shape[0] / 4) and not options.stats
+
+
+def _route(dataset: Dataset, options: Options) -> Fit:
+    report, plain = Report(dataset, options), _is_plain(dataset, options)
+    if options.missing == "per-target":
+        return _concluded(report, *Gaps(dataset, options, plain).solve(_route))
+    folds = validation.folds_of(dataset, options) if isinstance(options.rule, CV) else None
+    many = _has_many_targets(dataset, options)
+    if plain and many and _is_wide(dataset, options):
+        rotated = wide.Rotated(dataset, options)
+        spectral = Spectral(rotated.dataset, options, folds)
+        rotated.restore(answer := spectral.solve())
+        dataset.passes += rotated.dataset.passes
+        return _concluded(report, answer, replace(spectral.plan, form="dual"))
+    if (
+        plain
+        and (many or not _is_wide(dataset, options))
+        and (spectral_ := _spectral(dataset, options, folds, many))
+    ):
+        return _concluded(report, spectral_.solve(), spectral_.plan)
+    if isinstance(options.rule, Validation):
+        choice = _validated(dataset, options, folds)
+        fit = _route(dataset, replace(options, lam=choice.lam))
+        at_limit = choice.at_limit.reshape(np.shape(fit.lam))
+        return replace(
+            fit, lam_at_limit=at_limit if at_limit.ndim else bool(at_limit), _curve=choice.curve
+        )
+    return (
+        engine.solve(dataset, options)
+        if options.family == "gaussian"
+        else glm.fit(dataset, options)
+    )
+
+
+def _concluded(report: Report, answer: Answer, plan: Plan) -> Fit:
+    report.record(answer.lam, answer.error, answer.rss)
+    return report.fit(answer, plan)
+
+
+def _spectral(
+    dataset: Dataset, options: Options, folds: Folds | None, many: bool
+) -> Spectral | None:
+    """The plan to factor once, if that is the best way."""
+    A = dataset.sources["A"]
+    large = A.profile.is_compact and A.width > _MOST_COMPACT_ORDER and not many
+    if isinstance(options.rule, LOO):
+        return Spectral(dataset, options, folds)
+    if (many or folds is not None) and not large:
+        with contextlib.suppress(MemoryBudgetError):  # a sketch or conjugate gradients need less
+            return Spectral(dataset, options, folds)
+    return None
+
+
+def _validated(dataset: Dataset, options: Options, folds: Folds | None) -> Choice:
+    A, direct = dataset.sources["A"], options.method in (None, Direct())
+    by_spectrum = options.family == "gaussian" and options.bounds is None and A.profile.has_rows
+    if folds is None or (by_spectrum and direct):
+        rows, alone = dataset, replace(options, method=None, stats=False, precise=False)
+        slow = (
+            folds is not None and A.profile.is_compact and (A.shape[0] or 0) > _MOST_COMPACT_ORDER
+        )
+        with contextlib.suppress(*[MemoryBudgetError] * (folds is not None)):
+            if _is_wide(dataset, options) and A.profile.has_columns and not slow:
+                rows = wide.by_kernel(dataset, alone)
+            if spectral := _spectral(rows, alone, folds, many=False):
+                return spectral.choose()
+    assert folds is not None
+    return validation.refitted(dataset, options, folds)
+
+
+def plan(sources: dict[str, Source], options: Options) -> Plan:
+    sources, options = _prepared(sources, options)
+    if quick := small.plan(sources, options):
+        return quick
+    if isinstance(options.penalty, str):
+        options = replace(options, penalty=PenaltyMatrix(np.ones(sources["A"].width)))
+    with Dataset(sources, options.scheduler) as dataset:
+        plain, many = _is_plain(dataset, options), _has_many_targets(dataset, options)
+        folds = Folds(options.rule.n_folds, 0) if isinstance(options.rule, CV) else None
+        if options.missing == "per-target":
+            return Gaps(dataset, options, plain).plan
+        if plain and many and _is_wide(dataset, options):
+            found = Spectral(wide.stand_in(dataset), options, folds).plan
+            return replace(found, form="dual")
+        if (
+            plain
+            and not _is_wide(dataset, options)
+            and (found_ := _spectral(dataset, options, folds, many))
+        ):
+            return found_.plan
+        reasons: tuple[str, ...] = ()
+        if isinstance(options.rule, Validation):
+            options = replace(options, lam=np.ones(sources["b"].width))
+            reasons = ("This is the last solve. Choosing lam takes further passes.",)
+        if options.family == "gaussian":
+            found = Planner(dataset, options).first().plan
+        else:
+            found = glm.plan_of(Newton(dataset, options))
+        return replace(found, reasons=found.reasons + reasons)

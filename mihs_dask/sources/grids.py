@@ -1,0 +1,39 @@
+"""Targets with axes of their own, such as latitude and longitude."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mihs_dask.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    shape: tuple[int, ...]
+    dims: tuple[str, ...] | None = None
+    coords: dict[str, Any] = field(default_factory=dict)  # each as (dims, values, attributes)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        count = len(self.shape)
+        return self.dims or (
+            ("target",) if count == 1 else tuple(f"target_{i}" for i in range(count))
+        )
+
+    @classmethod
+    def of(cls, labelled: Any) -> "Grid":
+        """That of a DataArray whose first dimension holds the rows."""
+        coords = {}
+        for name, coord in getattr(labelled, "coords", {}).items():
+            if coord.ndim and labelled.dims[0] not in coord.dims:
+                attrs = {k: v for k, v in coord.attrs.items() if isinstance(v, str | int | float)}
+                coords[str(name)] = tuple(map(str, coord.dims)), np.asarray(coord), attrs
+        return cls(labelled.shape[1:], tuple(map(str, labelled.dims[1:])), coords)
+
+    def aligned(self, name: str, labelled: Any) -> Any:
+        """The values of a DataArray with these dimensions, in their order."""
+        for dim in set(labelled.indexes) & set(self.coords):
+            if not np.array_equal(labelled[dim], self.coords[dim][1]):
+                raise InputError(f"{name} and b differ in their coordinate {dim!r}.")
+        return labelled.transpose(*self.dims or ()).to_numpy()

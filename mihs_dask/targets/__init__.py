@@ -1,0 +1,1 @@
+"""One factor of ``A`` for any number of targets and of values of ``lam``."""
