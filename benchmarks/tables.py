@@ -101,19 +101,19 @@ def write_users(path, rows, users=1_000_000, group=1_000_000):
             writer.write_table(pa.table([x, y, *codes], schema=schema))
 
 
-def solve_users(path):
+def solve_users(path, rounds):
     options = {"categorical": list("usd"), "intercept": True, "memory": "2GB"}
     solve = partial(mihs.solve, path, "y", **options)
-    seconds, found = take_turns({"ours": solve})
+    seconds, found = take_turns({"ours": solve}, rounds)
     return seconds["ours"], found["ours"].passes, abs(found["ours"].x[0] / 2 - 1), resident("VmHWM")
 
 
 def huge_factor():
     rows = []
-    for count in (2_000_000, 20_000_000, 200_000_000):
+    for count in (20_000_000, 200_000_000):
         with tempfile.TemporaryDirectory() as folder:
             write_users(path := f"{folder}/users.parquet", count)
-            seconds, passes, error, peak = isolated(solve_users, path)
+            seconds, passes, error, peak = isolated(solve_users, path, 3 if count < 10**8 else 1)
         rows.append(
             [f"{count:,}", passes, f"{seconds:.1f} s", f"{peak / 1e9:.2f} GB", f"{error:.0e}"]
         )

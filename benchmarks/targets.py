@@ -1,4 +1,4 @@
-"""Thousands of targets, cross-validation and small problems, beside scikit-learn, himalaya and xarray.
+"""Many targets, cross-validation and small problems, beside scikit-learn, himalaya and xarray.
 
     python benchmarks/targets.py [speed] [stored]
 

@@ -74,7 +74,8 @@ class Batches:
         width = (
             k if whole else min(width, max(_LEAST_WIDTH, 4 * d, _BLOCK_BYTES // (work.word * rows)))
         )
-        width = math.ceil(k / math.ceil(k / width))
+        count = math.ceil(k / width)
+        width = math.ceil(k / (count + -count % self._at_once * (count > 1)))
         width -= width % _chunk(b, 1) if k > width > _chunk(b, 1) else 0
         self.spans = [np.arange(low, min(k, low + width)) for low in range(0, k, width)]
         dataset.arrange(0, self._block_limit)
