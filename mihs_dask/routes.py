@@ -71,11 +71,7 @@ def solve(dataset: Dataset, options: Options) -> Fit:
                 options, penalty=PenaltyMatrix(validation.variances(dataset, options)[0])
             )
         fit = _route(dataset, options)
-    return (
-        fit
-        if fit.passes == dataset.passes - before
-        else replace(fit, passes=dataset.passes - before)
-    )
+    return replace(fit, passes=dataset.passes - before)
 
 
 def _is_plain(dataset: Dataset, options: Options) -> bool:
@@ -108,31 +104,19 @@ def _route(dataset: Dataset, options: Options) -> Fit:
     if options.missing == "per-target":
         return _concluded(report, *Gaps(dataset, options, plain).solve(_route))
     folds = validation.folds_of(dataset, options) if isinstance(options.rule, CV) else None
-    many = _has_many_targets(dataset, options)
-    if plain and many and _is_wide(dataset, options):
+    if plain and _is_wide(dataset, options) and _has_many_targets(dataset, options):
         rotated = wide.Rotated(dataset, options)
-        spectral = Spectral(rotated.dataset, options, folds)
-        rotated.restore(answer := spectral.solve())
+        square = Spectral(rotated.dataset, options, folds)
+        rotated.restore(answer := square.solve())
         dataset.passes += rotated.dataset.passes
-        return _concluded(report, answer, replace(spectral.plan, form="dual"))
-    if (
-        plain
-        and (many or not _is_wide(dataset, options))
-        and (spectral_ := _spectral(dataset, options, folds, many))
-    ):
-        return _concluded(report, spectral_.solve(), spectral_.plan)
+        return _concluded(report, answer, replace(square.plan, form="dual"))
+    if plain and (spectral := _spectral(dataset, options, folds)):
+        return _concluded(report, spectral.solve(), spectral.plan)
     if isinstance(options.rule, Validation):
         choice = _validated(dataset, options, folds)
         fit = _route(dataset, replace(options, lam=choice.lam))
-        at_limit = choice.at_limit.reshape(np.shape(fit.lam))
-        return replace(
-            fit, lam_at_limit=at_limit if at_limit.ndim else bool(at_limit), _curve=choice.curve
-        )
-    return (
-        engine.solve(dataset, options)
-        if options.family == "gaussian"
-        else glm.fit(dataset, options)
-    )
+        return replace(fit, lam_at_limit=fit._labels.shaped(choice.at_limit), _curve=choice.curve)
+    return (engine.solve if options.family == "gaussian" else glm.fit)(dataset, options)
 
 
 def _concluded(report: Report, answer: Answer, plan: Plan) -> Fit:
@@ -140,34 +124,35 @@ def _concluded(report: Report, answer: Answer, plan: Plan) -> Fit:
     return report.fit(answer, plan)
 
 
-def _spectral(
-    dataset: Dataset, options: Options, folds: Folds | None, many: bool
-) -> Spectral | None:
-    """The plan to factor once, if that is the best way."""
+def _spectral(dataset: Dataset, options: Options, folds: Folds | None) -> Spectral | None:
+    """The plan to factor a tall ``A`` once, if that is the best way."""
     A = dataset.sources["A"]
-    large = A.profile.is_compact and A.width > _MOST_COMPACT_ORDER and not many
+    if _is_wide(dataset, options):
+        return None
     if isinstance(options.rule, LOO):
         return Spectral(dataset, options, folds)
-    if (many or folds is not None) and not large:
+    refits_quickly = A.profile.is_compact and A.width > _MOST_COMPACT_ORDER
+    if _has_many_targets(dataset, options) or (folds is not None and not refits_quickly):
         with contextlib.suppress(MemoryBudgetError):  # a sketch or conjugate gradients need less
             return Spectral(dataset, options, folds)
     return None
 
 
 def _validated(dataset: Dataset, options: Options, folds: Folds | None) -> Choice:
-    A, direct = dataset.sources["A"], options.method in (None, Direct())
-    by_spectrum = options.family == "gaussian" and options.bounds is None and A.profile.has_rows
-    if folds is None or (by_spectrum and direct):
-        rows, alone = dataset, replace(options, method=None, stats=False, precise=False)
-        slow = (
-            folds is not None and A.profile.is_compact and (A.shape[0] or 0) > _MOST_COMPACT_ORDER
-        )
-        with contextlib.suppress(*[MemoryBudgetError] * (folds is not None)):
-            if _is_wide(dataset, options) and A.profile.has_columns and not slow:
-                rows = wide.by_kernel(dataset, alone)
-            if spectral := _spectral(rows, alone, folds, many=False):
+    """The choice of ``lam`` alone, where another route makes the last solve."""
+    A, alone = dataset.sources["A"], replace(options, method=None, stats=False, precise=False)
+    by_kernel = _is_wide(dataset, options) and A.profile.has_columns
+    if folds is None:
+        return Spectral(
+            wide.by_kernel(dataset, alone) if by_kernel else dataset, alone, None
+        ).choose()
+    least_squares = options.family == "gaussian" and options.bounds is None
+    if least_squares and A.profile.has_rows and isinstance(options.method, Direct | None):
+        by_kernel = by_kernel and not (A.profile.is_compact and A.shape[0] > _MOST_COMPACT_ORDER)
+        with contextlib.suppress(MemoryBudgetError):
+            rows = wide.by_kernel(dataset, alone) if by_kernel else dataset
+            if spectral := _spectral(rows, alone, folds):
                 return spectral.choose()
-    assert folds is not None
     return validation.refitted(dataset, options, folds)
 
 
@@ -185,12 +170,8 @@ def plan(sources: dict[str, Source], options: Options) -> Plan:
         if plain and many and _is_wide(dataset, options):
             found = Spectral(wide.stand_in(dataset), options, folds).plan
             return replace(found, form="dual")
-        if (
-            plain
-            and not _is_wide(dataset, options)
-            and (found_ := _spectral(dataset, options, folds, many))
-        ):
-            return found_.plan
+        if plain and (spectral := _spectral(dataset, options, folds)):
+            return spectral.plan
         reasons: tuple[str, ...] = ()
         if isinstance(options.rule, Validation):
             options = replace(options, lam=np.ones(sources["b"].width))

@@ -32,11 +32,11 @@ def run(script, folder, *arguments):
     return done.stdout
 
 
-@pytest.mark.parametrize("name", ["flights_zarr", "flights_etl", "imaging", "logistic"])
+@pytest.mark.parametrize("name", ["flights_zarr", "flights_etl", "imaging", "logistic", "trends"])
 def test_example(name, tmp_path):
     quick = ["deblurring", "seismic"] * (name == "imaging")
     assert run(ROOT / "examples" / f"{name}.py", tmp_path, *quick)
-    assert len(list(tmp_path.glob("*.png"))) == (name == "imaging")
+    assert len(list(tmp_path.glob("*.png"))) == (name in ("imaging", "trends"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -83,10 +83,7 @@ class Estimator(BaseEstimator):
         return open_system(A, b, weights, None, lenient=True, **others)
 
     def _options(self, sources: dict[str, Source], lam: Any) -> Options:
-        state, theirs = (
-            self.random_state,
-            isinstance(self.solver, str) and self.solver in _THEIR_SOLVERS,
-        )
+        state, theirs = self.random_state, self.solver in _THEIR_SOLVERS
         options = Options(lam, self.fit_intercept, method="auto" if theirs else self.solver)
         options.tol, options.max_iter = 1e-16 if self.tol == 0 else self.tol, self.max_iter
         options.seed = 0 if state is None else check_random_state(state).randint(2**31)
@@ -109,7 +106,8 @@ class Estimator(BaseEstimator):
         return self.coef_.reshape(-1, 1) if warm else None
 
     def _adopt(self, fit: Fit) -> Self:
-        self.fit_, self.coef_, self.intercept_ = fit, fit.x.T, fit.intercept
+        self.fit_, self.coef_, self.intercept_ = fit, fit.x.T, np.asarray(fit.intercept)[()]
+        self.solver_ = self.solver if self.solver in _THEIR_SOLVERS else fit.plan.method
         self.n_iter_, self.rank_, self.n_features_in_ = fit.n_iter, fit.rank, len(fit.x)
         self.__dict__.pop("feature_names_in_", None)
         if fit.feature_names not in (None, tuple(map(str, range(len(fit.x))))):

@@ -103,6 +103,7 @@ def figure(fit: FitRecord) -> Any:
     errors = [entry.error_estimate for entry in fit.history]
     left.semilogy([entry.passes for entry in fit.history], errors, "o-", markersize=4)
     left.set(title="Convergence", xlabel="passes", ylabel="estimated relative error")
+    left.set_ylim(top=max(1.0, left.get_ylim()[1]))
     left.xaxis.get_major_locator().set_params(integer=True)
     if fit._curve is not None:
         curves = fit._curve.transpose(2, 0, 1)[:_MOST_CURVES]

@@ -45,3 +45,21 @@ def test_the_peak_is_within_the_prediction(stores, method):
     command = [sys.executable, "-W", "ignore", "-c", SCRIPT, store, method, str(lam)]
     peak, predicted = json.loads(subprocess.check_output(command))
     assert predicted / 8 < peak <= predicted
+
+
+MANY = """
+import re, sys
+from pathlib import Path
+import dask.array as da, numpy as np
+import mihs_dask as mihs
+
+A = np.random.default_rng(0).standard_normal((2000, 20))
+B = da.random.default_rng(0).standard_normal((2000, 60_000), chunks=(2000, 500))
+mihs.solve(A, B, "gcv", memory="600MB")
+print(re.search(r"VmHWM:\\s*(\\d+)", Path("/proc/self/status").read_text())[1])
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_targets_larger_than_the_budget_stay_within_it():
+    assert 1024 * int(subprocess.check_output([sys.executable, "-c", MANY])) < 600e6

@@ -125,3 +125,11 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     fit = mihs.solve(*system, **options, checkpoint=path)
     assert fit.passes == fit.n_iter  # no pass went into a sketch
     assert relative(fit.x, ridge(*system[:2], fit.lam, intercept=True)[0]) < 1e-7
+
+
+def test_a_checkpoint_of_format_3_resumes(tmp_path):
+    table = pd.read_csv(SAMPLES / "data.csv").to_numpy()
+    system, options = (table[:, :2], np.abs(table[:, 2])), {"family": "poisson", "intercept": True}
+    path = shutil.copytree(SAMPLES / "checkpoint-3", tmp_path / "checkpoint")
+    fit, fresh = mihs.solve(*system, **options, checkpoint=path), mihs.solve(*system, **options)
+    assert fit.n_iter < fresh.n_iter and relative(fit.x, fresh.x) < 1e-8

@@ -105,3 +105,18 @@ def test_progress_goes_to_stderr_when_asked_for(capsys):
     mihs.solve(A, b, method="mihs", progress=True)
     out, err = capsys.readouterr()
     assert not out and "pass 1: sketch" in err and "pass 2: gradient" in err
+
+
+def test_fits_of_format_2_open():
+    expected = json.loads((SAMPLES / "fit-2.json").read_text())
+    counts, grid = (mihs.load(SAMPLES / f"fit-2-{name}.zarr") for name in ("table", "grid"))
+    table = pd.DataFrame({"u": [1.0], "kind": ["größe"], "day": [2], "exposure": [0.5]})
+    assert counts.predict(table)[0] == pytest.approx(expected["prediction"], rel=1e-14)
+    assert counts.family == "poisson" and list(counts.feature_names) == expected["names"]
+    np.testing.assert_allclose(counts.to_frame().p, expected["p"], rtol=1e-10)
+    np.testing.assert_array_equal(counts.covariance, expected["covariance"])
+    found = grid.to_xarray()
+    np.testing.assert_array_equal(found.coefficient, expected["grid"])
+    np.testing.assert_array_equal(grid.scores, expected["scores"])
+    assert found.site.values.tolist() == ["a", "b"] and found.site.attrs == {"kind": "name"}
+    assert str(found.start.values[1])[:10] == "2020-01-02"

@@ -76,6 +76,19 @@ def test_a_worker_that_dies_in_a_pass_over_cached_blocks(system):
     assert relative(fit.x, x) < 1e-8
 
 
+def test_a_worker_that_dies_in_a_logistic_regression(system):
+    A, b, _ = system
+    classes = np.random.default_rng(0).random(len(b)) < 0.5
+
+    def kill(entry):
+        if entry.iteration == 1:
+            os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+
+    with local_client() as client:
+        fit = mihs.solve(A, classes, family="binomial", callback=kill, scheduler=client)
+    assert relative(fit.x, mihs.solve(A, classes, family="binomial").x) < 1e-7
+
+
 def test_no_workers_and_no_scheduler_are_errors_in_bounded_time(system):
     with separate_scheduler() as (client, scheduler):
         with (
