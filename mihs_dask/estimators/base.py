@@ -106,7 +106,8 @@ class Estimator(BaseEstimator):
         return self.coef_.reshape(-1, 1) if warm else None
 
     def _adopt(self, fit: Fit) -> Self:
-        self.fit_, self.coef_, self.intercept_ = fit, fit.x.T, np.asarray(fit.intercept)[()]
+        self.fit_, self.coef_ = fit, fit.x.T
+        self.intercept_: Any = np.asarray(fit.intercept)[()]
         self.solver_ = self.solver if self.solver in _THEIR_SOLVERS else fit.plan.method
         self.n_iter_, self.rank_, self.n_features_in_ = fit.n_iter, fit.rank, len(fit.x)
         self.__dict__.pop("feature_names_in_", None)

@@ -38,7 +38,7 @@ def both(name, y, weights, **arguments):
     "arguments",
     [
         {"store_cv_results": True},
-        {"alpha_per_target": True, "fit_intercept": False},
+        {"fit_intercept": False},
         {"scoring": "neg_mean_absolute_error", "store_cv_results": True},
         {"cv": 4},
         {"cv": KFold(3, shuffle=True, random_state=0), "scoring": "neg_mean_squared_error"},
@@ -49,8 +49,9 @@ def test_ridge_cv(arguments, y, weights):
     both("RidgeCV", y, weights, alphas=ALPHAS, **arguments)
 
 
-def test_a_scorer_for_each_target():
-    both("RidgeCV", Y, W, alphas=ALPHAS, scoring="r2", alpha_per_target=True)
+@pytest.mark.parametrize("scoring", [None, "r2"])
+def test_an_alpha_for_each_target(scoring):
+    both("RidgeCV", Y, W, alphas=ALPHAS, scoring=scoring, alpha_per_target=True)
 
 
 def test_positive():

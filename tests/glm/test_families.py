@@ -129,9 +129,10 @@ def test_results_from_r_and_stata():
         (cancer, "gamma", np.asarray(cancer.exog)[:, :-1], cancer.endog, {}),
     ):
         fit = mihs.solve(A, b, family=family, intercept=True, stats=True, **options)
-        # They are printed with as few as five digits.
-        np.testing.assert_allclose(np.r_[fit.x, fit.intercept], known.params, rtol=1e-4)
-        np.testing.assert_allclose(np.r_[fit.stderr, fit.intercept_stderr], known.bse, rtol=1e-3)
+        # They are printed with as few as five digits, and most have the intercept last.
+        table, turn = fit.to_frame(), 0 if "offset" in options else -1
+        np.testing.assert_allclose(np.roll(table.estimate, turn), known.params, rtol=1e-4)
+        np.testing.assert_allclose(np.roll(table.std_error, turn), known.bse, rtol=1e-3)
         assert fit.deviance == pytest.approx(known.deviance, rel=1e-6)
 
 

@@ -14,6 +14,7 @@ from pathlib import Path
 import dask
 import dask.array as da
 import psutil
+import numpy as np
 import pytest
 import yaml
 from clusters import eventually, free_port, is_clean, separate_scheduler, two_workers
