@@ -10,6 +10,7 @@ from mihs_dask.accumulators.folds import Folds
 from mihs_dask.errors import MemoryBudgetError
 from mihs_dask.glm import fit as glm
 from mihs_dask.glm.newton import Newton
+from mihs_dask.hessian.model import Unresolved
 from mihs_dask.hessian.penalties import PenaltyMatrix
 from mihs_dask.matrices.block import Block
 from mihs_dask.matrices.kernels.threads import at_most_blas_threads
@@ -53,7 +54,7 @@ def _less_offset(block: Block) -> Block:
     """A missing offset stays, so that an error names it."""
     offset = block.columns["offset"]
     finite = np.isfinite(offset)
-    b = block.b - np.where(finite, offset, 0.0)
+    b = block.b - np.where(finite, offset, 0).astype(float)
     return block.with_columns(b=b, offset=np.where(finite, 0.0, offset))
 
 
@@ -111,7 +112,8 @@ def _route(dataset: Dataset, options: Options) -> Fit:
         dataset.passes += rotated.dataset.passes
         return _concluded(report, answer, replace(square.plan, form="dual"))
     if plain and (spectral := _spectral(dataset, options, folds)):
-        return _concluded(report, spectral.solve(), spectral.plan)
+        with contextlib.suppress(Unresolved):
+            return _concluded(report, spectral.solve(), spectral.plan)
     if isinstance(options.rule, Validation):
         choice = _validated(dataset, options, folds)
         fit = _route(dataset, replace(options, lam=choice.lam))

@@ -18,7 +18,7 @@ from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.targets.spectral import Choice
 
 _LOOSEST_TOL = 1e-5  # a held-out error needs no more digits of x
-_POINTS_A_DECADE, _MOST_POINTS = 2, 16
+_POINTS_A_DECADE, _MOST_POINTS = 2, 24
 
 
 def folds_of(dataset: Dataset, options: Options) -> Folds:
@@ -57,7 +57,7 @@ def _candidates(dataset: Dataset, options: Options) -> Array:
     sizes = np.ones(len(spread)) if options.penalty is None else norms(options.penalty.rows) ** 2
     both = spread * sizes > 0
     squares = weight * spread[both] / sizes[both] if both.any() else np.array([weight])
-    low, high = min(1e-2 * np.median(squares), 1e-5 * squares.mean()), 10 * squares.max()
+    low, high = min(1e-3 * squares.min(), 1e-5 * squares.mean()), 10 * squares.max()
     return np.geomspace(low, high, min(_MOST_POINTS, int(np.log10(high / low) * _POINTS_A_DECADE)))
 
 
@@ -95,6 +95,11 @@ def refitted(dataset: Dataset, options: Options, folds: Folds) -> Choice:
         total, weight = total + found.total.reshape(len(lams), -1), weight + found.weight
         failed[falling] |= ~np.array(converged)
     scores = np.asarray(total)[np.argsort(falling)] / weight
+    if failed.all():
+        raise InputError(
+            "Cross-validation has nothing to compare: for each lam, some fold did not converge. "
+            "Check that no fold holds all rows of a class, or give larger lams."
+        )
     if failed.any():
         warn_unconverged(
             f"Cross-validation left out lam = {lams[failed].tolist()}: some fold did not converge."

@@ -29,6 +29,7 @@ class LeaveOneOut(Accumulator):
     def __init__(self, path: Path, keep_rows: bool) -> None:
         self._path, self._keep_rows = path, keep_rows
         self.errors = np.zeros((path.growth.shape[1], path.c.shape[1]))
+        self.least_free = 1.0  # one less the largest leverage
         self.rows: dict[int, Array] = {}
 
     def add(self, block: Block) -> None:
@@ -43,6 +44,7 @@ class LeaveOneOut(Accumulator):
             exact = free[:, 0] < path.exact
             residual[exact], free[exact] = 0, 0
             free = free + w * (squares @ path.growth)
+            self.least_free = min(self.least_free, free.min())
             for i, growth in enumerate(path.growth.T):
                 few_targets = path.c.shape[1] < len(z)
                 left_out = z @ (growth[:, None] * path.c) if few_targets else (z * growth) @ path.c
@@ -59,4 +61,5 @@ class LeaveOneOut(Accumulator):
 
     def merge(self, other: "LeaveOneOut") -> None:
         self.errors += other.errors
+        self.least_free = min(self.least_free, other.least_free)
         self.rows.update(other.rows)

@@ -10,8 +10,9 @@ from mihs_dask.families import Family, Terms
 from mihs_dask.matrices.base import Matrix
 from mihs_dask.matrices.block import BadRow, Block
 from mihs_dask.matrices.sketches import row_integers
-from mihs_dask.protocol import Array, Request
+from mihs_dask.protocol import Array, Request, ratio
 
+_SATURATED = 750  # an eta from which the deviance of a rightly predicted row is exactly zero
 _LEAST_CURVATURE = 1e-30  # by which a working residual may be divided
 
 
@@ -42,10 +43,11 @@ class Predictor:
     shift: Array
     values: Array
 
-    def terms(self, block: Block) -> tuple[Matrix, Terms]:
+    def terms(self, block: Block) -> tuple[Matrix, Array, Terms]:
+        """The shifted rows, ``eta``, and the family's terms there."""
         a = block.a.standardised(float, self.shift, None)
         eta = a.times(self.values[:-1]) + self.values[-1] + block.columns.get("offset", 0.0)
-        return a, self.family.terms(_targets(block), eta)
+        return a, eta, self.family.terms(_targets(block), eta)
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,7 +60,7 @@ class Working:
 
     def __call__(self, block: Block) -> Block:
         block = block.screened(drop=True)[0] if self.drop else block
-        terms = self.predictor.terms(block)[1]
+        terms = self.predictor.terms(block)[2]
         curvature = self.predictor.family.information(terms) if self.expected else terms.curvature
         curvature = np.maximum(curvature, _LEAST_CURVATURE)
         weights = block.weights[:, None] * curvature
@@ -130,31 +132,43 @@ class Start(_WithHessian):
 
 class Likelihood(_WithHessian):
     """``toward`` is the most that ``step`` changed any ``eta``, and ``against`` the most that it
-    changed one in a direction in which that row's deviance does not fall for ever.
+    changed one in a direction in which that row's deviance does not fall for ever. ``flat`` is the
+    deviance at ``x = 0`` and the constant ``level``, if that is given.
     """
 
     def __init__(
-        self, predictor: Predictor, step: Array | None, drop: bool, wanted: HessianRequest | None
+        self,
+        predictor: Predictor,
+        step: Array | None,
+        drop: bool,
+        wanted: HessianRequest | None,
+        level: Array | None = None,
     ) -> None:
         super().__init__(wanted)
         self._predictor, self._step, self._drop = predictor, step, drop
         self.gradient = np.zeros(predictor.values.shape)
-        self.deviance = self.toward = self.against = 0.0
+        self._level = level
+        self.deviance = self.flat = self.toward = self.against = 0.0
 
     def add(self, block: Block) -> None:
         block, weights = block.screened(drop=True)[0] if self._drop else block, []
+        family = self._predictor.family
         for tile in block.tiles():
-            (a, terms), w = self._predictor.terms(tile), tile.weights[:, None]
+            (a, eta, terms), w = self._predictor.terms(tile), tile.weights[:, None]
             score = w * terms.score
             self.deviance += float((w * terms.deviance).sum())
             self.gradient[:-1] += a.adjoint_times(score)
             self.gradient[-1] += score.sum()
             weights.append(w * terms.curvature)
+            if self._level is not None:
+                flat = np.zeros(w.shape) + self._level + tile.columns.get("offset", 0.0)
+                self.flat += float((w * family.terms(_targets(tile), flat).deviance).sum())
             if self._step is not None:
-                change = (a.times(self._step[:-1]) + self._step[-1]) * (w > 0)
-                size, escapes = np.abs(change), change * self._predictor.family.escape(tile.b) > 0
+                change, side = a.times(self._step[:-1]) + self._step[-1], family.escape(tile.b)
+                saturated = np.minimum(side * eta, side * (eta - change)) > _SATURATED
+                size = np.abs(change) * ((w > 0) & ~saturated)
                 self.toward = max(self.toward, size.max())
-                self.against = max(self.against, (size * ~escapes).max())
+                self.against = max(self.against, (size * (change * side <= 0)).max())
         self._add_rows(Block(block.a, {"weights": np.vstack(weights)}, block.start), by_weight=True)
 
     def pack(self) -> None:
@@ -164,8 +178,36 @@ class Likelihood(_WithHessian):
     def merge(self, other: "Likelihood") -> None:  # type: ignore[override]
         super().merge(other)
         self.gradient += other.gradient
-        self.deviance += other.deviance
+        self.deviance, self.flat = self.deviance + other.deviance, self.flat + other.flat
         self.toward, self.against = max(self.toward, other.toward), max(self.against, other.against)
+
+
+class Worsening(Accumulator):
+    """For each column of ``steps.values``: the most that it improves a row's ``eta``, and the most
+    that it worsens one, as a ``share`` of that row's terms.
+    """
+
+    def __init__(self, steps: Predictor) -> None:
+        self._steps = steps
+        self.gain, self.share = np.zeros((2, steps.values.shape[1]))
+
+    def add(self, block: Block) -> None:
+        x, constant = self._steps.values[:-1], self._steps.values[-1]
+        for tile in block.tiles():
+            tile = tile.screened(drop=True)[0]
+            tile = tile.take(np.flatnonzero(tile.weights))
+            a = tile.a.standardised(float, self._steps.shift, None).to_csr()
+            change, terms = a @ x + constant, abs(a) @ np.abs(x) + np.abs(constant)
+            gain = change * self._steps.family.escape(tile.b)
+            shares = ratio(np.abs(change) * (gain <= 0), terms)
+            self.gain = np.maximum(self.gain, gain.max(axis=0, initial=0.0))
+            self.share = np.maximum(self.share, shares.max(axis=0, initial=0.0))
+
+    def merge(self, other: "Worsening") -> None:
+        self.gain, self.share = (
+            np.maximum(self.gain, other.gain),
+            np.maximum(self.share, other.share),
+        )
 
 
 class Deviance(Accumulator):

@@ -22,8 +22,6 @@ from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.sources.door import open_source
 from mihs_dask.sources.source import Source
 
-_FROM_SQUARES = (None, "r2", "neg_mean_squared_error")
-
 
 class _Predicted(RegressorMixin, BaseEstimator):
     """For a scorer, which is handed the predictions in place of ``X``."""
@@ -151,7 +149,9 @@ class RidgeCV(Regressor):
                 "use mihs_dask.solve(X, y, mihs_dask.CV())."
             )
         splits = list(check_cv(self.cv).split(np.zeros((n, 1)), y if np.ndim(y) else None, groups))
-        folds = _as_folds(splits, n) if self.scoring in _FROM_SQUARES else None
+        # R² needs each fold's mean, which only a fit with an intercept finds.
+        by_r2 = self.scoring in (None, "r2") and self.fit_intercept
+        folds = _as_folds(splits, n) if by_r2 or self.scoring == "neg_mean_squared_error" else None
         if folds is not None and sources["A"].profile.has_rows:
             with_folds = sources | {"folds": open_source("folds", folds)}
             options = self._options(with_folds, CV(lams=alphas, per_target=False))

@@ -23,6 +23,7 @@ from mihs_dask.accumulators.likelihood import (
 from mihs_dask.families import FAMILIES
 from mihs_dask.forms.summarise import summary_bytes
 from mihs_dask.glm.curvature import Curvature, Refreshing
+from mihs_dask.glm.separation import escaping
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.matrices.kernels.threads import one_blas_thread
 from mihs_dask.planning.options import Options
@@ -32,7 +33,7 @@ from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.solvers.base import Status
 from mihs_dask.solvers.start import compressed_point
 
-_MOST_ITERATIONS = 300
+_MOST_ITERATIONS, _MOST_TRIALS = 300, 60
 # No row's curvature changes by more than the exponential of the change of its eta. So a model that
 # has drifted less than this is right to a factor of 1.65, and its step estimates the error.
 _MOST_DRIFT = 0.5
@@ -97,11 +98,12 @@ class Newton:
     def working(self, expected: bool = False) -> Working:
         return Working(self._predictor(self.values), bool(self.counts[1]), expected)
 
-    def _evaluate(self, step: Array | None, wanted: HessianRequest | None) -> Likelihood:
+    def _evaluate(
+        self, step: Array | None, wanted: HessianRequest | None, level: Array | None = None
+    ) -> Likelihood:
         predictor = self._predictor(self.values if step is None else self.values + step)
-        return self._fold(
-            partial(Likelihood, predictor, step, bool(self.counts[1]), wanted), wanted
-        )
+        make = partial(Likelihood, predictor, step, bool(self.counts[1]), wanted, level)
+        return self._fold(make, wanted)
 
     def _begin(self, start: Array | None) -> None:
         """The first pass, and the first step of iteratively reweighted least squares."""
@@ -134,10 +136,10 @@ class Newton:
         if start is not None and len(start) > len(x):  # it has an intercept too
             self.values[-1] = start[-1] + self.shift @ x
         wanted = self._refreshing.choose(first, 1.0, 0.9, np.inf) or self._refreshing.full
-        self._here = self._evaluate(None, wanted)
-        if not 1e-12 < self._here.weight / found.weight < 100:
+        self._here = here = self._evaluate(None, wanted, level)
+        if not here.deviance + dot(self.values, self._pull(self.values))[0] <= here.flat:
             # Some rows are so far from the start that the intercept alone is a better one.
-            self.values = np.vstack([0 * x, level])
+            self.values, self._refreshing.samples_left = np.vstack([0 * x, level]), 0
             self._here = self._evaluate(None, wanted := self._refreshing.full)
         self._renew(wanted)
 
@@ -173,7 +175,7 @@ class Newton:
         """Shorten the step until it lowers the objective, and take it."""
         here, old = self._here, self.curvature
         assert here is not None
-        for _ in range(40):
+        for _ in range(_MOST_TRIALS):
             found, values = self._evaluate(step, wanted), self.values + step
             after, promised = self._slope(found, values), float(dot(step, slope)[0])
             rise = found.deviance - here.deviance + dot(step, self._pull(values + self.values))[0]
@@ -184,7 +186,7 @@ class Newton:
             if old.sampled:
                 self._refreshing.samples_left, wanted = 0, self._refreshing.full
             shorter = np.clip(promised / (rise + 2 * promised), 0.1, 0.5) if promised > 0 else 0.1
-            step = step * min(shorter, 10 / found.toward)
+            step = step * min(shorter, max(10 / found.toward, 1e-3) if rise > 100 * promised else 1)
         else:
             raise Unresolved("no step lowers the deviance")
         self.values, self._here, self._last = values, found, (found, step)
@@ -194,17 +196,16 @@ class Newton:
             old.learn(step, slope, after)
 
     def _escape(self, share: float) -> Array | None:
-        """The last step, if the objective falls for ever in its direction."""
+        """A direction in which the objective falls for ever, if the last step has shown one."""
         if self._last is None:
             return None
-        found, step = self._last
-        cost = dot(step, self._pull(step))[0] / max(self._lam, 1e-300)
-        free = cost <= share**2 * dot(step[:-1], step[:-1])[0]
-        if self._lam and self._options.penalty is None:
-            free = norms(self.sizes[:, None] * step[:-1])[0] <= share * found.toward
-        return (
-            step if free and found.toward > 0.1 and found.against <= share * found.toward else None
-        )
+        (found, step), penalty = self._last, self._options.penalty
+        if not (found.toward > 0.1 and found.against <= share * found.toward):
+            return None
+        if self._lam and penalty is None:  # only the intercept is free
+            step = np.vstack([0 * step[:-1], step[-1]])
+        penalty = penalty if self._lam else None
+        return escaping(self._dataset, self._predictor(step), self.sizes, penalty, 10 * share)
 
     def minimise(
         self, lam: float, record: Callable[[Result], None], start: Array | None = None
@@ -228,6 +229,7 @@ class Newton:
 
     def _iterate(self, record: Callable[[Result], None]) -> Result:
         tol, sizes, energy, stalled = self._options.tol, [np.inf], np.inf, 0
+        least = np.inf  # the energy when it last fell markedly
         for left in reversed(range(self._options.max_iter or _MOST_ITERATIONS)):
             assert self._here is not None
             now, slope = self.curvature, self._slope(self._here, self.values)
@@ -240,12 +242,11 @@ class Newton:
             change = (energy / now.counts.weight) ** 0.5
             settled = moved < _SETTLED and change < _SETTLED
             trusted = settled and not now.sampled and now.drift < _MOST_DRIFT
-            stalled = (
-                stalled + 1 if moved < 1e-6 and energy > before / 2 else stalled * (moved < 1e-6)
-            )
+            stalled = stalled + 1 if moved < 1e-6 and energy > least / 2 else 0
+            least = least if stalled else energy
             sizes.append(max(size, EPS))
             record(self._result(sizes[-1], Status.MAX_ITER))
-            if trusted and (size <= tol or stalled >= 2):
+            if trusted and (size <= tol or stalled >= (8 if now.rate else 2)):
                 self.values = self.values + step
                 self._here.gradient = self._here.gradient - slope + self._pull(step)
                 if size <= tol:

@@ -26,7 +26,8 @@ class Residuals(Accumulator):
         block = replace(block, a=Dense(fitted)).with_columns(b=np.where(gaps, 0, block.b))
         block = block.screened(self.missing != "raise")[0]
         w, b = block.weights[:, None] * ~gaps, block.b.astype(np.result_type(block.b, float))
-        weight, fitted = w.sum(axis=0), block.a.to_array() + block.columns.get("offset", 0.0)
+        b = b - block.columns.get("offset", 0.0)
+        weight, fitted = w.sum(axis=0), block.a.to_array()
         anchor = np.take_along_axis(b, w.argmax(axis=0)[None], 0)[0]  # exact for a constant target
         mean = anchor + (w * (b - anchor)).sum(axis=0) / np.where(weight > 0, weight, 1.0)
         self.rss += np.where(known, (w * np.abs(b - fitted) ** 2).sum(axis=0), np.nan)

@@ -20,10 +20,14 @@ STANDARDIZED = "standardized"
 
 
 def _by_name(name: str, values: Any, source: Source) -> Any:
-    """A pandas object whose index names the columns of ``source``, in the order of those."""
+    """A labelled object whose index names the columns of ``source``, in the order of those."""
+    if is_data_array(values) and values.ndim in (1, 2) and values.dims[0] in values.indexes:
+        values = values.to_pandas()
     found = tuple(map(str, values.index)) if is_pandas(values) else ()
-    names = source.feature_names if found else None
-    order = match_columns(name, found, names) if names and set(found) == set(names) else None
+    names = (source.feature_names if found else None) or ()
+    shared = set(found) & set(names)
+    named = shared and (set(found) == set(names) or values.index.dtype.kind == "O")
+    order = match_columns(name, found, names) if named else None
     return values if order is None else values.iloc[order]
 
 
@@ -35,8 +39,9 @@ def lam(given: Any, b: Source) -> Array | Rule | Validation:
         if isinstance(levels, tuple) and len(levels) != b.width:
             raise InputError(f"noise_std has {len(levels)} entries and b has {b.width} target(s).")
         return given
-    if is_data_array(given) and b.grid and set(given.dims) == set(b.grid.dims or "?"):
-        given = b.grid.aligned("lam", given)
+    if is_data_array(given) and b.grid and given.ndim > 1 and set(given.dims) == set(b.grid.names):
+        b.grid.check_coordinates("lam", given)
+        given = given.transpose(*b.grid.names).to_numpy()
     values = np.asarray(_by_name("lam", given, b))
     if values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values >= 0)).all():
         raise InputError(
@@ -65,11 +70,14 @@ def _per_column(name: str, given: Any, A: Source, default: float) -> Array:
         given = given.to_dict()
     try:
         if not isinstance(given, Mapping):
+            if isinstance(given, list | tuple):
+                given = [default if value is None else value for value in given]
             values = np.asarray(_by_name(name, default if given is None else given, A))
             if values.dtype.kind == "c" or values.shape not in ((), (A.width,)):
                 raise ValueError
             return np.broadcast_to(values.astype(float), A.width)
         values, names = np.full(A.width, default), A.feature_names or A.names_or_positions
+        given = {key: default if value is None else value for key, value in given.items()}
         factors = A.decoder.factor_columns() if isinstance(A.decoder, Encoding) else {}
         keys = [key for key in given if str(key) not in factors]
         for key in given.keys() - keys:
@@ -95,7 +103,7 @@ def penalty(given: Any, A: Source, is_complex: bool) -> PenaltyMatrix | str | No
         if not (np.isfinite(weights) & (weights >= 0)).all():
             raise InputError("The weights in penalty must be finite and at least 0.")
         return None if (weights == 1).all() else PenaltyMatrix(weights)
-    L = _by_name("penalty", given.T, A).T if is_pandas(given) else given
+    L = _by_name("penalty", given.T, A).T if is_pandas(given) or is_data_array(given) else given
     L = sp.csr_array(L) if sp.issparse(L) else np.asarray(L)
     if L.shape[1] != A.width:
         raise InputError(

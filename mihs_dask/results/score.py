@@ -1,12 +1,13 @@
 """How well a fit predicts the targets of new data."""
 
+import numbers
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mihs_dask.accumulators.likelihood import Deviance
+from mihs_dask.accumulators.likelihood import Deviance, Likelihood, Predictor
 from mihs_dask.errors import InputError, check_choice
 from mihs_dask.families import FAMILIES, Family
 from mihs_dask.inference.score import Residuals
@@ -21,6 +22,8 @@ from mihs_dask.sources.labels import match_columns
 from mihs_dask.sources.system import open_system
 from mihs_dask.sources.tables import Selection
 
+_MOST_STEPS = 100
+
 
 def score(
     fit: FitRecord, A: Any, b: Any, rows: dict[str, Any], missing: str, storage_options: Any
@@ -30,8 +33,11 @@ def score(
     A, offset = labels.rows_first(A), labels.offset if rows["offset"] is None else rows["offset"]
     if isinstance(offset, str) and not offset:
         raise InputError("The fit had an offset, so pass offset= here too.")
+    added, offset = (offset, None) if isinstance(offset, numbers.Real) else (0.0, offset)
     if is_data_array(b) and labels.grid and set(labels.grid.names) < set(b.dims):
         b = b.transpose(..., *labels.grid.names)
+        if len(labels.grid.shape) > 1:  # a single axis is matched by name
+            labels.grid.check_coordinates("b", b)
     late = deferred.as_deferred(A, storage_options, whole_table=isinstance(b, str | list))
     table = late or door.open_source("A", A, storage_options)
     by_name = Selection(labels.feature_names, labels.categorical)
@@ -46,11 +52,15 @@ def score(
     x, found = fit.x.reshape(len(fit.x), -1), sources["b"]
     if found.width != x.shape[1]:
         raise InputError(f"b has {found.width} target(s), and the fit has {x.shape[1]}.")
+    if min(len(found.target_shape), fit.x.ndim - 1) > 1 and found.target_shape != fit.x.shape[1:]:
+        raise InputError(
+            f"The targets have shape {found.target_shape}, and the fit's {fit.x.shape[1:]}."
+        )
     if found.width > 1:
         sources["b"] = door.take_columns(
             found, match_columns("b", found.names, labels.target_names)
         )
-    intercept, encode = np.ravel(fit.intercept), partial(_encoded, labels.encoding, drop)
+    intercept, encode = np.ravel(fit.intercept) + added, partial(_encoded, labels.encoding, drop)
     with Dataset(sources) as dataset, dataset.transformed(encode):
         dataset.arrange(0, dataset.block_limit * min(1, len(x) / x.shape[1]))
         if fit.family == "gaussian":
@@ -61,18 +71,22 @@ def score(
 
 
 def explained_deviance(dataset: Dataset, family: Family, x: Any, intercept: Any, drop: bool) -> Any:
-    """Against the mean of the targets, without an offset. It takes two passes."""
+    """Against an intercept and the offset alone. It takes two passes; a few more with an offset."""
     found = dataset.fold(partial(Deviance, family, x, intercept, drop))
     if not found.weight:
         raise InputError("Nothing is left to score: there is no row of positive weight.")
     with np.errstate(divide="ignore"):
         level = np.clip(family.link(found.targets / found.weight), -700, 700)
-    null = dataset.fold(partial(Deviance, family, 0 * x, level, drop), _without_offset)
-    return 1 - ratio(found.total, null.total)
-
-
-def _without_offset(block: Block) -> Block:
-    return block.with_columns(offset=0 * block.columns.get("offset", np.zeros((block.rows, 1))))
+    flat = np.vstack([0 * x, level])
+    for _ in range(_MOST_STEPS):
+        null = dataset.fold(
+            partial(Likelihood, Predictor(family, 0 * x[:, 0], flat), None, drop, None)
+        )
+        step = np.clip(null.gradient[-1] / max(null.weight, 1e-300), -3, 3)
+        if abs(step[0]) < 1e-7 or null.deviance < 1e-200:
+            break
+        flat[-1] += step
+    return 1 - ratio(found.total, null.deviance)
 
 
 def _encoded(encoding: Any, drop: bool, block: Block) -> Block:

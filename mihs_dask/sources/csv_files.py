@@ -97,6 +97,7 @@ class _Piece:
     def read(self) -> Any:
         import pandas as pd
         import pyarrow as pa
+        import pyarrow.compute as pc
 
         stored = [name for name in self.names if name not in self.constants]
         batches = list(self.part.batches())
@@ -112,6 +113,8 @@ class _Piece:
             if name not in self.labelled:
                 columns[name] = self._as_numbers(name, columns[name])
         for name in self.labelled:
+            # pandas writes whole numbers as 3.0 in any file where their column has a gap.
+            columns[name] = pc.replace_substring_regex(columns[name], r"^(-?\d+)[.,]0$", r"\1")
             plain, _ = as_integers(columns[name])
             whole = plain.sum() == rows - columns[name].null_count
             columns[name] = pd.arrays.ArrowExtensionArray(

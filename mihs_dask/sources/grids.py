@@ -31,9 +31,9 @@ class Grid:
                 coords[str(name)] = tuple(map(str, coord.dims)), np.asarray(coord), attrs
         return cls(labelled.shape[1:], tuple(map(str, labelled.dims[1:])), coords)
 
-    def aligned(self, name: str, labelled: Any) -> Any:
-        """The values of a DataArray with these dimensions, in their order."""
+    def check_coordinates(self, name: str, labelled: Any) -> None:
         for dim in set(labelled.indexes) & set(self.coords):
-            if not np.array_equal(labelled[dim], self.coords[dim][1]):
-                raise InputError(f"{name} and b differ in their coordinate {dim!r}.")
-        return labelled.transpose(*self.dims or ()).to_numpy()
+            ours, theirs = self.coords[dim][1], np.asarray(labelled[dim])
+            theirs = np.frompyfunc(str, 1, 1)(theirs) if ours.dtype.kind == "U" else theirs
+            if not np.array_equal(ours, theirs):
+                raise InputError(f"{name} has another coordinate {dim!r} than the fit's targets.")

@@ -55,9 +55,10 @@ class Batches:
         rows = max(_LEAST_ROWS, _BLOCK_BYTES // (work.word * k), _chunk(A, 0))
         self._block_limit = min(planner.block_limit, max(1.0, rows * line_bytes(A, 0)))
         rows = min(work.length, max(min(rows, work.block_lines), _chunk(b, 0)))
+        rows = rows if work.known else 1  # the plan has room for whole partitions already
         each = work.word * (_BLOCK_COPIES * rows + vectors * d + 2000)
         kept = work.word * (k * (d * (1 + options.stats) + 100) + squares * d * d)
-        fixed = kept + decision.plan.memory
+        fixed = kept + decision.plan.memory - decision.policy.memory * decision.policy.keep_a
         few_blocks = work.blocks < 4 * resources.threads
         self._at_once = min(resources.threads, _MOST_AT_ONCE) if few_blocks else 1
         sharing = max(self._at_once, resources.threads / resources.processes)
@@ -65,11 +66,17 @@ class Batches:
         # Only rows in a fixed order, at known places, are the same in each batch.
         whole = None in (A.shape[0], b.shape[0]) or any(map(is_shuffled, dataset.sources.values()))
         if width < (k if whole else 1):
-            need = format_bytes(int(fixed + sharing * each * (k if whole else 1)))
+            need = format_bytes(
+                int(
+                    fixed
+                    + sharing * each * (k if whole else 1)
+                    + decision.plan.budget
+                    - planner.room
+                )
+            )
             raise MemoryBudgetError(
-                f"These {k} target(s) and {d} columns need {need} beside what the process holds, "
-                f"and the budget is {format_bytes(decision.plan.budget)}. Raise memory, or solve "
-                f"for fewer at a time."
+                f"These {k} target(s) and {d} columns need {need}, and the budget is "
+                f"{format_bytes(decision.plan.budget)}. Raise memory, or solve for fewer at a time."
             )
         width = (
             k if whole else min(width, max(_LEAST_WIDTH, 4 * d, _BLOCK_BYTES // (work.word * rows)))
@@ -79,8 +86,10 @@ class Batches:
         width -= width % _chunk(b, 1) if k > width > _chunk(b, 1) else 0
         self.spans = [np.arange(low, min(k, low + width)) for low in range(0, k, width)]
         dataset.arrange(0, self._block_limit)
-        decision.apply(dataset)
         peak = int(fixed + sharing * each * width)
+        cache = min(decision.policy.memory, max(0.0, planner.room - peak)) * (len(self.spans) == 1)
+        replace(decision, policy=replace(decision.policy, memory=cache)).apply(dataset)
+        peak += int(cache * decision.policy.keep_a)
         why = f"A is factored once, for {len(self.spans)} batch(es) of up to {width} target(s)."
         self.plan: Plan = replace(
             decision.plan,

@@ -185,7 +185,8 @@ class Gaps:
             form = replace(self._options.spec(first), targets=0)
             hessian = Hessian(first, self._options, form, None, try_gram=False)
         self._dataset.passes += first.passes
-        usable = not hessian.fades and (hessian.model.null is None or not self._options.stats)
+        usable = hessian.pencil_solves and not hessian.fades
+        usable &= hessian.model.null is None or not self._options.stats
         return hessian, _AllPatterns(hessian, with_covariance) if usable else None
 
     def solve(self, solve: Callable[[Dataset, Options], Fit]) -> tuple[Answer, Plan]:
@@ -215,7 +216,11 @@ class Gaps:
             np.split(left[order], np.flatnonzero(np.diff(group[order])) + 1) if len(left) else ()
         ):
             part = dataset.sibling(dataset.sources | {"b": some_targets(b, targets)})
-            fit = solve(part, options.for_targets(targets))
+            try:
+                fit = solve(part, options.for_targets(targets))
+            except InputError as error:
+                name = b.names_or_positions[targets[0]]
+                raise InputError(f"On the rows of target {name!r}: {error}") from None
             collected.put(targets, _fields(fit, len(targets), with_covariance))
             dataset.passes += part.passes
             fits.append((fit.status, fit.plan, fit.n_rows + fit.n_dropped))

@@ -22,7 +22,16 @@ from mihs_dask.hessian.model import Unresolved
 from mihs_dask.hessian.pencil import Pencil
 from mihs_dask.matrices.block import Block
 from mihs_dask.planning.options import Options
-from mihs_dask.protocol import EPS, Array, Point, Request, Summary, adjoint_times
+from mihs_dask.protocol import (
+    EPS,
+    GRADED_RATIO,
+    Array,
+    Point,
+    Request,
+    Summary,
+    adjoint_times,
+    grading,
+)
 from mihs_dask.runtime.dataset import Dataset
 
 _LEAST_DIGITS = 1e-8  # the error of a Gram matrix's inverse from which QR takes over
@@ -97,6 +106,11 @@ class Hessian:
         factor, self.blur = self._exact(self.summary, problem.product)
         self.model, self.pencil = self._pencil(factor)
         self.fades = factor.lowest_lam > 0
+        # A generalised SVD may mix up directions that are null or very small, which no step in its
+        # basis would show.
+        sizes = self.summary.scale, np.ravel(self.model.penalty_scale)
+        even = factor.null is None and not self.fades and max(map(grading, sizes)) <= GRADED_RATIO
+        self.pencil_solves = self.options.penalty is None or even
         self.by_fold = []  # the pencil of the other folds, and the fold's Gram matrix in its basis
         for (rest, _), (own, _) in splits(parts) if self.folds else ():
             pencil = self._pencil(self._exact(rest, _unchecked)[0])[1]

@@ -8,6 +8,7 @@ import numpy as np
 
 from mihs_dask.accumulators.leave_one_out import LeaveOneOut, Path
 from mihs_dask.accumulators.likelihood import Deviance
+from mihs_dask.errors import warn_unconverged
 from mihs_dask.families import Family
 from mihs_dask.hessian.pencil import Pencil
 from mihs_dask.protocol import EPS, Array, dot, norms
@@ -130,6 +131,11 @@ def _left_out(batch: Batch, lams: Array, targets: Array) -> Array:
     )
     sink = hessian.options.held_out
     found = batch.problem.fold(partial(LeaveOneOut, path, sink is not None), label="leave one out")
+    if found.least_free < 100 * exact and hessian.observations > len(pencil.fit) + 0.5:
+        warn_unconverged(
+            "A row's leverage is 1 to within rounding, so the leave-one-out scores may be wrong. "
+            "Look for an outlier, raise the least of lams, or use CV."
+        )
     if sink is not None:
         sink.append((targets, found.rows))
     return np.asarray(found.errors / hessian.counts.weight)

@@ -9,6 +9,7 @@ import numpy as np
 
 from mihs_dask.accumulators.folds import Folds
 from mihs_dask.accumulators.gaps import IncompleteRows, without_rows
+from mihs_dask.hessian.model import Unresolved
 from mihs_dask.inference.statistics import MOST_COVARIANCE_ENTRIES
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
@@ -127,6 +128,8 @@ class Spectral:
 
         with contextlib.ExitStack() as stack:
             self._factor(stack)
+            if not self._hessian.pencil_solves:
+                raise Unresolved("the penalty needs a factor for each lam")
             shared = None if getattr(rule, "per_target", True) else self._choose_for_all()
             self._batches.each(solve)
         answer, hessian = answer_of(collected, options.tol), self._hessian

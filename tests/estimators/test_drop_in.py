@@ -41,6 +41,7 @@ def both(name, y, weights, **arguments):
         {"fit_intercept": False},
         {"scoring": "neg_mean_absolute_error", "store_cv_results": True},
         {"cv": 4},
+        {"cv": 4, "fit_intercept": False},
         {"cv": KFold(3, shuffle=True, random_state=0), "scoring": "neg_mean_squared_error"},
         {"cv": ShuffleSplit(2, random_state=0)},
     ],

@@ -11,7 +11,6 @@ import scipy.sparse as sp
 import statsmodels.api as sm
 from reference import conditioned, relative
 from scipy.special import expit
-from sklearn.metrics import d2_tweedie_score
 from statsmodels.genmod.tests.results import results_glm
 from tables import FACTORS, FEATURES, expanded, sales
 
@@ -210,10 +209,8 @@ def test_a_table_with_categories(family, shops, lam, tmp_path):
     assert relative(fit.x, exact[1:]) < 1e-7 and fit.n_dropped == 2 and fit.stderr[0] > 0
     means = PEERS[family].fitted(A @ exact + rows.o.values)
     assert relative(fit.predict(dd.from_pandas(rows, 2)).compute(), means) < 1e-7
-    if power := {"poisson": 1, "gamma": 2}.get(family):
-        assert fit.score(table, "y", missing="drop") == pytest.approx(
-            d2_tweedie_score(rows.y, means, power=power)
-        )
+    null = sm.GLM(rows.y, A[:, 0], PEERS[family], rows.o).fit().deviance
+    assert fit.score(table, "y", missing="drop") == pytest.approx(1 - fit.deviance / null)
 
 
 def test_a_rare_column_that_a_sample_would_miss():
@@ -335,3 +332,46 @@ def test_refusals(options, message):
     A, b, _, _ = problem("poisson")
     with pytest.raises(mihs.InputError, match=message):
         mihs.solve(**{"A": A, "b": b, "family": "poisson"} | options)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("size", [1e7, -1e7, 1e12])
+@pytest.mark.parametrize("seed", range(2))
+def test_one_outlier_is_no_separation(family, size, seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((8000, 3))
+    b = draw(family, A[:, 0], rng)
+    A[0, 0], b[0] = size, 0
+    fit = mihs.solve(A, b, family=family, intercept=True)
+    rows = slice(int(size < 0), None)  # where it is predicted rightly, the outlier has no effect
+    assert (
+        relative(whole(fit), newton(sm.add_constant(A[rows]), b[rows], family, start=whole(fit)))
+        < 1e-7
+    )
+
+
+def test_a_poor_start_and_columns_in_other_units():
+    A, b, _, _ = problem("binomial", 2000, 3)
+    fit = mihs.solve(A, b, family="binomial", intercept=True)
+    far = mihs.solve(1000 * A, b, family="binomial", intercept=True, x0=np.ones(3))
+    assert far.n_iter < 12 and relative(1000 * far.x, fit.x) < 1e-7
+    chosen = mihs.solve(A * [1e4, 1e-3, 1], b, mihs.CV(2), family="binomial", intercept=True)
+    assert chosen.deviance < 1.002 * fit.deviance
+    with pytest.raises(mihs.InputError, match="nothing to compare"):
+        mihs.solve(A, np.arange(2000) == 5, mihs.CV(2, [1.0]), family="binomial", intercept=True)
+
+
+@families
+def test_the_score_is_against_the_offset(family):
+    A, b, _, offset = problem(family)
+    fit = mihs.solve(A, b, family=family, offset=offset, intercept=True)
+    peer = sm.GLM(b, sm.add_constant(A), PEERS[family], offset).fit()
+    assert fit.score(A, b, offset=offset) == pytest.approx(1 - peer.deviance / peer.null_deviance)
+    assert fit.score(A, b, offset=0) == pytest.approx(fit.score(A, b, offset=0 * offset))
+
+
+def test_an_offset_in_float32_is_subtracted_exactly():
+    A, b, _, offset = problem("gamma")
+    b, offset = (1e4 + b).astype("f4"), offset.astype("f4")
+    expected = mihs.solve(A, b.astype(float) - offset, intercept=True).x
+    assert relative(mihs.solve(A, b, offset=offset, intercept=True).x, expected) < 1e-8

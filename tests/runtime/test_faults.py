@@ -13,10 +13,11 @@ from pathlib import Path
 
 import dask
 import dask.array as da
-import psutil
 import numpy as np
+import psutil
 import pytest
 import yaml
+import zarr
 from clusters import eventually, free_port, is_clean, separate_scheduler, two_workers
 from distributed import Client, Security
 from reference import relative
@@ -79,7 +80,7 @@ def test_a_worker_that_dies_in_a_pass_over_cached_blocks(system):
 
 def test_a_worker_that_dies_in_a_logistic_regression(system):
     A, b, _ = system
-    classes = np.random.default_rng(0).random(len(b)) < 0.5
+    classes = np.random.default_rng(0).random(zarr.open_array(b).shape) < 0.5
 
     def kill(entry):
         if entry.iteration == 1:

@@ -267,3 +267,12 @@ def test_one_axis_is_one_column(kind):
         relative(np.asarray(fit.predict(kind(TABLE["size"]))), slope * TABLE["size"] + intercept)
         < 1e-9
     )
+
+
+def test_whole_numbers_that_a_file_writes_as_floats(tmp_path):
+    table = TABLE[["size", "day", "y"]]
+    table[:300].to_csv(tmp_path / "1.csv", index=False)
+    table[300:].astype(float).to_csv(tmp_path / "2.csv", index=False)
+    for options in ({"categorical": "day"}, {"clusters": "day"}):
+        found, expected = (mihs.solve(A, "y", stats=True, **options) for A in (tmp_path, table))
+        assert relative(found.stderr, expected.stderr) < 1e-9

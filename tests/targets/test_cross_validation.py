@@ -151,3 +151,10 @@ def test_refusals(tmp_path):
         mihs.solve(A, B, mihs.CV(), checkpoint=tmp_path)
     with pytest.raises(mihs.InputError, match="shuffle"):
         mihs.solve(dd.from_pandas(sales(), 3).shuffle("year"), "y", mihs.CV(), columns=["size"])
+
+
+def test_a_leverage_that_rounds_to_one_warns():
+    A, B, _ = problem(30, 3, 1)
+    A[0, 0] = 1e8
+    with pytest.warns(mihs.ConvergenceWarning, match="leverage"):
+        mihs.solve(A, B, mihs.LOO([0.01, 1]))

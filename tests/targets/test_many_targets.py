@@ -231,3 +231,38 @@ def test_gaps_with_errors_and_rules(options):
     for j in range(5):
         alone = mihs.solve(A, B[:, j], missing="drop", **options).to_frame()[fit.columns]
         np.testing.assert_allclose(fit.loc[j], alone, rtol=1e-6, atol=1e-200)
+
+
+@pytest.mark.parametrize("options", [{}, {"missing": "per-target"}])
+def test_free_columns_of_very_different_size_on_few_rows(options):
+    A, B, _ = problem(3, 10, 64)
+    A[:, :3], p = (1980.0 + np.arange(3))[:, None] ** [1, 2, 3], [0, 1, 0, 1, 1, 1, 0, 0, 0, 1]
+    alone = mihs.solve(A, B[:, :2], 1.0, penalty=p)
+    assert worst(mihs.solve(A, B, 1.0, penalty=p, **options).x[:, :2], alone.x) < 1e-7
+
+
+def test_a_table_of_unknown_length(tmp_path):
+    A, B, _ = problem(40, 2, 2)
+    B[3, 0] = np.nan
+    pd.DataFrame(np.c_[A, B], columns=list("uvyz")).to_csv(path := tmp_path / "t.csv", index=False)
+    fit = mihs.solve(path, ["y", "z"], missing="per-target", memory="1GB")
+    assert relative(fit.x, mihs.solve(A, B, missing="per-target").x) < 1e-9
+    fit = mihs.solve(path, "z", mihs.LOO([1, 2]), columns=["u", "v"])
+    assert relative(fit.scores, mihs.solve(A, B[:, 1], mihs.LOO([1, 2])).scores) < 1e-9
+    assert mihs.solve(path, "z", mihs.CV(), columns=["u", "v"]).passes <= 2
+
+
+def test_labels_of_other_arguments_are_compared():
+    data = field(gaps=0)
+    fit = mihs.solve(data.time, data, intercept=True)
+    for other in (data.isel(lat=slice(None, None, -1)), data.values.transpose(0, 2, 1)):
+        with pytest.raises(mihs.InputError, match="targets"):
+            fit.score(data.time, other)
+    A, B, _ = problem(50, 3, 1)
+    table, turned = (
+        pd.DataFrame(A, columns=list("uvw")),
+        xr.DataArray([0, 9, 9], {"f": list("wvu")}),
+    )
+    assert relative(*(mihs.solve(table, B, 1.0, penalty=p).x for p in (turned, [9, 9, 0]))) < 1e-12
+    with pytest.raises(mihs.InputError, match="lacks"):
+        mihs.solve(table, B, 1.0, penalty=pd.DataFrame(np.eye(3), columns=list("wvx")))
