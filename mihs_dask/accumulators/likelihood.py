@@ -13,6 +13,7 @@ from mihs_dask.matrices.sketches import row_integers
 from mihs_dask.protocol import Array, Request, ratio
 
 _SATURATED = 750  # an eta from which the deviance of a rightly predicted row is exactly zero
+_NO_CURVATURE = 1e-150  # below it, the squares in a summary would underflow
 _LEAST_CURVATURE = 1e-30  # by which a working residual may be divided
 
 
@@ -159,7 +160,7 @@ class Likelihood(_WithHessian):
             self.deviance += float((w * terms.deviance).sum())
             self.gradient[:-1] += a.adjoint_times(score)
             self.gradient[-1] += score.sum()
-            weights.append(w * terms.curvature)
+            weights.append(w * terms.curvature * (terms.curvature > _NO_CURVATURE))
             if self._level is not None:
                 flat = np.zeros(w.shape) + self._level + tile.columns.get("offset", 0.0)
                 self.flat += float((w * family.terms(_targets(tile), flat).deviance).sum())

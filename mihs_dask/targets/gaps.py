@@ -13,7 +13,7 @@ from mihs_dask.inference.statistics import MOST_COVARIANCE_ENTRIES
 from mihs_dask.matrices.block import Block
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
-from mihs_dask.protocol import EPS, Array, dot, norms, ratio
+from mihs_dask.protocol import EPS, GRADED_RATIO, Array, dot, grading, norms, ratio
 from mihs_dask.report import Answer
 from mihs_dask.results.fit import Fit
 from mihs_dask.runtime.dataset import Dataset
@@ -186,7 +186,8 @@ class Gaps:
             hessian = Hessian(first, self._options, form, None, try_gram=False)
         self._dataset.passes += first.passes
         usable = hessian.pencil_solves and not hessian.fades
-        usable &= hessian.model.null is None or not self._options.stats
+        if hessian.model.null is not None:  # the basis then mixes large and small columns
+            usable &= not self._options.stats and grading(hessian.summary.scale) <= GRADED_RATIO
         return hessian, _AllPatterns(hessian, with_covariance) if usable else None
 
     def solve(self, solve: Callable[[Dataset, Options], Fit]) -> tuple[Answer, Plan]:
