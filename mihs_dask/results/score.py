@@ -60,7 +60,7 @@ def score(
         sources["b"] = door.take_columns(
             found, match_columns("b", found.names, labels.target_names)
         )
-    intercept, encode = np.ravel(fit.intercept) + added, partial(_encoded, labels.encoding, drop)
+    intercept, encode = np.ravel(fit.intercept) + added, partial(_encoded, labels.encoding, missing)
     with Dataset(sources) as dataset, dataset.transformed(encode):
         dataset.arrange(0, dataset.block_limit * min(1, len(x) / x.shape[1]))
         if fit.family == "gaussian":
@@ -89,12 +89,15 @@ def explained_deviance(dataset: Dataset, family: Family, x: Any, intercept: Any,
     return 1 - ratio(found.total, null.deviance)
 
 
-def _encoded(encoding: Any, drop: bool, block: Block) -> Block:
+def _encoded(encoding: Any, missing: str, block: Block) -> Block:
     if encoding is None:
         return block
     table: Any = block.a
-    if drop:  # a row that is left out may have a level that the fit has not seen
-        gone = ~table.complete_rows() | np.isnan(np.hstack([*block.columns.values()])).any(axis=1)
+    if missing != "raise":  # a row that is left out may have a level that the fit has not seen
+        gone = ~table.complete_rows()
+        for name, values in block.columns.items():
+            for_all = name == "b" and missing == "per-target"
+            gone |= (np.all if for_all else np.any)(np.isnan(values), axis=1)
         factors = [
             Factor(np.where(gone, len(f.labels), f.indices.astype(int)), f.labels)
             for f in table.factors

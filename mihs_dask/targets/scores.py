@@ -14,8 +14,8 @@ from mihs_dask.hessian.pencil import Pencil
 from mihs_dask.protocol import EPS, Array, dot, norms
 from mihs_dask.regularization.rules import CV, LOO, Discrepancy, score
 from mihs_dask.regularization.search import HIGHEST
-from mihs_dask.targets.batch import Batch
 from mihs_dask.targets.hessian import splits
+from mihs_dask.targets.solutions import Batch
 
 _POINTS_A_DECADE = 24
 _CV_POINTS_A_DECADE, _MOST_CV_POINTS = 3, 40

@@ -19,9 +19,9 @@ from mihs_dask.report import Answer
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.solvers.base import Status
 from mihs_dask.targets import scores
-from mihs_dask.targets.batch import Batch
 from mihs_dask.targets.batches import Batches, Collected
 from mihs_dask.targets.hessian import Hessian
+from mihs_dask.targets.solutions import Batch
 
 _VECTORS, _VECTORS_A_FOLD, _SQUARES_A_FOLD = 14, 6, 4
 _KEPT_CURVES = 100  # of a rule that scores hundreds of values

@@ -241,6 +241,13 @@ def test_free_columns_of_very_different_size_on_few_rows(options):
     assert worst(mihs.solve(A, B, 1.0, penalty=p, **options).x[:, :2], alone.x) < 1e-7
 
 
+def test_gaps_keep_the_scores_of_each_target():
+    A, B, _ = problem(40, 2, 2)
+    B[:9, 0], rule = np.nan, mihs.LOO([1, 20])
+    fit = mihs.solve(A, B, rule, missing="per-target")
+    assert relative(fit.scores[:, 0], mihs.solve(A[9:], B[9:, 0], rule).scores) < 1e-9
+
+
 def test_a_table_of_unknown_length(tmp_path):
     A, B, _ = problem(40, 2, 2)
     B[3, 0] = np.nan
