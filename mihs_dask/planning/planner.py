@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from dask.utils import format_bytes
 
 from mihs_dask.errors import MemoryBudgetError
+from mihs_dask.hessian.build import LARGE
 from mihs_dask.hessian.model import NeedsFloat64, Unresolved
 from mihs_dask.planning import costs, probe
 from mihs_dask.planning.caching import choose_cache
@@ -240,7 +241,9 @@ class Planner:
             return
         if best is not None and best.seconds < 0.05 and options.method is None:
             return
-        if getattr(options.method, "sketch_size", None):
+        size = getattr(options.method, "sketch_size", None)
+        # With a given size, the dimension only decides between a factor and AAb_Solver.
+        if size and (getattr(options.method, "subsolver", "") != "auto" or size < 2 * LARGE):
             return
         room = int(self._client_room / (8 * work.order * work.word))
         sample = self._sample(max(2, min(work.length, work.order // 4, 1200, room)))

@@ -121,7 +121,8 @@ def stacked(columns: Sequence[Any], rows: int) -> Array:
             continue
         done = 0
         for chunk in column.chunks:
-            row[done : done + len(chunk)] = chunk.cast("float64", safe=False).to_numpy(False)
+            chunk = chunk if chunk.type == "double" else chunk.cast("float64", safe=False)
+            row[done : done + len(chunk)] = chunk.to_numpy(False)
             done += len(chunk)
     return out.T
 

@@ -41,7 +41,8 @@ def stores(tmp_path_factory):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("method", METHODS)
 def test_the_peak_is_within_the_prediction(stores, method):
-    store, lam = stores / ("wide" if method == "dual" else "tall"), 0.1 * (method == "primal-dual")
+    store = stores / ("wide" if method == "dual" else "tall")
+    lam = 0.1 * (method in ("primal-dual", "krylov"))
     command = [sys.executable, "-W", "ignore", "-c", SCRIPT, store, method, str(lam)]
     peak, predicted = json.loads(subprocess.check_output(command))
     assert predicted / 8 < peak <= predicted

@@ -282,3 +282,11 @@ def test_the_first_rows_tell_the_conditioning_that_a_penalty_leaves(lam, kind):
     found = probe.conditioning(probe.Sample(A[:250], None, share=1 / 16), lam)
     assert 0.5 < found.weakest / values[0] < 2
     assert 0.5 < found.error_spread / np.linalg.norm(values[0] / values) < 2
+
+
+def test_aab_solver_is_picked_for_a_large_sketch_of_a_small_dimension(serial_blas):
+    rows = np.random.default_rng(0).standard_normal((9000, 8000), dtype="f4")
+    rows *= np.geomspace(1, 1e-15, 8000).astype("f4")
+    assert (
+        mihs.explain(rows, rows[:, 0], 9.0, method=mihs.MIHS(sketch_size=8000)).subsolver == "aab"
+    )
