@@ -53,7 +53,7 @@ def rates(axes):
     axes.plot([0.2, 0.55], [0.2, 0.55], "k:", label="theory")
     for sketch, subsolver in [
         *((s, "factor") for s in ("gaussian", "ros", "sparse", "countsketch")),
-        ("sparse", "aab"),
+        ("sparse", "plain-aab"),
     ]:
         methods = [mihs.MIHS(sketch, m, subsolver, momentum="fixed") for m in sizes]
         found = [rate(A, b, lam, method, solution(lam)) for method in methods]
@@ -98,7 +98,7 @@ def inexact(axes):
         b = A.sum(axis=1) + 1e-3 * rng.standard_normal(16_000)
         runs = [
             measured(mihs.solve, A, b, 1e-2, method=mihs.MIHS("sparse", d, s))
-            for s in ("factor", "aab")
+            for s in ("factor", "plain-aab")
         ]
         times.append([seconds for _, seconds, _ in runs])
         cells = [f"{seconds:.2f} s, {fit.passes} passes" for fit, seconds, _ in runs]

@@ -64,7 +64,7 @@ def _numbers(_: Any, __: Any, text: str | None) -> Any:
     try:
         return text and [float(part) for part in text.split(",")]
     except ValueError:
-        raise click.BadParameter("give numbers, separated by commas.") from None
+        raise click.BadParameter("give a number, or several separated by commas.") from None
 
 
 def _per_column(_: Any, __: Any, text: str | None) -> Any:

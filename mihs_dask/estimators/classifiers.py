@@ -274,6 +274,11 @@ class LogisticRegression(_Classifier):
         if np.inf != self.C:
             check_between("C", self.C, 0)
         sources = self._encoded(X, y, sample_weight, 0.0, by_weight=True)
+        if "weights" in sources and sources["b"].reader and sources["weights"].reader:
+            n = sources["b"].shape[0]
+            b, w = (sources[name].data.read_alone(0, n).to_array() for name in ("b", "weights"))
+            if len(np.unique(b[w != 0])) == 1:
+                raise InputError("Only one class has any weight; logistic regression needs two.")
         options = self._options(sources, 0.0 if self.penalty is None else 1 / self.C)
         options.x0 = self._warm_start(sources["A"].width)
         self._adopt(routes.run(sources, options))

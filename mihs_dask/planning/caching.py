@@ -5,7 +5,6 @@ from mihs_dask.runtime import limits
 from mihs_dask.runtime.cache import CachePolicy
 from mihs_dask.runtime.executors import Resources
 
-_FITS_ANY_MACHINE = 2**27  # bytes; reading the limits would take longer than a small solve
 _SMALL_CACHE = 2**25  # for b and the weights, when A is not kept in memory
 
 
@@ -22,8 +21,7 @@ def choose_cache(
         if not work.resident and asked != "disk" and passes >= 3 and need <= room:
             policy = CachePolicy(need, keep_a=True)
             return "memory", policy, "The chunk files are mapped, and stay so between passes."
-        share = work.data_bytes / resources.machines
-        streams = share > _FITS_ANY_MACHINE and share > limits.total_memory()
+        streams = work.data_bytes / resources.machines > work.machine_memory
         policy = CachePolicy(small.memory, streams=streams)
         return "none", policy, "The blocks need no decoding, so they are read in place."
     if asked == "auto" and work.persisted:

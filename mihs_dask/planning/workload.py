@@ -1,7 +1,9 @@
 """The sizes of a problem as one of its two forms sees them."""
 
 import math
+from functools import cached_property
 
+from mihs_dask.runtime import limits
 from mihs_dask.runtime.table import UNKNOWN_BLOCK_BYTES, block_lines, is_persisted, line_bytes
 from mihs_dask.sources.source import Source
 
@@ -36,3 +38,8 @@ class Workload:
             self.chunk_bytes = reader.chunk_bytes
             rereads = max(1, min(self.length, reader.stripe(axis)) / lines)
             self.read_seconds = reader.seconds_per_byte() * rereads
+
+    @cached_property
+    def machine_memory(self) -> float:
+        """Read once, since that takes longer than weighing a design."""
+        return limits.total_memory()
