@@ -80,11 +80,16 @@ def run_chosen(*trials):
             trial()
 
 
-def publish(page, name, header, rows):
-    """Print a table, and put it between the page's two marks of that name."""
+def show(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
     print(table, end="\n\n", flush=True)
+    return table
+
+
+def publish(page, name, header, rows):
+    """Print a table, and put it between the page's two marks of that name."""
+    table = show(header, rows)
     path, start, end = DOCS / page, f"<!-- {name} -->", f"<!-- end of {name} -->"
     before, rest = path.read_text().split(start)
     path.write_text(f"{before}{start}\n{table}\n{end}{rest.split(end)[1]}")

@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 import contenders
-from harness import own_process, publish, relative
+from harness import own_process, publish, relative, show
 from stores import CASES, prepare
 
 ROUNDS = 3
@@ -96,7 +96,7 @@ def compare_slow_peers(problems):
                 runs |= alternate(store, case, {name: entrant}, rounds=1)
             cells = [f"{ratio(runs, name)}, error {error(runs[name], exact)}" for name in entrants]
             rows.append([case.title, *cells])
-    publish("performance.md", "peers", ["problem", *SLOW_PEERS], rows)
+    show(["problem", *SLOW_PEERS], rows)
 
 
 def compare_checkouts(problems, checkout):
