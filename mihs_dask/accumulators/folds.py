@@ -7,7 +7,7 @@ import numpy as np
 
 from mihs_dask.accumulators import Accumulator
 from mihs_dask.accumulators.first_pass import FirstPass
-from mihs_dask.accumulators.scores import cluster_keys
+from mihs_dask.accumulators.scores import HASH_MULTIPLIER, cluster_keys
 from mihs_dask.matrices.block import Block
 from mihs_dask.matrices.sketches import row_integers
 from mihs_dask.protocol import Array
@@ -49,9 +49,7 @@ class Folds:
         if self.keys is not None:
             return np.minimum(np.searchsorted(self.keys, keys), self.count - 1)
         for _ in range(2):
-            keys = ((keys ^ keys >> np.uint64(31)) + np.uint64(self.seed)) * np.uint64(
-                0x9E3779B97F4A7C15
-            )
+            keys = ((keys ^ keys >> np.uint64(31)) + np.uint64(self.seed)) * HASH_MULTIPLIER
         return (keys >> np.uint64(33)).astype(int) % self.count
 
     def weighted(self, fold: int, inside: bool, block: Block) -> Block:

@@ -13,7 +13,7 @@ from mihs_dask.matrices.kernels.coded import scatter
 from mihs_dask.matrices.kernels.compiled import frozen
 from mihs_dask.protocol import Array
 
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,8 +36,8 @@ def cluster_keys(ids: Array, ways: int) -> list[Array]:
         halves = ids.astype(np.uint64).T
         keys = list(halves[::2] << np.uint64(32) | halves[1::2])
     if ways == 2:
-        mixed = keys[0] * _ODD
-        keys.append((mixed ^ mixed >> np.uint64(32)) * _ODD + keys[1])
+        mixed = keys[0] * HASH_MULTIPLIER
+        keys.append((mixed ^ mixed >> np.uint64(32)) * HASH_MULTIPLIER + keys[1])
     return keys
 
 

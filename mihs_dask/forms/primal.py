@@ -129,7 +129,7 @@ class Correction:
     def __init__(self, problem: RowProblem, base: Array, lam: Array) -> None:
         centre = problem.row_counts.centre
         self._problem, self._base, self._lam = problem, base, lam
-        self._mean = centre.shift_a + centre.offset_a
+        self._mean = centre.mean_a
         self._intercept = centre.intercept(base)
         self._mean_residual = np.zeros_like(self._intercept)
 

@@ -49,7 +49,7 @@ class Covariances:
         return self._kind != "classical" or self._ways > 0
 
     def _bread(self, matrix: Array) -> Array:
-        mean = self._centre.shift_a + self._centre.offset_a
+        mean = self._centre.mean_a
         bread = np.pad(np.vstack([matrix[self.reported], -mean @ matrix]), ((0, 0), (0, 1)))
         bread[-1, -1] = np.nan if self._eliminates else self._constant
         return bread

@@ -114,7 +114,7 @@ def _unmoved(problem: RowProblem, null: Array | None) -> Array:
     sizes, centre = problem.column_sizes, problem.row_counts.centre
     if null is None:
         return np.ones(len(sizes) + 1, bool)
-    mean = centre.shift_a + centre.offset_a
+    mean = centre.mean_a
     scaled = np.abs(null) * np.where(sizes > 0, sizes, np.abs(mean) + (mean == 0))[:, None]
     moved = (scaled > 1e-7 * scaled.max(axis=0)).any(axis=1)
     shifts = np.abs(mean @ null) > 1e-7 * (np.abs(mean) @ np.abs(null))

@@ -10,7 +10,6 @@ import numpy as np
 from mihs_dask.accumulators.gaps import Patterns
 from mihs_dask.errors import InputError
 from mihs_dask.inference.statistics import MOST_COVARIANCE_ENTRIES
-from mihs_dask.matrices.block import Block
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
 from mihs_dask.protocol import Array
@@ -19,17 +18,13 @@ from mihs_dask.results.fit import Fit
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.sources.targets import some_targets
 from mihs_dask.targets.batches import Batches, Collected
-from mihs_dask.targets.hessian import Hessian
+from mihs_dask.targets.hessian import Hessian, without_targets
 from mihs_dask.targets.patterns import AllPatterns, as_bytes
 from mihs_dask.targets.spectral import answer_of
 
 _MOST_COLUMNS = 64  # up to which the factors of all patterns are made at once
 _FIELDS = ("x", "intercept", "lam", "dof")
 _STATISTICS = ("stderr", "intercept_stderr", "r2", "_test_dof", "_identified")
-
-
-def _without_targets(block: Block) -> Block:
-    return block.with_columns(b=None)
 
 
 def _groups(targets: Array, hashes: Array) -> list[Array]:
@@ -69,7 +64,7 @@ class Gaps:
         if not self._at_once:
             return None, None
         first = self._batches.of(np.arange(1))
-        with first.transformed(_without_targets):
+        with first.transformed(partial(without_targets, False)):
             form = replace(self._options.spec(first), targets=0)
             hessian = Hessian(first, self._options, form, None, try_gram=False)
         self._dataset.passes += first.passes

@@ -64,7 +64,8 @@ def splits(parts: list[FirstPass]) -> Iterator[tuple[Finished, Finished]]:
         yield rest.finish(), copy.deepcopy(part).finish()
 
 
-def _without_targets(drop: bool, block: Block) -> Block:
+def without_targets(drop: bool, block: Block) -> Block:
+    """A transform. With ``drop``, the rows where a target is missing are marked as missing."""
     if not (drop and "b" in block.columns):
         return block.with_columns(b=None)
     weights = np.where(np.isnan(block.b).any(axis=1), np.nan, block.weights)
@@ -88,7 +89,7 @@ class Hessian:
                 self._factor(dataset, parts)
                 self.crosses = parts
                 return
-        with dataset.transformed(partial(_without_targets, form.drop)):
+        with dataset.transformed(partial(without_targets, form.drop)):
             self._factor(dataset, self.fold(dataset, "qr", 0))
 
     def fold(
