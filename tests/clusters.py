@@ -40,7 +40,7 @@ def task_count(client):
 
 
 def is_clean(client):
-    caches = client.run(lambda: len(cache._caches))
+    caches = client.run(lambda: len(cache.live_caches()))
     return not task_count(client) and not any(caches.values())
 
 

@@ -1,30 +1,25 @@
 """Decoded blocks, kept between passes by the process that decoded them.
 
 A cache lives as long as its ``Lease`` is referenced: by the solve on threads, by a future on a
-worker. So it also goes when the client dies. Its scratch file has no name, and the operating
-system reclaims it however the process ends. Any entry may be missing; the caller reads it again.
+worker. So it also goes when the client dies. Any entry may be missing; the caller reads it again.
 """
 
 import math
-import mmap
 import os
-import pickle
-import shutil
-import tempfile
 import threading
 import time
 import weakref
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import Any
 
 from mihs_dask.matrices.base import Matrix
 from mihs_dask.runtime import limits
+from mihs_dask.runtime.scratch import ScratchFile, Stored
 
-_FREE_DISK = 2**30  # left to everything else
 # Shares of a worker's limit. At 70 % Dask spills other people's data, and at 80 % it pauses.
 _FILL_UP_TO, _GIVE_BACK_FROM = 0.6, 0.68
 _WATCH_SECONDS = 0.02
-_caches: "weakref.WeakValueDictionary[str, BlockCache]" = weakref.WeakValueDictionary()
+_leases: "weakref.WeakValueDictionary[str, Lease]" = weakref.WeakValueDictionary()
 _registry_lock = threading.Lock()
 
 
@@ -36,34 +31,25 @@ class CachePolicy:
     streams: bool = False  # the files exceed the memory, so they leave the page cache once read
 
 
-@dataclass(frozen=True)
-class _OnDisk:
-    """Matrices whose arrays are in the scratch file."""
-
-    pickled: bytes
-    buffers: list[tuple[int, int]]  # offset and size
-
-
 class BlockCache:
     def __init__(self) -> None:
         self._folder, self._limit = limits.scratch_folder(), limits.worker_limit()
         self._entries: dict[Any, Any] = {}
         self._in_memory: dict[Any, tuple[int, bool]] = {}  # the size, and whether it is mapped
         self._lock = threading.Lock()
-        self.used = self.mapped = self._written = 0
-        self._file: IO[bytes] | None = None
-        self._disk_full = self._folder is None or not hasattr(os, "pwrite")
+        self.used = self.mapped = 0
+        self._file: ScratchFile | None = None
+        self._disk_full = not hasattr(os, "pwrite")
         self._closed = False
         if math.isfinite(self._limit):
-            watch = threading.Thread(target=_watch, args=(weakref.ref(self),), daemon=True)
-            watch.start()
+            threading.Thread(target=self._watch, daemon=True).start()
 
     def get(self, key: Any) -> list[Matrix] | None:
         entry = self._entries.get(key)
-        if not isinstance(entry, _OnDisk):
+        if not isinstance(entry, Stored):
             return entry
         try:
-            return list(pickle.loads(entry.pickled, buffers=[self._map(*b) for b in entry.buffers]))
+            return list(entry.load())
         except (OSError, ValueError):
             self._entries.pop(key, None)
             return None
@@ -75,7 +61,7 @@ class BlockCache:
 
         ``mapped`` ones are views of a file. Keeping them saves the page faults of each pass.
         """
-        if mapped and sum(cache.mapped for cache in _live()) >= limits.most_mappings():
+        if mapped and sum(cache.mapped for cache in live_caches()) >= limits.most_mappings():
             return False
         size = sum(value.nbytes for value in values)
         with self._lock:
@@ -85,14 +71,16 @@ class BlockCache:
                 self.used, self.mapped = self.used + size, self.mapped + mapped
                 self._entries[key], self._in_memory[key] = values, (size, mapped)
                 return True
-        if mapped or not policy.disk or self._disk_full:
+        if mapped or not policy.disk or self._folder is None or self._disk_full:
             return False
-        buffers: list[pickle.PickleBuffer] = []
-        pickled = pickle.dumps(values, 5, buffer_callback=buffers.append)
         try:
-            self._entries[key] = _OnDisk(pickled, [self._write(part.raw()) for part in buffers])
+            with self._lock:
+                file = self._file = self._file or ScratchFile(self._folder)
+            self._entries[key] = file.store(values)
         except OSError:
             self._disk_full = True
+        if self._closed:  # while this thread was writing
+            self.clear()
         return key in self._entries
 
     def _excess(self, share: float) -> float:
@@ -112,69 +100,53 @@ class BlockCache:
                     excess - size,
                 )
 
-    def _write(self, data: memoryview) -> tuple[int, int]:
-        if shutil.disk_usage(self._folder or "").free < _FREE_DISK + len(data):
-            raise OSError("the scratch disk is nearly full")
-        with self._lock:
-            if self._file is None:
-                self._file = tempfile.TemporaryFile(prefix="mihs-", dir=self._folder)  # noqa: SIM115
-                weakref.finalize(self, self._file.close)
-            file, offset = self._file, self._written
-            self._written += (
-                -(-len(data) // mmap.ALLOCATIONGRANULARITY) * mmap.ALLOCATIONGRANULARITY
-            )
-        done = 0
-        while done < len(data):
-            done += os.pwrite(file.fileno(), data[done:], offset + done)
-        return offset, len(data)
-
-    def _map(self, offset: int, size: int) -> Any:
-        if not size or self._file is None:
-            return b""
-        return mmap.mmap(self._file.fileno(), size, access=mmap.ACCESS_READ, offset=offset)
+    def _watch(self) -> None:
+        """It runs between passes too."""
+        while not self._closed:
+            self.give_back()
+            time.sleep(_WATCH_SECONDS)
 
     def clear(self) -> None:
-        """Let go now, even if a traceback still refers to the cache."""
-        self._disk_full = self._closed = True
+        """It takes no lock, since the garbage collector may call it in a thread that holds one."""
+        self._closed, self._file = True, None
         self._entries.clear()
-        if self._file is not None:
-            self._file.close()
-
-
-def _watch(reference: "weakref.ref[BlockCache]") -> None:
-    """It runs between passes too, and ends with its cache."""
-    while (cache := reference()) is not None:
-        cache.give_back()
-        del cache
-        time.sleep(_WATCH_SECONDS)
-
-
-def _live() -> list[BlockCache]:
-    with _registry_lock:
-        return list(_caches.values())
-
-
-def held_by_others() -> float:
-    """The memory of this process that no cache would give back."""
-    return limits.resident_memory() - sum(cache.used for cache in _live())
 
 
 class Lease:
-    def __init__(self, token: str | None = None) -> None:
-        with _registry_lock:
-            self.cache = None if token is None else _caches.setdefault(token, BlockCache())
+    """Its end empties the cache, which the traceback of a failed task may still refer to."""
+
+    def __init__(self) -> None:
+        self.cache = BlockCache()
+        weakref.finalize(self, self.cache.clear)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Lease, ()  # a worker short of memory spills the lease, which frees the cache
+        return tuple, ()  # a worker short of memory spills the lease, which frees the cache
+
+
+def take_lease(token: str) -> Lease:
+    with _registry_lock:
+        lease = _leases[token] = _leases.get(token) or Lease()
+    return lease
 
 
 def find_cache(token: str) -> BlockCache | None:
     with _registry_lock:
-        return _caches.get(token)
+        lease = _leases.get(token)
+    return None if lease is None else lease.cache
 
 
 def release(token: str) -> None:
     with _registry_lock:
-        cache = _caches.pop(token, None)
-    if cache is not None:
-        cache.clear()
+        lease = _leases.pop(token, None)
+    if lease is not None:
+        lease.cache.clear()
+
+
+def live_caches() -> list[BlockCache]:
+    with _registry_lock:
+        return [lease.cache for lease in _leases.values()]
+
+
+def held_by_others() -> float:
+    """The memory of this process that no cache would give back."""
+    return limits.resident_memory() - sum(cache.used for cache in live_caches())

@@ -11,7 +11,7 @@ from distributed import Client, KilledWorker, LocalCluster
 
 from mihs_dask.errors import ClusterError
 from mihs_dask.runtime import limits
-from mihs_dask.runtime.cache import Lease
+from mihs_dask.runtime.cache import take_lease
 from mihs_dask.runtime.executors import Call, Resources, as_graph, reduce_tree, together
 from mihs_dask.runtime.membership import POLL_SECONDS, Membership, Stall
 from mihs_dask.runtime.tasks import Report, merge_reports
@@ -80,7 +80,7 @@ class Cluster:
             _release([self._leases.pop(gone) for gone in self._leases.keys() - workers.keys()])
             new = {
                 address: self._client.submit(
-                    Lease, token, key=self._key("lease"), workers=[address], priority=100
+                    take_lease, token, key=self._key("lease"), workers=[address], priority=100
                 )
                 for address in workers.keys() - self._leases.keys()
             }

@@ -11,7 +11,7 @@ import dask
 import dask.threaded
 
 from mihs_dask.runtime import limits
-from mihs_dask.runtime.cache import Lease, release
+from mihs_dask.runtime.cache import Lease, release, take_lease
 from mihs_dask.runtime.tasks import Report, Task, merge_reports
 
 Call = tuple[Task, list[Any] | None]  # a task, and the pieces it needs from the user's graph
@@ -80,7 +80,7 @@ class Local:
 
     def prepare(self, token: str) -> dict[str, int]:
         if self._lease is None and self.resources.keeps_state:
-            self._lease = Lease(token)
+            self._lease = take_lease(token)
         return {}
 
     def run(self, calls: list[Call], large: bool, advance: Callable[[int], None]) -> list[Report]:

@@ -159,7 +159,7 @@ def test_a_lazy_graph_runs_once(tmp_path, scheduler, cache):
 
 
 def _lose_some_entries():
-    for cache in list(block_cache._caches.values()):
+    for cache in block_cache.live_caches():
         for key in list(cache._entries)[::3]:
             del cache._entries[key]
 

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -135,6 +136,25 @@ def test_a_dead_client_leaves_no_cache(system, client):
     """
     assert subprocess.run([sys.executable, "-c", textwrap.dedent(script)]).returncode == 7
     assert eventually(lambda: is_clean(client))
+
+
+@pytest.mark.parametrize("cache_mode", ["memory", "disk"])
+def test_a_failed_task_leaves_no_cache(system, client, cache_mode, tmp_path):
+    A = shutil.copytree(system[0], tmp_path / "A")
+    for chunk in ("7", "15"):
+        (A / "c" / chunk / "0").write_bytes(b"damaged")
+
+    def held():
+        caches = [found for found in gc.get_objects() if type(found) is cache.BlockCache]
+        return sum(len(found._entries) for found in caches)
+
+    client.run(gc.disable)  # the error's traceback is in a cycle, which an idle worker keeps
+    try:
+        with pytest.raises(mihs.InputError, match="chunk"):
+            mihs.solve(A, system[1], method="mihs", cache=cache_mode, scheduler=client)
+        assert eventually(lambda: is_clean(client) and not any(client.run(held).values()))
+    finally:
+        client.run(gc.enable)
 
 
 @pytest.mark.parametrize("fault", ["version 0.0.1", "no usable mihs_dask"])

@@ -110,7 +110,7 @@ def test_the_cache_leaves_room_for_what_a_worker_holds():
         )
 
     def cached():
-        return sum(held.used for held in cache._caches.values())
+        return sum(held.used for held in cache.live_caches())
 
     def squeeze(entry):
         if entry.iteration == 1:
