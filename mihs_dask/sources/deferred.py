@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import narwhals as nw
 from fsspec import url_to_fs
 
 from mihs_dask.sources import csv_files, parquet
 from mihs_dask.sources.frames import as_frame, is_instance
+from mihs_dask.sources.queries import run_query
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,7 @@ def as_deferred(value: Any, storage_options: Any, whole_table: bool = False) -> 
     if isinstance(value, str | os.PathLike):
         return of_csv(os.fspath(value), storage_options, csv_files.CsvOptions())
     if is_instance(value, "polars", "LazyFrame") and whole_table:
-        lazy = nw.from_native(value)
-        return Deferred(tuple(lazy.collect_schema()), lambda used, _: lazy.select(used).collect())
+        return Deferred(tuple(value.collect_schema()), partial(run_query, value))
     if is_instance(value, "pyarrow.dataset", "Dataset"):
         index = (value.schema.pandas_metadata or {}).get("index_columns", [])
         names = tuple(name for name in value.schema.names if name not in index)

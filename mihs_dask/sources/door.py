@@ -23,6 +23,7 @@ from mihs_dask.sources.frames import is_instance
 from mihs_dask.sources.grids import Grid
 from mihs_dask.sources.labels import RowLabels
 from mihs_dask.sources.read_only import WatchedSlices
+from mihs_dask.sources.row_groups import GroupedReader
 from mihs_dask.sources.source import Source
 from mihs_dask.sources.zarr_reader import ZarrReader
 
@@ -44,7 +45,9 @@ def open_source(name: str, value: Any, storage_options: dict[str, Any] | None = 
     if isinstance(value, Source):
         return value
     if (table := deferred.as_deferred(value, storage_options)) is not None:
-        return _from_frame(name, table.frame(table.default_names, ()))
+        return open_source(name, table.frame(table.default_names, ()))
+    if isinstance(value, GroupedReader):
+        return _from_groups(name, value)
     group = getattr(value, "group", None) if hasattr(value, "to_memory") else value
     if _is_sparse_group(group):
         return _from_sparse_group(name, group)
@@ -104,7 +107,7 @@ def take_columns(source: Source, positions: list[int] | int | None, name: str = 
             _take_block, "ik", data, "ij", picked, None, new_axes={"k": len(picked)},
             meta=unstable.block_like(data), concatenate=False,
         )  # fmt: skip
-    elif isinstance(data, parquet.ParquetReader):
+    elif isinstance(data, GroupedReader):
         data = data.take(picked)
         source = replace(source, refusal=data.refusal(), categories=data.categories())
     else:
@@ -138,7 +141,7 @@ def with_decoder(
 ) -> Source:
     """The same rows of a table, as the blocks that ``decoder`` makes of them."""
     data, refusal = source.data, None
-    if isinstance(data, parquet.ParquetReader):
+    if isinstance(data, GroupedReader):
         refusal = data.refusal(decoder.labelled)
     elif numeric := [j for j in range(len(decoder.names)) if j not in decoder.labelled]:
         refusal = take_columns(source, numeric).refusal
@@ -193,6 +196,10 @@ def _from_location(name: str, location: str, storage_options: dict[str, Any] | N
         raise stores.no_array(name, location, node, storage_options)
     reader = parquet.ParquetReader(location, storage_options)
     labels = RowLabels(reader.read_index, location) if reader.has_index else None
+    return _from_groups(name, reader, labels)
+
+
+def _from_groups(name: str, reader: GroupedReader, labels: RowLabels | None = None) -> Source:
     details = {"refusal": reader.refusal(), "categories": reader.categories()}
     return _from_reader(name, reader, names=reader.names, row_labels=labels, **details)
 

@@ -1,26 +1,20 @@
 """Parquet files and folders. Each file's columns are found by name, whatever their types."""
 
 import contextlib
-import copy
 import itertools
 import os
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 from dask.utils import natural_sort_key
 from fsspec import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
 from mihs_dask.errors import ClusterError, InputError, require
-from mihs_dask.sources import frames
-from mihs_dask.sources.labels import listed
-from mihs_dask.sources.readers import Reader, ReadLog
+from mihs_dask.sources.row_groups import GroupedFile, GroupedReader
 from mihs_dask.sources.stores import is_url, redact
 
-_BATCH_BYTES = 2**22
 SUFFIXES = (".parquet", ".parq", ".pq")
 
 
@@ -28,14 +22,6 @@ def is_parquet(location: str) -> bool:
     """Whether it is named like a Parquet file, or is a local folder with one."""
     files = (name for *_, names in os.walk(location) for name in names)
     return any(name.lower().endswith(SUFFIXES) for name in itertools.chain([location], files))
-
-
-@dataclass(frozen=True)
-class _File:
-    path: str
-    groups: tuple[int, ...]  # the rows of each row group
-    types: dict[str, Any]
-    constants: dict[str, Any]  # the Hive partition keys in its path
 
 
 @contextlib.contextmanager
@@ -60,11 +46,8 @@ def listing(fs: Any, path: str, suffixes: tuple[str, ...] = SUFFIXES) -> tuple[l
     return sorted(paths, key=natural_sort_key), folder
 
 
-class ParquetReader(Reader):
-    dtype = np.dtype(float)
+class ParquetReader(GroupedReader):
     is_store = True
-    chunk_bytes = _BATCH_BYTES
-    decoder: Any = None
 
     def __init__(self, location: str, storage_options: dict[str, Any] | None) -> None:
         datasets = require("pyarrow.dataset", "frames", "Reading Parquet")
@@ -86,75 +69,26 @@ class ParquetReader(Reader):
                 self.has_index |= bool(index)
                 names |= {name: None for name in types if name not in index}
                 groups = tuple(group.num_rows for group in part.row_groups)
-                self._files += [_File(part.path, groups, types, constants)] * bool(sum(groups))
+                self._files += [GroupedFile(part.path, groups, types, constants)] * bool(
+                    sum(groups)
+                )
         self.names = tuple(names)
         self.shape = sum(sum(file.groups) for file in self._files), len(self.names)
 
     def __repr__(self) -> str:
         return "<Parquet files>"  # failed tasks are logged with their arguments
 
-    def take(self, positions: Sequence[int]) -> "ParquetReader":
-        part = copy.copy(self)
-        part.names = tuple(self.names[j] for j in positions)
-        part.shape, part.decoder = (self.shape[0], len(positions)), None
-        return part
-
-    def categories(self) -> dict[str, bool]:
-        kinds = [(name, file.types.get(name)) for file in self._files for name in self.names]
-        return {name: True for name, kind in kinds if str(kind).startswith("dictionary")}
-
-    def refusal(self, labelled: Sequence[int] = ()) -> str | None:
-        from pyarrow import types
-
-        tests = types.is_integer, types.is_floating, types.is_boolean, types.is_decimal
-        for file in self._files:
-            if absent := [name for name in self.names if name not in file.types]:
-                return f"lacks the column(s) {listed(absent)} in the file {file.path}."
-            kinds = [
-                (name, file.types[name]) for j, name in enumerate(self.names) if j not in labelled
-            ]
-            text = [(n, k) for n, k in kinds if not any(is_(k) for is_ in (*tests, types.is_null))]
-            if text:
-                return f"(file {file.path}) {frames.text_refusal(text)}"
-        return None
-
     def read_index(self) -> Any:
         import pyarrow.parquet as pq
 
-        def index_of(file: _File) -> Any:
+        def index_of(file: GroupedFile) -> Any:
             with pq.ParquetFile(file.path, filesystem=self._fs) as opened:
                 return opened.read(columns=[], use_pandas_metadata=True).to_pandas().index
 
         first, *rest = map(index_of, self._files)
         return first.append(rest)
 
-    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
-        if axis == 1:
-            return self.take(range(low, high)).read(0, self.shape[0], 0, ReadLog())
-        # Consecutive reads share one stream, so a large row group is decoded once, in parts.
-        position, pending, batches = log.last.pop(id(self), (None, None, None))
-        if position != low:
-            pending, batches = None, self._batches(low, high - low)
-        parts, wanted = [], high - low
-        while wanted:
-            pending = pending if pending is not None and pending.num_rows else next(batches)
-            parts.append(pending.slice(0, wanted))
-            pending, wanted = pending.slice(parts[-1].num_rows), wanted - parts[-1].num_rows
-        log.last[id(self)] = high, pending, batches
-        columns = [_joined([part.column(j) for part in parts]) for j in range(len(self.names))]
-        return self.decoder(columns) if self.decoder else frames.stacked(columns, high - low)
-
-    def _batches(self, skip: int, size: int) -> Iterator[Any]:
-        for file in self._files:
-            ends = np.cumsum(file.groups)
-            first = int(np.searchsorted(ends, skip, "right"))
-            skip -= int(ends[first - 1]) if first else 0
-            for batch in self._file_batches(file, first, size) if first < len(ends) else ():
-                if skip < batch.num_rows:
-                    yield batch.slice(skip)
-                skip = max(0, skip - batch.num_rows)
-
-    def _file_batches(self, file: _File, first_group: int, size: int) -> Iterator[Any]:
+    def _file_batches(self, file: GroupedFile, first_group: int, size: int) -> Iterator[Any]:
         import pyarrow as pa
         import pyarrow.parquet as pq
 
@@ -163,7 +97,7 @@ class ParquetReader(Reader):
         stored = [name for name in self.names if name not in file.constants]
         text = [name for name in stored if "string" in str(file.types[name])]
         # A dictionary comes whole with each batch, so it is worth fewer and longer ones.
-        size = max(size, 1024) if text else max(1, _BATCH_BYTES // (8 * len(self.names)))
+        size = max(size, 1024) if text else max(1, self.chunk_bytes // (8 * len(self.names)))
         options = {"filesystem": self._fs, "buffer_size": 2**16, "pre_buffer": False}
         with (
             _reading(file.path),
@@ -179,18 +113,3 @@ class ParquetReader(Reader):
                         for name in self.names
                     ]
                     yield pa.record_batch(columns, self.names)
-
-
-def _joined(chunks: list[Any]) -> Any:
-    """Files may store one column with different types."""
-    import pyarrow as pa
-
-    if len({chunk.type for chunk in chunks}) > 1:
-        chunks = [c.dictionary_decode() if pa.types.is_dictionary(c.type) else c for c in chunks]
-        kinds = [chunk.type for chunk in chunks if not pa.types.is_null(chunk.type)]
-        whole = all(map(pa.types.is_integer, kinds))
-        kind = "large_string" if "string" in str(kinds) else "int64" if whole else "float64"
-        if pa.uint64() in kinds:
-            kind = "float64"
-        chunks = [chunk.cast(kind, safe=False) for chunk in chunks]
-    return pa.chunked_array(chunks)
