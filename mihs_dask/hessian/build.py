@@ -14,7 +14,7 @@ from mihs_dask.hessian.model import Model, NeedsFloat64, Unresolved
 from mihs_dask.hessian.penalties import PenaltyMatrix
 from mihs_dask.hessian.preconditioned import Preconditioned
 from mihs_dask.hessian.spectrum import GRADED, Spectrum
-from mihs_dask.hessian.tridiagonal import Tridiagonal
+from mihs_dask.hessian.tridiagonal import InverseTridiagonal, Tridiagonal
 from mihs_dask.matrices.kernels.lapack import gram_of
 from mihs_dask.protocol import EPS, Array, Summary
 
@@ -55,16 +55,34 @@ def build_model(
     factor = factor_of(summary, least, product, try_gram=len(lams) != 1 and not ill_conditioned)
     if 0 < len(lams) <= _FEW_LAMS:
         return factor
+    if (
+        lam is None
+        and not summary.request.exact
+        and factor.is_triangle
+        and _is_large_and_even(summary)
+    ):
+        with contextlib.suppress(Unresolved):
+            return InverseTridiagonal(np.asfortranarray(factor.rows()))
+    return spectrum_of(summary, factor)
+
+
+def spectrum_of(summary: Summary, factor: Factor) -> Spectrum:
+    kind = summary.request.kind
     spectrum = Spectrum.of_factor(factor, by_gram=kind != "qr" and factor.order > _SMALL)
     spectrum.squared = kind == "gram"
     return spectrum
 
 
+def _is_large_and_even(summary: Summary) -> bool:
+    (m, d), scale = summary.matrix.shape, summary.scale
+    return bool(LARGE <= d <= m and 0 < scale.max() <= GRADED * scale.min())
+
+
 def quick_path_model(summary: Summary) -> Model | None:
     """For a rule on a large sketch: a model that may not resolve the least ``lam``, at low cost."""
-    (m, d), scale = summary.matrix.shape, summary.scale
-    if not LARGE <= d <= m or not 0 < scale.max() <= GRADED * scale.min():
+    if not _is_large_and_even(summary):
         return None
+    d, scale = len(summary.scale), summary.scale
     # The bound allows for errors that add up over the columns; in a weak direction they do not.
     noise = _sketch_noise(summary) / (4 * d**0.5) * scale.max() ** 2
     with contextlib.suppress(Unresolved):

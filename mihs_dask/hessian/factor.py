@@ -83,6 +83,11 @@ class Factor(Model):
         shares = triangular_solve(self._for(lam), self._R.conj().T, adjoint=True)
         return float(dot(shares, shares).sum())
 
+    @property
+    def is_triangle(self) -> bool:
+        """Whether `rows` is a square upper triangle."""
+        return bool(np.array_equal(self._basic, np.arange(self.order)))
+
     def unit_triangle(self) -> Array:
         return np.asfortranarray(self._R / self.scale[self._basic])
 

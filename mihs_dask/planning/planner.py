@@ -194,6 +194,14 @@ class Planner:
         found = designs(self._options, self.work, hints.dof or self.work.order, failures)
         fitting = [estimate for design in found if (estimate := self._fitted(design, hints))]
         doubles = [e for e in fitting if not e.design.request.float32]
+        if self._options.searching:
+            # A rule forms a float64 Gram matrix in any case, so float32 saves little but memory.
+            sizes = {e.design.request.size for e in doubles if _factored(e)}
+            fitting = doubles + [
+                e
+                for e in fitting
+                if e.design.request.float32 and e.design.request.size not in sizes
+            ]
         # A float32 sketch may have to be replaced, so another must fit as well.
         return fitting if any(e.design.request.size and _factored(e) for e in doubles) else doubles
 

@@ -6,7 +6,7 @@ System of Equations", Algorithm 3.1.
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from mihs_dask.errors import check_between, check_choice
@@ -68,6 +68,7 @@ class MomentumSketch(Sketched):
                 return self._drive(job, quick)
             del quick
             job.restore = job.restore if job.best is None else None
+            job.design = replace(job.design, ill_conditioned=True)  # the Gram matrix was singular
         return self._drive(job, self._model(job))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from mihs_dask.errors import check_count, check_flag
-from mihs_dask.hessian.build import build_model
+from mihs_dask.hessian.build import factor_of, spectrum_of
 from mihs_dask.hessian.spectrum import Spectrum
 from mihs_dask.protocol import EPS, Point, RowAccess, norms, ratio
 from mihs_dask.solvers.acceleration import Accelerated, check_parameters
@@ -63,8 +63,7 @@ class SketchProject(Method):
     def _run(self, job: Job) -> Outcome:
         problem, summary, lam = cast(RowAccess, job.problem), job.summary, job.given_lam
         assert lam is not None
-        model = build_model(summary, None, problem.product)
-        assert isinstance(model, Spectrum)
+        model = spectrum_of(summary, factor_of(summary, None, problem.product, try_gram=True))
         zero = np.zeros((model.order, len(lam)), summary.matrix.dtype)
         x = model.project(zero if job.x0 is None else job.x0)
 

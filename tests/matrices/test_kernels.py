@@ -6,7 +6,7 @@ from reference import conditioned, normal, relative
 
 from mihs_dask.hessian.factor import triangle_of
 from mihs_dask.hessian.model import Unresolved
-from mihs_dask.hessian.tridiagonal import Tridiagonal
+from mihs_dask.hessian.tridiagonal import InverseTridiagonal, Tridiagonal
 from mihs_dask.matrices.base import Dense
 from mihs_dask.matrices.kernels import lapack
 from mihs_dask.matrices.kernels.dense import column_moments
@@ -111,3 +111,21 @@ def test_a_singular_reduced_form_must_fade_without_a_gap(seed):
     assert np.allclose(model.dof(lam), (fading / (fading + lam[:, None])).sum(axis=1), rtol=1e-6)
     with pytest.raises(Unresolved):
         Tridiagonal((basis * np.where(fading > 1e-10, fading, 0)) @ basis.T)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("kappa", [10, 1e5, 3e9])
+def test_the_reduced_inverse_resolves_what_a_gram_matrix_loses(dtype, kappa):
+    rng, lam = np.random.default_rng(0), 1e6 * np.geomspace(1e-26, 1e4, 16)
+    V = np.linalg.qr(normal(rng, (200, 200), dtype))[0]
+    values = 1e6 * np.geomspace(1, kappa**-2, 200)[:, None]
+    model = InverseTridiagonal(np.linalg.qr(values**0.5 * V.conj().T, mode="r").copy("F"))
+    # Each direction has the same energy, so that an error in any of them shows.
+    c = normal(rng, (200, 16), dtype)
+    step = V.conj().T @ model.solve(V @ (c * (values + lam) ** 0.5), lam)
+    assert np.abs(step * (values + lam) ** 0.5 - c).max() < 1e-2
+    assert np.allclose(model.dof(lam), (values / (values + lam)).sum(axis=0), rtol=1e-3)
+    energy = model.energy(model.restrict(V @ (c / values**0.5)))
+    assert np.allclose(energy, (np.abs(c) ** 2).sum(axis=0), rtol=1e-3)
+    with pytest.raises(Unresolved):
+        InverseTridiagonal(np.asfortranarray(np.diag(np.geomspace(1, 1e-12, 20))))

@@ -68,8 +68,23 @@ def test_a_sketch_of_fewer_rows_than_columns(lam):
 def test_a_rule():
     A, b, solution = system(np.geomspace(1, 1e-4, D))
     fit, exact = (mihs.solve(A, b, "gcv", method=method) for method in ("mihs", "direct"))
-    assert in_float32(fit) and fit.lam == pytest.approx(exact.lam, rel=0.1)
+    assert not in_float32(fit) and fit.lam == pytest.approx(exact.lam, rel=0.1)
     assert relative(fit.x, solution(fit.lam)) < 1e-7
+
+
+@pytest.mark.parametrize("noise", [1e-8, 1e-10])
+def test_a_rule_that_goes_below_the_rounding_of_a_gram_matrix(noise):
+    values = np.geomspace(1, 1e-9, D)
+    A, b, solution = system(values, noise)
+    fit, inside = mihs.solve(A, b, "gcv", method="mihs"), bases()[0].T @ b
+    outside = np.linalg.norm(b - bases()[0] @ inside) ** 2
+
+    def score(lam):
+        left = lam / (values**2 + lam)
+        return (outside + np.sum((left * inside) ** 2)) / (N - D + left.sum()) ** 2
+
+    assert fit.lam < 1e-15 and score(fit.lam) < 1.001 * min(map(score, np.geomspace(1e-24, 1, 999)))
+    assert fit.converged and relative(fit.x, solution(fit.lam)) < 1e-7
 
 
 def test_large_means_and_several_targets(scheduler):
