@@ -48,6 +48,21 @@ def _present(tile: Block) -> tuple[Block, Array, Array]:
     return rows, np.where(present, b, 0), present
 
 
+class LevelCounts(Accumulator):
+    """For each target, the number of its rows in each column of a factor, and last in all."""
+
+    def __init__(self, columns: int, targets: int) -> None:
+        self.counts = np.zeros((columns + 1, targets))
+
+    def add(self, block: Block) -> None:
+        rows, _, present = _present(block)
+        self.counts[:-1] += rows.a.adjoint_times(present.astype(float)).real
+        self.counts[-1] += present.sum(axis=0)
+
+    def merge(self, other: "LevelCounts") -> None:
+        self.counts += other.counts
+
+
 class Patterns(Accumulator):
     """For each target: the number of its rows, their weight, and hashes of their keys; its sum."""
 

@@ -80,6 +80,7 @@ class Scores(Accumulator):
         self._rows, self._ways, dtype = rows, ways, rows.whitening.dtype
         k, q = 1 if rows.x is None else rows.x.shape[1], rows.whitening.shape[1] + 1
         self.meat = np.zeros((k * (not ways), q, q), dtype)
+        self.blind = np.zeros((q, q), dtype)  # the Gram matrix of the rows of leverage 1
         self.groups = [GroupSums(k * q, dtype, most_bytes) for _ in range(2**ways - 1)]
 
     def add(self, block: Block) -> None:
@@ -115,7 +116,9 @@ class Scores(Accumulator):
                 own, common = rows.level_leverages
                 free -= root * (a.times(own)[:, 0].real + root * common)
             # A row that is alone at its level has no residual, and says nothing of the noise.
-            residuals *= np.where(free > 1e-9, free, np.inf)[:, None] ** -rows.leverage_power
+            alone = free <= 1e-9
+            self.blind += z[alone].conj().T @ z[alone]
+            residuals *= np.where(alone, np.inf, free)[:, None] ** -rows.leverage_power
         return z.conj(), residuals
 
     def pack(self) -> None:
@@ -123,5 +126,6 @@ class Scores(Accumulator):
 
     def merge(self, other: "Scores") -> None:
         self.meat += other.meat
+        self.blind += other.blind
         for ours, theirs in zip(self.groups, other.groups, strict=True):
             ours.merge(theirs)

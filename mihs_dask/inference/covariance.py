@@ -17,6 +17,7 @@ from mihs_dask.protocol import Array, adjoint_times
 
 Exact = Factor | Generalised | Elimination
 _LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}
+_BLIND_SHARE = 1e-6  # of a classical variance, that rows of leverage 1 may account for
 
 
 @dataclass
@@ -86,7 +87,11 @@ class Covariances:
         spare = spare if spare > 1e-9 else np.nan
         if not self._ways:
             meats = found.meat * (n / spare if self._kind == "HC1" else spare / spare)
-            return Sandwich(self._bread(W), meats[which], spare)
+            bread = self._bread(W)
+            # With such a row the formula is 0/0, for each coefficient that the row bears on.
+            blind = Sandwich(bread, [found.blind], spare).variances(0)
+            bread[blind > _BLIND_SHARE * (np.abs(bread) ** 2).sum(axis=1)] = np.nan
+            return Sandwich(bread, meats[which], spare)
         meats, counts = np.zeros(()), [len(group.sums) for group in found.groups]
         if min(counts) < 2:
             raise InputError("clusters holds a single id; clustered errors need at least two.")

@@ -67,6 +67,7 @@ class Labels:
         if late is not None:
             used = spelled(self.feature_names or late.default_names, late.names)
             match_columns("A", late.names, used)
+            late = late.as_new_data(self.encoding, blank_rows=True)
             A = late.frame(used, spelled(self.categorical, late.names))
         return self.features_of(door.open_source("A", A, storage_options))
 
@@ -79,8 +80,9 @@ class Labels:
         turned = source.dims is not None and source.dims[0] == self.feature_dim
         if source.shape[1:] != (self.features,) or turned:
             dims = f" and the dimensions {source.dims}" if turned else ""
+            offset = f", with the offset {self.offset!r}" if self.offset in (wanted or ()) else ""
             raise InputError(
-                f"A has shape {source.shape}{dims}; the fit needs {self.features} columns."
+                f"A has shape {source.shape}{dims}; the fit needs {self.features} columns{offset}."
             )
         if self.encoding is not None:
             if not door.is_table(source):

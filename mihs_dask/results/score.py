@@ -16,7 +16,6 @@ from mihs_dask.protocol import ratio
 from mihs_dask.results.record import FitRecord
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.sources import deferred, door
-from mihs_dask.sources.categories import Factor, Unencoded
 from mihs_dask.sources.door import is_data_array
 from mihs_dask.sources.labels import match_columns
 from mihs_dask.sources.system import open_system
@@ -39,6 +38,7 @@ def score(
         if len(labels.grid.shape) > 1:  # a single axis is matched by name
             labels.grid.check_coordinates("b", b)
     late = deferred.as_deferred(A, storage_options, whole_table=isinstance(b, str | list))
+    late = late and late.as_new_data(labels.encoding, blank_rows=False)
     table = late or door.open_source("A", A, storage_options)
     by_name = Selection(labels.feature_names, labels.categorical)
     selection = by_name if table.names and labels.feature_names else None
@@ -90,17 +90,14 @@ def explained_deviance(dataset: Dataset, family: Family, x: Any, intercept: Any,
 
 
 def _encoded(encoding: Any, missing: str, block: Block) -> Block:
+    """A row that does not count may have a level that the fit has not seen."""
     if encoding is None:
         return block
     table: Any = block.a
-    if missing != "raise":  # a row that is left out may have a level that the fit has not seen
-        gone = ~table.complete_rows()
+    ignored = block.weights == 0
+    if missing != "raise":
+        ignored |= ~table.complete_rows()
         for name, values in block.columns.items():
             for_all = name == "b" and missing == "per-target"
-            gone |= (np.all if for_all else np.any)(np.isnan(values), axis=1)
-        factors = [
-            Factor(np.where(gone, len(f.labels), f.indices.astype(int)), f.labels)
-            for f in table.factors
-        ]
-        table = Unencoded(table.numbers, factors)
-    return replace(block, a=encoding.encode(table))
+            ignored |= (np.all if for_all else np.any)(np.isnan(values), axis=1)
+    return replace(block, a=encoding.encode(table, ignored))

@@ -23,14 +23,15 @@ def as_arrow(name: str, column: Any) -> Any:
             column = pa.array(column, from_pandas=True)
         elif not isinstance(column, pa.Array | pa.ChunkedArray):
             column = column.to_arrow()
-    except pa.ArrowException as error:
+    except (pa.ArrowException, OverflowError) as error:
         raise InputError(
-            f"Column {name!r} mixes kinds of values ({error}). Cast it to text."
+            f"Column {name!r} mixes kinds of values, or has huge integers ({error}). "
+            f"Cast it to text."
         ) from None
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
-def _canonical(name: str, labels: Any) -> Any:
+def canonical(name: str, labels: Any) -> Any:
     """As integers or as text, so that equal labels are equal in every partition."""
     import pyarrow as pa
     import pyarrow.compute as pc
@@ -40,8 +41,12 @@ def _canonical(name: str, labels: Any) -> Any:
         labels = pc.if_else(pc.is_nan(labels), None, labels)
     if pa.types.is_boolean(kind):
         labels = pc.if_else(labels, "True", "False")
-    if pa.types.is_timestamp(kind):
-        labels = labels.cast(pa.timestamp("ns", kind.tz))
+    if pa.types.is_timestamp(kind):  # the same text whatever the unit or zone, and for a date
+        labels = labels.cast(pa.timestamp(kind.unit, kind.tz and "UTC")).cast(pa.string())
+        labels = pc.replace_substring_regex(labels, r"(?:(\.\d*[1-9])|\.)0*(Z?)$", r"\1\2")
+        labels = pc.replace_substring_regex(labels, " 00:00:00$", "")
+    if getattr(kind, "extension_name", "") in ("pandas.period", "pandas.interval"):
+        labels = pa.array(labels.to_pandas().astype("string"), pa.large_string())
     tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null
     try:
         if kind == pa.uint64() and (pc.max(labels).as_py() or 0) >= 2**63:
@@ -77,14 +82,20 @@ class Factor:
 
         column = as_arrow(name, column)
         if not pa.types.is_dictionary(column.type):
-            column = _canonical(name, column)
+            column = canonical(name, column)
             if column.type == pa.int64() and len(column) > column.null_count:
                 low, high = (end.as_py() for end in pc.min_max(column).values())
                 if high - low < 4 * len(column) and high < 2**62:  # no need to hash them
                     values = column.fill_null(high + 1) if column.null_count else column
                     return cls(values.to_numpy() - low, pa.array(np.arange(low, high + 1)))
             column = column.dictionary_encode()
-        labels, indices = _canonical(name, column.dictionary), column.indices
+        labels, indices = column.dictionary, column.indices
+        if (
+            pa.types.is_floating(labels.type)
+            and pc.any(pc.not_equal(pc.floor(labels), labels)).as_py()
+        ):
+            labels = pc.if_else(pc.is_nan(labels), None, labels).cast(pa.string())
+        labels = canonical(name, labels)
         if indices.null_count:
             indices = indices.cast(pa.int64()).fill_null(len(labels))
         found = indices.to_numpy()
@@ -186,7 +197,8 @@ class Encoding(Decoder):
     def __call__(self, columns: Sequence[Any]) -> Matrix:
         return self.encode(super().__call__(columns))
 
-    def encode(self, block: Any) -> Matrix:
+    def encode(self, block: Any, ignored: Array | None = None) -> Matrix:
+        """The ``ignored`` rows may have other levels."""
         import pyarrow.compute as pc
 
         codes = np.empty((len(self.levels), block.shape[0]), np.int32)
@@ -195,7 +207,8 @@ class Encoding(Decoder):
         ):
             places = pc.index_in(*alike(factor.labels, self.levels[j])).fill_null(-1).to_numpy()
             doubtful = not self.skips_rows and (places < 0).any()
-            if doubtful and len(unseen := np.flatnonzero((places < 0) & factor.used())):
+            counted = None if ignored is None else ~ignored
+            if doubtful and len(unseen := np.flatnonzero((places < 0) & factor.used(counted))):
                 raise InputError(
                     f"Column {self.names[self.labelled[j]]!r} has the level "
                     f"{factor.labels[unseen[0]].as_py()!r}, which the fit has not seen. Remove "

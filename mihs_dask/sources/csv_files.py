@@ -1,11 +1,8 @@
 """CSV files, folders and globs as a Dask frame of just the columns that are used."""
 
-import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 from fsspec import url_to_fs
@@ -13,12 +10,12 @@ from fsspec import url_to_fs
 from mihs_dask.errors import InputError, require
 from mihs_dask.sources import csv_layout
 from mihs_dask.sources.categories import as_integers
-from mihs_dask.sources.csv_rows import Part
+from mihs_dask.sources.csv_rows import Part, is_empty
+from mihs_dask.sources.folders import table_files
 from mihs_dask.sources.labels import find_columns
-from mihs_dask.sources.parquet import listing
 
 _KINDS = (".csv", ".tsv", ".txt", ".tab", ".dat")
-SUFFIXES = tuple(kind + packing for kind in _KINDS for packing in ("", ".gz", ".zip"))
+SUFFIXES = tuple(kind + packing for kind in _KINDS for packing in ("", *csv_layout.PACKINGS))
 _PART_BYTES = 2**24
 
 
@@ -35,10 +32,13 @@ class CsvOptions:
 class CsvFiles:
     def __init__(self, location: str, storage_options: Any, options: CsvOptions) -> None:
         fs, path = url_to_fs(location, **storage_options or {})
-        paths, folder = listing(fs, path, SUFFIXES)
+        files = table_files(fs, path, lambda name: name.lower().endswith(SUFFIXES))
         given = options.encoding, options.delimiter, options.header
-        self._layouts = [csv_layout.sniff(csv_layout.File(fs, path), *given) for path in paths]
-        self._keys = [_hive_keys(os.path.dirname(path).removeprefix(folder)) for path in paths]
+        # A pipeline writes an empty partition as an empty file, or as a header alone.
+        paths = [name for name in files if len(files) == 1 or fs.size(name)] or list(files)
+        layouts = [csv_layout.sniff(csv_layout.File(fs, name), *given) for name in paths]
+        self._layouts = [layout for layout in layouts if not is_empty(layout)] or layouts
+        self._keys = [files[layout.path.path] for layout in self._layouts]
         self._decimal, first = options.decimal, self._layouts[0]
         # A separator at the end of each line makes a column without a name or values.
         used = [n for j, n in enumerate(first.names) if n or any(row[j] for row in first.sample)]
@@ -63,7 +63,8 @@ class CsvFiles:
             found.append((Part.of(layout, places, text, self._decimal), constants))
         return found
 
-    def frame(self, names: Sequence[str], labelled: Sequence[str]) -> Any:
+    def frame(self, names: Sequence[str], labelled: Sequence[str], blank_rows: bool = False) -> Any:
+        """With ``blank_rows``, a row of empty cells is one of missing values, and not skipped."""
         pd = require("pandas", "frames", "Reading CSV")
         import dask.dataframe as dd
 
@@ -73,31 +74,53 @@ class CsvFiles:
             size = file.fs.size(file.path) if part.layout.splits else 0
             spans: Any = [(i, i + _PART_BYTES) for i in range(0, size or 0, _PART_BYTES)]
             for span in spans if len(spans) > 1 else [None]:
-                pieces.append(_Piece(replace(part, span=span), constants, names, labelled))
+                pieces.append(
+                    _Piece(
+                        replace(part, span=span, blank_rows=blank_rows), constants, names, labelled
+                    )
+                )
         meta = pd.DataFrame(np.zeros((0, len(names))), columns=list(names))
         return dd.from_map(_Piece.read, pieces, meta=meta, enforce_metadata=False)
 
 
-def _hive_keys(folders: str) -> dict[str, str]:
-    return {unquote(k): unquote(v) for k, v in re.findall(r"(?:^|/)([^/=]+)=([^/]*)", folders)}
+def _as_labels(column: Any) -> Any:
+    import pyarrow.compute as pc
+
+    # pandas writes whole numbers as 3.0 in any file where their column has a gap.
+    column = pc.replace_substring_regex(column, r"^(-?\d+)[.,]0$", r"\1")
+    column = pc.replace_substring_regex(column, "^(true|TRUE)$", "True")
+    return pc.replace_substring_regex(column, "^(false|FALSE)$", "False")
+
+
+def check_levels(name: str, levels: Any) -> None:
+    """Refuse levels of a fit that CSV files would spell alike."""
+    import pyarrow.compute as pc
+
+    if "string" in str(levels.type):
+        counts = _as_labels(pc.utf8_trim_whitespace(levels)).value_counts()
+        if len(counts) < len(levels):
+            twice = counts.field("values").filter(pc.greater(counts.field("counts"), 1))[0].as_py()
+            raise InputError(
+                f"Column {name!r} has several levels that are all read from CSV as {twice!r}. "
+                f"Read the file with pandas, and pass the frame."
+            )
 
 
 @dataclass(frozen=True, repr=False)
 class _Piece:
     part: Part
-    constants: dict[str, str]
+    constants: dict[str, str | None]
     names: Sequence[str]
     labelled: Sequence[str]
 
     def __dask_tokenize__(self) -> Any:
         file = self.part.layout.path
-        described = file.fs.ukey(file.path), self.part.span, self.part.decimal
+        described = file.fs.ukey(file.path), self.part.span, self.part.decimal, self.part.blank_rows
         return (file.path, *described, self.part.layout.encoding, self.names, self.labelled)
 
     def read(self) -> Any:
         import pandas as pd
         import pyarrow as pa
-        import pyarrow.compute as pc
 
         stored = [name for name in self.names if name not in self.constants]
         batches = list(self.part.batches())
@@ -108,13 +131,11 @@ class _Piece:
             columns[name] = pa.concat_arrays(chunks) if name in self.labelled else np.hstack(chunks)
         rows = len(columns[stored[0]])
         for name, value in self.constants.items():
-            text = pa.scalar(None if value == "__HIVE_DEFAULT_PARTITION__" else value, pa.string())
-            columns[name] = pa.repeat(text, rows)
+            columns[name] = pa.repeat(pa.scalar(value, pa.string()), rows)
             if name not in self.labelled:
                 columns[name] = self._as_numbers(name, columns[name])
         for name in self.labelled:
-            # pandas writes whole numbers as 3.0 in any file where their column has a gap.
-            columns[name] = pc.replace_substring_regex(columns[name], r"^(-?\d+)[.,]0$", r"\1")
+            columns[name] = _as_labels(columns[name])
             plain, _ = as_integers(columns[name])
             whole = plain.sum() == rows - columns[name].null_count
             columns[name] = pd.arrays.ArrowExtensionArray(

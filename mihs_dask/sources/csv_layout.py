@@ -21,6 +21,7 @@ from mihs_dask.errors import InputError
 
 Row = tuple[int, list[str]]  # the number of its last line, and its cells
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>")
+PACKINGS = (".gz", ".zip")
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _LEAST_LINES = 2000, 2**21, 8
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|true|false", re.IGNORECASE)
 _MARKS = {
@@ -175,9 +176,7 @@ def sniff(path: File, encoding: str | None, delimiter: str | None, header: int |
         )
     names = [unicodedata.normalize("NFC", name.strip("\ufeff")) for name in names]
     sample = [row for line, row in rows if line > skip and len(row) == len(names)]
-    packed = path.path.lower().endswith((".gz", ".zip")) or encoding.startswith(
-        ("utf-16", "utf-32")
-    )
+    packed = path.path.lower().endswith(PACKINGS) or encoding.startswith(("utf-16", "utf-32"))
     splits = not (packed or any(line.count('"') % 2 for line in lines))
     return Layout(path, encoding, delimiter, names, skip, sample, splits)
 

@@ -42,6 +42,7 @@ class Part:
     decimal: str
     grouped: bool  # digits may be in groups of three
     span: tuple[int, int] | None = None
+    blank_rows: bool = False  # rows of empty cells are kept; with one column, so are empty lines
 
     @classmethod
     def of(cls, layout: Layout, places: list[int], labelled: Any, decimal: str | None) -> "Part":
@@ -95,11 +96,12 @@ class Part:
                     pyarrow.csv.ParseOptions(
                         delimiter=layout.delimiter,
                         newlines_in_values=True,
+                        ignore_empty_lines=not (self.blank_rows and len(keys) == 1),
                         invalid_row_handler=skip_blank,
                     ),
                     pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string())),
                 ):
-                    filled = np.zeros(batch.num_rows, bool)
+                    filled = np.full(batch.num_rows, self.blank_rows)
                     for column in itertools.takewhile(lambda _: not filled.all(), batch.columns):  # noqa: B023
                         filled |= pc.binary_length(pc.utf8_trim_whitespace(column)).to_numpy() > 0
                     batch = batch if filled.all() else batch.filter(filled)
@@ -162,6 +164,10 @@ def _data_rows(layout: Layout) -> Iterator[csv_layout.Row]:
     """A slow second reading, with line numbers for a message."""
     with csv_layout.open_file(layout.path, layout.encoding) as text:
         yield from csv_layout.numbered_rows(text, layout.delimiter, layout.skip)
+
+
+def is_empty(layout: Layout) -> bool:
+    return not layout.sample and next(_data_rows(layout), None) is None
 
 
 def _ragged(layout: Layout) -> str | None:

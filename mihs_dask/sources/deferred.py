@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from fsspec import url_to_fs
 
 from mihs_dask.sources import csv_files, parquet
+from mihs_dask.sources.folders import all_files
 from mihs_dask.sources.frames import as_frame, is_instance
 from mihs_dask.sources.queries import run_query
 
@@ -18,10 +19,19 @@ class Deferred:
     names: tuple[str, ...]
     frame: Callable[..., Any]  # takes the names of the used columns, and of those that hold text
     coordinates: tuple[str, ...] = ()  # of the names, those that are used only if asked for
+    is_csv: bool = False
 
     @property
     def default_names(self) -> list[str]:
         return [name for name in self.names if name not in self.coordinates]
+
+    def as_new_data(self, encoding: Any, blank_rows: bool) -> "Deferred":
+        """For a fit with this encoding. With ``blank_rows``, predictions line up with a file."""
+        if not self.is_csv:
+            return self
+        for j, levels in zip(encoding.labelled, encoding.levels, strict=True) if encoding else ():
+            csv_files.check_levels(encoding.names[j], levels)
+        return replace(self, frame=partial(self.frame, blank_rows=blank_rows))
 
 
 def holds(location: str, storage_options: Any, suffixes: tuple[str, ...]) -> bool:
@@ -33,7 +43,7 @@ def holds(location: str, storage_options: Any, suffixes: tuple[str, ...]) -> boo
         marks = (f"{path}/{mark}" for mark in ("zarr.json", ".zgroup", ".zarray"))
         if "*" not in path and (any(map(fs.exists, marks)) or not fs.isdir(path)):
             return False
-        return any(found.lower().endswith(suffixes) for found in parquet.listing(fs, path)[0])
+        return any(found.lower().endswith(suffixes) for found in all_files(fs, path)[0])
     except Exception:  # a backend may raise anything; whoever opens it reports the cause
         return False
 
@@ -45,7 +55,7 @@ def of_csv(location: str, storage_options: Any, options: csv_files.CsvOptions) -
     if not named and holds(location, storage_options, parquet.SUFFIXES):
         return None
     files = csv_files.CsvFiles(location, storage_options, options)
-    return Deferred(files.names, files.frame)
+    return Deferred(files.names, files.frame, is_csv=True)
 
 
 def as_deferred(value: Any, storage_options: Any, whole_table: bool = False) -> Deferred | None:

@@ -5,16 +5,18 @@ import itertools
 import os
 import re
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
-from dask.utils import natural_sort_key
 from fsspec import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
 from mihs_dask.errors import ClusterError, InputError, require
+from mihs_dask.sources.folders import table_files
 from mihs_dask.sources.row_groups import GroupedFile, GroupedReader
 from mihs_dask.sources.stores import is_url, redact
 
+_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 SUFFIXES = (".parquet", ".parq", ".pq")
 
 
@@ -34,16 +36,23 @@ def _reading(location: str) -> Iterator[None]:
         raise InputError(redact(f"{location} cannot be read as Parquet: {error}")) from None
 
 
-def listing(fs: Any, path: str, suffixes: tuple[str, ...] = SUFFIXES) -> tuple[list[str], str]:
-    """The files in Dask's order (part.2 before part.10), and the folder above any Hive keys."""
-    folder, paths = os.path.dirname(path.split("*")[0]), [path]
-    if fs.isdir(path):
-        inside = (p for p in fs.find(path) if not re.search(r"/[._]", p.removeprefix(path)))
-        folder, paths = path, list(inside)
-        paths = [p for p in paths if p.lower().endswith(suffixes)] or paths
-    elif not fs.exists(path):
-        paths = fs.glob(path) or paths
-    return sorted(paths, key=natural_sort_key), folder
+def _holds_parquet(fs: Any, path: str) -> bool:
+    """Hive and Trino write files without a suffix."""
+    return path.lower().endswith(SUFFIXES) or fs.cat_file(path, 0, 4) == b"PAR1"
+
+
+def _typed_keys(texts: set[str | None]) -> tuple[Any, dict[str | None, Any]]:
+    """A Hive key's type, and each text as a value. ``01`` stays text, since ``1`` may occur."""
+    import pyarrow as pa
+
+    given = [text for text in texts if text is not None]
+    kind, values = pa.string(), list[Any](given)
+    if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", text) for text in given):
+        kind, values = pa.int64(), [*map(int, given)]
+    elif {text.lower() for text in given} <= {"true", "false"}:
+        kind, values = pa.bool_(), [text.lower() == "true" for text in given]
+    pairs = (None, None), *zip(given, values, strict=True)
+    return kind, {text: pa.scalar(value, kind) for text, value in pairs}
 
 
 class ParquetReader(GroupedReader):
@@ -58,13 +67,21 @@ class ParquetReader(GroupedReader):
         self.has_index = False
         names: dict[str, None] = {}
         with _reading(location):
-            paths, folder = listing(self._fs or LocalFileSystem(), path)
-            found = datasets.dataset(paths, None, "parquet", self._fs, "hive", folder)
-            for part in found.get_fragments():
-                constants = datasets.get_partition_keys(part.partition_expression)
+            fs = self._fs or LocalFileSystem()
+            files = table_files(fs, path, partial(_holds_parquet, fs))
+            texts: dict[str, set[str | None]] = {}
+            for key, text in (pair for keys in files.values() for pair in keys.items()):
+                texts.setdefault(key, set()).add(text)
+            typed = {key: _typed_keys(found) for key, found in texts.items()}
+            numeric = {
+                k for k, found in texts.items() if all(map(_NUMBER.fullmatch, filter(None, found)))
+            }
+            self._numeric_keys = {key for key in numeric if "" not in texts[key]}
+            found = datasets.dataset(list(files), None, "parquet", self._fs)
+            for part, keys in zip(found.get_fragments(), files.values(), strict=True):
+                constants = {key: typed[key][1][text] for key, text in keys.items()}
                 types = {field.name: field.type for field in part.physical_schema}
-                for key in constants:
-                    types.setdefault(key, found.schema.field(key).type)
+                types |= {key: typed[key][0] for key in keys}
                 index = (part.physical_schema.pandas_metadata or {}).get("index_columns", [])
                 self.has_index |= bool(index)
                 names |= {name: None for name in types if name not in index}

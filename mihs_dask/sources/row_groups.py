@@ -1,13 +1,14 @@
 """Tables that are stored as groups of rows, and read as Arrow batches."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from mihs_dask.sources import frames
+from mihs_dask.sources.categories import alike, canonical
 from mihs_dask.sources.labels import listed
 from mihs_dask.sources.readers import Reader, ReadLog
 
@@ -26,6 +27,7 @@ class GroupedReader(Reader):
     decoder: Any = None
     names: tuple[str, ...]
     _files: list[GroupedFile]
+    _numeric_keys: Set[str] = frozenset()  # Hive keys that are text, and may be used as numbers
 
     def take(self, positions: Sequence[int]) -> Self:
         part = copy.copy(self)
@@ -48,6 +50,7 @@ class GroupedReader(Reader):
                 (name, file.types[name]) for j, name in enumerate(self.names) if j not in labelled
             ]
             text = [(n, k) for n, k in kinds if not any(is_(k) for is_ in (*tests, types.is_null))]
+            text = [(name, kind) for name, kind in text if name not in self._numeric_keys]
             if text:
                 return f"(file {file.path}) " * bool(file.path) + str(frames.text_refusal(text))
         return None
@@ -90,6 +93,8 @@ def _joined(chunks: list[Any]) -> Any:
     if len({chunk.type for chunk in chunks}) > 1:
         chunks = [c.dictionary_decode() if pa.types.is_dictionary(c.type) else c for c in chunks]
         kinds = [chunk.type for chunk in chunks if not pa.types.is_null(chunk.type)]
+        if any(map(pa.types.is_temporal, kinds)):
+            return pa.chunked_array(alike(*(canonical("", chunk) for chunk in chunks)))
         whole = all(map(pa.types.is_integer, kinds))
         kind = "large_string" if "string" in str(kinds) else "int64" if whole else "float64"
         if pa.uint64() in kinds:

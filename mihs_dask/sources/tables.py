@@ -113,6 +113,11 @@ def _with_categories(source: Source, categorical: Sequence[str], selection: Sele
 
 def open_ids(name: str, value: Any, storage_options: Any) -> Source:
     """Labels of any kind, as `Ids` makes them. An array that is no table keeps its numbers."""
+    if isinstance(value, list | tuple) and 0 < len(value) <= 2 and np.size(value[0]) > 2:
+        raise InputError(
+            f"{name} is a list of columns. Give their names, or one frame or array with a row for "
+            f"each row of A."
+        )
     if isinstance(value, np.ndarray | list | tuple):
         array = value if np.ma.isMaskedArray(value) else np.asarray(value)
         if array.dtype.kind == "U" and not isinstance(value, np.ndarray):

@@ -1,5 +1,6 @@
 """Each target on the rows where it is present. Targets with the same gaps share a factor."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mihs_dask.accumulators.gaps import Patterns
+from mihs_dask.accumulators.gaps import LevelCounts, Patterns
 from mihs_dask.errors import InputError
 from mihs_dask.inference.statistics import MOST_COVARIANCE_ENTRIES
 from mihs_dask.planning.options import Options
@@ -46,6 +47,17 @@ def _fields(fit: Fit, k: int, with_covariance: bool) -> dict[str, Any]:
     }
 
 
+def _lacks_a_level(dataset: Dataset, encoding: Any) -> Array:
+    """Whether each target has rows, but none at some level. It takes a pass."""
+    make = partial(LevelCounts, dataset.sources["A"].width, dataset.sources["b"].width)
+    counts = dataset.fold(make, label="levels").counts
+    lacks = np.zeros(counts.shape[1], bool)
+    for columns, dropped in zip(encoding.profile.factors, encoding.dropped, strict=True):
+        found = counts[columns.start : columns.stop]
+        lacks |= (found == 0).any(axis=0) | (bool(dropped) & (found.sum(axis=0) == counts[-1]))
+    return lacks & (counts[-1] > 0)
+
+
 class Gaps:
     def __init__(self, dataset: Dataset, options: Options, plain: bool) -> None:
         """``plain`` says that no option asks for more than a direct solve and classical errors."""
@@ -78,6 +90,7 @@ class Gaps:
         collected, marks = Collected(b.width), Collected(b.width)
         with_covariance = dataset.sources["A"].width ** 2 * b.width <= MOST_COVARIANCE_ENTRIES
         hessian, small = self._small(with_covariance)
+        encoding = dataset.sources["A"].decoder
 
         def work(part: Dataset, targets: Array) -> None:
             make = partial(Patterns, len(targets), options.spec(part).dtype)
@@ -88,8 +101,16 @@ class Gaps:
                     targets[solved], {n: v[..., solved] for n, v in found.items() if v is not None}
                 )
             marks.put(targets, {"marks": patterns.marks, "left": ~solved & (patterns.marks[0] > 0)})
+            if encoding is not None:
+                marks.put(targets, {"lacks": _lacks_a_level(part, encoding)})
 
         self._batches.each(work)
+        if encoding is not None and (lacking := np.flatnonzero(marks.arrays["lacks"])).size:
+            warnings.warn(
+                f"{len(lacking)} target(s), first {b.names_or_positions[lacking[0]]!r}, have no "
+                f"row at some level of a category. Their predictions for it rest on no data.",
+                stacklevel=2,
+            )
         if not marks.arrays["marks"][0].any():
             raise InputError("Nothing is left to fit: no target is present in any complete row.")
         left, fits = np.flatnonzero(marks.arrays["left"]), []
