@@ -116,13 +116,13 @@ def reasons_for(
     return reasons
 
 
-def remedy(work: Workload, need: float, penalised: bool) -> str:
+def remedy(work: Workload, need: float, penalised: bool, by_krylov: bool) -> str:
     if 4 * work.chunk_bytes > need:
         size = format_bytes(int(work.chunk_bytes))
         return f"One chunk of A decodes to {size}: store it in smaller chunks, or raise memory."
     if work.targets > work.order:
         return f"Raise memory, or solve for fewer than {work.targets} targets at a time."
-    if 20 * work.order**2 * work.word < need:
+    if by_krylov or 20 * work.order**2 * work.word < need:
         return "Raise memory."
     fewer = f"Raise memory, or use fewer than {work.order} {'rows' if work.dual else 'columns'}"
     fewer += "." if penalised else ", or set lam > 0 to allow a smaller sketch."

@@ -343,7 +343,8 @@ class Planner:
             if need <= self._worker_room:
                 break
             self._adopt(enough)
+        by_krylov = any(design.request.kind == "diagonal" for design in among)
         return MemoryBudgetError(
             f"The leanest plan needs {format_bytes(int(enough))} in one process, and the budget is "
-            f"{format_bytes(int(budget))}. {remedy(self.work, need, options.penalised)}"
+            f"{format_bytes(int(budget))}. {remedy(self.work, need, options.penalised, by_krylov)}"
         )

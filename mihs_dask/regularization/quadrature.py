@@ -24,10 +24,20 @@ _PATIENCE, _LEAST_PATIENCE = 2.5, 40
 class Quadrature:
     """The columns are the targets, then the probes. ``H`` is in units of ``unit``, its trace."""
 
-    def __init__(self, rule: Rule, scale: Array, observations: float, rss: Array, k: int) -> None:
+    def __init__(
+        self,
+        rule: Rule,
+        scale: Array,
+        observations: float,
+        rss: Array,
+        k: int,
+        unpenalised: int = 0,
+    ) -> None:
+        """``unpenalised`` are the degrees of freedom outside ``H``."""
         if grading(scale) > _MOST_GRADING:
             raise Unresolved("the columns differ too much in scale for a rule without a factor")
         self._rule, self._n, self._rss, self._k = rule, observations, rss, k
+        self._unpenalised = unpenalised
         self.unit = float(scale @ scale) or 1.0
         smallest = np.min(scale[scale > 0] ** 2 / self.unit, initial=1.0)
         low, high = np.log10([min(EPS, 1e-10 * smallest), HIGHEST])
@@ -61,7 +71,7 @@ class Quadrature:
         penalty = -values[:, :k].imag / _TURN  # lam·‖x‖²
         rss = self._rss[:k] - values[:, :k].real - penalty
         noise = _ROUNDOFF * (self._rss[:k] + np.abs(penalty) / lam)
-        return rss, noise, values[:, k:].real.mean(axis=1)
+        return rss, noise, values[:, k:].real.mean(axis=1) + self._unpenalised
 
     def choose(self) -> tuple[Choice, bool]:
         """The best ``lam`` among those whose bounds are close, and whether it is final."""

@@ -28,7 +28,7 @@ class Status(enum.Enum):
     DIVERGED = "The iteration diverged; use a larger sketch_size, or method='auto'."
     UNRESOLVED = (
         "No model of the Hessian that the method and the memory budget allow resolves the "
-        "problem; raise memory, sketch_size or lam, or use method='auto'."
+        "problem; raise memory, sketch_size or lam, or leave the method to 'auto'."
     )
     INCONSISTENT = (
         "Ax = b has no exact solution, which this method needs; use method='auto' for the least "

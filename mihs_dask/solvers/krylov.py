@@ -2,17 +2,19 @@
 
 import time
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from mihs_dask.hessian.conjugate_gradients import ConjugateGradients
+from mihs_dask.hessian.deflation import Deflation, huge_columns
 from mihs_dask.hessian.diagonal import Diagonal
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.matrices.kernels.threads import one_blas_thread
 from mihs_dask.protocol import EPS, Array, Point, dot, norms, ratio
 from mihs_dask.regularization.quadrature import Quadrature
-from mihs_dask.regularization.rules import Rule
+from mihs_dask.regularization.rules import Discrepancy, Rule
 from mihs_dask.regularization.search import Choice
 from mihs_dask.solvers.base import Job, Method, Outcome, Status
 from mihs_dask.solvers.random_probes import RandomProbes
@@ -90,14 +92,36 @@ class _Run:
         )  # fmt: skip
 
     def _search(self, rule: Rule) -> None:
-        job, problem, scale = self._job, self._job.problem, self._job.summary.scale
-        count = probe_count(job.summary.length, len(scale))
+        job, scale = self._job, self._job.summary.scale
+        deflated = partial(Deflation, job.problem.product, scale, dtype=job.summary.dtype)
+        huge = huge_columns(scale)
+        if len(huge):
+            self._search_on(rest := deflated(huge), rule)
+            # Once the other columns have less than one degree of freedom, a larger lam gains next
+            # to nothing. The discrepancy rule may still need a larger residual.
+            level = (rest.scale**2 / (rest.scale**2 + rest.most_lam)).sum() < 1
+            level &= not isinstance(rule, Discrepancy)
+            if self._searched and (level or self.penalty.lam.max() <= rest.most_lam):
+                self.penalty.lam = np.minimum(self.penalty.lam, rest.most_lam)
+                return
+        self._search_on(deflated(huge[:0]), rule)
+        if job.design.replaceable and not self._searched:
+            raise Unresolved("the bounds on the rule's score do not close")
+
+    def _search_on(self, hessian: Deflation, rule: Rule) -> None:
+        job, problem, huge = self._job, self._job.problem, hessian.columns
+        count = probe_count(job.summary.length, len(hessian.scale))
         noise = problem.noise(count, job.design.request.seed)  # type: ignore[attr-defined]
-        start = problem.gradient(self.next_x)
+        x = np.zeros_like(self.next_x)
+        start = problem.gradient(x)
+        for _ in range(2 * bool(len(huge))):  # their share of b may be nearly all of it
+            x[huge] += hessian.step(start.gradient)
+            start = problem.gradient(x)
+        start, noise = hessian.reduce(start), hessian.reduce(noise)
         rss, k = np.append(start.rss, noise.rss), len(start.rss)
-        bounds = Quadrature(rule, scale, problem.observations, rss, k)
+        bounds = Quadrature(rule, hessian.scale, problem.observations, rss, k, hessian.rank)
         cg = ConjugateGradients(
-            lambda p, _: -problem.product(p).gradient,
+            lambda p, _: hessian.times(p),
             lambda g, _: g / bounds.unit,  # any other would not commute with lam
             np.hstack([start.gradient, noise.gradient]),
         )
@@ -114,8 +138,6 @@ class _Run:
                 if bounds.choose()[1]:
                     break
         self.penalty, self._searched = bounds.choose()
-        if job.design.replaceable and not self._searched:
-            raise Unresolved("the bounds on the rule's score do not close")
 
     def _refine(self, model: Diagonal) -> tuple[Point, Array, bool]:
         """Each round solves for a correction, which also measures the error of the one before."""

@@ -197,3 +197,37 @@ def test_seismic_rays_have_their_length(frequency):
     np.testing.assert_allclose(A.sum(axis=1), np.abs(starts[:, None] - ends).ravel())
     level = A[[1]].toarray().reshape(10, 10)
     assert level.sum(axis=1).argmax() == 2 and (np.count_nonzero(level) == 10) == (not frequency)
+
+
+def with_huge_columns(kind, rng, n=1200, d=300):
+    small = sp.random_array((n, d), density=8 / d, rng=rng).toarray()
+    price, start = rng.lognormal(10, 1, n), 1.7e9 + rng.uniform(0, 3e7, n)
+    huge = {
+        "price": [price],
+        "twice": [price, 100 * price],
+        "times": [start, start + rng.uniform(0, 1e4, n)],
+        "graded": [10.0**power * rng.normal(size=n) for power in (1, 3, 5, 9)],
+    }
+    return small, np.column_stack(huge[kind])
+
+
+@pytest.mark.parametrize("kind", ["price", "twice", "times", "graded"])
+@pytest.mark.parametrize(("of_small", "of_huge"), [(1, 0), (1, 1e4), (0, 1)])
+@pytest.mark.parametrize("rule", ["gcv", mihs.UPRE(0.5)])
+def test_a_rule_beside_a_few_huge_columns(kind, of_small, of_huge, rule):
+    rng = np.random.default_rng(0)
+    small, huge = with_huge_columns(kind, rng)
+    b = of_small * small @ rng.normal(size=300) + 0.5 * rng.normal(size=1200)
+    b += of_huge * (huge[:, -1] - huge[:, -1].mean()) / huge[:, -1].std()
+    A = np.hstack([small, huge])
+    fit = mihs.solve(sp.csr_array(A), b, rule, intercept=True, method="krylov")
+    best, at_ours = (
+        mihs.solve(A, b, lam, intercept=True, method="direct") for lam in (rule, fit.lam)
+    )
+
+    def score(found):
+        rss = found.residual_norm**2
+        return rss / (1199 - found.dof) ** 2 if rule == "gcv" else rss + 0.5 * found.dof
+
+    assert fit.converged and score(at_ours) < 1.005 * score(best)
+    assert relative(fit.predict(A), at_ours.predict(A)) < 1e-6
