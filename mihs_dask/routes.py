@@ -69,7 +69,8 @@ def solve(dataset: Dataset, options: Options) -> Fit:
             stack.enter_context(dataset.transformed(_less_offset))
         if isinstance(options.penalty, str):
             options = replace(
-                options, penalty=PenaltyMatrix(validation.variances(dataset, options)[0])
+                options,
+                penalty=PenaltyMatrix(validation.variances(dataset, options, exact=True)[0]),
             )
         fit = _route(dataset, options)
     return replace(fit, passes=dataset.passes - before)

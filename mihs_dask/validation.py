@@ -36,8 +36,11 @@ def folds_of(dataset: Dataset, options: Options) -> Folds:
     return Folds(count, options.seed) if len(keys) > MOST_FOLDS else Folds(len(keys), 0, keys)
 
 
-def variances(dataset: Dataset, options: Options) -> tuple[Array, float]:
-    """The weighted variance of each column, and the total weight. It takes a pass."""
+def variances(dataset: Dataset, options: Options, exact: bool = False) -> tuple[Array, float]:
+    """The weighted variance of each column, and the total weight. It takes a pass.
+
+    An operator's are estimates, unless they must be ``exact``, which takes its Gram matrix.
+    """
     form = replace(options.spec(dataset), intercept=True)
     if options.missing == "per-target":
         dataset = dataset.sibling(
@@ -45,7 +48,8 @@ def variances(dataset: Dataset, options: Options) -> tuple[Array, float]:
         )
         form = replace(form, targets=0)
     dataset.arrange(0, (options.memory or dataset.executor.resources.worker_memory) / 64)
-    found = dataset.fold(partial(FirstPass, form, Request("diagonal")), label="variances")
+    request = Request("gram" if exact and not dataset.sources["A"].profile.has_rows else "diagonal")
+    found = dataset.fold(partial(FirstPass, form, request), label="variances")
     found.finish()
     return np.maximum(found.squares[: form.columns], 0.0) / found.weight, found.weight
 

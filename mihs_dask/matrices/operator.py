@@ -69,6 +69,8 @@ class Operator(Matrix):
     def add_gram(self, gram: Array) -> None:
         for columns, panel in self._panels():
             gram[:, columns] += _finite(self.adjoint_times(panel))
+        # A shifted constant column is exactly zero, where the adjoint leaves rounding noise.
+        gram[self.moments(np.zeros(self.shape[0]))[2] == 0] = 0
 
     def add_sketch(self, out: Array, sketch: Sketch, start: int) -> None:
         """It applies the operator once for each column, or its adjoint for each row of ``out``."""
@@ -91,7 +93,7 @@ class Operator(Matrix):
                 pass
         sums = _finite(self.adjoint_times(root[:, None]))[:, 0].conj()
         if self._moments is not None:
-            return sums, self._moments[0], self._moments[1]
+            return sums * (self._moments[1] > 0), self._moments[0], self._moments[1]
         sizes, generator = np.zeros(self.shape[1]), np.random.default_rng(0)
         for _ in range(_NORM_PROBES // 4):
             noise = generator.standard_normal((self.shape[0], 4)) / _NORM_PROBES**0.5

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from mihs_dask.errors import InputError
 from mihs_dask.hessian.penalties import PenaltyMatrix
@@ -96,7 +97,7 @@ def _per_column(name: str, given: Any, A: Source, default: float) -> Array:
 def penalty(given: Any, A: Source, is_complex: bool) -> PenaltyMatrix | str | None:
     if given is None or (isinstance(given, str) and given == STANDARDIZED):
         return given
-    if isinstance(given, str):
+    if isinstance(given, str | LinearOperator):
         raise InputError(f"penalty is {given!r}; give {STANDARDIZED!r}, weights or a matrix.")
     if isinstance(given, Mapping) or np.ndim(given) != 2:
         weights = _per_column("penalty", given, A, 1.0)
