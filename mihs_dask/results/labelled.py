@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from mihs_dask.errors import require
+import numpy as np
+
+from mihs_dask.errors import InputError, require
 from mihs_dask.results.coefficients import has_intercept
 from mihs_dask.results.record import FitRecord
 from mihs_dask.sources.grids import Grid
@@ -15,7 +17,7 @@ def dataset(fit: FitRecord) -> Any:
     if labels.target_names and not grid.dims:
         coords["target"] = list(labels.target_names)
     if fit.feature_names:
-        coords[feature] = list(fit.feature_names)
+        coords[feature] = np.array(fit.feature_names).astype(labels.feature_dtype or object)
     per_target = ["intercept"] * has_intercept(fit) + [
         "intercept_stderr",
         "lam",
@@ -27,6 +29,9 @@ def dataset(fit: FitRecord) -> Any:
     for name, values in (("coefficient", fit.x), ("stderr", fit.stderr)):
         variables[name] = (feature, *grid.names), values
     found = {name: pair for name, pair in variables.items() if pair[1] is not None}
-    return xr.Dataset(
-        found, coords, {"status": fit.status.name, "error_estimate": fit.error_estimate}
-    )
+    if clashes := sorted(found.keys() & {*coords, *grid.names, feature}):
+        raise InputError(
+            f"The axis or coordinate {clashes[0]!r} is named like a result. Rename it."
+        )
+    attrs = {"status": fit.status.name, "error_estimate": fit.error_estimate}
+    return grid.restacked(xr.Dataset(found, coords, attrs))

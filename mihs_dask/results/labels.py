@@ -26,6 +26,7 @@ class Labels:
     family: str = "gaussian"
     offset: str | None = None  # the column's name, or "" for an offset that has none
     grid: Grid | None = None
+    feature_dtype: str | None = None  # as `Source.name_dtype`
 
     @classmethod
     def of(cls, sources: dict[str, Source], intercept: bool, family: str = "gaussian") -> "Labels":
@@ -37,7 +38,7 @@ class Labels:
         count, shape = len(A.names) if A.names else A.width, b.target_shape
         labels = cls(count, shape, is_complex, A.names, b.names, dim or None, intercept, encoding)
         name = None if offset is None else (A.names and offset.title) or ""
-        return replace(labels, family=family, offset=name, grid=b.grid)
+        return replace(labels, family=family, offset=name, grid=b.grid, feature_dtype=A.name_dtype)
 
     def shaped(self, values: Any) -> Any:
         """With the axes that ``b`` has for its targets, in place of the last."""

@@ -182,9 +182,13 @@ def _as_data_array(values: Any, A: Any, labels: Labels) -> Any:
     import xarray as xr
 
     coords = {name: c for name, c in A.coords.items() if set(c.dims) <= {A.dims[0]}}
+    grid = labels.grid
+    if grid is not None and values.ndim > 2:
+        dims = A.dims[0], *grid.names
+        return grid.restacked(xr.DataArray(values, coords | grid.coords, dims, name="prediction"))
+    # A single axis of targets is always called "target"; its own coordinates lie along it.
+    own = {name: ("target", *rest) for name, (_, *rest) in (grid.coords if grid else {}).items()}
+    coords = own | coords
     if labels.target_names is not None:
         coords["target"] = list(labels.target_names)
-    dims = (A.dims[0], "target")[: values.ndim]
-    if labels.grid is not None and values.ndim > 2:
-        dims, coords = (A.dims[0], *labels.grid.names), coords | labels.grid.coords
-    return xr.DataArray(values, coords, dims, name="prediction")
+    return xr.DataArray(values, coords, (A.dims[0], "target")[: values.ndim], name="prediction")

@@ -74,7 +74,7 @@ def read(path: str, storage_options: dict[str, Any] | None) -> dict[str, Any]:
         history = [dict(zip(schema.FIT_HISTORY.values(), e, strict=True)) for e in entries]
         fields = schema.FIT_COUNTS | schema.FIT_ARRAYS | schema.FIT_OPTIONAL_ARRAYS
         later = (
-            {}
+            {"feature_dtype": None}
             if attributes["version"] > 1
             else dict.fromkeys(schema.FIT_LABELS) | {"family": "gaussian"}
         )
@@ -103,7 +103,7 @@ def _stored_grid(grid: Grid, arrays: dict[str, Any]) -> dict[str, Any]:
             )
         else:
             coords[-1]["text"] = np.frompyfunc(str, 1, 1)(values).tolist()
-    return {"dims": grid.dims, "coords": coords}
+    return {"dims": grid.dims, "coords": coords, "stacked": grid.stacked}
 
 
 def _grid(stored: Any, shape: tuple[int, ...], arrays: dict[str, Any]) -> Grid | None:
@@ -114,7 +114,7 @@ def _grid(stored: Any, shape: tuple[int, ...], arrays: dict[str, Any]) -> Grid |
         values = np.array(coord["text"]) if "text" in coord else arrays[f"coordinate_{j}"]
         values = values.view(coord["dtype"]) if coord["dtype"][1] in "Mm" else values
         coords[coord["name"]] = tuple(coord["dims"]), values, coord["attrs"]
-    return Grid(shape, stored["dims"] and tuple(stored["dims"]), coords)
+    return Grid(shape, stored["dims"] and tuple(stored["dims"]), coords, stored.get("stacked", {}))
 
 
 def _level_arrays(j: int, levels: Any) -> dict[str, Any]:

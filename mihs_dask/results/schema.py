@@ -25,7 +25,7 @@ FIT_OPTIONAL_ARRAYS = _same("stderr intercept_stderr r2 covariance") | {
 }
 FIT_HISTORY = _same("iteration passes seconds lam error_estimate residual_norm")
 FIT_LABELS = _same("features target_shape is_complex feature_names target_names feature_dim")
-FIT_LABELS |= _same("has_intercept family offset")  # from version 2
+FIT_LABELS |= _same("has_intercept family offset feature_dtype")  # from version 2
 FIT_ENCODING = _same("names labelled dropped")
 FIT_PLAN = _same(
     "method form summary sketch_size sketch_nonzeros inner_sketch_size subsolver cache blocks "

@@ -153,7 +153,9 @@ def with_decoder(
 
 
 def _take_block(row: list[Any], positions: list[int]) -> Any:
-    return readers.assemble([row]).columns(np.array(positions))
+    """An array, since Dask may slice it again."""
+    block = readers.assemble([row]).columns(np.array(positions))
+    return block.to_csr() if block.profile.is_compact else block.to_array()
 
 
 def _checked(name: str, array: Any) -> Any:
@@ -261,11 +263,13 @@ def _from_xarray(name: str, labelled: Any) -> Source:
     else:
         data = variable.data
     rows, *columns = (getattr(labelled, "indexes", {}).get(dim) for dim in labelled.dims)
+    kind = getattr(columns[0], "dtype", None) if columns else None
     return replace(
         open_source(name, data),
         names=None if not columns or columns[0] is None else tuple(map(str, columns[0])),
         row_labels=None if rows is None else RowLabels(rows, coordinates=True),
         dims=tuple(map(str, labelled.dims)),
+        name_dtype=kind.str if isinstance(kind, np.dtype) and kind.kind in "iufM" else None,
         grid=Grid.of(labelled) if name == "b" and labelled.ndim > 1 else None,
     )
 

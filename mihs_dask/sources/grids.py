@@ -13,6 +13,7 @@ class Grid:
     shape: tuple[int, ...]
     dims: tuple[str, ...] | None = None
     coords: dict[str, Any] = field(default_factory=dict)  # each as (dims, values, attributes)
+    stacked: dict[str, list[str]] = field(default_factory=dict)  # the levels of each MultiIndex
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -24,12 +25,21 @@ class Grid:
     @classmethod
     def of(cls, labelled: Any) -> "Grid":
         """That of a DataArray whose first dimension holds the rows."""
-        coords = {}
+        coords, indexes = {}, getattr(labelled, "indexes", {})
+        stacked = {
+            str(dim): [*map(str, indexes[dim].names)]
+            for dim in labelled.dims[1:]
+            if dim in indexes and indexes[dim].nlevels > 1
+        }
         for name, coord in getattr(labelled, "coords", {}).items():
-            if coord.ndim and labelled.dims[0] not in coord.dims:
+            if coord.ndim and labelled.dims[0] not in coord.dims and name not in stacked:
                 attrs = {k: v for k, v in coord.attrs.items() if isinstance(v, str | int | float)}
                 coords[str(name)] = tuple(map(str, coord.dims)), np.asarray(coord), attrs
-        return cls(labelled.shape[1:], tuple(map(str, labelled.dims[1:])), coords)
+        return cls(labelled.shape[1:], tuple(map(str, labelled.dims[1:])), coords, stacked)
+
+    def restacked(self, labelled: Any) -> Any:
+        """With an index on the levels that ``coords`` holds as plain coordinates."""
+        return labelled.set_index(self.stacked) if self.stacked else labelled
 
     def check_coordinates(self, name: str, labelled: Any) -> None:
         for dim in set(labelled.indexes) & set(self.coords):

@@ -23,6 +23,7 @@ class Source:
     profile: Profile = field(default_factory=Profile)  # of the kind of its blocks
     row_labels: RowLabels | None = None  # a Dask frame has them in its partitions
     dims: tuple[str, ...] | None = None  # the names of the axes
+    name_dtype: str | None = None  # of the coordinate that the names spell, if numbers or times
     refusal: str | None = None  # why some columns cannot be used; others may still be taken
     categories: dict[str, bool] = field(default_factory=dict)  # as `frames.category_columns`
     decoder: Any = None  # makes the blocks of a table that holds more than numbers

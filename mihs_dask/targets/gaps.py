@@ -17,9 +17,10 @@ from mihs_dask.protocol import Array
 from mihs_dask.report import Answer
 from mihs_dask.results.fit import Fit
 from mihs_dask.runtime.dataset import Dataset
+from mihs_dask.sources.source import Source
 from mihs_dask.sources.targets import some_targets
 from mihs_dask.targets.batches import Batches, Collected
-from mihs_dask.targets.hessian import Hessian, without_targets
+from mihs_dask.targets.hessian import Hessian, TooFewFolds, without_targets
 from mihs_dask.targets.patterns import AllPatterns, as_bytes
 from mihs_dask.targets.spectral import answer_of
 
@@ -56,6 +57,12 @@ def _lacks_a_level(dataset: Dataset, encoding: Any) -> Array:
         found = counts[columns.start : columns.stop]
         lacks |= (found == 0).any(axis=0) | (bool(dropped) & (found.sum(axis=0) == counts[-1]))
     return lacks & (counts[-1] > 0)
+
+
+def _warn_of(b: Source, targets: Any, finding: str) -> None:
+    if len(targets):
+        first = b.names_or_positions[min(targets)]
+        warnings.warn(f"{len(targets)} target(s), first {first!r}, {finding}.", stacklevel=2)
 
 
 class Gaps:
@@ -105,19 +112,24 @@ class Gaps:
                 marks.put(targets, {"lacks": _lacks_a_level(part, encoding)})
 
         self._batches.each(work)
-        if encoding is not None and (lacking := np.flatnonzero(marks.arrays["lacks"])).size:
-            warnings.warn(
-                f"{len(lacking)} target(s), first {b.names_or_positions[lacking[0]]!r}, have no "
-                f"row at some level of a category. Their predictions for it rest on no data.",
-                stacklevel=2,
+        if encoding is not None:
+            finding = (
+                "have no row at some level of a category, so their predictions for it are void"
             )
+            _warn_of(b, np.flatnonzero(marks.arrays["lacks"]), finding)
         if not marks.arrays["marks"][0].any():
             raise InputError("Nothing is left to fit: no target is present in any complete row.")
         left, fits = np.flatnonzero(marks.arrays["left"]), []
+        unfitted: list[int] = []
         for targets in _groups(left, marks.arrays["marks"][2:, left].T):
             part = dataset.sibling(dataset.sources | {"b": some_targets(b, targets)})
             try:
                 fit = solve(part, options.for_targets(targets))
+            except TooFewFolds:
+                if len(unfitted) + len(targets) == np.count_nonzero(marks.arrays["marks"][0]):
+                    raise
+                unfitted += targets.tolist()
+                continue
             except InputError as error:
                 name = b.names_or_positions[targets[0]]
                 raise InputError(f"On the rows of target {name!r}: {error}") from None
@@ -126,6 +138,7 @@ class Gaps:
                 collected.put(targets, {"curve": fit._curve})
             dataset.passes += part.passes
             fits.append((fit.status, fit.plan, fit.n_rows + fit.n_dropped))
+        _warn_of(b, unfitted, "have all their rows in one fold, and give NaN")
         answer = answer_of(collected, options.tol)
         answer.status = next((status for status, *_ in fits if not status.converged), answer.status)
         if hessian is not None:

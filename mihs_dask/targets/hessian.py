@@ -39,6 +39,10 @@ _SMALL = 256  # up to this order an SVD has a negligible cost
 Finished = tuple[Summary, RowCounts]
 
 
+class TooFewFolds(InputError):
+    """All rows that count are in one fold."""
+
+
 def merged(parts: list[FirstPass]) -> FirstPass:
     total = copy.deepcopy(parts[0])
     for part in parts[1:]:
@@ -59,7 +63,7 @@ def splits(parts: list[FirstPass]) -> Iterator[tuple[Finished, Finished]]:
 
     parts = [part for part in parts if part.weight]
     if len(parts) < 2:
-        raise InputError("Cross-validation needs rows of positive weight in at least two folds.")
+        raise TooFewFolds("Cross-validation needs rows of positive weight in at least two folds.")
     for rest, part in zip(others(parts, []), parts, strict=True):
         yield rest.finish(), copy.deepcopy(part).finish()
 

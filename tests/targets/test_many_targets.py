@@ -273,3 +273,26 @@ def test_labels_of_other_arguments_are_compared():
     assert relative(*(mihs.solve(table, B, 1.0, penalty=p).x for p in (turned, [9, 9, 0]))) < 1e-12
     with pytest.raises(mihs.InputError, match="lacks"):
         mihs.solve(table, B, 1.0, penalty=pd.DataFrame(np.eye(3), columns=list("wvx")))
+
+
+def test_the_targets_of_one_pattern_in_batches_of_a_dask_array():
+    rng = np.random.default_rng(0)
+    rows, targets = rng.normal(size=(300, 8)), rng.normal(size=(300, 2000))
+    targets[:10, 700] = np.nan
+    lazy, eager = (
+        mihs.solve(rows, given, "gcv", missing="per-target", memory="24MB")
+        for given in (da.from_array(targets, (110, 333)), targets)
+    )
+    assert relative(lazy.x, eager.x) < 1e-6
+
+
+def test_a_target_whose_rows_are_in_one_fold():
+    rng = np.random.default_rng(0)
+    rows, targets = rng.normal(size=(40, 3)), rng.normal(size=(40, 3))
+    targets[1:, 2] = np.nan
+    with pytest.warns(UserWarning, match="first '2', have all their rows in one fold"):
+        fit = mihs.solve(rows, targets, mihs.CV(), missing="per-target")
+    assert np.isnan(fit.x[:, 2]).all()
+    assert relative(fit.x[:, :2], mihs.solve(rows, targets[:, :2], mihs.CV()).x) < 1e-8
+    with pytest.raises(mihs.InputError, match="two folds"):
+        mihs.solve(rows, targets[:, [2, 2]], mihs.CV(), missing="per-target")
