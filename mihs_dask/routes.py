@@ -102,19 +102,13 @@ def _has_many_targets(dataset: Dataset, options: Options) -> bool:
 
 
 def _route(dataset: Dataset, options: Options) -> Fit:
-    report, plain = Report(dataset, options), _is_plain(dataset, options)
     if options.missing == "per-target":
-        return _concluded(report, *Gaps(dataset, options, plain).solve(_route))
+        report, gaps = Report(dataset, options), Gaps(dataset, options, _is_plain(dataset, options))
+        return _concluded(report, *gaps.solve(_route))
     folds = validation.folds_of(dataset, options) if isinstance(options.rule, CV) else None
-    if plain and _is_wide(dataset, options) and _has_many_targets(dataset, options):
-        rotated = wide.Rotated(dataset, options)
-        square = Spectral(rotated.dataset, options, folds)
-        rotated.restore(answer := square.solve())
-        dataset.passes += rotated.dataset.passes
-        return _concluded(report, answer, replace(square.plan, form="dual"))
-    if plain and (spectral := _spectral(dataset, options, folds)):
+    if once := _factored_once(dataset, options, folds):
         with contextlib.suppress(Unresolved):
-            return _concluded(report, spectral.solve(), spectral.plan)
+            return _concluded(Report(dataset, options), once.solve(), once.plan)
     if isinstance(options.rule, Validation):
         choice = _validated(dataset, options, folds)
         fit = _route(dataset, replace(options, lam=choice.lam))
@@ -125,6 +119,17 @@ def _route(dataset: Dataset, options: Options) -> Fit:
 def _concluded(report: Report, answer: Answer, plan: Plan) -> Fit:
     report.record(answer.lam, answer.error, answer.rss)
     return report.fit(answer, plan)
+
+
+def _factored_once(
+    dataset: Dataset, options: Options, folds: Folds | None
+) -> Spectral | wide.Wide | None:
+    """What solves for all targets, folds and values of ``lam`` from one factor, if that is best."""
+    if not _is_plain(dataset, options):
+        return None
+    if _is_wide(dataset, options) and _has_many_targets(dataset, options):
+        return wide.Wide(dataset, options, folds)
+    return _spectral(dataset, options, folds)
 
 
 def _spectral(dataset: Dataset, options: Options, folds: Folds | None) -> Spectral | None:
@@ -166,15 +171,11 @@ def plan(sources: dict[str, Source], options: Options) -> Plan:
     if isinstance(options.penalty, str):
         options = replace(options, penalty=PenaltyMatrix(np.ones(sources["A"].width)))
     with Dataset(sources, options.scheduler) as dataset:
-        plain, many = _is_plain(dataset, options), _has_many_targets(dataset, options)
-        folds = Folds(options.rule.n_folds, 0) if isinstance(options.rule, CV) else None
         if options.missing == "per-target":
-            return Gaps(dataset, options, plain).plan
-        if plain and many and _is_wide(dataset, options):
-            found = Spectral(wide.stand_in(dataset), options, folds).plan
-            return replace(found, form="dual")
-        if plain and (spectral := _spectral(dataset, options, folds)):
-            return spectral.plan
+            return Gaps(dataset, options, _is_plain(dataset, options)).plan
+        folds = Folds(options.rule.n_folds, 0) if isinstance(options.rule, CV) else None
+        if once := _factored_once(dataset, options, folds):
+            return once.plan
         reasons: tuple[str, ...] = ()
         if isinstance(options.rule, Validation):
             options = replace(options, lam=np.ones(sources["b"].width))

@@ -64,7 +64,7 @@ class Dataset:
         self.is_complex = any(source.dtype.kind == "c" for source in sources.values())
         self.executor = self._chosen = executor
         self._transforms: tuple[Transform, ...] = ()
-        self._is_sibling = self._one_task = False
+        self._one_task = False
         if not A.profile.has_rows:  # an operator may use Dask, or threads of its own
             self.executor = Local(dask.get, None)
         elif A.on_client and not self.executor.resources.in_process:
@@ -103,15 +103,7 @@ class Dataset:
         With ``one_task``, a pass is a single task, so that several can run side by side. A
         ``plain`` one has none of this one's transforms.
         """
-        other = Dataset.__new__(Dataset)
-        other._start(sources, self._chosen, self.reused)
-        other._token, other._warned = self._token, self._warned
-        other._transforms = () if plain else self._transforms
-        other._block_limit, other._one_task, other._caches = self._block_limit, one_task, False
-        other._is_sibling = True
-        if one_task and other.executor.resources.in_process:
-            other.executor = Local(dask.get, None)
-        return other
+        return _Sibling(self, sources, one_task, plain)
 
     @property
     def block_limit(self) -> float:
@@ -129,9 +121,12 @@ class Dataset:
         self.executor.prepare(self._token)
 
     def clear_cache(self) -> None:
-        if not self._is_sibling:
-            self.executor.close(self._token)
-            self._token, self._held = uuid.uuid4().hex, {}
+        self.executor.close(self._token)
+        self._token, self._held = uuid.uuid4().hex, {}
+
+    @property
+    def _cache_token(self) -> str:
+        return self._token
 
     def arrange(self, axis: int, block_limit: float) -> None:
         """Fold over blocks of rows (0) or of the columns of ``A`` (1), of at most so many bytes."""
@@ -262,7 +257,7 @@ class Dataset:
         widths["A"] = self.sources["A"].shape[0] if table.axis else widths["A"]
         task = Task(
             make, transform, widths, self.is_complex, table.axis, table.readers,
-            tuple(table.pieces), "" if self._is_sibling else self._token,
+            tuple(table.pieces), self._cache_token,
             self.policy if caches else CachePolicy(),
         )  # fmt: skip
         calls = self._calls(task, blocks, result_bytes, workers)
@@ -307,3 +302,22 @@ class Dataset:
                 )
                 calls.append((own, pieces))
         return calls
+
+
+class _Sibling(Dataset):
+    """It shares the first's leases, but neither reads nor clears its cache."""
+
+    _cache_token = ""
+
+    def __init__(
+        self, first: Dataset, sources: dict[str, Source], one_task: bool, plain: bool
+    ) -> None:
+        self._start(sources, first._chosen, first.reused)
+        self._token, self._warned, self._caches = first._token, first._warned, False
+        self._transforms = () if plain else first._transforms
+        self._block_limit, self._one_task = first._block_limit, one_task
+        if one_task and self.executor.resources.in_process:
+            self.executor = Local(dask.get, None)
+
+    def clear_cache(self) -> None:
+        pass

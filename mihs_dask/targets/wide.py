@@ -8,17 +8,20 @@ import scipy.linalg
 
 from mihs_dask.accumulators import Accumulator
 from mihs_dask.accumulators.columns import joined
+from mihs_dask.accumulators.folds import Folds
 from mihs_dask.forms.dual import ColumnProblem
 from mihs_dask.hessian.build import factor_of
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.matrices.block import Block
 from mihs_dask.planning.options import Options
+from mihs_dask.planning.plan import Plan
 from mihs_dask.planning.planner import Planner
 from mihs_dask.protocol import Array, Request, norms
 from mihs_dask.report import Answer
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.solvers.direct import Direct
 from mihs_dask.sources.door import open_source
+from mihs_dask.targets.spectral import Spectral
 
 COPIES = 4  # of A, while it is rotated
 
@@ -41,12 +44,29 @@ def _with_rows(dataset: Dataset, rows: Array) -> Dataset:
     return dataset.sibling(dataset.sources | {"A": square})
 
 
-def stand_in(dataset: Dataset) -> Dataset:
-    """Of the size that `Rotated` would give, for a plan."""
-    return _with_rows(dataset, np.broadcast_to(0.0, (dataset.sources["A"].shape[0],) * 2))
+class Wide:
+    """Many targets of a wide ``A``, solved on its square stand-in."""
+
+    def __init__(self, dataset: Dataset, options: Options, folds: Folds | None) -> None:
+        self._dataset, self._options, self._folds = dataset, options, folds
+        self._square: Spectral | None = None
+
+    @property
+    def plan(self) -> Plan:
+        if self._square is None:  # a plan needs only the size
+            zeros = np.broadcast_to(0.0, (self._dataset.sources["A"].shape[0],) * 2)
+            self._square = Spectral(_with_rows(self._dataset, zeros), self._options, self._folds)
+        return replace(self._square.plan, form="dual")
+
+    def solve(self) -> Answer:
+        rotated = _Rotated(self._dataset, self._options)
+        self._square = Spectral(rotated.dataset, self._options, self._folds)
+        rotated.restore(answer := self._square.solve())
+        self._dataset.passes += rotated.dataset.passes
+        return answer
 
 
-class Rotated:
+class _Rotated:
     """``A − anchor = L·Qᴴ``, on the client. With many targets, ``A`` is no larger than ``x``."""
 
     def __init__(self, dataset: Dataset, options: Options) -> None:
