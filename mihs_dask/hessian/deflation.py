@@ -1,13 +1,13 @@
 """A few huge columns taken out of the Hessian, for a rule that has no factor.
 
 Their rounding would drown the ``lam`` that suits the others. So small a ``lam`` does not shrink
-them, and so they count as unpenalised.
+them, and one that does has usually removed the others. So the two groups are scored apart.
 """
 
 import numpy as np
 
 from mihs_dask.hessian.factor import Product
-from mihs_dask.protocol import GRADED_RATIO, Array, Point, adjoint_times, dot
+from mihs_dask.protocol import EPS, GRADED_RATIO, Array, Point, adjoint_times, dot
 
 _MOST_COLUMNS, _MOST_ENTRIES = 64, 2**22
 _HUGE = 300  # times the median norm
@@ -28,10 +28,14 @@ class Deflation:
         self._basis = self._basis @ vectors / np.sqrt(np.maximum(values, _RESOLVED))
         images = self._images()
         values, vectors = np.linalg.eigh(adjoint_times(self._basis, images[columns]))
+        null = np.linalg.qr(self._basis @ vectors[:, values <= _NULL])[0]
         vectors = vectors[:, values > _NULL] / np.sqrt(values[values > _NULL])
-        self._basis, self._coupling = self._basis @ vectors, images @ vectors
-        self.rank = vectors.shape[1]
-        self.most_lam = _NO_SHRINKING / np.linalg.norm(self._basis) ** 2 if self.rank else np.inf
+        basis = self._basis @ vectors
+        _, lengths, turn = np.linalg.svd(basis - null @ adjoint_times(null, basis), False)
+        self._basis, self._coupling = basis @ turn.conj().T, images @ vectors @ turn.conj().T
+        self.values = (
+            np.maximum(lengths, EPS * lengths.max(initial=0.0)) ** -2
+        )  # of their Gram matrix
 
     def _images(self) -> Array:
         """One at a time, since a pass has no room for more."""
@@ -40,6 +44,16 @@ class Deflation:
             images[self.columns, j] = combination
             images[:, [j]] = -self._product(images[:, [j]]).gradient
         return images
+
+    def shares(self, gradient: Array) -> Array:
+        """The squares of a residual's parts along the directions of ``values``."""
+        return np.abs(adjoint_times(self._basis, gradient[self.columns])) ** 2
+
+    def holds_at(self, lam: Array) -> bool:
+        """Whether each ``lam`` acts on only one of the two groups."""
+        whole = lam <= _NO_SHRINKING * self.values.min(initial=np.inf)
+        dof = [(self.scale**2 / (self.scale**2 + value)).sum() for value in lam[~whole]]
+        return max(dof, default=0.0) < 1
 
     def step(self, gradient: Array) -> Array:
         """The coefficients of the huge columns that fit a residual with this gradient."""

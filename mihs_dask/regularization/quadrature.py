@@ -30,19 +30,22 @@ class Quadrature:
         scale: Array,
         observations: float,
         rss: Array,
-        k: int,
-        unpenalised: int = 0,
+        values: Array,
+        shares: Array,
     ) -> None:
-        """``unpenalised`` are the degrees of freedom outside ``H``."""
+        """``values`` are eigenvalues outside ``H``, and ``shares`` what each target has in them."""
+        k = shares.shape[1]
         if grading(scale) > _MOST_GRADING:
             raise Unresolved("the columns differ too much in scale for a rule without a factor")
         self._rule, self._n, self._rss, self._k = rule, observations, rss, k
-        self._unpenalised = unpenalised
         self.unit = float(scale @ scale) or 1.0
         smallest = np.min(scale[scale > 0] ** 2 / self.unit, initial=1.0)
-        low, high = np.log10([min(EPS, 1e-10 * smallest), HIGHEST])
+        values = values / self.unit
+        low, high = np.log10([min(EPS, 1e-10 * smallest), HIGHEST * values.max(initial=1.0)])
         self._logs = np.log(10) * np.linspace(low, high, int((high - low) * _POINTS_A_DECADE))
         self._lam = np.exp(self._logs)[:, None] * (1 + 1j * _TURN)
+        lost = self._lam.real / (values + self._lam.real)
+        self._outside = lost**2 @ shares, (1 - lost).sum(axis=1)  # the residual, and the dof
         # Where columns differ much, there are decades without an eigenvalue above the small ones.
         graded = grading(scale) > GRADED_RATIO
         self._must_reach = np.searchsorted(self._lam.real[:, 0], smallest) if graded else -1
@@ -71,7 +74,7 @@ class Quadrature:
         penalty = -values[:, :k].imag / _TURN  # lam·‖x‖²
         rss = self._rss[:k] - values[:, :k].real - penalty
         noise = _ROUNDOFF * (self._rss[:k] + np.abs(penalty) / lam)
-        return rss, noise, values[:, k:].real.mean(axis=1) + self._unpenalised
+        return rss + self._outside[0], noise, values[:, k:].real.mean(axis=1) + self._outside[1]
 
     def choose(self) -> tuple[Choice, bool]:
         """The best ``lam`` among those whose bounds are close, and whether it is final."""

@@ -14,7 +14,7 @@ from mihs_dask.hessian.model import Unresolved
 from mihs_dask.matrices.kernels.threads import one_blas_thread
 from mihs_dask.protocol import EPS, Array, Point, dot, norms, ratio
 from mihs_dask.regularization.quadrature import Quadrature
-from mihs_dask.regularization.rules import Discrepancy, Rule
+from mihs_dask.regularization.rules import Rule
 from mihs_dask.regularization.search import Choice
 from mihs_dask.solvers.base import Job, Method, Outcome, Status
 from mihs_dask.solvers.random_probes import RandomProbes
@@ -97,12 +97,7 @@ class _Run:
         huge = huge_columns(scale)
         if len(huge):
             self._search_on(rest := deflated(huge), rule)
-            # Once the other columns have less than one degree of freedom, a larger lam gains next
-            # to nothing. The discrepancy rule may still need a larger residual.
-            level = (rest.scale**2 / (rest.scale**2 + rest.most_lam)).sum() < 1
-            level &= not isinstance(rule, Discrepancy)
-            if self._searched and (level or self.penalty.lam.max() <= rest.most_lam):
-                self.penalty.lam = np.minimum(self.penalty.lam, rest.most_lam)
+            if self._searched and rest.holds_at(self.penalty.lam):
                 return
         self._search_on(deflated(huge[:0]), rule)
         if job.design.replaceable and not self._searched:
@@ -114,12 +109,13 @@ class _Run:
         noise = problem.noise(count, job.design.request.seed)  # type: ignore[attr-defined]
         x = np.zeros_like(self.next_x)
         start = problem.gradient(x)
+        shares = hessian.shares(start.gradient)
         for _ in range(2 * bool(len(huge))):  # their share of b may be nearly all of it
             x[huge] += hessian.step(start.gradient)
             start = problem.gradient(x)
         start, noise = hessian.reduce(start), hessian.reduce(noise)
-        rss, k = np.append(start.rss, noise.rss), len(start.rss)
-        bounds = Quadrature(rule, hessian.scale, problem.observations, rss, k, hessian.rank)
+        rss = np.append(start.rss, noise.rss)
+        bounds = Quadrature(rule, hessian.scale, problem.observations, rss, hessian.values, shares)
         cg = ConjugateGradients(
             lambda p, _: hessian.times(p),
             lambda g, _: g / bounds.unit,  # any other would not commute with lam

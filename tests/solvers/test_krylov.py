@@ -231,3 +231,15 @@ def test_a_rule_beside_a_few_huge_columns(kind, of_small, of_huge, rule):
 
     assert fit.converged and score(at_ours) < 1.005 * score(best)
     assert relative(fit.predict(A), at_ours.predict(A)) < 1e-6
+
+
+@pytest.mark.parametrize("rule", ["gcv", mihs.UPRE(1.0), mihs.Discrepancy(1.0)])
+@pytest.mark.parametrize("signal", [0.0, 0.1])
+def test_a_rule_shrinks_huge_columns_that_fit_only_noise(rule, signal):
+    rng = np.random.default_rng(1)
+    small = sp.random_array((300, 150), density=0.05, rng=rng).toarray()
+    huge = rng.normal(size=(300, 60))
+    A, b = np.hstack([small, 1e6 * huge]), rng.normal(size=300) + signal * huge.sum(axis=1)
+    fit = mihs.solve(sp.csr_array(A), b, rule, method="krylov")
+    exact = mihs.solve(A, b, rule, method="direct")
+    assert fit.converged and fit.residual_norm == pytest.approx(exact.residual_norm, rel=0.01)
