@@ -68,12 +68,16 @@ def solve(dataset: Dataset, options: Options) -> Fit:
         if "offset" in dataset.sources and options.family == "gaussian":
             stack.enter_context(dataset.transformed(_less_offset))
         if isinstance(options.penalty, str):
-            options = replace(
-                options,
-                penalty=PenaltyMatrix(validation.variances(dataset, options, exact=True)[0]),
-            )
+            options = replace(options, penalty=_standardized(dataset, options))
         fit = _route(dataset, options)
     return replace(fit, passes=dataset.passes - before)
+
+
+def _standardized(dataset: Dataset, options: Options) -> PenaltyMatrix:
+    if not dataset.sources["A"].profile.has_rows:  # refuse a Gram matrix that does not fit
+        ones = PenaltyMatrix(np.ones(dataset.sources["A"].width))
+        Planner(dataset, replace(options, penalty=ones, method=Direct("gram"))).first()
+    return PenaltyMatrix(validation.variances(dataset, options, exact=True)[0])
 
 
 def _is_plain(dataset: Dataset, options: Options) -> bool:

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from mihs_dask.errors import InputError, require
 from mihs_dask.results.coefficients import has_intercept
 from mihs_dask.results.record import FitRecord
@@ -12,12 +10,14 @@ from mihs_dask.sources.grids import Grid
 
 def dataset(fit: FitRecord) -> Any:
     xr, labels = require("xarray", "xarray", "fit.to_xarray()"), fit._labels
+    import pandas as pd
+
     grid, feature = labels.grid or Grid(labels.target_shape), labels.feature_dim or "feature"
     coords = dict(grid.coords)
     if labels.target_names and not grid.dims:
         coords["target"] = list(labels.target_names)
     if fit.feature_names:
-        coords[feature] = np.array(fit.feature_names).astype(labels.feature_dtype or object)
+        coords[feature] = pd.Index(fit.feature_names).astype(labels.feature_dtype or object)
     per_target = ["intercept"] * has_intercept(fit) + [
         "intercept_stderr",
         "lam",

@@ -57,6 +57,11 @@ class Labels:
     def categorical(self) -> list[str]:
         return [self.encoding.names[j] for j in self.encoding.labelled] if self.encoding else []
 
+    def levels_by(self, names: tuple[str, ...]) -> dict[str, Any]:
+        """The levels of each factor, under the name that a table with these columns gives it."""
+        levels = self.encoding.levels if self.encoding else ()
+        return dict(zip(spelled(self.categorical, names), levels, strict=True))
+
     def rows_first(self, A: Any) -> Any:
         """Transpose a DataArray whose first dimension is that of the fit's columns."""
         turned = door.is_data_array(A) and A.ndim == 2 and str(A.dims[0]) == self.feature_dim
@@ -68,7 +73,7 @@ class Labels:
         if late is not None:
             used = spelled(self.feature_names or late.default_names, late.names)
             match_columns("A", late.names, used)
-            late = late.as_new_data(self.encoding, blank_rows=True)
+            late = late.reading(levels=self.levels_by(late.names), blank_rows=True)
             A = late.frame(used, spelled(self.categorical, late.names))
         return self.features_of(door.open_source("A", A, storage_options))
 

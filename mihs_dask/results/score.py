@@ -38,7 +38,7 @@ def score(
         if len(labels.grid.shape) > 1:  # a single axis is matched by name
             labels.grid.check_coordinates("b", b)
     late = deferred.as_deferred(A, storage_options, whole_table=isinstance(b, str | list))
-    late = late and late.as_new_data(labels.encoding, blank_rows=False)
+    late = late and late.reading(levels=labels.levels_by(late.names))
     table = late or door.open_source("A", A, storage_options)
     by_name = Selection(labels.feature_names, labels.categorical)
     selection = by_name if table.names and labels.feature_names else None

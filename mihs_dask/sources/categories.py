@@ -42,7 +42,11 @@ def canonical(name: str, labels: Any) -> Any:
     if pa.types.is_boolean(kind):
         labels = pc.if_else(labels, "True", "False")
     if pa.types.is_timestamp(kind):  # the same text whatever the unit or zone, and for a date
-        labels = labels.cast(pa.timestamp(kind.unit, kind.tz and "UTC")).cast(pa.string())
+        labels = labels.cast(pa.timestamp(kind.unit, kind.tz and "UTC"))
+    if pa.types.is_duration(kind):
+        return labels.cast(pa.duration("ns")).cast(pa.int64())
+    if pa.types.is_timestamp(kind) or pa.types.is_time(kind):
+        labels = labels.cast(pa.string())
         labels = pc.replace_substring_regex(labels, r"(?:(\.\d*[1-9])|\.)0*(Z?)$", r"\1\2")
         labels = pc.replace_substring_regex(labels, " 00:00:00$", "")
     if getattr(kind, "extension_name", "") in ("pandas.period", "pandas.interval"):

@@ -1,5 +1,6 @@
 """CSV files, folders and globs as a Dask frame of just the columns that are used."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,6 +11,7 @@ from fsspec import url_to_fs
 from mihs_dask.errors import InputError, require
 from mihs_dask.sources import csv_layout
 from mihs_dask.sources.categories import as_integers
+from mihs_dask.sources.csv_labels import as_labels, odd_levels
 from mihs_dask.sources.csv_rows import Part, is_empty
 from mihs_dask.sources.folders import table_files
 from mihs_dask.sources.labels import find_columns
@@ -34,12 +36,17 @@ class CsvFiles:
         fs, path = url_to_fs(location, **storage_options or {})
         files = table_files(fs, path, lambda name: name.lower().endswith(SUFFIXES))
         given = options.encoding, options.delimiter, options.header
-        # A pipeline writes an empty partition as an empty file, or as a header alone.
-        paths = [name for name in files if len(files) == 1 or fs.size(name)] or list(files)
-        layouts = [csv_layout.sniff(csv_layout.File(fs, name), *given) for name in paths]
-        self._layouts = [layout for layout in layouts if not is_empty(layout)] or layouts
+        layouts = []
+        for name in files:  # a pipeline writes an empty partition as no line, or as a header alone
+            with contextlib.suppress(*[csv_layout.EmptyFile] * (len(files) > 1)):
+                layouts.append(csv_layout.sniff(csv_layout.File(fs, name), *given))
+        filled = [layout for layout in layouts if not is_empty(layout)]
+        if not filled:
+            raise InputError(f"{csv_layout.File(fs, path)} has no rows of data.")
+        # A header alone does not show its separator.
+        self._layouts = [x for x in layouts if x.names == filled[0].names or not is_empty(x)]
         self._keys = [files[layout.path.path] for layout in self._layouts]
-        self._decimal, first = options.decimal, self._layouts[0]
+        self._decimal, first = options.decimal, filled[0]
         # A separator at the end of each line makes a column without a name or values.
         used = [n for j, n in enumerate(first.names) if n or any(row[j] for row in first.sample)]
         self.names = (*used, *(key for key in self._keys[0] if key not in used))
@@ -63,8 +70,18 @@ class CsvFiles:
             found.append((Part.of(layout, places, text, self._decimal), constants))
         return found
 
-    def frame(self, names: Sequence[str], labelled: Sequence[str], blank_rows: bool = False) -> Any:
-        """With ``blank_rows``, a row of empty cells is one of missing values, and not skipped."""
+    def frame(
+        self,
+        names: Sequence[str],
+        labelled: Sequence[str],
+        blank_rows: bool = False,
+        levels: dict[str, Any] | None = None,
+    ) -> Any:
+        """With ``blank_rows``, a row of empty cells is one of missing values, and not skipped.
+
+        ``levels`` are those of a fit, whose spelling the labels take.
+        """
+        known = {name: odd_levels(name, found) for name, found in (levels or {}).items()}
         pd = require("pandas", "frames", "Reading CSV")
         import dask.dataframe as dd
 
@@ -74,36 +91,10 @@ class CsvFiles:
             size = file.fs.size(file.path) if part.layout.splits else 0
             spans: Any = [(i, i + _PART_BYTES) for i in range(0, size or 0, _PART_BYTES)]
             for span in spans if len(spans) > 1 else [None]:
-                pieces.append(
-                    _Piece(
-                        replace(part, span=span, blank_rows=blank_rows), constants, names, labelled
-                    )
-                )
+                own = replace(part, span=span, blank_rows=blank_rows)
+                pieces.append(_Piece(own, constants, names, labelled, known))
         meta = pd.DataFrame(np.zeros((0, len(names))), columns=list(names))
         return dd.from_map(_Piece.read, pieces, meta=meta, enforce_metadata=False)
-
-
-def _as_labels(column: Any) -> Any:
-    import pyarrow.compute as pc
-
-    # pandas writes whole numbers as 3.0 in any file where their column has a gap.
-    column = pc.replace_substring_regex(column, r"^(-?\d+)[.,]0$", r"\1")
-    column = pc.replace_substring_regex(column, "^(true|TRUE)$", "True")
-    return pc.replace_substring_regex(column, "^(false|FALSE)$", "False")
-
-
-def check_levels(name: str, levels: Any) -> None:
-    """Refuse levels of a fit that CSV files would spell alike."""
-    import pyarrow.compute as pc
-
-    if "string" in str(levels.type):
-        counts = _as_labels(pc.utf8_trim_whitespace(levels)).value_counts()
-        if len(counts) < len(levels):
-            twice = counts.field("values").filter(pc.greater(counts.field("counts"), 1))[0].as_py()
-            raise InputError(
-                f"Column {name!r} has several levels that are all read from CSV as {twice!r}. "
-                f"Read the file with pandas, and pass the frame."
-            )
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,11 +103,19 @@ class _Piece:
     constants: dict[str, str | None]
     names: Sequence[str]
     labelled: Sequence[str]
+    known: dict[str, list[str]]
 
     def __dask_tokenize__(self) -> Any:
         file = self.part.layout.path
         described = file.fs.ukey(file.path), self.part.span, self.part.decimal, self.part.blank_rows
-        return (file.path, *described, self.part.layout.encoding, self.names, self.labelled)
+        return (
+            file.path,
+            *described,
+            self.part.layout.encoding,
+            self.names,
+            self.labelled,
+            self.known,
+        )
 
     def read(self) -> Any:
         import pandas as pd
@@ -135,7 +134,7 @@ class _Piece:
             if name not in self.labelled:
                 columns[name] = self._as_numbers(name, columns[name])
         for name in self.labelled:
-            columns[name] = _as_labels(columns[name])
+            columns[name] = as_labels(columns[name], self.known.get(name, []), name in stored)
             plain, _ = as_integers(columns[name])
             whole = plain.sum() == rows - columns[name].null_count
             columns[name] = pd.arrays.ArrowExtensionArray(

@@ -31,6 +31,10 @@ _MARKS = {
 }
 
 
+class EmptyFile(InputError):
+    """It has not even a header."""
+
+
 @dataclass(frozen=True, repr=False)
 class File:
     fs: Any  # of fsspec
@@ -152,8 +156,8 @@ def sniff(path: File, encoding: str | None, delimiter: str | None, header: int |
             lines.append(line)
             if (size := size + len(line)) > _SAMPLE_CHARACTERS:
                 break
-    if not "".join(lines).strip():
-        raise InputError(f"{path} is empty.")
+    if "".join(lines).strip() in ("", '""'):
+        raise EmptyFile(f"{path} is empty.")
     delimiter = delimiter or _delimiter(lines)
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':

@@ -15,7 +15,6 @@ from mihs_dask.sources import csv_layout
 from mihs_dask.sources.csv_layout import Layout
 
 _PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity|nan)$"
-_NO_LABEL = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"]
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
@@ -47,8 +46,8 @@ class Part:
     @classmethod
     def of(cls, layout: Layout, places: list[int], labelled: Any, decimal: str | None) -> "Part":
         require("pyarrow", "frames", "Reading CSV")
-        if not layout.sample:
-            raise InputError(_ragged(layout) or f"{layout.path} has no rows of data.")
+        if not layout.sample and (ragged := _ragged(layout)):
+            raise InputError(ragged)
         cells = [row[j] for row in layout.sample for j in places if j not in labelled]
         mark = decimal or csv_layout.decimal_mark(cells, layout.delimiter)
         sample = [row[:1] for row in layout.sample]  # enough to recognise a row of totals
@@ -118,7 +117,6 @@ class Part:
             raise InputError(f"The last row begins with {last!r}, so it is no data. Remove it.")
 
     def _values(self, place: int, column: Any) -> Any:
-        import pyarrow as pa
         import pyarrow.compute as pc
 
         column, layout = pc.utf8_trim_whitespace(column), self.layout
@@ -132,7 +130,7 @@ class Part:
                 f"Column {layout.names[place]!r} of {layout.path} is not {layout.encoding} text. "
                 f"Name the file's code page with --encoding, or save it as UTF-8."
             )
-        return pc.if_else(pc.is_in(column, pa.array(_NO_LABEL)), None, column)
+        return column
 
 
 def _numbers(column: Any, decimal: str, grouped: bool) -> tuple[Any, int | None]:

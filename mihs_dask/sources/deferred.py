@@ -11,7 +11,7 @@ from fsspec import url_to_fs
 from mihs_dask.sources import csv_files, parquet
 from mihs_dask.sources.folders import all_files
 from mihs_dask.sources.frames import as_frame, is_instance
-from mihs_dask.sources.queries import run_query
+from mihs_dask.sources.queries import query_names, run_query
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,9 @@ class Deferred:
     def default_names(self) -> list[str]:
         return [name for name in self.names if name not in self.coordinates]
 
-    def as_new_data(self, encoding: Any, blank_rows: bool) -> "Deferred":
-        """For a fit with this encoding. With ``blank_rows``, predictions line up with a file."""
-        if not self.is_csv:
-            return self
-        for j, levels in zip(encoding.labelled, encoding.levels, strict=True) if encoding else ():
-            csv_files.check_levels(encoding.names[j], levels)
-        return replace(self, frame=partial(self.frame, blank_rows=blank_rows))
+    def reading(self, **csv_options: Any) -> "Deferred":
+        """With these arguments of `CsvFiles.frame`, which other tables do not need."""
+        return replace(self, frame=partial(self.frame, **csv_options)) if self.is_csv else self
 
 
 def holds(location: str, storage_options: Any, suffixes: tuple[str, ...]) -> bool:
@@ -43,7 +39,10 @@ def holds(location: str, storage_options: Any, suffixes: tuple[str, ...]) -> boo
         marks = (f"{path}/{mark}" for mark in ("zarr.json", ".zgroup", ".zarray"))
         if "*" not in path and (any(map(fs.exists, marks)) or not fs.isdir(path)):
             return False
-        return any(found.lower().endswith(suffixes) for found in all_files(fs, path)[0])
+        files = all_files(fs, path)[0]
+        if any(found.lower().endswith(suffixes) for found in files):
+            return True
+        return suffixes == parquet.SUFFIXES and parquet.is_parquet_file(fs, files[0])
     except Exception:  # a backend may raise anything; whoever opens it reports the cause
         return False
 
@@ -65,7 +64,7 @@ def as_deferred(value: Any, storage_options: Any, whole_table: bool = False) -> 
     if isinstance(value, str | os.PathLike):
         return of_csv(os.fspath(value), storage_options, csv_files.CsvOptions())
     if is_instance(value, "polars", "LazyFrame") and whole_table:
-        return Deferred(tuple(value.collect_schema()), partial(run_query, value))
+        return Deferred(query_names(value), partial(run_query, value))
     if is_instance(value, "pyarrow.dataset", "Dataset"):
         index = (value.schema.pandas_metadata or {}).get("index_columns", [])
         names = tuple(name for name in value.schema.names if name not in index)

@@ -45,7 +45,7 @@ def open_source(name: str, value: Any, storage_options: dict[str, Any] | None = 
     if isinstance(value, Source):
         return value
     if (table := deferred.as_deferred(value, storage_options)) is not None:
-        return open_source(name, table.frame(table.default_names, ()))
+        return open_source(name, table.reading(blank_rows=True).frame(table.default_names, ()))
     if isinstance(value, GroupedReader):
         return _from_groups(name, value)
     group = getattr(value, "group", None) if hasattr(value, "to_memory") else value
@@ -263,13 +263,13 @@ def _from_xarray(name: str, labelled: Any) -> Source:
     else:
         data = variable.data
     rows, *columns = (getattr(labelled, "indexes", {}).get(dim) for dim in labelled.dims)
-    kind = getattr(columns[0], "dtype", None) if columns else None
+    kind = columns[0].infer_objects().dtype if columns and columns[0] is not None else None
     return replace(
         open_source(name, data),
         names=None if not columns or columns[0] is None else tuple(map(str, columns[0])),
         row_labels=None if rows is None else RowLabels(rows, coordinates=True),
         dims=tuple(map(str, labelled.dims)),
-        name_dtype=kind.str if isinstance(kind, np.dtype) and kind.kind in "iufM" else None,
+        name_dtype=str(kind) if kind is not None and kind.kind in "iufMm" else None,
         grid=Grid.of(labelled) if name == "b" and labelled.ndim > 1 else None,
     )
 

@@ -16,7 +16,7 @@ from mihs_dask.sources.folders import table_files
 from mihs_dask.sources.row_groups import GroupedFile, GroupedReader
 from mihs_dask.sources.stores import is_url, redact
 
-_NUMBER = re.compile(r"-?\d+(\.\d+)?")
+_NUMBER = re.compile(r"-?\d+(\.\d+)?([eE][-+]?\d+)?")
 SUFFIXES = (".parquet", ".parq", ".pq")
 
 
@@ -36,9 +36,10 @@ def _reading(location: str) -> Iterator[None]:
         raise InputError(redact(f"{location} cannot be read as Parquet: {error}")) from None
 
 
-def _holds_parquet(fs: Any, path: str) -> bool:
+def is_parquet_file(fs: Any, path: str) -> bool:
     """Hive and Trino write files without a suffix."""
-    return path.lower().endswith(SUFFIXES) or fs.cat_file(path, 0, 4) == b"PAR1"
+    bare = "." not in os.path.basename(path)
+    return path.lower().endswith(SUFFIXES) or (bare and fs.cat_file(path, 0, 4) == b"PAR1")
 
 
 def _typed_keys(texts: set[str | None]) -> tuple[Any, dict[str | None, Any]]:
@@ -47,8 +48,8 @@ def _typed_keys(texts: set[str | None]) -> tuple[Any, dict[str | None, Any]]:
 
     given = [text for text in texts if text is not None]
     kind, values = pa.string(), list[Any](given)
-    if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", text) for text in given):
-        kind, values = pa.int64(), [*map(int, given)]
+    if all(re.fullmatch(r"(0|-?[1-9]\d{0,17})(\.0)?", text) for text in given):
+        kind, values = pa.int64(), [int(text.removesuffix(".0")) for text in given]
     elif {text.lower() for text in given} <= {"true", "false"}:
         kind, values = pa.bool_(), [text.lower() == "true" for text in given]
     pairs = (None, None), *zip(given, values, strict=True)
@@ -68,7 +69,7 @@ class ParquetReader(GroupedReader):
         names: dict[str, None] = {}
         with _reading(location):
             fs = self._fs or LocalFileSystem()
-            files = table_files(fs, path, partial(_holds_parquet, fs))
+            files = table_files(fs, path, partial(is_parquet_file, fs))
             texts: dict[str, set[str | None]] = {}
             for key, text in (pair for keys in files.values() for pair in keys.items()):
                 texts.setdefault(key, set()).add(text)
@@ -79,9 +80,9 @@ class ParquetReader(GroupedReader):
             self._numeric_keys = {key for key in numeric if "" not in texts[key]}
             found = datasets.dataset(list(files), None, "parquet", self._fs)
             for part, keys in zip(found.get_fragments(), files.values(), strict=True):
-                constants = {key: typed[key][1][text] for key, text in keys.items()}
                 types = {field.name: field.type for field in part.physical_schema}
-                types |= {key: typed[key][0] for key in keys}
+                constants = {k: typed[k][1][text] for k, text in keys.items() if k not in types}
+                types |= {key: typed[key][0] for key in constants}
                 index = (part.physical_schema.pandas_metadata or {}).get("index_columns", [])
                 self.has_index |= bool(index)
                 names |= {name: None for name in types if name not in index}

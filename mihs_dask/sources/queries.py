@@ -1,5 +1,6 @@
 """A Polars query, run once: a second run of a join may give the rows in another order."""
 
+import contextlib
 import importlib.util
 import mmap
 import os
@@ -18,12 +19,32 @@ from mihs_dask.sources.row_groups import GroupedFile, GroupedReader
 _MOST_BYTES_IN_MEMORY = 2**27
 
 
+@contextlib.contextmanager
+def _running() -> Iterator[None]:
+    import polars as pl
+
+    try:
+        yield
+    except (pl.exceptions.PolarsError, NotImplementedError) as error:
+        raise InputError(f"The Polars query failed: {error}") from error
+    except OSError as error:
+        raise InputError(
+            f"The Polars query cannot read its files, or its result does not fit in Dask's "
+            f"temporary-directory: {error}"
+        ) from error
+
+
+def query_names(query: Any) -> tuple[str, ...]:
+    with _running():
+        return tuple(query.collect_schema())
+
+
 def run_query(query: Any, used: Sequence[str], _: Sequence[str]) -> Any:
     """A frame if the result is small, and otherwise a reader of a scratch file."""
     import polars as pl
 
-    try:
-        names = query.collect_schema().names()
+    with _running():
+        names = query_names(query)
         query = query.select(pl.nth(names.index(name)) for name in used)  # a name may be a pattern
         file = _scratch_file()
         if file is None:
@@ -40,11 +61,6 @@ def run_query(query: Any, used: Sequence[str], _: Sequence[str]) -> Any:
             return ResultReader(result, frames.category_columns(empty))
         file.seek(0)
         return pl.read_ipc(file.read()).cast(dict.fromkeys(as_text, pl.Categorical))
-    except (pl.exceptions.PolarsError, OSError) as error:
-        raise InputError(
-            f"The Polars query failed, or its result does not fit in Dask's temporary-directory: "
-            f"{error}"
-        ) from error
 
 
 def _scratch_file() -> IO[bytes] | None:

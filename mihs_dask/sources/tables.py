@@ -84,6 +84,8 @@ def split_table(
         ids = [name for key in ID_ARGUMENTS for name in named.get(key, ())]
         used = list(dict.fromkeys([*features, *(n for found in named.values() for n in found)]))
         text = dict.fromkeys([*categorical, *(name for name in ids if name not in features)])
+        # Without its blank rows, a file would slip against the rows of another argument.
+        late = late.reading(blank_rows=len(named) < len(rows))
         table = door.open_source("A", late.frame(used, list(text)))
         names = table.names_or_positions
     assert table is not None

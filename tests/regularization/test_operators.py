@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from reference import relative
 from scipy.sparse.linalg import aslinearoperator
 
@@ -39,3 +40,9 @@ def test_bounds_with_a_constant_column():
 def test_an_operator_is_no_penalty():
     with pytest.raises(mihs.InputError, match=r"penalty is .* or a matrix"):
         mihs.solve(np.eye(3), np.ones(3), 1.0, penalty=aslinearoperator(np.eye(3)))
+
+
+def test_the_variances_are_refused_where_they_do_not_fit():
+    wide = aslinearoperator(sp.eye_array(50, 200_000))
+    with pytest.raises(mihs.MemoryBudgetError):
+        mihs.solve(wide, np.ones(50), 1.0, penalty="standardized")

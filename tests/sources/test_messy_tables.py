@@ -36,6 +36,48 @@ def test_parquet_files_without_a_suffix(tmp_path):
     TABLE[:200].to_parquet(tmp_path / "part-0.parquet")
     TABLE[200:].to_parquet(tmp_path / "000001_0")
     assert mihs.solve(tmp_path, "y").n_rows == 400
+    (tmp_path / "part-0.parquet").rename(tmp_path / "000000_0")
+    assert mihs.solve(tmp_path, "y").n_rows == 400
+    TABLE.to_parquet(tmp_path / "old.parquet.bak")
+    with pytest.warns(UserWarning, match=r"old\.parquet\.bak"):
+        assert mihs.solve(tmp_path, "y").n_rows == 400
+
+
+def test_two_csv_files_with_blank_rows_stay_in_line(tmp_path):
+    A, b = TABLE[["x"]].assign(z=GROUP * 1.0), (TABLE.x + 2 * GROUP).rename("y")
+    A.iloc[10], b.iloc[300] = np.nan, np.nan
+    A.to_csv(tmp_path / "A.csv", index=False)
+    b.to_csv(tmp_path / "b.csv", index=False)
+    fit = mihs.solve(tmp_path / "A.csv", tmp_path / "b.csv", missing="drop")
+    assert fit.n_dropped == 2 and np.allclose(fit.x.ravel(), [1, 2])
+
+
+def test_a_part_of_blank_rows_is_predicted(tmp_path):
+    (tmp_path / "0.csv").write_text("x,z\n,\n")
+    (tmp_path / "1.csv").write_text("x,z\n1,2\n")
+    fit = mihs.solve(TABLE.assign(z=GROUP), "y")
+    np.testing.assert_allclose(fit.predict(tmp_path), [np.nan, fit.x @ [1, 2]])
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_hive_keys_of_integers_and_floats(tmp_path, stored):
+    for i, kind in enumerate((int, float)):
+        part = TABLE.assign(g=GROUP.astype(kind))[200 * i : 200 * i + 200]
+        for key, rows in part.groupby("g"):
+            (tmp_path / f"g={key}").mkdir()
+            (rows if stored else rows.drop(columns="g")).to_parquet(
+                tmp_path / f"g={key}/0.parquet", index=False
+            )
+    assert relative(mihs.solve(tmp_path, "y", **CODED).x, EXACT) < 1e-10
+
+
+@pytest.mark.parametrize("levels", [("true", "false", "maybe", "no"), ("NA", "a ", "3.0", "US")])
+def test_csv_cells_take_the_spelling_of_the_fit(tmp_path, levels):
+    table, path = with_levels(*levels), tmp_path / "t.csv"
+    table.to_csv(path, index=False)
+    fit = mihs.solve(table, "y", **CODED)
+    assert relative(np.asarray(fit.predict(path)), FITTED) < 1e-10
+    assert fit.score(path, "y") == pytest.approx(fit.score(table, "y"))
 
 
 @pytest.mark.parametrize("kind", ["csv", "parquet"])
@@ -51,6 +93,7 @@ def test_empty_parts_of_a_csv_folder(tmp_path):
     TABLE[:0].to_csv(tmp_path / "0.csv", index=False)
     TABLE.to_csv(tmp_path / "1.csv", index=False)
     (tmp_path / "2.csv").touch()
+    pd.DataFrame().to_csv(tmp_path / "3.csv.gz")
     assert mihs.solve(tmp_path, "y").n_rows == 400
 
 
@@ -101,6 +144,7 @@ MOMENTS = DAYS + pd.Timedelta("10.25s")
     [
         (MOMENTS.dt.as_unit("ns"), MOMENTS.dt.as_unit("ms")),
         (DAYS, DAYS.dt.date),
+        [(DAYS - DAYS[0]).dt.as_unit(unit) for unit in ("s", "ms")],
         (DAYS.dt.tz_localize("UTC"), DAYS.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")),
     ],
 )

@@ -67,6 +67,8 @@ def test_errors_name_the_cause(held):
         mihs.solve(query, "y", columns=["shop", "w"])
     with pytest.raises(mihs.InputError, match="Polars query failed"):
         mihs.solve(query.cast({"shop": pl.Int64}), "y", columns=["shop"])
+    with pytest.raises(mihs.InputError, match="Polars query failed"):
+        mihs.solve(query.select("absent"), "y")
     with pytest.raises(mihs.InputError, match="nothing to fit"):
         mihs.solve(query.head(0), "y", columns=["w"])
 

@@ -27,7 +27,13 @@ def solve(request, tmp_path):
 
 @pytest.mark.parametrize(
     "bands",
-    [[450, 550, 650], np.float32([0.1, 0.2, 0.3]), pd.date_range("2020", periods=3), list("rgb")],
+    [
+        [450, 550, 650],
+        np.float32([0.1, 0.2, 0.3]),
+        pd.date_range("2020", periods=3),
+        pd.to_timedelta([0, 1, 30], "h"),
+        list("rgb"),
+    ],
 )
 def test_coefficients_line_up_with_the_features(solve, bands):
     features = A.assign_coords(band=bands)
