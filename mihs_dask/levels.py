@@ -101,6 +101,11 @@ def encoded(sources: dict[str, Source], options: Options) -> dict[str, Source]:
     for name, labels in zip(names, levels, strict=True):
         if not len(labels):
             raise InputError(f"Nothing is left to fit: no complete row has a level in {name!r}.")
+        if 2 < len(labels) <= 4 and {*labels.to_pylist()} <= {"0", "1", "False", "True"}:
+            raise InputError(
+                f"Column {name!r} holds booleans in some parts and 0 or 1 in others. Cast it to "
+                f"one type."
+            )
         if len(labels) == found.rows > 3:
             raise InputError(
                 f"Column {name!r} has another level in each of its {found.rows} rows, so it would "

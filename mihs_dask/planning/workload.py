@@ -14,7 +14,9 @@ class Workload:
     def __init__(self, sources: dict[str, Source], dual: bool, block_limit: float, local: bool):
         A, b, axis = sources["A"], sources["b"], int(dual)
         line, reader = line_bytes(A, axis), A.reader
-        lines = block_lines(A, axis, block_limit) or max(1, int(UNKNOWN_BLOCK_BYTES // line))
+        # A partition of unknown length holds b as well, and is taken to suit the budget.
+        guessed = min(UNKNOWN_BLOCK_BYTES, block_limit) // (line + 16 * b.width)
+        lines = block_lines(A, axis, block_limit) or max(1, int(guessed))
         self.dual, self.profile, self.targets = dual, A.profile, b.width
         # Rows of A in the primal form, columns in the dual; estimated unless `known`.
         self.length: int = A.shape[axis] or b.shape[0] or lines * A.data.npartitions

@@ -20,10 +20,12 @@ from mihs_dask.results.labels import Labels
 from mihs_dask.runtime.table import ReaderBounds
 from mihs_dask.sources import frames
 from mihs_dask.sources.door import is_data_array, open_source
-from mihs_dask.sources.labels import RowLabels, check_labels
+from mihs_dask.sources.labels import check_labels
 from mihs_dask.sources.partitions import partition_values
 from mihs_dask.sources.readers import Reader, as_matrix, assemble
+from mihs_dask.sources.shuffles import check_one_run
 from mihs_dask.sources.source import Source
+from mihs_dask.unstable import shuffles_in
 
 _BLOCK_BYTES = 2**28
 
@@ -45,9 +47,11 @@ def predict(
         extend = dask.delayed(_with_offset) if dask.is_dask_collection(model) else _with_offset
         model = extend(model, labels.feature_names, offset)
         labels = labels if offset in labels.feature_names else labels.with_column(offset)
-    values = _linear(A, model, labels, storage_options)
+    A = labels.rows_first(A)
+    source = labels.open(A, storage_options)
+    values = _linear(A, source, model, labels)
     if not (offset is None or isinstance(offset, str)):
-        values = _plus_offset(values, offset)
+        values = _plus_offset(values, source, offset)
     return values if linear else FAMILIES[labels.family].mean(values)
 
 
@@ -62,25 +66,30 @@ def _with_offset(model: Any, names: tuple[str, ...], offset: str) -> Any:
     return np.concatenate([x, np.ones_like(x[:1])]), intercept, encoding
 
 
-def _plus_offset(values: Any, offset: Any) -> Any:
+def _plus_offset(values: Any, A: Source, offset: Any) -> Any:
     if isinstance(offset, numbers.Real):
         return values + offset
-    source = open_source("offset", offset).numeric()
-    rows = None if frames.is_dask_frame(values) else values.shape[0]
-    if source.width != 1 or source.shape[0] is None or source.shape[0] != rows:
+    source, rows = open_source("offset", offset).numeric(), A.shape[0]
+    if rows is None or source.shape[0] is None:
         raise InputError(
-            "offset needs one number for each row of A. For a lazy table, give its column's name."
+            "predict cannot pair an offset with rows of unknown number. Make it a column of the "
+            "table, and give its name; or call compute_chunk_sizes() on Dask arrays."
         )
-    if frames.is_pandas(values) and source.row_labels:
-        check_labels({"A": RowLabels(values.index), "offset": source.row_labels})
+    if source.width != 1 or source.shape[0] != rows:
+        raise InputError(
+            f"offset has shape {source.shape}; it needs {rows} numbers, as A has rows."
+        )
+    both = {"A": A, "offset": source}
+    check_labels({name: s.row_labels for name, s in both.items() if s.row_labels})
+    lazy = {name: s.data for name, s in both.items() if s.reader is None}
+    shuffles = set().union(*(shuffles_in(array.__dask_graph__()) for array in lazy.values()))
+    check_one_run(list(both), lazy, shuffles)
     column = source.data.read_alone(0, rows).to_array() if source.reader else source.data
     column = column if dask.is_dask_collection(values) else np.asarray(column)
     return values + column.reshape(-1, *[1] * (values.ndim - 1))
 
 
-def _linear(A: Any, model: Any, labels: Labels, storage_options: Any) -> Any:
-    A = labels.rows_first(A)
-    source = labels.open(A, storage_options)
+def _linear(A: Any, source: Source, model: Any, labels: Labels) -> Any:
     dtype = complex if labels.is_complex or source.dtype.kind == "c" else float
     flat = len(labels.target_shape) < 2  # a frame cannot hold further axes
     if frames.is_dask_frame(source.data):

@@ -172,12 +172,16 @@ def as_integers(labels: Any) -> tuple[Array, Any]:
 
 
 def _keys(labels: Any) -> Array:
+    import pyarrow.compute as pc
+
     if str(labels.type) == "int64":
         return np.asarray(labels.fill_null(0).to_numpy().view(np.uint64))
     pandas = require("pandas", "frames", "A column of ids")
     keys = pandas.util.hash_array(labels.fill_null("").to_numpy(zero_copy_only=False))
     plain, integers = as_integers(labels)  # another partition may hold them as integers
     keys[plain] = _keys(integers)
+    for value, text in enumerate(("False", "True")):
+        keys[pc.equal(labels, text).fill_null(False).to_numpy(zero_copy_only=False)] = value
     return np.asarray(keys)
 
 

@@ -58,11 +58,24 @@ class _Chosen(_Derived):
         return assemble([parts])
 
 
+def _flat_block(block: Any) -> Any:
+    return block.reshape(len(block), math.prod(block.shape[1:]))
+
+
+def _flat_blocks(array: da.Array, width: int) -> da.Array:
+    if not np.isnan(array.shape[0]):
+        return array.reshape(array.shape[0], width)
+    others = list(range(1, array.ndim))
+    return array.rechunk(dict.fromkeys(others, -1)).map_blocks(
+        _flat_block, drop_axis=others[1:], chunks=(array.chunks[0], (width,)), dtype=array.dtype
+    )
+
+
 def flattened(b: Source) -> Source:
     if len(b.shape) <= 2:
         return b
     width, grid = math.prod(b.shape[1:]), b.grid or Grid(b.shape[1:], b.dims and b.dims[1:])
-    data = _Flattened(b.reader, width) if b.reader else b.data.reshape(b.shape[0], width)
+    data = _Flattened(b.reader, width) if b.reader else _flat_blocks(b.data, width)
     return replace(b, data=data, shape=(b.shape[0], width), names=None, grid=grid)
 
 

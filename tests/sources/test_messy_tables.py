@@ -2,6 +2,8 @@
 
 import csv
 
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -208,3 +210,20 @@ def test_no_robust_error_rests_on_a_row_of_leverage_one(cov):
     )
     assert ours.note["g[z]"] == "no error estimated" and np.isnan(ours.p["g[z]"])
     np.testing.assert_allclose(ours.std_error[:-1], rest.std_error, rtol=1e-9)
+
+
+def test_booleans_in_one_partition_and_integers_in_another():
+    table = TABLE.assign(g=GROUP > 1)
+    parts = [table[:200], table[200:].astype({"g": int})]
+    lazy = dd.from_delayed([*map(dask.delayed, parts)], meta=table[:0], verify_meta=False)
+    ours, frame = (mihs.solve(t, "y", columns=["x"], clusters="g") for t in (lazy, table))
+    assert ours.stderr == pytest.approx(frame.stderr)
+    with pytest.raises(mihs.InputError, match="booleans in some parts"):
+        mihs.solve(lazy, "y", **CODED)
+
+
+def test_rows_of_unknown_number_fit_a_small_budget(tmp_path, scheduler):
+    with_levels(*"abcd").to_csv(tmp_path / "t.csv", index=False)
+    for table in (tmp_path / "t.csv", dd.from_pandas(with_levels(*"abcd"), 3)):
+        fit = mihs.solve(table, "y", memory="200MB", scheduler=scheduler, **CODED)
+        assert relative(fit.x, EXACT) < 1e-10

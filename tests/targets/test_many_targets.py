@@ -296,3 +296,13 @@ def test_a_target_whose_rows_are_in_one_fold():
     assert relative(fit.x[:, :2], mihs.solve(rows, targets[:, :2], mihs.CV()).x) < 1e-8
     with pytest.raises(mihs.InputError, match="two folds"):
         mihs.solve(rows, targets[:, [2, 2]], mihs.CV(), missing="per-target")
+
+
+def test_gridded_targets_with_rows_of_unknown_number():
+    rng = np.random.default_rng(0)
+    rows, grid = rng.normal(size=(400, 3)), rng.normal(size=(400, 10, 10))
+    lazy = da.from_array(rows, 100)
+    kept = lazy[:, 0] > 0
+    fit = mihs.solve(lazy[kept], da.from_array(grid, (100, 4, 5))[kept], memory="500MB")
+    x = np.linalg.lstsq(rows[rows[:, 0] > 0], grid[rows[:, 0] > 0].reshape(-1, 100))[0]
+    assert relative(fit.x, x.reshape(3, 10, 10)) < 1e-10
