@@ -139,7 +139,7 @@ def gcv():
     s, V = np.geomspace(1, 1e-8, d), np.linalg.qr(rng.standard_normal((d, d)))[0]
     A, clean = U @ (s[:, None] * V.T), U @ (s * rng.standard_normal(d))
     warm_up()
-    for noise in (1e-4, 1e-6):
+    for noise in (1e-4, 1e-6, 1e-7):
         b = clean + noise * np.linalg.norm(clean) / n**0.5 * rng.standard_normal(n)
         c = b @ U
         outside = np.linalg.norm(b - U @ c) ** 2
@@ -148,7 +148,7 @@ def gcv():
             kept = lam / (s**2 + lam)
             return (outside + np.sum((kept * c) ** 2)) / (n - d + kept.sum()) ** 2
 
-        least = min(map(score, np.geomspace(1e-18, 1, 1000)))
+        least = min(map(score, np.geomspace(1e-20, 1, 1000)))
         solvers = {"ours": partial(mihs.solve, A, b, "gcv"), "eigh": partial(gram_and_eigh, A, b)}
         seconds, found = take_turns(solvers)
         fit = found["ours"]

@@ -195,7 +195,7 @@ class Planner:
         fitting = [estimate for design in found if (estimate := self._fitted(design, hints))]
         doubles = [e for e in fitting if not e.design.request.float32]
         if self._options.searching:
-            # A rule forms a float64 Gram matrix in any case, so float32 saves little but memory.
+            # For a rule float32 saves a seventh of the time, and a small lam would repeat it all.
             sizes = {e.design.request.size for e in doubles if _factored(e)}
             fitting = doubles + [
                 e
