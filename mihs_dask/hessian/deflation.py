@@ -33,9 +33,8 @@ class Deflation:
         basis = self._basis @ vectors
         _, lengths, turn = np.linalg.svd(basis - null @ adjoint_times(null, basis), False)
         self._basis, self._coupling = basis @ turn.conj().T, images @ vectors @ turn.conj().T
-        self.values = (
-            np.maximum(lengths, EPS * lengths.max(initial=0.0)) ** -2
-        )  # of their Gram matrix
+        # The eigenvalues of their Gram matrix.
+        self.values = np.maximum(lengths, EPS * lengths.max(initial=0.0)) ** -2
 
     def _images(self) -> Array:
         """One at a time, since a pass has no room for more."""
@@ -73,7 +72,7 @@ class Deflation:
 
 
 def huge_columns(scale: Array) -> Array:
-    """None unless they are few, and large enough to matter."""
+    """Empty unless they are few, and large enough to matter."""
     typical = np.median(scale[scale > 0]) if scale.any() else 0.0
     found = np.flatnonzero(scale > _HUGE * typical)
     few = len(found) <= np.clip(_MOST_ENTRIES // len(scale), 8, _MOST_COLUMNS)
