@@ -80,7 +80,8 @@ class Scores(Accumulator):
         self._rows, self._ways, dtype = rows, ways, rows.whitening.dtype
         k, q = 1 if rows.x is None else rows.x.shape[1], rows.whitening.shape[1] + 1
         self.meat = np.zeros((k * (not ways), q, q), dtype)
-        self.blind = np.zeros((q, q), dtype)  # the Gram matrix of the rows of leverage 1
+        # The Gram matrix of the rows of leverage 1, which only HC2 and HC3 need.
+        self.blind = np.zeros((q, q) if rows.leverage_power else 0, dtype)
         self.groups = [GroupSums(k * q, dtype, most_bytes) for _ in range(2**ways - 1)]
 
     def add(self, block: Block) -> None:

@@ -9,10 +9,10 @@ import numpy as np
 from mihs_dask.convert import store
 from mihs_dask.errors import InputError
 from mihs_dask.protocol import Array
+from mihs_dask.sources import parquet
 from mihs_dask.sources.csv_files import SUFFIXES, CsvFiles, CsvOptions
 from mihs_dask.sources.door import open_source, take_columns
 from mihs_dask.sources.labels import find_columns, select_columns
-from mihs_dask.sources.parquet import is_parquet
 from mihs_dask.sources.readers import ReadLog, as_matrix, warn_absent
 from mihs_dask.sources.source import check_rows
 from mihs_dask.sources.stores import is_matrix_file
@@ -24,7 +24,7 @@ def open_stream(
     source: Path, target: Sequence[str], columns: Sequence[str], **csv: Any
 ) -> store.Stream:
     name = source.name.lower()
-    if source.is_dir() or is_matrix_file(name) or is_parquet(name):
+    if source.is_dir() or is_matrix_file(name) or name.endswith(parquet.SUFFIXES):
         return _binary_stream(source, target, columns)
     if name.endswith(SUFFIXES):
         files = CsvFiles(str(source), None, CsvOptions(**csv))

@@ -88,9 +88,10 @@ class Covariances:
         if not self._ways:
             meats = found.meat * (n / spare if self._kind == "HC1" else spare / spare)
             bread = self._bread(W)
-            # With such a row the formula is 0/0, for each coefficient that the row bears on.
-            blind = Sandwich(bread, [found.blind], spare).variances(0)
-            bread[blind > _BLIND_SHARE * (np.abs(bread) ** 2).sum(axis=1)] = np.nan
+            if found.blind.any():
+                # At leverage 1 the formula is 0/0, for each coefficient that the row bears on.
+                blind = Sandwich(bread, [found.blind], spare).variances(0)
+                bread[blind > _BLIND_SHARE * (np.abs(bread) ** 2).sum(axis=1)] = np.nan
             return Sandwich(bread, meats[which], spare)
         meats, counts = np.zeros(()), [len(group.sums) for group in found.groups]
         if min(counts) < 2:

@@ -70,7 +70,8 @@ class Operator(Matrix):
         for columns, panel in self._panels():
             gram[:, columns] += _finite(self.adjoint_times(panel))
         # A shifted constant column is exactly zero, where the adjoint leaves rounding noise.
-        gram[self.moments(np.zeros(self.shape[0]))[2] == 0] = 0
+        assert self._moments is not None  # from the sweep above
+        gram[self._moments[1] == 0] = 0
 
     def add_sketch(self, out: Array, sketch: Sketch, start: int) -> None:
         """It applies the operator once for each column, or its adjoint for each row of ``out``."""

@@ -1,7 +1,6 @@
 """Parquet files and folders. Each file's columns are found by name, whatever their types."""
 
 import contextlib
-import itertools
 import os
 import re
 from collections.abc import Iterator
@@ -20,12 +19,6 @@ _NUMBER = re.compile(r"-?\d+(\.\d+)?([eE][-+]?\d+)?")
 SUFFIXES = (".parquet", ".parq", ".pq")
 
 
-def is_parquet(location: str) -> bool:
-    """Whether it is named like a Parquet file, or is a local folder with one."""
-    files = (name for *_, names in os.walk(location) for name in names)
-    return any(name.lower().endswith(SUFFIXES) for name in itertools.chain([location], files))
-
-
 @contextlib.contextmanager
 def _reading(location: str) -> Iterator[None]:
     import pyarrow as pa
@@ -40,6 +33,19 @@ def is_parquet_file(fs: Any, path: str) -> bool:
     """Hive and Trino write files without a suffix."""
     bare = "." not in os.path.basename(path)
     return path.lower().endswith(SUFFIXES) or (bare and fs.cat_file(path, 0, 4) == b"PAR1")
+
+
+def _key_texts(files: dict[str, dict[str, str | None]]) -> dict[str, set[str | None]]:
+    """The values that each Hive key takes in the paths."""
+    texts: dict[str, set[str | None]] = {}
+    for keys in files.values():
+        for key, text in keys.items():
+            texts.setdefault(key, set()).add(text)
+    return texts
+
+
+def _are_numbers(texts: set[str | None]) -> bool:
+    return all(text is None or _NUMBER.fullmatch(text) for text in texts)
 
 
 def _typed_keys(texts: set[str | None]) -> tuple[Any, dict[str | None, Any]]:
@@ -70,14 +76,9 @@ class ParquetReader(GroupedReader):
         with _reading(location):
             fs = self._fs or LocalFileSystem()
             files = table_files(fs, path, partial(is_parquet_file, fs))
-            texts: dict[str, set[str | None]] = {}
-            for key, text in (pair for keys in files.values() for pair in keys.items()):
-                texts.setdefault(key, set()).add(text)
+            texts = _key_texts(files)
             typed = {key: _typed_keys(found) for key, found in texts.items()}
-            numeric = {
-                k for k, found in texts.items() if all(map(_NUMBER.fullmatch, filter(None, found)))
-            }
-            self._numeric_keys = {key for key in numeric if "" not in texts[key]}
+            self._numeric_keys = {key for key, found in texts.items() if _are_numbers(found)}
             found = datasets.dataset(list(files), None, "parquet", self._fs)
             for part, keys in zip(found.get_fragments(), files.values(), strict=True):
                 types = {field.name: field.type for field in part.physical_schema}
