@@ -28,6 +28,20 @@ class ConvergenceWarning(UserWarning):
     """The answer falls short of what was asked for."""
 
 
+def printable(text: object, most: int = 80) -> str:
+    """A user's name or level on one line of at most ``most`` characters, with controls escaped."""
+    text = str(text)
+    escaped = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[: most + 1])
+    return escaped if len(escaped) <= most else f"{escaped[: most - 1]}…"
+
+
+def quoted(value: object, most: int = 80) -> str:
+    """``repr`` for a message, shortened."""
+    if not isinstance(value, str):
+        return printable(repr(value), most)
+    return repr(value[:most] + "…" if len(value) > most else str(value))
+
+
 _quiet = contextvars.ContextVar("quiet", default=False)
 
 

@@ -12,6 +12,7 @@ from mihs_dask.sources import csv_files, parquet
 from mihs_dask.sources.folders import all_files
 from mihs_dask.sources.frames import as_frame, is_instance
 from mihs_dask.sources.queries import query_names, run_query
+from mihs_dask.sources.variables import of_variables
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def as_deferred(value: Any, storage_options: Any, whole_table: bool = False) -> 
     if is_instance(value, "xarray", "Dataset"):
         coordinates = tuple(map(str, value.coords))
         names = (*map(str, value.data_vars), *coordinates)
-        return Deferred(names, partial(_of_variables, value), coordinates)
+        return Deferred(names, partial(of_variables, value), coordinates)
     return None
 
 
@@ -93,15 +94,3 @@ def _of_fragments(dataset: Any, used: Sequence[str], _: Sequence[str]) -> Any:
     meta = dataset.schema.empty_table().select(list(used)).to_pandas(ignore_metadata=True)
     read = partial(_read_fragment, schema=dataset.schema, names=list(used))
     return dd.from_map(read, parts, meta=meta, enforce_metadata=False)
-
-
-def _of_variables(dataset: Any, used: Sequence[str], _: Sequence[str]) -> Any:
-    """A row for each point of the dimensions that the used variables have."""
-    keys = {str(key): key for key in dataset.variables}
-    chosen = dataset[[keys[name] for name in used]]
-    if chosen.chunks:
-        return chosen.to_dask_dataframe().rename(columns=str)[list(used)]
-    frame = chosen.to_dataframe()
-    rows = frame.index
-    frame = frame.reset_index(drop=False, allow_duplicates=True).rename(columns=str)
-    return frame.loc[:, ~frame.columns.duplicated()][list(used)].set_axis(rows)
