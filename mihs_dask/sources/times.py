@@ -1,0 +1,55 @@
+"""Times are no regressors: a slope needs a unit. The errors show the line that gives them one."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mihs_dask.errors import InputError, quoted
+
+
+def time_advice(columns: Sequence[tuple[Any, Any]]) -> str:
+    """For the first time among a table's columns, which are names and types of any library."""
+    for name, dtype in columns:
+        kind = str(dtype).lower()
+        if kind.startswith(("date", "timestamp")):
+            unit, milliseconds = "days since 1970", "timestamp('ms')"
+        elif kind.startswith(("timedelta", "duration")):
+            unit, milliseconds = "days", "total_milliseconds()"
+        else:
+            continue
+        return (
+            f" A time needs a unit. This line gives {unit} in a pandas, Dask, Polars or Arrow "
+            f"table (open Parquet files with polars.scan_parquet first):\n"
+            f"    import narwhals as nw; table = nw.from_native(table).with_columns("
+            f"nw.col({quoted(name)}).dt.{milliseconds} / 86_400_000).to_native()"
+        )
+    return ""
+
+
+def _conversion(labelled: Any) -> tuple[str, str] | None:
+    """A unit for xarray's times, and the code that follows the array to give it."""
+    if labelled.dtype.kind == "m":
+        return "days", ".dt.total_seconds() / 86400"
+    # xarray offers `dt` for objects only if they are cftime's dates.
+    if labelled.dtype.kind == "M" or (labelled.dtype == object and hasattr(labelled, "dt")):
+        return "years", ".dt.decimal_year"
+    return None
+
+
+def refuse_time_array(name: str, labelled: Any) -> None:
+    if found := _conversion(labelled):
+        unit, code = found
+        raise InputError(
+            f"{name} holds times, which need a unit. This line gives {unit}:\n"
+            f"    {name} = {name}{code}"
+        )
+
+
+def refuse_time_variable(name: str, labelled: Any) -> None:
+    """The line adds a variable, since a changed coordinate would line up with nothing."""
+    if found := _conversion(labelled):
+        unit, code = found
+        added = quoted(f"{name}_{unit}")
+        raise InputError(
+            f"The Dataset's {quoted(name)} holds times, which need a unit. Use {added} in its "
+            f"place, after this line:\n    ds[{added}] = ds[{quoted(name)}]{code}"
+        )
