@@ -25,6 +25,7 @@ from mihs_dask.results.record import Iteration
 from mihs_dask.runtime.tasks import check_code
 from mihs_dask.solvers.base import Method
 from mihs_dask.sources import frames
+from mihs_dask.sources.deferred import with_csv_options
 from mihs_dask.sources.door import open_source
 from mihs_dask.sources.source import Source
 from mihs_dask.sources.system import open_system
@@ -38,8 +39,10 @@ def _prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, 
     """Open and check the arguments of `solve`. Any other keyword is a TypeError."""
     inspect.signature(solve).bind(A, b, lam, **options)
     selection = Selection(*(options.pop(n, None) for n in ("columns", "categorical", "drop_first")))
-    rows = {name: options.pop(name, None) for name in (*_ROW_ARGUMENTS, "storage_options")}
-    sources = open_system(A, b, selection=selection, **rows)
+    given = {"A": A, "b": b} | {name: options.pop(name, None) for name in _ROW_ARGUMENTS}
+    storage_options = options.pop("storage_options", None)
+    given = with_csv_options(given, storage_options, options.pop("csv", None))
+    sources = open_system(**given, storage_options=storage_options, selection=selection)
     checked = Options(lam, **options)
     checked.check(sources)
     return sources, checked
@@ -77,6 +80,7 @@ def solve(
     folds: Any = None,
     family: str = "gaussian",
     offset: Any = None,
+    csv: dict[str, Any] | None = None,
 ) -> Fit:
     """Minimise ``‖Ax − b‖² + lam·‖x‖²``. Of several minimisers, return the shortest.
 
@@ -84,8 +88,9 @@ def solve(
     ----------
     A : (n, d)
         A Dask, Zarr, NumPy, sparse, h5py or netCDF4 array; the path or URL of a Zarr array; a
-        ``LinearOperator``; a DataArray. Or a table: Parquet or CSV files, a Dask, pandas, Polars
-        or Arrow frame, an Arrow data set or an xarray Dataset.
+        ``LinearOperator``; a DataArray. Or a table: Parquet or CSV files (a file, folder, glob
+        or list), a Delta table, a Dask, pandas, Polars or Arrow frame, an Arrow data set or an
+        xarray Dataset.
     b : (n,), (n, k) or (n, ...)
         Of the same kinds. With a table, this and every other argument that has a value for each
         row may name its columns. Further axes, such as latitude and longitude, are those of
@@ -147,6 +152,9 @@ def solve(
         Minimise the deviance in place of ``‖Ax − b‖²``, with the link logit, log and log.
     offset : (n,), optional
         Added to ``A·x``.
+    csv : dict, optional
+        How CSV files are written, where that is not detected: "delimiter", "decimal", "encoding",
+        "header" (its line, or 0 for none) and "na_values".
 
     Returns
     -------
@@ -228,8 +236,10 @@ class DelayedFit(Delayed):
         offset: Any = None,
         linear: bool = False,
         storage_options: dict[str, Any] | None = None,
+        csv: dict[str, Any] | None = None,
     ) -> Any:
         """As `Fit.predict`, and always lazy."""
+        A = with_csv_options({"A": A}, storage_options, csv)["A"]
         model = dask.delayed(
             attrgetter("x", "intercept", "_labels.encoding"), "coefficients", pure=False
         )(self)

@@ -81,8 +81,9 @@ def is_uncoded(source: Source) -> bool:
     return isinstance(source.decoder, Categories)
 
 
-def encoded(sources: dict[str, Source], options: Options) -> dict[str, Source]:
+def encoded(whole: Dataset, options: Options) -> dict[str, Source]:
     """The same inputs, with the categories of ``A`` coded."""
+    sources = whole.sources
     A, drop = sources["A"], options.missing != "raise"
     given = A.decoder
     read = {n: s for n, s in sources.items() if n != "b" or options.missing != "per-target"}
@@ -91,12 +92,12 @@ def encoded(sources: dict[str, Source], options: Options) -> dict[str, Source]:
         only = take_columns(replace(A, shape=(A.shape[0], len(given.names))), list(given.labelled))
         only = with_decoder(only, Decoder(tuple(names), tuple(range(len(names)))), len(names))
         read = {"A": only} | {name: s for name, s in sources.items() if name == "weights"}
-    with Dataset(read, options.scheduler) as dataset:
-        budget = options.memory or dataset.executor.resources.client_memory
-        dataset.arrange(0, budget / 64)
-        ordered = [j in given.ordered for j in given.labelled]
-        make = partial(Levels, names, ordered, drop, budget / _BYTES_PER_LEVEL)
-        found = dataset.fold(make, label="levels")
+    dataset = whole.sibling(read)
+    budget = options.memory or dataset.executor.resources.client_memory
+    dataset.arrange(0, budget / 64)
+    ordered = [j in given.ordered for j in given.labelled]
+    make = partial(Levels, names, ordered, drop, budget / _BYTES_PER_LEVEL)
+    found = dataset.fold(make, label="levels")
     levels = tuple(labels.in_order() for labels in found.labels)
     for name, labels in zip(names, levels, strict=True):
         if not len(labels):

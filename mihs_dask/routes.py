@@ -34,20 +34,24 @@ _MOST_COMPACT_ORDER = 1000  # beyond it, sparse or coded rows are quicker to sol
 
 
 def run(sources: dict[str, Source], options: Options) -> Fit:
-    coded, options = _prepared(sources, options)
-    if quick := small.solve(coded, options):
+    if not levels.is_uncoded(sources["A"]) and (quick := small.solve(sources, options)):
         return quick[0]
-    with Dataset(coded, options.scheduler) as dataset:
-        fit = solve(dataset, options)
-    return fit if coded is sources else replace(fit, passes=fit.passes + 1)
+    with Dataset(sources, options.scheduler) as dataset:
+        options = _prepare(dataset, options)
+        if dataset.sources is sources:
+            return solve(dataset, options)
+        quick = small.solve(dataset.sources, options)
+        fit = quick[0] if quick else solve(dataset, options)
+    return replace(fit, passes=fit.passes + 1)
 
 
-def _prepared(sources: dict[str, Source], options: Options) -> tuple[dict[str, Source], Options]:
-    """With the levels of any categories, which takes a pass."""
-    if levels.is_uncoded(sources["A"]):
-        sources, options = levels.encoded(sources, options), replace(options)
-        options.bind(sources)
-    return sources, options
+def _prepare(dataset: Dataset, options: Options) -> Options:
+    """Find the levels of any categories, which takes a pass."""
+    dataset.keeps_downloads = options.cache in ("auto", "disk")
+    if levels.is_uncoded(dataset.sources["A"]):
+        dataset.sources, options = levels.encoded(dataset, options), replace(options)
+        options.bind(dataset.sources)
+    return options
 
 
 def _less_offset(block: Block) -> Block:
@@ -169,12 +173,14 @@ def _validated(dataset: Dataset, options: Options, folds: Folds | None) -> Choic
 
 
 def plan(sources: dict[str, Source], options: Options) -> Plan:
-    sources, options = _prepared(sources, options)
-    if quick := small.plan(sources, options):
+    if not levels.is_uncoded(sources["A"]) and (quick := small.plan(sources, options)):
         return quick
-    if isinstance(options.penalty, str):
-        options = replace(options, penalty=PenaltyMatrix(np.ones(sources["A"].width)))
     with Dataset(sources, options.scheduler) as dataset:
+        options, sources = _prepare(dataset, options), dataset.sources
+        if quick := small.plan(sources, options):
+            return quick
+        if isinstance(options.penalty, str):
+            options = replace(options, penalty=PenaltyMatrix(np.ones(sources["A"].width)))
         if options.missing == "per-target":
             return Gaps(dataset, options, _is_plain(dataset, options)).plan
         folds = Folds(options.rule.n_folds, 0) if isinstance(options.rule, CV) else None

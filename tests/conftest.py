@@ -32,3 +32,24 @@ def reference_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("MIHS_REFERENCE_DATA does not name a folder with nist/ and matrix_market/")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def _s3_server():
+    from object_store import serve
+
+    with serve() as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def s3(_s3_server):
+    """The storage options of an S3 server of our own, which has the bucket "bucket"."""
+    return _s3_server.options
+
+
+@pytest.fixture
+def s3_requests(_s3_server):
+    """What that server has answered in this test: a list of method, path and bytes sent."""
+    _s3_server.requests.clear()
+    return _s3_server.requests

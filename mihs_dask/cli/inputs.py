@@ -14,7 +14,7 @@ from mihs_dask.errors import ClusterError, InputError
 from mihs_dask.regularization.rules import CV, GCV, LOO
 from mihs_dask.results.storage import check_version
 from mihs_dask.sources.csv_files import CsvOptions
-from mihs_dask.sources.deferred import of_csv
+from mihs_dask.sources.deferred import of_location
 from mihs_dask.sources.door import open_source
 from mihs_dask.sources.labels import find_columns
 from mihs_dask.sources.stores import is_matrix_file, is_url, open_node
@@ -36,7 +36,7 @@ def connected(address: str | None) -> Iterator[Any]:
 
 def open_table(path: str, storage_options: Any, csv: dict[str, Any]) -> tuple[Any, Any]:
     """``A``, and the Zarr group that holds it if ``path`` is one, as a converted store is."""
-    if (table := of_csv(path, storage_options, CsvOptions(**csv))) is not None:
+    if (table := of_location(path, storage_options, CsvOptions(**csv))) is not None:
         return table, None
     group = None if is_matrix_file(path) else open_node("A", path, storage_options)
     if not isinstance(group, zarr.Group) or "A" not in group:

@@ -9,10 +9,10 @@ import numpy as np
 from mihs_dask.convert import store
 from mihs_dask.errors import InputError
 from mihs_dask.protocol import Array
-from mihs_dask.sources import parquet
-from mihs_dask.sources.csv_files import SUFFIXES, CsvFiles, CsvOptions
+from mihs_dask.sources.csv_files import CsvFiles, CsvOptions
 from mihs_dask.sources.door import open_source, take_columns
 from mihs_dask.sources.labels import find_columns, select_columns
+from mihs_dask.sources.listing import CSV_SUFFIXES, list_table
 from mihs_dask.sources.readers import ReadLog, as_matrix, warn_absent
 from mihs_dask.sources.source import check_rows
 from mihs_dask.sources.stores import is_matrix_file
@@ -23,11 +23,11 @@ _BATCH_BYTES = 2**23
 def open_stream(
     source: Path, target: Sequence[str], columns: Sequence[str], **csv: Any
 ) -> store.Stream:
-    name = source.name.lower()
-    if source.is_dir() or is_matrix_file(name) or name.endswith(parquet.SUFFIXES):
+    listing = list_table(source, None)
+    if source.is_dir() or is_matrix_file(source.name) or (listing and listing.kind == "parquet"):
         return _binary_stream(source, target, columns)
-    if name.endswith(SUFFIXES):
-        files = CsvFiles(str(source), None, CsvOptions(**csv))
+    if listing is not None:
+        files = CsvFiles(listing, CsvOptions(**csv))
         features, targets = select_columns(files.names, target, columns)
         ((part, _),) = files.parts([*features, *targets], ())
         return store.Stream(
@@ -35,7 +35,7 @@ def open_stream(
         )
     raise InputError(
         f"The format of {source} is not known from its name. It must end in .parquet, .npy, "
-        f".mtx or one of {', '.join(SUFFIXES[::3])}, or be a folder of Parquet files."
+        f".mtx or one of {', '.join(CSV_SUFFIXES[::3])}, or be a folder of Parquet files."
     )
 
 
@@ -58,6 +58,7 @@ def _binary_stream(path: Path, targets: Sequence[str], columns: Sequence[str]) -
         for i in range(0, n, step):
             blocks = [as_matrix(part.data.read(i, min(n, i + step), 0, log)) for part in parts]
             yield np.hstack([block.to_array() for block in blocks], dtype=dtype)
+        log.check_files()
         warn_absent(log.absent)
 
     return store.Stream(batches(), features, inside, named=source.names is not None)

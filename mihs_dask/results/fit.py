@@ -8,6 +8,7 @@ from mihs_dask.results import coefficients, display, labelled, saved
 from mihs_dask.results.predict import predict
 from mihs_dask.results.record import FitRecord
 from mihs_dask.results.score import score
+from mihs_dask.sources.deferred import with_csv_options
 
 
 class Fit(FitRecord):
@@ -59,6 +60,7 @@ class Fit(FitRecord):
         offset: Any = None,
         linear: bool = False,
         storage_options: dict[str, Any] | None = None,
+        csv: dict[str, Any] | None = None,
     ) -> Any:
         """The mean, or if ``linear`` its link ``A·x + intercept + offset``.
 
@@ -68,6 +70,7 @@ class Fit(FitRecord):
         Named columns are matched by name, and others ignored. A row with a NaN predicts NaN.
         Categories are given as they were to `solve`; a level that it did not see is an error.
         """
+        A = with_csv_options({"A": A}, storage_options, csv)["A"]
         model = self.x, self.intercept, self._labels.encoding
         return predict(A, model, self._labels, storage_options, offset, linear)
 
@@ -84,12 +87,15 @@ class Fit(FitRecord):
         offset: Any = None,
         missing: str = "raise",
         storage_options: dict[str, Any] | None = None,
+        csv: dict[str, Any] | None = None,
     ) -> Any:
         """R² on these data, per target; with a family, the share of the deviance explained.
 
         The arguments are as in `solve`.
         """
-        return score(self, A, b, {"weights": weights, "offset": offset}, missing, storage_options)
+        given = {"A": A, "b": b, "weights": weights, "offset": offset}
+        rows = with_csv_options(given, storage_options, csv)
+        return score(self, rows.pop("A"), rows.pop("b"), rows, missing, storage_options)
 
     def to_frame(self, level: float = 0.95) -> Any:
         """A pandas table with a row for each term: its ``estimate``, and after ``stats=True`` its

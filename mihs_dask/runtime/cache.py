@@ -14,6 +14,7 @@ from typing import Any
 
 from mihs_dask.matrices.base import Matrix
 from mihs_dask.runtime import limits
+from mihs_dask.runtime.downloads import Downloads
 from mihs_dask.runtime.scratch import ScratchFile, Stored
 
 # Shares of a worker's limit. At 70 % Dask spills other people's data, and at 80 % it pauses.
@@ -41,6 +42,9 @@ class BlockCache:
         self._file: ScratchFile | None = None
         self._disk_full = not hasattr(os, "pwrite")
         self._closed = False
+        self.downloads: Downloads | None = Downloads(
+            self._folder if hasattr(os, "pwrite") else None
+        )
         if math.isfinite(self._limit):
             threading.Thread(target=self._watch, daemon=True).start()
 
@@ -108,7 +112,7 @@ class BlockCache:
 
     def clear(self) -> None:
         """It takes no lock, since the garbage collector may call it in a thread that holds one."""
-        self._closed, self._file = True, None
+        self._closed, self._file, self.downloads = True, None, None
         self._entries.clear()
 
 
@@ -133,6 +137,11 @@ def find_cache(token: str) -> BlockCache | None:
     with _registry_lock:
         lease = _leases.get(token)
     return None if lease is None else lease.cache
+
+
+def find_downloads(token: str) -> Downloads | None:
+    cache = find_cache(token)
+    return None if cache is None else cache.downloads
 
 
 def release(token: str) -> None:

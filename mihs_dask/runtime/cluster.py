@@ -91,7 +91,7 @@ class Cluster:
     def run(self, calls: list[Call], large: bool, advance: Callable[[int], None]) -> list[Report]:
         if any(pieces for _, pieces in calls):
             return self.compute(as_graph(calls, large, until=1))
-        holders = {task.holder for task, _ in calls if task.holder}
+        holders = {task.near for task, _ in calls if task.near}
         while True:
             try:
                 return self._submit(calls, holders, large, advance)
@@ -116,11 +116,8 @@ class Cluster:
 
         try:
             for task, _ in calls:
-                near = (
-                    {"workers": [task.holder], "allow_other_workers": True}
-                    if task.holder in holders
-                    else {}
-                )
+                near = {"workers": [task.near], "allow_other_workers": True}
+                near = near if task.near in holders else {}
                 running[client.submit(task.run, key=self._key("fold"), **near)] = len(task.blocks)
             until = min(self.resources.threads, 2 if large else 8)
             roots = reduce_tree(list(running), merge, large, until)

@@ -5,7 +5,7 @@ import itertools
 import math
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -17,7 +17,7 @@ from mihs_dask.errors import InputError
 from mihs_dask.matrices.base import Dense
 from mihs_dask.matrices.block import BadRow, Block
 from mihs_dask.protocol import Array
-from mihs_dask.runtime.cache import CachePolicy
+from mihs_dask.runtime.cache import CachePolicy, find_downloads
 from mihs_dask.runtime.executors import Call, Executor, Local
 from mihs_dask.runtime.progress import Progress
 from mihs_dask.runtime.schedulers import open_executor
@@ -25,7 +25,7 @@ from mihs_dask.runtime.table import BLOCK_BYTES, Table, build_table, gather, is_
 from mihs_dask.runtime.tasks import KEY_BITS, Misaligned, Report, Task, Transform
 from mihs_dask.sources.door import open_source
 from mihs_dask.sources.frames import is_dask_frame
-from mihs_dask.sources.readers import ReadLog, as_matrix, warn_absent
+from mihs_dask.sources.readers import ReadLog, as_matrix, merge_versions, warn_absent
 from mihs_dask.sources.source import Source
 
 LARGE_RESULT_BYTES = 2**22  # a partial result above this is worth folding more blocks into
@@ -78,6 +78,8 @@ class Dataset:
         self._heads: dict[tuple[int, int], dict[str, Array]] = {}
         self._rows: int | None = None
         self._warned: set[tuple[str, str]] = set()
+        self._versions: dict[str, Hashable] = {}
+        self.keeps_downloads = True
 
     def __enter__(self) -> Self:
         return self
@@ -128,6 +130,14 @@ class Dataset:
     def _cache_token(self) -> str:
         return self._token
 
+    @property
+    def _is_remote(self) -> bool:
+        return any(source.reader and source.reader.is_remote for source in self.sources.values())
+
+    @property
+    def _download_token(self) -> str:
+        return self._token if self.keeps_downloads else ""
+
     def arrange(self, axis: int, block_limit: float) -> None:
         """Fold over blocks of rows (0) or of the columns of ``A`` (1), of at most so many bytes."""
         if (
@@ -164,11 +174,19 @@ class Dataset:
 
     def head(self, count: int, axis: int) -> dict[str, Array]:
         """The first rows, or columns of ``A``, of the inputs that are read without a graph."""
-        found = self._heads.get((count, axis)) or {
-            name: as_matrix(source.reader.read(0, count, axis, ReadLog())).to_array()
+        if found := self._heads.get((count, axis)):
+            return found
+        if self._is_remote and self.executor.resources.in_process:
+            self.executor.prepare(self._token)
+        log = ReadLog(downloads=find_downloads(self._download_token))
+        found = {
+            name: as_matrix(source.reader.read(0, count, axis, log)).to_array()
             for name, source in self.sources.items()
             if source.reader and (name == "A" or not axis)
         }
+        log.last.clear()
+        log.check_files()
+        merge_versions(self._versions, log.versions)
         if self.reused:
             self._heads[count, axis] = found
         return found
@@ -227,6 +245,7 @@ class Dataset:
         elif total.missed:
             missed, total.missed = sorted(total.missed), []
             total.absorb(self._run(make, transform, result_bytes, missed))
+        merge_versions(self._versions, total.versions)
         self.sizes.update(total.sizes)
         warn_absent(total.absent - self._warned)
         self._warned |= total.absent
@@ -258,7 +277,7 @@ class Dataset:
         task = Task(
             make, transform, widths, self.is_complex, table.axis, table.readers,
             tuple(table.pieces), self._cache_token,
-            self.policy if caches else CachePolicy(),
+            self.policy if caches else CachePolicy(), download_token=self._download_token,
         )  # fmt: skip
         calls = self._calls(task, blocks, result_bytes, workers)
         reports = self.executor.run(calls, result_bytes > LARGE_RESULT_BYTES, self.progress.advance)
@@ -276,6 +295,9 @@ class Dataset:
         by_holder: dict[str | None, Any] = defaultdict(list) if self._held else {None: blocks}
         for index in blocks if self._held else ():
             by_holder[self._held.get(index)].append(index)
+        # Every pass sends the same rows to the same worker, which then has their downloads.
+        slots = [address for address in sorted(workers) for _ in range(workers[address])]
+        slots = slots if self._is_remote else []
         calls: list[Call] = []
         for holder, indices in by_holder.items():
             from_graph = holder is None and bool(table.pieces)
@@ -294,7 +316,9 @@ class Dataset:
                 i * len(indices) // count for i in range(count + 1)
             ):
                 part = indices[low:high]
-                own = replace(task, blocks=part, bounds=table.bounds_of(part), holder=holder)
+                near = slots[part[len(part) // 2] * len(slots) // table.count] if slots else None
+                bounds = table.bounds_of(part)
+                own = replace(task, blocks=part, bounds=bounds, holder=holder, near=holder or near)
                 pieces = (
                     [{k: v[i] for k, v in table.pieces.items()} for i in part]
                     if from_graph
@@ -314,6 +338,7 @@ class _Sibling(Dataset):
     ) -> None:
         self._start(sources, first._chosen, first.reused)
         self._token, self._warned, self._caches = first._token, first._warned, False
+        self._versions, self.keeps_downloads = first._versions, first.keeps_downloads
         self._transforms = () if plain else first._transforms
         self._block_limit, self._one_task = first._block_limit, one_task
         if one_task and self.executor.resources.in_process:

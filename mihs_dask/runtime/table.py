@@ -73,6 +73,8 @@ def block_lines(source: Source, axis: int, block_limit: float) -> int | None:
         largest = int(max(source.data.chunks[axis]))
         return largest if is_shuffled(source) else min(most, largest)
     stripe, usual = reader.stripe(axis), max(1, int(min(BLOCK_BYTES, block_limit) // line))
+    if axis == 0 and reader.most_rows:
+        usual = min(usual, reader.most_rows)
     if stripe > 1 and reader.maps(axis):
         most = usual = min(most, stripe, max(1, int(_MAPPED_BYTES // line)))
     if stripe <= most:

@@ -1,7 +1,7 @@
 """What runs inside a Dask task: read blocks, fold them, report."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,9 +14,9 @@ from mihs_dask.errors import ClusterError, InputError
 from mihs_dask.matrices.base import Dense, Matrix
 from mihs_dask.matrices.block import BadRow, Block
 from mihs_dask.matrices.kernels.threads import one_blas_thread
-from mihs_dask.runtime.cache import CachePolicy, find_cache
+from mihs_dask.runtime.cache import CachePolicy, find_cache, find_downloads
 from mihs_dask.runtime.table import Piece
-from mihs_dask.sources.readers import Reader, ReadLog, as_matrix, assemble
+from mihs_dask.sources.readers import Reader, ReadLog, as_matrix, assemble, merge_versions
 from mihs_dask.unstable import current_worker, task_is_cancelled
 
 Transform = Callable[[Block], Block]
@@ -37,6 +37,7 @@ class Report:
     sizes: dict[int, int] = field(default_factory=dict)
     absent: set[tuple[str, str]] = field(default_factory=set)
     faults: list[tuple[Any, ...]] = field(default_factory=list)  # of `BadRow`
+    versions: dict[str, Hashable] = field(default_factory=dict)
     rows: int = 0
 
     def __sizeof__(self) -> int:
@@ -51,6 +52,7 @@ class Report:
         self.absent |= other.absent
         self.faults += other.faults
         self.rows += other.rows
+        merge_versions(self.versions, other.versions)
 
 
 def _array_bytes(value: Any) -> int:
@@ -91,12 +93,16 @@ class Task:
     blocks: Sequence[int] = ()
     bounds: Any = None  # gives the first row of each of them, and of the next; None if unknown
     holder: str | None = None  # who the client believes caches these blocks
+    near: str | None = None  # that worker, or the one that is likely to hold their downloads
+    download_token: str = ""  # of the lease that keeps downloads
     tick: Callable[[], bool] | None = None  # called after each block; False asks to stop
     code: str = field(default_factory=lambda: CODE_DIGEST)  # of the client
 
     def run(self, pieces: list[dict[str, Piece]] | None = None) -> Report:
         check_code(self.code)
-        report, log, worker = Report(self.make()), ReadLog(), current_worker()
+        report, worker = Report(self.make()), current_worker()
+        stop = self.bounds[self.blocks[-1] + 1] if self.bounds and self.blocks else 0
+        log = ReadLog(stop=0 if self.axis else stop, downloads=find_downloads(self.download_token))
         here = worker.address if worker else ""
         with one_blas_thread():
             for position, index in enumerate(self.blocks):
@@ -121,8 +127,10 @@ class Task:
                     self.readers["A"].forget(low, high, self.axis)
                 if self.tick is not None and not self.tick():
                     break
+        log.last.clear()  # an open stream refers to the log, and would wait for the collector
+        log.check_files()
         report.value.pack()
-        report.absent = log.absent
+        report.absent, report.versions = log.absent, log.versions
         return report
 
     def _fold(self, report: Report, parts: dict[str, Matrix], index: int, low: int) -> None:

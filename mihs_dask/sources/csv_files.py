@@ -6,18 +6,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from fsspec import url_to_fs
 
 from mihs_dask.errors import InputError, require
 from mihs_dask.sources import csv_layout
 from mihs_dask.sources.categories import as_integers
 from mihs_dask.sources.csv_labels import as_labels, odd_levels
 from mihs_dask.sources.csv_rows import Part, is_empty
-from mihs_dask.sources.folders import table_files
 from mihs_dask.sources.labels import find_columns
+from mihs_dask.sources.listing import Listing
 
-_KINDS = (".csv", ".tsv", ".txt", ".tab", ".dat")
-SUFFIXES = tuple(kind + packing for kind in _KINDS for packing in ("", *csv_layout.PACKINGS))
 _PART_BYTES = 2**24
 
 
@@ -30,11 +27,14 @@ class CsvOptions:
     header: int | None = None
     decimal: str | None = None
 
+    @classmethod
+    def of(cls, given: Any) -> "CsvOptions":
+        return cls(**given or {})
+
 
 class CsvFiles:
-    def __init__(self, location: str, storage_options: Any, options: CsvOptions) -> None:
-        fs, path = url_to_fs(location, **storage_options or {})
-        files = table_files(fs, path, lambda name: name.lower().endswith(SUFFIXES))
+    def __init__(self, listing: Listing, options: CsvOptions) -> None:
+        fs, files = listing.files[0].fs, {file.path: file.keys for file in listing.files}
         given = options.encoding, options.delimiter, options.header
         layouts = []
         for name in files:  # a pipeline writes an empty partition as no line, or as a header alone
@@ -42,7 +42,7 @@ class CsvFiles:
                 layouts.append(csv_layout.sniff(csv_layout.File(fs, name), *given))
         filled = [layout for layout in layouts if not is_empty(layout)]
         if not filled:
-            raise InputError(f"{csv_layout.File(fs, path)} has no rows of data.")
+            raise InputError(f"{listing.name} has no rows of data.")
         # A header alone does not show its separator.
         self._layouts = [x for x in layouts if x.names == filled[0].names or not is_empty(x)]
         self._keys = [files[layout.path.path] for layout in self._layouts]

@@ -1,17 +1,17 @@
-"""Tables that become a frame only once it is known which columns are used, and as what."""
+"""Tables that are opened only once it is known which columns are used, and as what."""
 
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from fsspec import url_to_fs
-
-from mihs_dask.sources import csv_files, parquet
-from mihs_dask.sources.folders import all_files
-from mihs_dask.sources.frames import as_frame, is_instance
+from mihs_dask.errors import InputError
+from mihs_dask.sources import arrow_tables, csv_files, parquet
+from mihs_dask.sources.arrow_types import UNNAMED_INDEX
+from mihs_dask.sources.frames import is_instance
+from mihs_dask.sources.listing import is_location, list_table
 from mihs_dask.sources.queries import query_names, run_query
+from mihs_dask.sources.row_groups import GroupedReader
 from mihs_dask.sources.variables import of_variables
 
 
@@ -31,45 +31,53 @@ class Deferred:
         return replace(self, frame=partial(self.frame, **csv_options)) if self.is_csv else self
 
 
-def holds(location: str, storage_options: Any, suffixes: tuple[str, ...]) -> bool:
-    """Whether it is named like such a file, or is a folder or a glob that has one."""
-    if location.lower().endswith(suffixes):
-        return True
-    try:
-        fs, path = url_to_fs(location, **storage_options or {})
-        marks = (f"{path}/{mark}" for mark in ("zarr.json", ".zgroup", ".zarray"))
-        if "*" not in path and (any(map(fs.exists, marks)) or not fs.isdir(path)):
-            return False
-        files = all_files(fs, path)[0]
-        if any(found.lower().endswith(suffixes) for found in files):
-            return True
-        return suffixes == parquet.SUFFIXES and parquet.is_parquet_file(fs, files[0])
-    except Exception:  # a backend may raise anything; whoever opens it reports the cause
-        return False
+def of_location(
+    location: Any, storage_options: Any, options: csv_files.CsvOptions
+) -> Deferred | None:
+    """None if it holds no table."""
+    listing = list_table(location, storage_options)
+    if listing is None:
+        return None
+    if listing.kind == "parquet":
+        return _of_reader(parquet.ParquetReader(listing))
+    files = csv_files.CsvFiles(listing, options)
+    outer = tuple(name for name in files.names if name in listing.outer_keys)
+    return Deferred(files.names, files.frame, outer, is_csv=True)
 
 
-def of_csv(location: str, storage_options: Any, options: csv_files.CsvOptions) -> Deferred | None:
-    named = location.lower().endswith(csv_files.SUFFIXES)
-    if not (named or holds(location, storage_options, csv_files.SUFFIXES)):
-        return None
-    if not named and holds(location, storage_options, parquet.SUFFIXES):
-        return None
-    files = csv_files.CsvFiles(location, storage_options, options)
-    return Deferred(files.names, files.frame, is_csv=True)
+def with_csv_options(values: dict[str, Any], storage_options: Any, csv: Any) -> dict[str, Any]:
+    """The same arguments, with those that are CSV files opened as ``csv`` says."""
+    if csv is None:
+        return values
+    options, tables = csv_files.CsvOptions.of(csv), {}
+    for name, value in values.items():
+        is_column = "A" in tables and isinstance(value, str) and value in tables["A"].names
+        table = (
+            is_location(value) and not is_column and of_location(value, storage_options, options)
+        )
+        if table:
+            tables[name] = table
+    if not any(table.is_csv for table in tables.values()):
+        raise InputError("csv= is given, but no input is a CSV file.")
+    return values | tables
 
 
 def as_deferred(value: Any, storage_options: Any, whole_table: bool = False) -> Deferred | None:
     """A lazy frame counts only as a ``whole_table``: two runs of a join may differ in order."""
     if isinstance(value, Deferred):
         return value
-    if isinstance(value, str | os.PathLike):
-        return of_csv(os.fspath(value), storage_options, csv_files.CsvOptions())
+    if is_location(value):
+        return of_location(value, storage_options, csv_files.CsvOptions())
     if is_instance(value, "polars", "LazyFrame") and whole_table:
-        return Deferred(query_names(value), partial(run_query, value))
+        names = query_names(value)
+        index = tuple(filter(UNNAMED_INDEX.fullmatch, names))
+        return Deferred(names, partial(run_query, value), index)
+    if is_instance(value, "pyarrow", "Table", "RecordBatch"):
+        import pyarrow as pa
+
+        return _of_reader(arrow_tables.TableReader(pa.table(value)))
     if is_instance(value, "pyarrow.dataset", "Dataset"):
-        index = (value.schema.pandas_metadata or {}).get("index_columns", [])
-        names = tuple(name for name in value.schema.names if name not in index)
-        return Deferred(names, partial(_of_fragments, value))
+        return _of_reader(arrow_tables.dataset_reader(value))
     if is_instance(value, "xarray", "Dataset"):
         coordinates = tuple(map(str, value.coords))
         names = (*map(str, value.data_vars), *coordinates)
@@ -77,20 +85,5 @@ def as_deferred(value: Any, storage_options: Any, whole_table: bool = False) -> 
     return None
 
 
-def _read_fragment(fragment: Any, schema: Any, names: list[str]) -> Any:
-    return fragment.to_table(schema, names, use_threads=False).to_pandas(ignore_metadata=True)
-
-
-def _of_fragments(dataset: Any, used: Sequence[str], _: Sequence[str]) -> Any:
-    import dask.dataframe as dd
-
-    try:
-        fragments = list(dataset.get_fragments()) if hasattr(dataset, "files") else []
-    except ValueError:  # a filtered data set hides them
-        fragments = []
-    if not fragments:
-        return as_frame("A", dataset.to_table(list(used)))
-    parts = [p for f in fragments for p in getattr(f, "split_by_row_group", lambda f=f: [f])()]
-    meta = dataset.schema.empty_table().select(list(used)).to_pandas(ignore_metadata=True)
-    read = partial(_read_fragment, schema=dataset.schema, names=list(used))
-    return dd.from_map(read, parts, meta=meta, enforce_metadata=False)
+def _of_reader(reader: GroupedReader) -> Deferred:
+    return Deferred(reader.names, reader.select, reader.optional)

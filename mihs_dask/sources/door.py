@@ -18,7 +18,7 @@ from mihs_dask.errors import InputError
 from mihs_dask.matrices.base import Matrix
 from mihs_dask.matrices.operator import Operator
 from mihs_dask.matrices.profiles import Profile, SparseProfile, StoredRowsProfile
-from mihs_dask.sources import coordinates, deferred, frames, parquet, readers, stores
+from mihs_dask.sources import coordinates, deferred, frames, readers, stores
 from mihs_dask.sources.frames import is_instance
 from mihs_dask.sources.grids import Grid
 from mihs_dask.sources.labels import RowLabels
@@ -42,10 +42,15 @@ def is_data_array(value: Any) -> bool:
 
 def open_source(name: str, value: Any, storage_options: dict[str, Any] | None = None) -> Source:
     """Columns that are not numbers are refused later, by `Source.numeric`, if they are used."""
+    if (table := deferred.as_deferred(value, storage_options)) is not None:
+        value = table.reading(blank_rows=True).frame(table.default_names, ())
+    return open_array(name, value, storage_options)
+
+
+def open_array(name: str, value: Any, storage_options: dict[str, Any] | None = None) -> Source:
+    """As `open_source`, for a value that is known to be no `Deferred` table."""
     if isinstance(value, Source):
         return value
-    if (table := deferred.as_deferred(value, storage_options)) is not None:
-        return open_source(name, table.reading(blank_rows=True).frame(table.default_names, ()))
     if isinstance(value, GroupedReader):
         return _from_groups(name, value)
     group = getattr(value, "group", None) if hasattr(value, "to_memory") else value
@@ -194,16 +199,12 @@ def _from_location(name: str, location: str, storage_options: dict[str, Any] | N
         return _from_zarr(name, node, location, storage_options)
     if _is_sparse_group(node):
         return _from_sparse_group(name, node)
-    if node is not None or not deferred.holds(location, storage_options, parquet.SUFFIXES):
-        raise stores.no_array(name, location, node, storage_options)
-    reader = parquet.ParquetReader(location, storage_options)
-    labels = RowLabels(reader.read_index, location) if reader.has_index else None
-    return _from_groups(name, reader, labels)
+    raise stores.no_array(name, location, node, storage_options)
 
 
-def _from_groups(name: str, reader: GroupedReader, labels: RowLabels | None = None) -> Source:
+def _from_groups(name: str, reader: GroupedReader) -> Source:
     details = {"refusal": reader.refusal(), "categories": reader.categories()}
-    return _from_reader(name, reader, names=reader.names, row_labels=labels, **details)
+    return _from_reader(name, reader, names=reader.names, row_labels=reader.row_labels, **details)
 
 
 def _is_sparse_group(node: Any) -> bool:

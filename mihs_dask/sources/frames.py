@@ -1,6 +1,5 @@
 """Frames and series of any library that Narwhals knows: their columns as numbers."""
 
-import re
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -10,8 +9,7 @@ import numpy as np
 
 from mihs_dask.errors import InputError
 from mihs_dask.protocol import Array
-
-_UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+from mihs_dask.sources.arrow_types import UNNAMED_INDEX
 
 
 def is_instance(value: Any, module: str, *classes: str) -> bool:
@@ -42,8 +40,6 @@ def as_frame(name: str, value: Any) -> Any:
         return nw.from_native(sys.modules["pandas"].Series(value), series_only=True)
     if is_instance(value, "pyarrow", "Array"):
         value = sys.modules["pyarrow"].chunked_array([value])
-    if is_instance(value, "pyarrow", "RecordBatch"):
-        value = sys.modules["pyarrow"].Table.from_batches([value])
     try:
         frame = nw.from_native(value, allow_series=True, pass_through=True)
     except nw.exceptions.DuplicateError:
@@ -55,7 +51,7 @@ def as_frame(name: str, value: Any) -> Any:
         )
     if isinstance(frame, nw.DataFrame):
         # Arrow turns an unnamed pandas index into a column, which is no feature.
-        return frame.drop(list(filter(_UNNAMED_INDEX.fullmatch, frame.columns)))
+        return frame.drop(list(filter(UNNAMED_INDEX.fullmatch, frame.columns)))
     return frame if isinstance(frame, nw.Series) else None
 
 

@@ -14,7 +14,8 @@ import narwhals as nw
 
 from mihs_dask.errors import ClusterError, InputError
 from mihs_dask.sources import frames
-from mihs_dask.sources.row_groups import GroupedFile, GroupedReader
+from mihs_dask.sources.readers import ReadLog
+from mihs_dask.sources.row_groups import GroupedFile, GroupedReader, Span
 
 _MOST_BYTES_IN_MEMORY = 2**27
 
@@ -109,6 +110,6 @@ class ResultReader(GroupedReader):
     def categories(self) -> dict[str, bool]:
         return {name: self._categories[name] for name in self.names if name in self._categories}
 
-    def _file_batches(self, file: GroupedFile, first_group: int, size: int) -> Iterator[Any]:
-        for group in range(first_group, len(file.groups)):
+    def _batches(self, spans: list[Span], size: int, log: ReadLog) -> Iterator[Any]:
+        for group, _ in spans[0].groups():
             yield self._result.open().get_batch(group).select(self.names)

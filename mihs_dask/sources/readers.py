@@ -2,10 +2,10 @@
 
 import threading
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any
+from typing import Any, Protocol
 
 import distributed
 import numpy as np
@@ -15,10 +15,19 @@ from mihs_dask.errors import ClusterError, InputError
 from mihs_dask.matrices.base import Dense, Matrix
 from mihs_dask.matrices.sparse import Sparse
 from mihs_dask.sources import frames
+from mihs_dask.sources.files import File, changed, for_each
 from mihs_dask.sources.packing import packing_of
 
 _MOST_ABSENT = 1000  # chunks of one array that a task lists
+_MOST_VERSIONS = 2**16
 _file_lock = threading.Lock()  # the HDF5 and netCDF libraries are not thread-safe
+
+
+class KeptBytes(Protocol):
+    def read(
+        self, key: Hashable, start: int, stop: int, download: Callable[[int, int], bytes]
+    ) -> bytes:
+        """A range of the file ``key``, of which only what is not kept yet is downloaded."""
 
 
 @dataclass
@@ -27,13 +36,35 @@ class ReadLog:
 
     absent: set[tuple[str, str]] = field(default_factory=set)  # (array name, chunk key)
     last: dict[Any, Any] = field(default_factory=dict)  # where each reader left off
+    stop: int = 0  # the row up to which it will read, and so may fetch ahead
+    downloads: KeptBytes | None = None
+    files: set[File] = field(default_factory=set)  # that it has read since the last check
+    versions: dict[str, Hashable] = field(default_factory=dict)
     _counts: Counter[str] = field(default_factory=Counter)
+
+    def check_files(self) -> None:
+        """After the reads, since a file may be replaced while it is read."""
+        files, self.files = list(self.files), set()
+        if files:
+            for_each(File.check_unchanged, files, files[0].fs)
+
+    def note_version(self, name: str, stamp: Hashable) -> None:
+        """Of a part that was not listed at the start. All passes must find the same."""
+        merge_versions(self.versions, {name: stamp})
 
     def note_absent(self, name: str, keys: Iterable[str]) -> None:
         """Only the first are kept, since a store may lack billions."""
         before = len(self.absent)
         self.absent.update((name, key) for key in islice(keys, _MOST_ABSENT - self._counts[name]))
         self._counts[name] += len(self.absent) - before
+
+
+def merge_versions(known: dict[str, Hashable], found: dict[str, Hashable]) -> None:
+    for name, stamp in found.items():
+        if known.get(name, stamp) != stamp:
+            raise changed(name)
+        if len(known) < _MOST_VERSIONS:
+            known[name] = stamp
 
 
 def warn_absent(absent: set[tuple[str, str]]) -> None:
@@ -55,6 +86,8 @@ class Reader:
     dtype: Any
     portable = False  # workers can read it themselves
     is_store = False  # it outlives the caller's handles, so results can be lazy
+    is_remote = False  # each read is a request over a network
+    most_rows: int | None = None  # of a block, so that small files make many blocks
     chunk_bytes = 0  # the least that one read decodes; 0 for data in memory
 
     def stripe(self, axis: int) -> int:
@@ -79,6 +112,8 @@ class Reader:
         """A read outside any pass, which warns of absent chunks by itself."""
         log = ReadLog()
         values = as_matrix(self.read(low, high, axis, log))
+        log.check_files()
+        log.last.clear()
         warn_absent(log.absent)
         return values
 

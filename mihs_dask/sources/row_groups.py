@@ -1,24 +1,41 @@
-"""Tables that are stored as groups of rows, and read as Arrow batches."""
+"""Tables that are read as Arrow batches, from groups of rows: files, data sets and tables."""
 
 import copy
-from collections.abc import Iterator, Sequence, Set
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
-from mihs_dask.sources import frames
+from mihs_dask.sources import arrow_types, frames
 from mihs_dask.sources.categories import alike, canonical
-from mihs_dask.sources.labels import listed
+from mihs_dask.sources.labels import RowLabels, find_columns, listed
 from mihs_dask.sources.readers import Reader, ReadLog
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class GroupedFile:
-    path: str
+    path: str  # for messages
     groups: tuple[int, ...]  # the rows of each row group
-    types: dict[str, Any]
-    constants: dict[str, Any]  # the Hive partition keys in its path
+    types: Mapping[str, Any]
+    constants: Mapping[str, Any] = field(default_factory=dict)  # such as its partition keys
+
+
+@dataclass(frozen=True)
+class Span:
+    """The row groups of one file, from one of them on."""
+
+    file: Any  # a GroupedFile, of the reader's own subclass
+    first_group: int
+    first_row: int  # in the table
+
+    def groups(self) -> Iterator[tuple[int, int]]:
+        """Each group that has rows, with its first row in the table."""
+        row = self.first_row
+        for group in range(self.first_group, len(self.file.groups)):
+            if self.file.groups[group]:
+                yield group, row
+            row += self.file.groups[group]
 
 
 class GroupedReader(Reader):
@@ -26,8 +43,11 @@ class GroupedReader(Reader):
     chunk_bytes = 2**22
     decoder: Any = None
     names: tuple[str, ...]
-    _files: list[GroupedFile]
+    optional: tuple[str, ...] = ()  # of the names, those that are used only if asked for
+    row_labels: RowLabels | None = None
+    _files: Sequence[GroupedFile]
     _numeric_keys: Set[str] = frozenset()  # Hive keys that are text, and may be used as numbers
+    _were_categories: Set[str] = frozenset()  # by pandas' metadata
 
     def take(self, positions: Sequence[int]) -> Self:
         part = copy.copy(self)
@@ -35,54 +55,79 @@ class GroupedReader(Reader):
         part.shape, part.decoder = (self.shape[0], len(positions)), None
         return part
 
+    def select(self, used: Sequence[str], labelled: Sequence[str]) -> Self:
+        """As `Deferred.frame`."""
+        return self.take(find_columns(used, self.names))
+
+    def _types_of(self, name: str) -> list[Any]:
+        distinct = {id(file.types): file.types for file in self._files}.values()
+        return [types[name] for types in distinct if name in types]
+
     def categories(self) -> dict[str, bool]:
-        kinds = [(name, file.types.get(name)) for file in self._files for name in self.names]
-        return {name: True for name, kind in kinds if str(kind).startswith("dictionary")}
+        """As `frames.category_columns`."""
+        found = {}
+        for name in self.names:
+            kinds = self._types_of(name)
+            if any(map(arrow_types.is_category, kinds)):
+                found[name] = True
+            elif name in self._were_categories and not all(map(arrow_types.is_number, kinds)):
+                found[name] = False
+        return found
+
+    def lost_categories(self) -> list[str]:
+        """The columns of numbers that pandas' metadata calls categories."""
+        kept = self.categories()
+        return [name for name in self.names if name in self._were_categories and name not in kept]
 
     def refusal(self, labelled: Sequence[int] = ()) -> str | None:
-        from pyarrow import types
-
-        tests = types.is_integer, types.is_floating, types.is_boolean, types.is_decimal
-        for file in self._files:
+        numbers = [name for j, name in enumerate(self.names) if j not in labelled]
+        numbers = [name for name in numbers if name not in self._numeric_keys]
+        for file in {id(file.types): file for file in reversed(self._files)}.values():
             if absent := [name for name in self.names if name not in file.types]:
                 return f"lacks the column(s) {listed(absent)} in the file {file.path}."
-            kinds = [
-                (name, file.types[name]) for j, name in enumerate(self.names) if j not in labelled
-            ]
-            text = [(n, k) for n, k in kinds if not any(is_(k) for is_ in (*tests, types.is_null))]
-            text = [(name, kind) for name, kind in text if name not in self._numeric_keys]
-            if text:
-                return f"(file {file.path}) " * bool(file.path) + str(frames.text_refusal(text))
+            kinds = [(name, file.types[name]) for name in numbers]
+            if text := [(name, kind) for name, kind in kinds if not arrow_types.is_number(kind)]:
+                where = f"(file {file.path}) " if file.path else ""
+                return f"{where}{frames.text_refusal(text)}"
         return None
 
     def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
         if axis == 1:
-            return self.take(range(low, high)).read(0, self.shape[0], 0, ReadLog())
-        # Consecutive reads share one stream, so a large row group is decoded once, in parts.
-        position, pending, batches = log.last.pop(id(self), (None, None, None))
+            return self.take(range(low, high)).read(0, self.shape[0], 0, log)
+        columns = self.read_arrow(low, high, log)
+        return self.decoder(columns) if self.decoder else frames.stacked(columns, high - low)
+
+    def read_arrow(self, low: int, high: int, log: ReadLog) -> list[Any]:
+        """Consecutive reads share one stream, so a large row group is decoded once, in parts."""
+        log.stop = max(log.stop, high)
+        _, position, pending, batches = log.last.pop(id(self), (None, None, None, None))
         if position != low:
-            pending, batches = None, self._batches(low, high - low)
+            pending, batches = None, self._batches_from(low, high - low, log)
         parts, wanted = [], high - low
         while wanted:
             pending = pending if pending is not None and pending.num_rows else next(batches)
             parts.append(pending.slice(0, wanted))
             pending, wanted = pending.slice(parts[-1].num_rows), wanted - parts[-1].num_rows
-        log.last[id(self)] = high, pending, batches
-        columns = [_joined([part.column(j) for part in parts]) for j in range(len(self.names))]
-        return self.decoder(columns) if self.decoder else frames.stacked(columns, high - low)
+        if high < self.shape[0]:
+            log.last[id(self)] = self, high, pending, batches  # holding it keeps its id taken
+        return [_joined([part.column(j) for part in parts]) for j in range(len(self.names))]
 
-    def _batches(self, skip: int, size: int) -> Iterator[Any]:
+    def _batches_from(self, low: int, size: int, log: ReadLog) -> Iterator[Any]:
+        spans, start = [], 0
         for file in self._files:
-            ends = np.cumsum(file.groups)
-            first = int(np.searchsorted(ends, skip, "right"))
-            skip -= int(ends[first - 1]) if first else 0
-            for batch in self._file_batches(file, first, size) if first < len(ends) else ():
-                if skip < batch.num_rows:
-                    yield batch.slice(skip)
-                skip = max(0, skip - batch.num_rows)
+            edges = start + np.cumsum([0, *file.groups])
+            if edges[-1] > low:
+                first = max(0, int(np.searchsorted(edges, low, "right")) - 1)
+                spans.append(Span(file, first, int(edges[first])))
+            start = int(edges[-1])
+        skip = low - spans[0].first_row
+        for batch in self._batches(spans, size, log):
+            if skip < batch.num_rows:
+                yield batch.slice(skip)
+            skip = max(0, skip - batch.num_rows)
 
-    def _file_batches(self, file: GroupedFile, first_group: int, size: int) -> Iterator[Any]:
-        """The columns ``names``, from that group on. ``size`` is the rows that a read takes."""
+    def _batches(self, spans: list[Span], size: int, log: ReadLog) -> Iterable[Any]:
+        """The columns ``names`` of the spans, in order. ``size`` is the rows that a read takes."""
         raise NotImplementedError
 
 
@@ -95,9 +140,19 @@ def _joined(chunks: list[Any]) -> Any:
         kinds = [chunk.type for chunk in chunks if not pa.types.is_null(chunk.type)]
         if any(map(pa.types.is_temporal, kinds)):
             return pa.chunked_array(alike(*(canonical("", chunk) for chunk in chunks)))
-        whole = all(map(pa.types.is_integer, kinds))
-        kind = "large_string" if "string" in str(kinds) else "int64" if whole else "float64"
-        if pa.uint64() in kinds:
-            kind = "float64"
-        chunks = [chunk.cast(kind, safe=False) for chunk in chunks]
+        chunks = [chunk.cast(_common_type(kinds), safe=False) for chunk in chunks]
     return pa.chunked_array(chunks)
+
+
+def _common_type(kinds: list[Any]) -> Any:
+    """One that keeps large ids apart, where there is one."""
+    import pyarrow as pa
+
+    if len(set(kinds)) == 1:
+        return kinds[0]
+    if any(map(arrow_types.is_text, kinds)):
+        return pa.large_string()
+    if all(pa.types.is_integer(kind) or getattr(kind, "scale", None) == 0 for kind in kinds):
+        fits = all(pa.types.is_integer(kind) and kind != pa.uint64() for kind in kinds)
+        return pa.int64() if fits else pa.decimal128(38, 0)
+    return pa.float64()

@@ -9,8 +9,10 @@ import numpy as np
 
 from mihs_dask.errors import InputError, check_flag
 from mihs_dask.sources import deferred, door, stores
+from mihs_dask.sources.arrow_types import warn_of_lost_categories
 from mihs_dask.sources.categories import Categories, Ids, as_arrow
 from mihs_dask.sources.labels import find_columns, select_columns, spelled
+from mihs_dask.sources.row_groups import GroupedReader
 from mihs_dask.sources.source import Source
 
 ID_ARGUMENTS = ("clusters", "folds")
@@ -63,7 +65,7 @@ def split_table(
     """The features, and the per-row arguments with any column names replaced by the columns."""
     all_named = all(isinstance(value, str) or _is_text(value) for value in rows.values())
     late = deferred.as_deferred(A, storage_options, whole_table=all_named)
-    table = None if late else door.with_two_axes(door.open_source("A", A, storage_options))
+    table = None if late else door.with_two_axes(door.open_array("A", A, storage_options))
     names = late.names if late else table and table.names
     named = {key: found for key, value in rows.items() if (found := _named(value, names or None))}
     columns, categorical = selection.names("columns"), selection.names("categorical")
@@ -96,6 +98,8 @@ def split_table(
             key: door.take_columns(table, places[0] if isinstance(rows[key], str) else places, key)
         }
     chosen = door.take_columns(table, find_columns(features, names), "A")
+    if isinstance(chosen.data, GroupedReader):
+        warn_of_lost_categories(n for n in chosen.data.lost_categories() if n not in categorical)
     return _with_categories(chosen, categorical, selection), rows
 
 

@@ -1,0 +1,47 @@
+"""What Arrow's types and pandas' metadata make of a column, whichever container holds it."""
+
+import re
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from mihs_dask.sources.labels import listed
+
+UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+
+
+def is_number(kind: Any) -> bool:
+    from pyarrow import types
+
+    tests = types.is_integer, types.is_floating, types.is_boolean, types.is_decimal, types.is_null
+    return any(test(kind) for test in tests)
+
+
+def is_text(kind: Any) -> bool:
+    return str(kind) in ("string", "large_string", "string_view")
+
+
+def is_category(kind: Any) -> bool:
+    return str(kind).startswith("dictionary")
+
+
+def index_columns(schema: Any) -> list[str]:
+    """The stored columns that were the index of a frame. They are features only if named."""
+    stated = (schema.pandas_metadata or {}).get("index_columns", [])
+    return [name for name in schema.names if name in stated or UNNAMED_INDEX.fullmatch(name)]
+
+
+def pandas_categories(schema: Any) -> set[str]:
+    """The columns that were categories in pandas. Parquet keeps that type for text alone."""
+    columns = (schema.pandas_metadata or {}).get("columns", [])
+    return {str(c.get("field_name")) for c in columns if c.get("pandas_type") == "categorical"}
+
+
+def warn_of_lost_categories(names: Iterable[str]) -> None:
+    if names := list(names):
+        warnings.warn(
+            f"pandas stored the column(s) {listed(names)} as a category, but they are read as "
+            f"numbers, with one slope each. Name them in categorical= (--categorical) for a "
+            f"coefficient for each level.",
+            stacklevel=2,
+        )
