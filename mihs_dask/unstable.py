@@ -1,20 +1,27 @@
-"""Every use of a name or a convention of Dask, distributed or Zarr that they do not promise.
+"""Every use of a name or a convention of Dask, Zarr or fsspec that they do not promise.
 
 None has a public replacement. ``tests/test_unstable.py`` checks each against the installed release.
 """
 
+import os
 import re
+import threading
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
+import dask.threaded
+import fsspec.asyn
+import zarr.core.sync
 from dask.highlevelgraph import HighLevelGraph
 from distributed import Client, get_worker
 from zarr.abc.store import Store
 from zarr.storage import WrapperStore, ZipStore
 
 _BARRIER = re.compile(r"(^|-)barrier-")
+_FIRST_PROCESS = os.getpid()
+ZARR_MERGES_RANGES = hasattr(Store, "get_ranges")  # of the chunks that it wants of one shard
 
 
 def current_worker() -> Any:
@@ -59,6 +66,7 @@ class ReopenedForReading(ReadsThroughGet):
     def __init__(self, path: Path, opened: ZipStore | None = None) -> None:
         super().__init__(opened or ZipStore(path, mode="r"))
         self.path = path
+        self._owner = _FIRST_PROCESS if opened else os.getpid()
 
     @property
     def is_being_written(self) -> bool:
@@ -66,14 +74,82 @@ class ReopenedForReading(ReadsThroughGet):
 
     async def _open(self) -> None:
         self._store = await ZipStore.open(self.path, mode="r")
+        self._owner = os.getpid()
 
     async def _ensure_open(self) -> None:
-        if not self._is_open:
+        # A forked process would share its position in the file with its parent.
+        is_inherited = self._owner != os.getpid() and not self.is_being_written
+        if is_inherited or not self._is_open:
             await self._open()
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         await self._ensure_open()
         return await super().get(key, prototype, byte_range)
+
+
+def run_in_zarr(coroutine: Any) -> Any:
+    """Wait for a coroutine on Zarr's event loop, to which the connections of stores belong."""
+    return zarr.core.sync.sync(coroutine)
+
+
+def in_this_process(fs: Any) -> Any:
+    """An asynchronous file system, made again if its connections are those of a forked parent."""
+    return fs if fs._pid == os.getpid() else type(fs)(*fs.storage_args, **fs.storage_options)
+
+
+async def s3_object(fs: Any, path: str, byte_range: str | None) -> tuple[bytes, str]:
+    """The bytes and the ETag, in one request. s3fs asks for the size first, and drops the ETag."""
+    from s3fs.core import _error_wrapper
+
+    bucket, key, _ = fs.split_path(path)
+    header = {"Range": byte_range} if byte_range else {}
+
+    async def fetch() -> tuple[bytes, str]:
+        response = await fs._call_s3("get_object", Bucket=bucket, Key=key, **header)
+        try:
+            return await response["Body"].read(), response.get("ETag", "")
+        finally:
+            response["Body"].close()
+
+    found: tuple[bytes, str] = await _error_wrapper(fetch, retries=fs.retries)
+    return found
+
+
+async def s3_etags(fs: Any, prefix: str, pages: int) -> dict[str, str] | None:
+    """The ETags below ``prefix``, or None if they fill more pages. s3fs would list them all."""
+    bucket, start, _ = fs.split_path(prefix)
+    etags: dict[str, str] = {}
+    position: dict[str, str] = {}
+    for _ in range(pages):
+        page = await fs._call_s3("list_objects_v2", Bucket=bucket, Prefix=start, **position)
+        for found in page.get("Contents", ()):
+            etags[found["Key"].removeprefix(start)] = found.get("ETag", "")
+        if not page.get("IsTruncated"):
+            return etags
+        position = {"ContinuationToken": page["NextContinuationToken"]}
+    return None
+
+
+def cached_file_systems(kind: Any = fsspec.asyn.AsyncFileSystem) -> list[Any]:
+    """The instances of ``kind`` and of its subclasses that fsspec keeps."""
+    found = list(kind._cache.values())
+    for subclass in kind.__subclasses__():
+        found += cached_file_systems(subclass)
+    return found
+
+
+def open_clients() -> list[Client]:
+    return list(Client._instances)
+
+
+def forget_library_threads() -> None:
+    """For a forked child: drop the pools, loops and locks of threads that only its parent has."""
+    dask.threaded.default_pool = None
+    dask.threaded.pools.clear()
+    dask.threaded.pools_lock = threading.Lock()
+    dask.threaded.main_thread = threading.current_thread()
+    fsspec.asyn.reset_lock()
+    zarr.core.sync._lock = None  # Zarr drops its loop and its pool by itself
 
 
 def _materialised(graph: Any) -> list[Mapping[Any, Any]]:

@@ -5,9 +5,11 @@ import time
 
 import dask.array as da
 import dask.dataframe as dd
+import dask.threaded
 import numpy as np
 import pandas as pd
 import pytest
+import s3fs
 import zarr
 from clusters import eventually
 from dask.task_spec import Task
@@ -96,3 +98,19 @@ def test_a_zip_file_is_reopened_for_reading(tmp_path):
         assert not read_only(array)[1]
     safe, portable = read_only(array)
     assert portable and pickle.loads(pickle.dumps(safe))[3] == safe[3] == 3
+
+
+def test_the_requests_of_s3fs(s3):
+    s3fs.S3FileSystem(**s3).pipe({"bucket/unstable/a/b": b"0123", "bucket/unstable/c": b"4"})
+    fs = s3fs.S3FileSystem(**s3, asynchronous=True)
+    data, etag = unstable.run_in_zarr(unstable.s3_object(fs, "bucket/unstable/a/b", "bytes=-3"))
+    etags = unstable.run_in_zarr(unstable.s3_etags(fs, "bucket/unstable/", pages=1))
+    assert data == b"123" and etags.keys() == {"a/b", "c"} and etags["a/b"] == etag != etags["c"]
+    assert unstable.in_this_process(fs) is fs
+    assert any(found is fs for found in unstable.cached_file_systems())
+
+
+def test_what_a_forked_child_replaces(client):
+    assert client in unstable.open_clients()
+    assert {"default_pool", "pools", "pools_lock", "main_thread"} <= vars(dask.threaded).keys()
+    assert "_lock" in vars(zarr.core.sync)

@@ -23,6 +23,15 @@ _WATCH_SECONDS = 0.02
 _leases: "weakref.WeakValueDictionary[str, Lease]" = weakref.WeakValueDictionary()
 _registry_lock = threading.Lock()
 
+if hasattr(
+    os, "register_at_fork"
+):  # so that no child starts with it held by a thread that it lacks
+    os.register_at_fork(
+        before=_registry_lock.acquire,
+        after_in_parent=_registry_lock.release,
+        after_in_child=_registry_lock.release,
+    )
+
 
 @dataclass(frozen=True)
 class CachePolicy:

@@ -12,10 +12,13 @@ import dask.threaded
 
 from mihs_dask.runtime import limits
 from mihs_dask.runtime.cache import Lease, release, take_lease
+from mihs_dask.runtime.forks import prepare_for_forks
 from mihs_dask.runtime.tasks import Report, Task, merge_reports
 
 Call = tuple[Task, list[Any] | None]  # a task, and the pieces it needs from the user's graph
 _GRAPH_RETRIES = 2
+
+prepare_for_forks()
 
 
 @dataclass(frozen=True)

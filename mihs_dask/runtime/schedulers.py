@@ -12,6 +12,7 @@ from distributed import Client, futures_of, worker_client
 from mihs_dask.errors import InputError
 from mihs_dask.runtime.cluster import Cluster
 from mihs_dask.runtime.executors import Executor, Local
+from mihs_dask.runtime.forks import is_inherited
 from mihs_dask.sources.source import Source
 from mihs_dask.unstable import belongs_to_a_worker, current_worker
 
@@ -38,6 +39,13 @@ def open_executor(scheduler: Any, sources: list[Source], stack: contextlib.ExitS
     client = getattr(get, "__self__", None)
     if not isinstance(client, Client):
         return Local(get, scheduler)
+    if is_inherited(client):
+        if scheduler is None and not any(futures_of(source.data) for source in sources):
+            return Local(dask.threaded.get, None)
+        raise InputError(
+            "The Client belongs to the process that this one was forked from, and would never "
+            "answer. Connect a new one here, or give scheduler='threads'."
+        )
     if worker:
         stack.enter_context(worker_client())  # the passes may need this task's thread
         stack.enter_context(_turns(worker.address, worker.state.nthreads))

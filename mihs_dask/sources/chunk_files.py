@@ -19,13 +19,26 @@ from mihs_dask.protocol import Array
 MAPPED_FROM_BYTES = 2**19  # a smaller file is read, and holds no descriptor
 
 
-def local_folder(array: Any) -> str | None:
-    store = array.store
+def local_path(store: Any, key: str) -> str | None:
+    """Where ``key`` lies, if the store is a plain folder."""
     if type(store) is LocalStore:
-        return os.path.abspath(os.path.join(store.root, array.path))
+        return os.path.abspath(os.path.join(store.root, key))
     if type(store) is FsspecStore and "file" in np.atleast_1d(store.fs.protocol):
-        return os.path.abspath(os.path.join(store.path, array.path))
+        return os.path.abspath(os.path.join(store.path, key))
     return None
+
+
+def local_folder(array: Any) -> str | None:
+    return local_path(array.store, array.path)
+
+
+def file_stamp(file: str | os.PathLike[str] | int) -> str | None:
+    """The size and time of a path or a descriptor, or None if it is absent."""
+    try:
+        status = os.stat(file)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return f"{status.st_size} {status.st_mtime_ns}"
 
 
 def check_blosc(data: Any) -> None:
@@ -51,26 +64,29 @@ class ChunkFiles:
     order: Any
     codec: str | None
 
-    def load(self, key: str) -> Array | None:
-        """The whole chunk, or None if it is absent. Raises ValueError if it is damaged."""
+    def path(self, key: str) -> str:
+        return os.path.join(self.folder, *key.split("/"))  # keys have "/" on every system
+
+    def load(self, key: str) -> tuple[Array | None, str | None]:
+        """The whole chunk and its stamp, or None if it is absent. Damage raises ValueError."""
         expected = math.prod(self.chunks) * self.dtype.itemsize
         try:
-            with open(os.path.join(self.folder, key), "rb", buffering=0) as file:
-                size = os.fstat(file.fileno()).st_size
+            with open(self.path(key), "rb", buffering=0) as file:
+                size, stamp = os.fstat(file.fileno()).st_size, file_stamp(file.fileno())
                 if self.codec is None and size != expected:
                     raise ValueError(f"it has {size} bytes, not {expected}")
                 mapped, fd = size >= MAPPED_FROM_BYTES, file.fileno()
                 data: Any = mmap.mmap(fd, 0, access=mmap.ACCESS_READ) if mapped else file.read()
         except FileNotFoundError:
-            return None
+            return None, None
         if self.codec is not None:
             data = self._decode(data, expected)
-        return np.frombuffer(data, self.dtype).reshape(self.chunks, order=self.order)
+        return np.frombuffer(data, self.dtype).reshape(self.chunks, order=self.order), stamp
 
     def forget(self, key: str) -> None:
         """Drop the chunk from the page cache, where the system takes such advice."""
         if hasattr(os, "posix_fadvise"):
-            with contextlib.suppress(OSError), open(os.path.join(self.folder, key), "rb") as file:
+            with contextlib.suppress(OSError), open(self.path(key), "rb") as file:
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def _decode(self, data: Any, expected: int) -> Any:

@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -22,19 +23,43 @@ class ChunkGrid:
         else:
             self.is_regular = True
             self._starts, self._file_starts = self._even(self.largest), self._even(files)
+        self.file_count = math.prod(map(len, self._file_starts))
+        self.is_sharded = self._starts != self._file_starts or bool(
+            self.is_regular and array.shards
+        )
 
     def _even(self, sizes: Sequence[int]) -> list[Sequence[int]]:
         return [range(0, n, max(1, size)) for n, size in zip(self._shape, sizes, strict=True)]
 
     def cells(self, box: Box) -> Iterator[tuple[tuple[int, ...], Box]]:
         """The chunks that meet ``box``, each with its part of the box."""
-        for cell in itertools.product(*map(_parts, self._starts, box)):
-            yield tuple(i for i, _ in cell), tuple(part for _, part in cell)
+        return _cells(self._starts, box)
+
+    def files(self, box: Box) -> Iterator[tuple[tuple[int, ...], Box]]:
+        """The same of the shards, or of the chunks if there are none."""
+        return _cells(self._file_starts, box)
+
+    def covers_file(self, part: Box) -> bool:
+        """Whether this part of one shard is all that the array has in it."""
+        axes = zip(self._file_starts, part, self._shape, strict=True)
+        return all(
+            span.start in starts and (span.stop == size or span.stop in starts)
+            for starts, span, size in axes
+        )
 
     def file_of(self, box: Box) -> tuple[int, ...]:
         """The index of the chunk or shard that holds the box's first entry."""
         pairs = zip(self._file_starts, box, strict=True)
         return tuple(bisect.bisect_right(starts, span.start) - 1 for starts, span in pairs)
+
+
+def _cells(starts: list[Sequence[int]], box: Box) -> Iterator[tuple[tuple[int, ...], Box]]:
+    for cell in itertools.product(*map(_parts, starts, box)):
+        yield tuple(i for i, _ in cell), tuple(part for _, part in cell)
+
+
+def relative(box: Box, origin: Sequence[int]) -> Box:
+    return tuple(slice(s.start - o, s.stop - o) for s, o in zip(box, origin, strict=True))
 
 
 def _starts(sizes: Sequence[int]) -> list[int]:

@@ -1,6 +1,7 @@
 """The CF conventions by which xarray packs numbers into a store, decoded as xarray does."""
 
 import base64
+import contextlib
 import re
 import struct
 from dataclasses import dataclass
@@ -40,6 +41,17 @@ class Packing:
         return values
 
 
+def spelled_number(value: Any) -> Any:
+    """Zarr format 2 spells out the numbers that JSON lacks, such as "NaN" and "-Infinity"."""
+    if isinstance(value, list):
+        return [spelled_number(part) for part in value]
+    if isinstance(value, str):
+        for number in (int, float):
+            with contextlib.suppress(ValueError):
+                return number(value)
+    return value
+
+
 def _fill_value(name: str, value: Any, dtype: Any) -> Any:
     """Format 3 attributes hold a floating-point fill value as base64, and a complex one as two."""
     try:
@@ -47,7 +59,9 @@ def _fill_value(name: str, value: Any, dtype: Any) -> Any:
             return complex(*(_fill_value(name, part, np.dtype(float)) for part in value))
         if isinstance(value, str):
             return struct.unpack("<d", base64.b64decode(value))[0]
-        return int(value) if dtype.kind in "iu" and isinstance(value, float) else value
+        if dtype.kind in "iu" and isinstance(value, float):
+            return int(value) if np.isfinite(value) else None  # no integer equals it
+        return value
     except (ValueError, OverflowError, struct.error):
         raise InputError(
             f"{name} has the attribute _FillValue = {value!r}, which is no {dtype} value in "

@@ -1,24 +1,36 @@
-"""Zarr arrays that can only be read, here and on workers, and that notice absent chunks."""
+"""Zarr arrays that can only be read, here and on workers, and that notice what chunks they get."""
 
+import asyncio
 import contextlib
 import copy
 import io
 import operator
 import pickle
+import posixpath
 import zipfile
+import zlib
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import zarr
+from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
-from mihs_dask.errors import ClusterError
-from mihs_dask.sources.chunk_files import check_blosc, codec_names
+from mihs_dask.errors import ClusterError, InputError
+from mihs_dask.sources.chunk_files import check_blosc, codec_names, file_stamp
+from mihs_dask.sources.files import changed
 from mihs_dask.sources.readers import warn_absent
+from mihs_dask.sources.s3_store import S3Store, is_on_s3
+from mihs_dask.sources.shards import ShardRequests
+from mihs_dask.sources.stamps import Stamps, get_stamped, listed_stamps
 from mihs_dask.sources.stores import redact
-from mihs_dask.unstable import ReadsThroughGet, ReopenedForReading
+from mihs_dask.unstable import ReadsThroughGet, ReopenedForReading, in_this_process, run_in_zarr
+
+_METADATA_KEYS = {2: (".zarray", ".zattrs"), 3: ("zarr.json",)}
 
 
 def _swapped(value: Any, kinds: Any, change: Callable[[Any], Any]) -> tuple[Any, list[Any] | None]:
@@ -38,24 +50,28 @@ def _swapped(value: Any, kinds: Any, change: Callable[[Any], Any]) -> tuple[Any,
 
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, position: int) -> Any:
-            return changed[position]
+            return swapped[position]
 
     try:
         Packer(buffer := io.BytesIO()).dump(value)
     except Exception:  # an object may refuse with any error
         return value, None
-    changed = [change(part) if isinstance(part, kinds) else part for part in parts]
-    if any(map(operator.is_not, parts, changed)):
+    swapped = [change(part) if isinstance(part, kinds) else part for part in parts]
+    if any(map(operator.is_not, parts, swapped)):
         value = Unpacker(io.BytesIO(buffer.getvalue())).load()
-    return value, [part for part in changed if not isinstance(part, np.ndarray)]
+    return value, [part for part in swapped if not isinstance(part, np.ndarray)]
 
 
 class _Archive(ReopenedForReading):
+    def __init__(self, path: Path, opened: ZipStore | None = None) -> None:
+        super().__init__(path, opened)
+        self._stamp = None if self.is_being_written else file_stamp(path)
+
     def __str__(self) -> str:
         return str(self.path)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Archive, (self.path,)
+        return _Archive, (self.path,), {"_stamp": self._stamp}
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         try:
@@ -64,6 +80,9 @@ class _Archive(ReopenedForReading):
             if zipfile.is_zipfile(self.path):  # one member is damaged
                 raise
             raise FileNotFoundError(self.path) from None
+        finally:
+            if self._stamp is not None and file_stamp(self.path) not in (self._stamp, None):
+                raise changed(f"The file {self.path}") from None
 
 
 def _safe(store: Any) -> Any:
@@ -72,6 +91,10 @@ def _safe(store: Any) -> Any:
     if isinstance(store, LocalStore) and not store.root.is_absolute():
         store = copy.copy(store)
         store.root = store.root.absolute()  # workers have other working directories
+    if type(store) is FsspecStore:
+        kind, fs = S3Store if is_on_s3(store) else FsspecStore, in_this_process(store.fs)
+        if kind is S3Store or fs is not store.fs:
+            return kind(fs, True, store.path, store.allowed_exceptions)
     return store
 
 
@@ -84,9 +107,13 @@ def _is_private(store: Any) -> bool:
     return isinstance(store, MemoryStore | ZipStore)
 
 
-def on_store(array: Any, store: Any) -> Any:
+def asynchronous(array: Any, store: Any) -> Any:
     config = getattr(array, "config", None)  # from Zarr 3.1.6
-    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path), config))
+    return zarr.AsyncArray(array.metadata, StorePath(store, array.path), config)
+
+
+def on_store(array: Any, store: Any) -> Any:
+    return zarr.Array(asynchronous(array, store))
 
 
 def read_only(array: Any) -> tuple[Any, bool]:
@@ -96,7 +123,7 @@ def read_only(array: Any) -> tuple[Any, bool]:
 
 
 class WatchedStore(ReadsThroughGet):
-    """Notes absent keys, and tells a failed transfer from a failed decoding."""
+    """Notes absent and rewritten keys, and tells a failed transfer from a failed decoding."""
 
     read_only = True
 
@@ -104,14 +131,24 @@ class WatchedStore(ReadsThroughGet):
         super().__init__(store)
         self.blosc = blosc
         self.absent: set[str] = set()
+        self.stamps: Stamps = {}  # the first that was seen of each key
+        self.rewritten: str | None = None  # a key that has since shown another
+        self.shards = ShardRequests()
 
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+    async def fetch(self, key: str, prototype: Any, byte_range: Any) -> Any:
         try:
-            data = await super().get(key, prototype, byte_range)
-        except FileNotFoundError:
-            data = None
+            data, stamps = await get_stamped(self.inner, key, prototype, byte_range)
+        except InputError:
+            raise
         except Exception as error:  # each backend has error classes of its own
             raise ConnectionError(f"{key}: {type(error).__name__}: {error}") from None
+        for part, stamp in stamps:
+            if self.stamps.setdefault(part, stamp) != stamp:
+                self.rewritten = key
+        return data
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        data = await self.shards.get(key, byte_range, partial(self.fetch, key, prototype))
         if data is None:
             self.absent.add(key)
         elif not len(data):
@@ -125,9 +162,13 @@ def watched(array: Any) -> Any:
     return on_store(array, WatchedStore(array.store, blosc=codec_names(array)[-1] == "blosc"))
 
 
+def _unwatched(array: Any) -> Any:
+    return array.store.inner if isinstance(array.store, WatchedStore) else array.store
+
+
 def check_visible(name: str, array: Any) -> None:
     """Refuse a store that cannot be reached, all of whose chunks would read as the fill value."""
-    inner = array.store.inner if isinstance(array.store, WatchedStore) else array.store
+    inner = _unwatched(array)
     store, version = WatchedStore(inner), array.metadata.zarr_format
     with contextlib.suppress(FileNotFoundError, zarr.errors.NodeNotFoundError, zipfile.BadZipFile):
         zarr.open_array(StorePath(store, array.path), mode="r", zarr_format=version)
@@ -139,16 +180,65 @@ def check_visible(name: str, array: Any) -> None:
     )
 
 
+def metadata_stamps(array: Any) -> Stamps:
+    """Checksums of the documents that describe ``array``, as the store has them now."""
+    store, keys = WatchedStore(_unwatched(array)), _METADATA_KEYS[array.metadata.zarr_format]
+
+    async def checksum(key: str) -> str | None:
+        data = await store.fetch(posixpath.join(array.path, key), default_buffer_prototype(), None)
+        return None if data is None else str(zlib.crc32(data.to_bytes()))
+
+    async def checksums() -> Stamps:
+        return dict(zip(keys, await asyncio.gather(*map(checksum, keys)), strict=True))
+
+    stamps: Stamps = run_in_zarr(checksums())
+    return stamps
+
+
+def check_metadata(name: str, array: Any, opened: Stamps) -> None:
+    for key, stamp in metadata_stamps(array).items():
+        if stamp != opened[key]:
+            if stamp is None:
+                check_visible(name, array)
+            raise changed(f"{name}: the metadata ({key})")
+
+
+def check_chunks(name: str, array: Any) -> None:
+    """Refuse what was read of a watched array, if one of its keys has shown two versions."""
+    if (key := array.store.rewritten) is not None:
+        check_visible(name, array)
+        raise changed(f"{name}: chunk {key.removeprefix(f'{array.path}/')}")
+
+
+def _watched_from_now(array: Any) -> Any:
+    """The tasks of a graph report no stamps, so they take along those to compare with."""
+    array = read_only(array)[0]
+    found = watched(array)
+    found.store.stamps = listed_stamps(array)
+    return found
+
+
 class WatchedSlices:
     """Stands in for the object that a lazy array slices, such as xarray's view of a store."""
 
     def __init__(self, name: str, inner: Any) -> None:
         self.name, self.shape, self.dtype, self.ndim = name, inner.shape, inner.dtype, inner.ndim
-        self.inner, found = _swapped(inner, zarr.Array, lambda array: watched(read_only(array)[0]))
+        self.inner, found = _swapped(inner, zarr.Array, _watched_from_now)
         self.arrays = found or []
+        self._metadata = [metadata_stamps(array) for array in self.arrays]
+
+    def _reaches_the_end(self, key: Any) -> bool:
+        spans = zip(key if isinstance(key, tuple) else (key,), self.shape, strict=False)
+        return all(span.indices(n)[1] == n for span, n in spans if isinstance(span, slice))
 
     def __getitem__(self, key: Any) -> Any:
-        values = np.asarray(self.inner[key])
+        try:
+            values = np.asarray(self.inner[key])
+        finally:  # a rewritten store may also be why the read failed
+            for array, opened in zip(self.arrays, self._metadata, strict=True):
+                if self._reaches_the_end(key):  # once a pass
+                    check_metadata(self.name, array, opened)
+                check_chunks(self.name, array)
         for array in self.arrays:
             absent, array.store.absent = array.store.absent, set()
             if absent:

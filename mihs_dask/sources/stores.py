@@ -1,7 +1,8 @@
 """Opening arrays by path or URL, without letting credentials into a message."""
 
-import os
+import posixpath
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,8 @@ import zarr
 import zarr.errors
 from zarr.storage import ZipStore
 
-from mihs_dask.errors import InputError, require
+from mihs_dask.errors import InputError, printable, require
+from mihs_dask.sources.s3_store import S3_PREFIXES, S3Store
 
 
 def redact(text: object) -> str:
@@ -23,20 +25,34 @@ def is_url(location: str) -> bool:
     return "://" in location
 
 
-def open_node(name: str, location: str, storage_options: dict[str, Any] | None = None) -> Any:
-    """The Zarr array or group at ``location``, or None."""
-    if location.startswith("s3://"):
+def open_node(
+    name: str,
+    location: str,
+    storage_options: dict[str, Any] | None = None,
+    array_format: Any = None,
+) -> Any:
+    """The Zarr array or group at ``location``, or None.
+
+    With ``array_format``, only an array of that format is looked for, which takes fewer requests.
+    """
+    opener: Any = zarr.open_array if array_format else zarr.open
+    read = partial(opener, mode="r", zarr_format=array_format)
+    if location.startswith(S3_PREFIXES):
         require("s3fs", "s3", "Reading from S3")
     try:
+        if location.startswith(S3_PREFIXES):
+            store = S3Store.from_url(location, storage_options, read_only=True)
+            store.fs.invalidate_cache()  # the members of a group come from a listing
+            return read(store)
         if is_url(location):
-            return zarr.open(location, mode="r", storage_options=storage_options)
+            return read(location, storage_options=storage_options)
         path = Path(location).expanduser().absolute()
         for archive in (path, *path.parents):
             if archive.suffix == ".zip" and archive.is_file():
                 inner = "/".join(path.relative_to(archive).parts)
-                return zarr.open(ZipStore(archive, mode="r"), mode="r", path=inner)
-        return zarr.open(path, mode="r") if path.is_dir() else None
-    except (FileNotFoundError, zarr.errors.NodeNotFoundError):
+                return read(ZipStore(archive, mode="r"), path=inner)
+        return read(path) if path.is_dir() else None
+    except (FileNotFoundError, zarr.errors.NodeNotFoundError, zarr.errors.NodeTypeValidationError):
         return None
     except ImportError:
         raise
@@ -49,13 +65,16 @@ def no_array(name: str, location: str, node: Any, storage_options: Any) -> Input
     """The error for a location whose ``node`` is a group or None. It lists the arrays nearby."""
     shown, found = redact(location), "is a Zarr group, not an array"
     if node is None:
-        found, location = "holds no Zarr array", os.path.dirname(location)
-        if location and not location.endswith(":"):
+        found = "holds no Zarr array"
+        location = posixpath.dirname(location) if is_url(location) else str(Path(location).parent)
+        if location != "." and not location.endswith(":"):
             node = open_node(name, location, storage_options)
     advice = "Give the path of an array, such as data.zarr/A."
     if isinstance(node, zarr.Group):
         arrays = sorted(k for k, v in node.members(max_depth=None) if isinstance(v, zarr.Array))
-        advice = f"The arrays in {redact(location)} are: {', '.join(arrays) or 'none'}."
+        advice = (
+            f"The arrays in {redact(location)} are: {', '.join(map(printable, arrays)) or 'none'}."
+        )
     return InputError(f"{name}: {shown} {found}. {advice}")
 
 

@@ -1,7 +1,6 @@
 """Stores are only read, a store out of sight is an error, and absent chunks always warn."""
 
 import shutil
-import warnings
 
 import dask
 import dask.array as da
@@ -119,10 +118,8 @@ def test_a_chunk_that_goes_after_the_first_pass(store):
     def remove(_):
         (store / "A/c/2/0").unlink(missing_ok=True)
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with pytest.raises(mihs.InputError, match=r"A: chunk c/2/0 .*has changed"):
         mihs.solve(store / "A", b, method="mihs", cache="none", callback=remove)
-    assert sum("1 chunk(s) are absent" in str(w.message) for w in caught) == 1
 
 
 def test_predictions_for_two_stores_have_their_own_keys(tmp_path):

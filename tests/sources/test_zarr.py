@@ -211,3 +211,26 @@ def test_a_store_larger_than_the_machine_leaves_the_page_cache(
     path = write(tmp_path / "A", **RAW)
     assert relative(mihs.solve(path, b, method="direct").x, X) < 1e-10
     assert sorted(advised) == sorted((path / "c" / i / "0").stat().st_ino for i in forgotten)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "spelled", "dropped"),
+    [
+        ("f8", "NaN", 1),
+        ("f4", "nan", 1),
+        ("f8", "Infinity", 1),
+        ("f4", "-Infinity", 1),
+        ("f8", "-9999.0", 1),
+        ("i2", "-9999", 1),
+        ("i2", "NaN", 0),
+    ],
+)
+@pytest.mark.parametrize("dims", [{}, {"_ARRAY_DIMENSIONS": ["row", "column"]}])
+def test_a_fill_value_that_format_2_spells_out(tmp_path, dtype, spelled, dropped, dims):
+    values = np.array([[1], [2], [float(spelled) if dropped else 3], [4]], dtype)
+    attributes = {"_FillValue": spelled} | dims
+    write(
+        tmp_path / "A", values, chunks=(4, 1), zarr_format=2, fill_value=None, attributes=attributes
+    )
+    fit = mihs.solve(tmp_path / "A", [2, 4, 6, 8], missing="drop")
+    assert fit.x == pytest.approx([2]) and fit.n_dropped == dropped

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -23,11 +24,16 @@ class _SharedCache(FunctionCache):
     @contextlib.contextmanager
     def _alone(self) -> Iterator[None]:
         with open(os.path.join(self.cache_path, "kernels.lock"), "a") as lock:
-            with contextlib.suppress(ImportError):  # Windows has no such lock
-                import fcntl
+            if sys.platform == "win32":  # it has no such lock
+                yield
+                return
+            import fcntl
 
-                fcntl.flock(lock, fcntl.LOCK_EX)
-            yield
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            try:
+                yield
+            finally:
+                fcntl.flock(lock, fcntl.LOCK_UN)  # closing would leave it to a child forked since
 
     def load_overload(self, *arguments: Any) -> Any:
         with contextlib.suppress(Exception), self._alone():

@@ -1,6 +1,7 @@
 """Keeping BLAS to one thread while tasks run side by side."""
 
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -46,6 +47,11 @@ class _Limit:
 
     def __init__(self, count: int) -> None:
         self._count = count
+        self._reset()
+        if hasattr(os, "register_at_fork"):  # a child has neither the holder nor the users
+            os.register_at_fork(after_in_child=self._reset)
+
+    def _reset(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
 
