@@ -6,40 +6,74 @@ import importlib
 import inspect
 import math
 import numbers
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from types import ModuleType
 from typing import Any
 
-
-class InputError(ValueError):
-    """An argument or the data cannot be used. The message names the cause and the remedy."""
-
-
-class MemoryBudgetError(MemoryError):
-    """No plan fits the memory budget. The message gives the need and the budget."""
+_MOST_MESSAGE = 3000
+_HUGE_WORD = re.compile(r"(?<!\S)\S{500,}")
+_ORDINARY = "\u200c\u200d\u3000"  # the joiners of Persian and Indic scripts, and the CJK space
 
 
-class ClusterError(RuntimeError):
-    """The cluster cannot do the work: no scheduler, no workers, or workers of another version."""
+def _escaped(text: str) -> str:
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() or c in _ORDINARY else repr(c)[1:-1] for c in text)
 
 
-class ConvergenceWarning(UserWarning):
-    """The answer falls short of what was asked for."""
+def _shortened(text: str, most: int) -> str:
+    """The end stays too: it tells similar names apart, and holds the remedy of a message."""
+    if len(text) <= most:
+        return text
+    end = most // 4
+    return f"{text[: most - end - 1]}…{text[len(text) - end :]}"
 
 
 def printable(text: object, most: int = 80) -> str:
     """A user's name or level on one line of at most ``most`` characters, with controls escaped."""
-    text = str(text)
-    escaped = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[: most + 1])
-    return escaped if len(escaped) <= most else f"{escaped[: most - 1]}…"
+    return _shortened(_escaped(_shortened(str(text), most)), most)
 
 
 def quoted(value: object, most: int = 80) -> str:
     """``repr`` for a message, shortened."""
     if not isinstance(value, str):
         return printable(repr(value), most)
-    return repr(value[:most] + "…" if len(value) > most else str(value))
+    return printable(repr(_shortened(str(value), most)), most + 2)
+
+
+def safe_message(message: object) -> str:
+    """A whole message, of bounded length and with no control but the line break."""
+    text = _HUGE_WORD.sub(lambda word: _shortened(word[0], 80), str(message))
+    lines = _shortened(text, _MOST_MESSAGE).split("\n")
+    return _shortened("\n".join(map(_escaped, lines)), _MOST_MESSAGE)
+
+
+class _SafeMessage(Exception):
+    """The backstop for text of a user's, or of a library's, that was not passed to `quoted`."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(safe_message(arg) if isinstance(arg, str) else arg for arg in args))
+
+
+class InputError(_SafeMessage, ValueError):
+    """An argument or the data cannot be used. The message names the cause and the remedy."""
+
+
+class MemoryBudgetError(MemoryError):
+    """No plan fits the memory budget. The message gives the need and the budget."""
+
+    def __init__(self, *args: object) -> None:  # with a second base, Dask could not unpickle it
+        super().__init__(*_SafeMessage(*args).args)
+
+
+class ClusterError(_SafeMessage, RuntimeError):
+    """The cluster cannot do the work: no scheduler, no workers, or workers of another version."""
+
+
+class ConvergenceWarning(_SafeMessage, UserWarning):
+    """The answer falls short of what was asked for."""
 
 
 _quiet = contextvars.ContextVar("quiet", default=False)
@@ -56,13 +90,16 @@ def quietly() -> Iterator[None]:
 
 
 def warn_unconverged(message: str) -> None:
+    if not _quiet.get():
+        warn(message, ConvergenceWarning)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """The warning points at the first caller outside the package."""
-    if _quiet.get():
-        return
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("mihs_dask."):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(safe_message(message), category, stacklevel=level)
 
 
 def require(module: str, extra: str, feature: str) -> ModuleType:
@@ -78,14 +115,15 @@ def require(module: str, extra: str, feature: str) -> ModuleType:
 
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} is {value!r}; use one of {', '.join(map(repr, choices))}.")
+        known = ", ".join(map(repr, choices))
+        raise InputError(f"{name} is {quoted(value)}; use one of {known}.")
 
 
 def check_count(name: str, value: Any, least: int = 1, optional: bool = True) -> None:
     if value is None and optional:
         return
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{name} is {value!r}; use a whole number of at least {least}.")
+        raise InputError(f"{name} is {quoted(value)}; use a whole number of at least {least}.")
 
 
 def check_between(name: str, value: Any, low: float, high: float = math.inf) -> None:
@@ -93,9 +131,9 @@ def check_between(name: str, value: Any, low: float, high: float = math.inf) -> 
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not real or not low < value < high:
         upper = "" if math.isinf(high) else f" and below {high:g}"
-        raise InputError(f"{name} is {value!r}; use a finite number above {low:g}{upper}.")
+        raise InputError(f"{name} is {quoted(value)}; use a finite number above {low:g}{upper}.")
 
 
 def check_flag(name: str, value: Any) -> None:
     if getattr(value, "shape", ()) != () or value not in (True, False):
-        raise InputError(f"{name} is {value!r}; use True or False.")
+        raise InputError(f"{name} is {quoted(value)}; use True or False.")

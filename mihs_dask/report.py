@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mihs_dask.errors import warn_unconverged
+from mihs_dask.errors import quoted, warn_unconverged
 from mihs_dask.forms.primal import Correction
 from mihs_dask.hessian.model import PathModel
 from mihs_dask.inference.statistics import statistics
@@ -176,7 +176,7 @@ def _warn(fit: Fit, meaningless: bool, sizes: Array, remark: str) -> None:
     message += f" {remark or f'The estimated relative error is {fit.error_estimate:.1e}.'}"
     if not remark and grading(sizes) > GRADED_RATIO:
         j = int(sizes.argmax())
-        name = f"{j} (counting from 0)" if fit.feature_names is None else repr(fit.feature_names[j])
+        name = quoted(fit.feature_names[j]) if fit.feature_names else f"{j} (counting from 0)"
         message += (
             f" Column {name} is about {grading(sizes):.0e} times as large as the smallest; put "
             f"the columns in comparable units."

@@ -1,11 +1,12 @@
 """The coefficients with their tests and intervals."""
 
+import math
 from typing import Any
 
 import numpy as np
 import scipy.special
 
-from mihs_dask.errors import check_between, require
+from mihs_dask.errors import check_between, printable, require
 from mihs_dask.protocol import Array
 from mihs_dask.results.record import FitRecord
 
@@ -24,18 +25,22 @@ def terms(fit: FitRecord) -> list[str]:
     return [*[INTERCEPT] * has_intercept(fit), *names]
 
 
+def target_count(fit: FitRecord) -> int:
+    return math.prod(fit.x.shape[1:])
+
+
 def target_names(fit: FitRecord) -> Any:
-    return fit._labels.target_names or range(fit.x[0].size)
+    return fit._labels.target_names or range(target_count(fit))
 
 
 def table(fit: FitRecord, level: float) -> dict[str, Array]:
     """Each has a row for each term, and a column for each target."""
     check_between("level", level, 0, 1)
-    d, rows = len(fit.x), slice(1 - has_intercept(fit), None)
+    d, k = len(fit.x), target_count(fit)
+    rows = slice(1 - has_intercept(fit), None)
 
     def joined(first: Any, others: Any) -> Array:
-        others = np.reshape(others, (d, -1))
-        return np.vstack([np.broadcast_to(np.ravel(first), others[:1].shape), others])[rows]
+        return np.vstack([np.broadcast_to(np.ravel(first), k), np.reshape(others, (d, k))])[rows]
 
     estimate = joined(fit.intercept, fit.x)
     if fit.stderr is None:
@@ -76,5 +81,6 @@ def shown(fit: FitRecord, most_levels: int) -> tuple[list[int], dict[int, str]]:
         if len(levels) > most_levels:
             last = first + levels.start + most_levels // 4
             keep[last + 1 : first + levels.stop] = False
-            remarks[last] = f"… and {first + levels.stop - last - 1} more levels of {name}"
+            left_out = first + levels.stop - last - 1
+            remarks[last] = f"… and {left_out} more levels of {printable(name)}"
     return np.flatnonzero(keep).tolist(), remarks

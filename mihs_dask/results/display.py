@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from mihs_dask.errors import require
+from mihs_dask.errors import printable, require
 from mihs_dask.results import coefficients
 from mihs_dask.results.record import FitRecord
 
 _MOST_LEVELS, _MOST_TARGETS, _MOST_PLOTTED = 20, 100, 60
 _MOST_CURVES, _MOST_MARKED = 20, 42
+_LABEL_LENGTH = 40
 
 
 class Text(str):
@@ -34,7 +35,7 @@ def overview(fit: FitRecord) -> Text:
     rows = {
         "status": f"{fit.status.name}: {fit.status.value}",
         "problem": f"{fit.n_rows} rows{dropped}, {len(fit.x)} columns"
-        + (f", {fit.x[0].size} targets" if fit.x.ndim > 1 else "")
+        + (f", {coefficients.target_count(fit)} targets" if fit.x.ndim > 1 else "")
         + ("" if fit.rank is None else f", rank {fit.rank}"),
         "method": f"{fit.plan.method}, {fit.n_iter} iteration(s), {fit.passes} pass(es)",
         "lam": _numbers(fit.lam) + limit,
@@ -52,13 +53,14 @@ def overview(fit: FitRecord) -> Text:
 
 def summary(fit: FitRecord) -> Text:
     table, (rows, remarks) = coefficients.table(fit, 0.95), coefficients.shown(fit, _MOST_LEVELS)
-    names, lines = coefficients.terms(fit), [str(overview(fit))]
+    terms, lines = coefficients.terms(fit), [str(overview(fit))]
+    names = {i: printable(terms[i]) for i in rows}
     titles = {"estimate": "coefficient", "std_error": "std error", "t": "t", "p": "p"}
     titles["t"] = "t" if fit.family == "gaussian" else "z"
     titles = {key: title for key, title in titles.items() if key in table}
-    width, targets = max(len(names[i]) for i in rows), coefficients.target_names(fit)
+    width, targets = max(map(len, names.values()), default=0), coefficients.target_names(fit)
     for j, target in enumerate(targets[:_MOST_TARGETS]):
-        lines += ["", f"target {target}"][: 1 + (fit.x.ndim > 1)]
+        lines += ["", f"target {printable(target)}"][: 1 + (fit.x.ndim > 1)]
         lines.append(" " * width + "".join(f" {title:>14}" for title in titles.values()))
         for i in rows:
             note = table["note"][i, j] if "note" in table else ""
@@ -80,18 +82,22 @@ def coefficient_figure(fit: FitRecord, level: float) -> Any:
     ]
     rows, targets = rows[:_MOST_PLOTTED], coefficients.target_names(fit)[:5]
     picture, axes = pyplot.subplots(figsize=(6, 1.2 + 0.2 * len(rows)), layout="constrained")
-    for j, target in enumerate(targets):
+    for j in range(len(targets)):
         estimate = table["estimate"][rows, j].real
         half = table["upper"][rows, j] - estimate if "upper" in table else None
         places = np.arange(len(rows)) + 0.6 * j / len(targets)
-        axes.errorbar(estimate, places, xerr=half, fmt="o", markersize=3, label=str(target))
+        axes.errorbar(estimate, places, xerr=half, fmt="o", markersize=3)
     axes.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-    axes.set_yticks(range(len(rows)), [names[i][:40] for i in rows], parse_math=False)
+    labels = [printable(names[i], _LABEL_LENGTH) for i in rows]
+    axes.set_yticks(range(len(rows)), labels, parse_math=False, usetex=False)
     some = f" ({len(rows)} of {len(fit.x)})" * (len(rows) < len(fit.x))
     intervals = f", with {level:.0%} intervals" * ("upper" in table)
     axes.set(ylim=(len(rows) - 0.3, -0.7), title=f"Coefficients{some}{intervals}")
-    for text in axes.legend().get_texts() if fit.x.ndim > 1 else ():
-        text.set_parse_math(False)
+    if fit.x.ndim > 1:
+        # The names are set afterwards, since a legend leaves out those that begin with "_".
+        legend = axes.legend(axes.containers, ["target"] * len(targets))
+        for text, target in zip(legend.get_texts(), targets, strict=True):
+            text.set(text=printable(target, _LABEL_LENGTH), parse_math=False, usetex=False)
     return picture
 
 

@@ -1,5 +1,6 @@
 """The values of a fit, which its printed forms, its plot and its file are made from."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -66,7 +67,7 @@ class FitRecord:
 
     @property
     def scores(self) -> Array | None:
-        if self._curve is None or self._curve.shape[2] != self.x[0].size:
+        if self._curve is None or self._curve.shape[2] != math.prod(self.x.shape[1:]):
             return None
         return self._curve[1].reshape(-1, *self.x.shape[1:])
 
