@@ -12,7 +12,7 @@ from mihs_dask.planning.options import Options
 from mihs_dask.planning.planner import Decision, Planner
 from mihs_dask.protocol import Array
 from mihs_dask.report import Report, SolveAgain
-from mihs_dask.results.checkpoint import Checkpoint, describe
+from mihs_dask.results.checkpoint import Checkpoint
 from mihs_dask.results.fit import Fit
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.runtime.tasks import Misaligned
@@ -31,7 +31,7 @@ class _Solve:
         self.dataset, self.options, self.report = dataset, options, Report(dataset, options)
         self.checkpoint = None
         if options.checkpoint is not None:
-            self.checkpoint = Checkpoint(options.checkpoint, describe(dataset.sources, options))
+            self.checkpoint = Checkpoint(dataset.sources, options)
 
     def run(self) -> Fit:
         options, checkpoint, report = self.options, self.checkpoint, self.report

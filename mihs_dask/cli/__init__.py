@@ -10,14 +10,14 @@ import click
 
 from mihs_dask._version import __version__
 from mihs_dask.cli.commands import convert, demo, explain, predict, solve
-from mihs_dask.errors import ClusterError, InputError, MemoryBudgetError
+from mihs_dask.errors import ClusterError, InputError, MemoryBudgetError, safe_message
 from mihs_dask.sources.stores import redact
 
 _BAD_INPUT = (InputError, MemoryBudgetError, ImportError, OSError, EOFError)
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    click.echo(f"warning: {redact(message)}", err=True)
+    click.echo(f"warning: {safe_message(redact(message))}", err=True)
 
 
 class _Commands(click.Group):
@@ -32,8 +32,11 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
         except BrokenPipeError:
             raise
+        except click.ClickException as error:
+            error.message = safe_message(redact(error.message))  # it may repeat an argument
+            raise
         except (ClusterError, *_BAD_INPUT) as error:
-            click.echo(f"error: {redact(error)}", err=True)
+            click.echo(f"error: {safe_message(redact(error))}", err=True)
             sys.exit(3 if isinstance(error, ClusterError) else 2)
         except KeyboardInterrupt:
             click.echo("interrupted", err=True)

@@ -1,7 +1,7 @@
 """Turning the commands' arguments into arrays and a scheduler."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,9 +16,12 @@ from mihs_dask.results.storage import check_version
 from mihs_dask.sources.csv_files import CsvOptions
 from mihs_dask.sources.deferred import of_location
 from mihs_dask.sources.door import open_source
-from mihs_dask.sources.labels import find_columns
-from mihs_dask.sources.stores import is_matrix_file, is_url, open_node
+from mihs_dask.sources.labels import find_columns, spelled
+from mihs_dask.sources.listing import is_location
+from mihs_dask.sources.stores import is_matrix_file, is_url, load_matrix, open_node
 from mihs_dask.sources.tables import ColumnName
+
+_CSV_OPTIONS = ("encoding", "delimiter", "header", "decimal", "na_values")
 
 
 @contextlib.contextmanager
@@ -34,10 +37,36 @@ def connected(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def open_table(path: str, storage_options: Any, csv: dict[str, Any]) -> tuple[Any, Any]:
+def one_or_list(locations: Sequence[str]) -> str | list[str]:
+    return locations[0] if len(locations) == 1 else list(locations)
+
+
+def pop_csv(options: dict[str, Any]) -> dict[str, Any]:
+    """Take the CSV flags out of ``options``, and return those that were given."""
+    csv = {name: options.pop(name) for name in _CSV_OPTIONS}
+    return {name: value for name, value in csv.items() if value not in (None, [])}
+
+
+def per_row(value: Any, names: Sequence[str], storage_options: Any, csv: dict[str, Any]) -> Any:
+    """A further CSV file shares the missing values of A. Its layout is detected."""
+    if "na_values" not in csv or not is_location(value) or not not_columns([value], names):
+        return value
+    return (
+        of_location(value, storage_options, CsvOptions.of({"na_values": csv["na_values"]})) or value
+    )
+
+
+def not_columns(values: Sequence[Any], names: Sequence[str]) -> list[Any]:
+    """Those of the arguments that may be locations."""
+    return [v for v in values if not isinstance(v, str) or spelled([v], names)[0] not in names]
+
+
+def open_table(path: str | list[str], storage_options: Any, csv: dict[str, Any]) -> tuple[Any, Any]:
     """``A``, and the Zarr group that holds it if ``path`` is one, as a converted store is."""
-    if (table := of_location(path, storage_options, CsvOptions(**csv))) is not None:
+    if (table := of_location(path, storage_options, CsvOptions.of(csv))) is not None:
         return table, None
+    if isinstance(path, list):
+        return open_source("A", path, storage_options), None
     group = None if is_matrix_file(path) else open_node("A", path, storage_options)
     if not isinstance(group, zarr.Group) or "A" not in group:
         return open_source("A", path, storage_options), None
@@ -68,28 +97,53 @@ def offset(text: str | None) -> Any:
     return Path(text) if Path(text).exists() and "." in text else text
 
 
-def solve_arguments(a: str, b: Any, target: list[str], **options: Any) -> dict[str, Any]:
-    """The arguments of `solve`. The columns of an array are named by their positions."""
-    csv = {name: options.pop(name) for name in ("encoding", "delimiter", "header", "decimal")}
-    table, group = open_table(a, options["storage_options"], csv)
-    if b is not None and target:
+def _a_and_b(data: Sequence[str], target: list[str]) -> tuple[str | list[str], str | None]:
+    """With --target, all arguments are the files of one table."""
+    if not target and len(data) > 2:
+        raise InputError("Several files make one table only with --target, which names b.")
+    if not target:
+        return data[0], data[1] if len(data) == 2 else None
+    if len(data) > 1 and any(is_matrix_file(path) or ".zarr" in path for path in data):
         raise InputError("Give b either as the second argument or with --target, not both.")
+    return one_or_list(data), None
+
+
+def solve_arguments(
+    data: Sequence[str], target: list[str], **options: Any
+) -> tuple[dict[str, Any], list[Any]]:
+    """The arguments of `solve`, and what it will read. Columns of arrays are named by position."""
+    b: Any
+    a, b = _a_and_b(data, target)
+    csv = pop_csv(options)
+    table, group = open_table(a, options["storage_options"], csv)
     if b is None and "b" in (group or ()) and target in ([], group.attrs.get("targets")):
         b, target = group["b"], []
     if b is None and not target:
         raise InputError("b is missing. Give it as the second argument, or name it with --target.")
     names = table.names or table.names_or_positions
     find_columns(target, names)
-    options |= {name: options[name] or None for name in ("columns", "categorical")}
+    read = [*data, *not_columns(options["clusters"], names)]
+    read += not_columns([options[name] for name in ("weights", "folds", "offset")], names)
+    if isinstance(options["penalty"], str) and is_matrix_file(options["penalty"]):
+        read.append(options["penalty"])
+        options["penalty"] = load_matrix(options["penalty"])
+    no_numbers = options["columns"] == [""] and (options["categorical"] or options["intercept"])
+    options["columns"] = [] if no_numbers else options["columns"] or None
+    options["categorical"] = options["categorical"] or None
     clusters = options["clusters"]
     options["clusters"] = clusters[0] if len(clusters) == 1 else clusters or None
     options["lam"] = _rule(*(options.pop(n) for n in ("lam", "lams", "n_folds", "shared_lam")))
     bounds = options.pop("lower"), options.pop("upper")
     options["bounds"] = None if bounds == (None, None) else bounds
-    per_row = [options[name] for name in ("weights", "clusters", "folds", "offset")]
-    if not table.names and (target or options["columns"] or any(v in names for v in per_row)):
+    row_values = [options[name] for name in ("weights", "clusters", "folds", "offset")]
+    by_name = target or options["columns"] is not None or any(v in names for v in row_values)
+    if by_name and not table.names:
         table = replace(table, names=names)
-    return options | {"A": table, "b": _columns(target) or (Path(b) if _is_path(b) else b)}
+    for name in ("weights", "clusters", "folds", "offset"):
+        options[name] = per_row(options[name], names, options["storage_options"], csv)
+    b = Path(b) if _is_path(b) else b
+    b = _columns(target) or per_row(b, names, options["storage_options"], csv)
+    return options | {"A": table, "b": b}, read
 
 
 def _is_path(value: Any) -> bool:

@@ -1,30 +1,41 @@
-"""Coefficients and predictions as CSV or Parquet files, which appear whole or not at all."""
+"""Coefficients and predictions as CSV, Parquet or Zarr, which appear whole or not at all."""
 
-import uuid
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from mihs_dask.errors import InputError, require
-from mihs_dask.sources.stores import is_url, redact
+import dask.array as da
+import zarr
 
+from mihs_dask.convert.store import regrouped
+from mihs_dask.errors import InputError, require
+from mihs_dask.protocol import Array
+from mihs_dask.results.locations import Location
+from mihs_dask.results.storage import check_target, new_store
+
+HOW_TO_OVERWRITE = "pass --overwrite"
+_CHUNK_ENTRIES = 2**20
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def is_table_file(path: str) -> bool:
-    return path.lower().endswith((".csv", ".parquet"))
+def is_table_file(target: Location) -> bool:
+    return target.given.lower().endswith((".csv", ".parquet"))
 
 
-def check_table_file(path: str, overwrite: bool) -> Path:
+def check(target: Location, overwrite: bool, format: str | None = None) -> None:
+    """Whether it may be written. ``format`` is that of a Zarr store that may be replaced."""
+    if not is_table_file(target):
+        check_target(target, overwrite, HOW_TO_OVERWRITE, format)
+        return
     require("pandas", "frames", "Writing a table")
-    if is_url(path):
-        raise InputError(f"{redact(path)} is a URL; write to a local path and copy it afterwards.")
-    target = Path(path).expanduser().resolve()
-    if target.is_dir():
-        raise InputError(f"{path} is a folder, so it is not replaced. Give another path.")
-    if target.exists() and not overwrite:
-        raise InputError(f"{path} exists. Give another path, or pass --overwrite to replace it.")
-    return target
+    kind = target.kind()
+    if kind == "directory":
+        raise InputError(f"{target} is a folder, so it is not replaced. Give another path.")
+    if kind == "file" and not overwrite:
+        raise InputError(
+            f"{target} exists. Give another path, or {HOW_TO_OVERWRITE} to replace it."
+        )
 
 
 def _as_text(value: Any) -> Any:
@@ -56,12 +67,28 @@ def _write_parquet(frames: Iterable[Any], path: Path) -> None:
             writer.write_table(table)
 
 
-def write_table(frames: Iterable[Any], path: str, overwrite: bool) -> None:
-    target = check_table_file(path, overwrite)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        (_write_csv if path.lower().endswith(".csv") else _write_parquet)(frames, draft)
-        draft.replace(check_table_file(path, overwrite))
-    finally:
-        draft.unlink(missing_ok=True)
+def write_table(frames: Iterable[Any], target: Location, overwrite: bool) -> None:
+    write = _write_csv if target.given.lower().endswith(".csv") else _write_parquet
+    with target.new_file() as draft:
+        write(frames, draft)
+        check(target, overwrite)  # something may have appeared there meanwhile
+
+
+def write_array(blocks: Iterator[Array], like: da.Array, target: Location, overwrite: bool) -> None:
+    """The client writes, in order: workers may not share its disk, or line up with its chunks."""
+    tail = like.shape[1:]
+    rows = _CHUNK_ENTRIES // math.prod(tail)
+    if not math.isnan(like.shape[0]):
+        rows = min(rows, like.shape[0])
+    rows = max(rows, 1)
+    with new_store(target, overwrite, HOW_TO_OVERWRITE) as draft:
+        array = zarr.create_array(
+            draft,
+            shape=(0, *tail),
+            chunks=(rows, *tail),
+            dtype=like.dtype,
+            zarr_format=3,
+            config={"write_empty_chunks": True},
+        )
+        for chunk in regrouped(blocks, rows):
+            array.append(chunk)

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
+from zarr.abc.store import Store
 
 from mihs_dask.errors import InputError
 from mihs_dask.protocol import Array
@@ -26,7 +26,8 @@ class Stream:
     named: bool = True  # or the names are just positions
 
 
-def _regrouped(batches: Iterator[Array], rows: int) -> Iterator[Array]:
+def regrouped(batches: Iterator[Array], rows: int) -> Iterator[Array]:
+    """The same rows, in batches of this many, so that each chunk is written once."""
     waiting = np.zeros(0)
     for batch in batches:
         waiting = np.concatenate([waiting, batch]) if len(waiting) else batch
@@ -37,13 +38,13 @@ def _regrouped(batches: Iterator[Array], rows: int) -> Iterator[Array]:
         yield waiting
 
 
-def write(stream: Stream, path: Path, compress: bool) -> tuple[int, int]:
+def write(stream: Stream, draft: Store, compress: bool) -> tuple[int, int]:
     """Return the shape of ``A``."""
     d, k = len(stream.features), len(stream.targets)
     marks = {"format": FORMAT, "version": VERSION, "targets": stream.targets}
-    group = zarr.create_group(path, attributes=marks)
+    group = zarr.create_group(draft, zarr_format=3, attributes=marks)
     arrays: dict[str, Any] = {}
-    for rows in _regrouped(stream.batches, max(64, _CHUNK_BYTES // (8 * d))):
+    for rows in regrouped(stream.batches, max(64, _CHUNK_BYTES // (8 * d))):
         parts = {"A": (rows[:, :d], stream.features)}
         if k:
             parts["b"] = (rows[:, d] if k == 1 else rows[:, d:], stream.targets)

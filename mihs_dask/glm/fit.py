@@ -14,7 +14,7 @@ from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
 from mihs_dask.protocol import Array, Request
 from mihs_dask.report import Answer, Report
-from mihs_dask.results.checkpoint import Checkpoint, describe
+from mihs_dask.results.checkpoint import Checkpoint
 from mihs_dask.results.coefficients import INTERCEPT
 from mihs_dask.results.fit import Fit
 from mihs_dask.runtime.dataset import Dataset
@@ -36,11 +36,11 @@ def plan_of(newton: Newton) -> Plan:
 def fit(dataset: Dataset, options: Options) -> Fit:
     report, checkpoint, start = Report(dataset, options), None, options.x0
     if options.checkpoint is not None:
-        checkpoint = Checkpoint(options.checkpoint, describe(dataset.sources, options))
+        checkpoint = Checkpoint(dataset.sources, options)
     newton = Newton(dataset, options)
     if checkpoint is not None:
         checkpoint.check_data(data_digest(dataset))
-        start = checkpoint.restore_iterate(start)
+        start = checkpoint.restore_iterate(start, dataset.sources["A"].width)
 
     def record(result: Result) -> None:
         if checkpoint is not None:

@@ -2,14 +2,21 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from dask.utils import parse_bytes
 
 from mihs_dask.accumulators.first_pass import Spec
-from mihs_dask.errors import InputError, check_between, check_choice, check_count, check_flag
+from mihs_dask.errors import (
+    InputError,
+    check_between,
+    check_choice,
+    check_count,
+    check_flag,
+    quoted,
+)
 from mihs_dask.families import FAMILIES
 from mihs_dask.planning import arguments
 from mihs_dask.planning.refusals import refusal
@@ -51,6 +58,7 @@ class Options:
     memory: Any = None
     cache: str = "auto"
     checkpoint: Any = None
+    storage_options: dict[str, Any] | None = field(default=None, repr=False)  # for the checkpoint
     scheduler: Any = None
     progress: bool | None = None
     callback: Callable[[Any], Any] | None = None
@@ -79,9 +87,13 @@ class Options:
         check_count("max_iter", self.max_iter)
         check_count("seed", self.seed, least=0, optional=False)
         if self.callback is not None and not callable(self.callback):
-            raise InputError(f"callback is {self.callback!r}; give a function of one argument.")
+            raise InputError(
+                f"callback is {quoted(self.callback)}; give a function of one argument."
+            )
         if not isinstance(self.checkpoint, str | os.PathLike | None):
-            raise InputError(f"checkpoint is {self.checkpoint!r}; give the path of a folder.")
+            raise InputError(
+                f"checkpoint is a {type(self.checkpoint).__name__}; give a folder's path or URL."
+            )
         self.tol, self.seed = float(self.tol), int(self.seed) % 2**62
         self.lam = arguments.lam(self.lam, b)
         self.memory = _memory(self.memory)
@@ -167,5 +179,7 @@ def _memory(memory: Any) -> float | None:
         size = parse_bytes(memory) if isinstance(memory, str) else memory
         check_between("memory", size, 1)
     except ValueError:
-        raise InputError(f"memory is {memory!r}; give a size such as '2GB', or bytes.") from None
+        raise InputError(
+            f"memory is {quoted(memory)}; give a size such as '2GB', or bytes."
+        ) from None
     return float(size)

@@ -9,23 +9,37 @@ import json
 import os
 import uuid
 import zipfile
-from pathlib import Path
 from typing import Any
 
 import dask
 import numpy as np
 from dask.utils import parse_timedelta
 
-from mihs_dask.errors import InputError
+from mihs_dask.errors import InputError, printable
 from mihs_dask.planning.options import METHODS, Options
 from mihs_dask.protocol import Array, Request
 from mihs_dask.results import schema
+from mihs_dask.results.locations import Location
+from mihs_dask.results.storage import ZARR_MARKS
+from mihs_dask.results.stored_arrays import read_archive
 from mihs_dask.solvers.base import Design
 from mihs_dask.sources.source import Source
-from mihs_dask.sources.stores import is_url
 
 FORMAT, VERSION = "mihs-dask checkpoint", 3
 _FILES = ("summary.npz", "state.npz")
+_DAMAGE = (ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile)
+_MOST_SKETCH_ROWS = 2**31
+# These go to kernels that do not check their indices.
+_OF_FIXED_SHAPE = (
+    "matrix",
+    "side",
+    "shift",
+    "sums",
+    "squares",
+    "sizes",
+    "tally.trial",
+    "tally.answer",
+)
 
 
 def _described(value: Any) -> Any:
@@ -50,43 +64,66 @@ def describe(sources: dict[str, Source], options: Options) -> dict[str, Any]:
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike[str], problem: dict[str, Any]) -> None:
-        self._path, self._problem = Path(path).expanduser(), problem
+    def __init__(self, sources: dict[str, Source], options: Options) -> None:
+        self._folder = Location(options.checkpoint, options.storage_options)
+        self._problem = describe(sources, options)
         self.interval = parse_timedelta(dask.config.get("mihs.checkpoint-interval", "60s"))
         self._header: dict[str, Any] = {}
         self.resumed, self.digest = False, ""
         ours = {*_FILES, *(f"{name}.partial" for name in _FILES)}
-        if is_url(os.fspath(path)):
-            raise InputError("checkpoint is a URL; give a folder on a disk of the client.")
-        if self._path.exists() and not (self._path.is_dir() and {*os.listdir(self._path)} <= ours):
+        # Nothing else in the folder is ever touched, so hidden files such as .gitignore may stay.
+        others = {n for n in self._folder.names() - ours if n[0] != "." or n in ZARR_MARKS}
+        if others or self._folder.kind() == "file":
             raise self._refusal("it exists and is not a checkpoint")
         found = self._read("summary.npz", only_header=True)
         if found is not None:
             self._header = found[0]
-            differing = [k for k, v in problem.items() if self._header["problem"].get(k) != v]
+            made_for = self._header["problem"]
+            differing = [k for k, v in self._problem.items() if made_for.get(k) != v]
             if differing:
                 raise self._refusal(f"it was made with another {', '.join(differing)}")
         try:
-            self._path.mkdir(parents=True, exist_ok=True)
+            self._folder.make_folder(self._folder.path)
         except OSError as error:
             raise self._refusal(f"the folder cannot be made ({error.strerror})") from None
+        if self._folder.local is None and found is None:
+            self._folder.check_writable("summary.npz.partial")  # now, and not after a long pass
 
     def _refusal(self, why: str) -> InputError:
         return InputError(
-            f"checkpoint {self._path} cannot be used: {why}. It was left as it is; give another "
+            f"checkpoint {self._folder} cannot be used: {why}. It was left as it is; give another "
             f"path, or delete it to start afresh."
         )
+
+    def _damaged(self, name: str, cause: object) -> InputError:
+        return self._refusal(f"{name} is damaged ({printable(cause, 300)})")
+
+    def _restore(
+        self, name: str, target: Any, names: schema.Schema, stored: dict[str, Array]
+    ) -> None:
+        fresh = schema.export(target, names, keep_none=False)
+        for key in fresh.keys() & stored.keys() & {*_OF_FIXED_SHAPE}:
+            if stored[key].shape != np.shape(fresh[key]):
+                raise self._damaged(name, f"{key} has shape {stored[key].shape}")
+        schema.restore(target, names, stored)
 
     def saved_design(self, options: Options) -> Design | None:
         if not self._header:
             return None
-        stored = self._header["design"]
-        method = options.method or METHODS[stored["method"]]()
-        request = Request(**schema.arguments(schema.CHECKPOINT_REQUEST, stored["request"]))
-        return Design(method, request, **schema.arguments(schema.CHECKPOINT_DESIGN, stored))
+        try:
+            stored = self._header["design"]
+            method = options.method or METHODS[stored["method"]]()
+            request = Request(**schema.arguments(schema.CHECKPOINT_REQUEST, stored["request"]))
+            design = Design(method, request, **schema.arguments(schema.CHECKPOINT_DESIGN, stored))
+            sizes = request.size, request.nonzeros, design.inner_size or 0
+            if not all(isinstance(size, int) and 0 <= size <= _MOST_SKETCH_ROWS for size in sizes):
+                raise ValueError(f"its sketch has a size beyond the limit of {_MOST_SKETCH_ROWS:,}")
+        except _DAMAGE as error:
+            raise self._damaged("summary.npz", error) from None
+        return design
 
     def check_data(self, digest: str) -> None:
-        if self._header and self._header["digest"] != digest:
+        if self._header and self._header.get("digest") != digest:
             raise self._refusal("it was made from other data")
         self.digest = digest
 
@@ -103,9 +140,9 @@ class Checkpoint:
     def restore_summary(self, folded: Any, positions: list[int]) -> int | None:
         """Fill the accumulator if it was saved at one of the ``positions``, and say at which."""
         found = self._read("summary.npz") if self.resumed else None
-        if found is None or found[0]["position"] not in positions:
+        if found is None or found[0].get("position") not in positions:
             return None
-        schema.restore(folded, schema.CHECKPOINT_SUMMARY, found[1])
+        self._restore("summary.npz", folded, schema.CHECKPOINT_SUMMARY, found[1])
         return positions.index(found[0]["position"])
 
     def save_summary(self, folded: Any, position: int) -> None:
@@ -114,45 +151,50 @@ class Checkpoint:
 
     def restore_state(self, state: Any) -> bool:
         found = self._read("state.npz") if self.resumed else None
-        if found is None or found[0]["id"] != self._header["id"]:
+        if found is None or found[0].get("id") != self._header["id"]:
             return False
-        schema.restore(state, schema.CHECKPOINT_STATE, found[1])
+        self._restore("state.npz", state, schema.CHECKPOINT_STATE, found[1])
         return True
 
     def save_state(self, state: Any) -> None:
         arrays = schema.export(state, schema.CHECKPOINT_STATE, keep_none=False)
         self._write("state.npz", self._header, arrays)
 
-    def restore_iterate(self, default: Array | None) -> Array | None:
+    def restore_iterate(self, default: Array | None, columns: int) -> Array | None:
         """Of Newton's method, with the intercept last."""
         found = self._read("summary.npz")
-        return default if found is None else found[1]["iterate"]
+        if found is None:
+            return default
+        if np.shape(found[1].get("iterate", ())) != (columns + 1, 1):
+            raise self._damaged("summary.npz", f"it has no iterate of {columns + 1} entries")
+        return found[1]["iterate"]
 
     def save_iterate(self, values: Array) -> None:
         header = {"format": FORMAT, "version": VERSION, "problem": self._problem}
         self._write("summary.npz", header | {"digest": self.digest}, {"iterate": values})
 
     def _write(self, name: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-        partial = self._path / f"{name}.partial"
-        with open(partial, "wb") as file:
+        with (self._folder / name).new_file(f"{name}.partial") as draft, open(draft, "wb") as file:
             np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, self._path / name)
 
     def _read(self, name: str, only_header: bool = False) -> tuple[Any, dict[str, Array]] | None:
-        if not (self._path / name).exists():
+        location = self._folder / name
+        if location.kind() is None:
             return None
-        try:
-            with open(self._path / name, "rb") as file, np.load(file, allow_pickle=False) as saved:
-                header = json.loads(saved["header"].tobytes())
-                wanted = () if only_header else set(saved.files) - {"header"}
-                arrays = {key: saved[key] for key in wanted}
-                ours, version = header["format"] == FORMAT, int(header["version"])
-        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-            raise self._refusal(f"{name} is damaged ({error})") from None
-        if not ours or version > VERSION:
+        with location.reading() as file:
+            try:
+                arrays = read_archive(file, "header" if only_header else None)
+                header = json.loads(arrays.pop("header").tobytes())
+                version = int(header["version"])
+                is_known = header["format"] == FORMAT and version <= VERSION
+                if is_known:
+                    header["problem"] = dict(header["problem"])
+                if is_known and version < 2:  # every sketch was in working precision
+                    header["design"]["request"]["single"], header["version"] = False, 2
+            except _DAMAGE as error:
+                raise self._damaged(name, error) from None
+        if not is_known:
             raise self._refusal(f"{name} is in a format that a later release wrote")
-        if version < 2:  # every sketch was in working precision
-            header["design"]["request"]["single"], header["version"] = False, 2
         return header, arrays

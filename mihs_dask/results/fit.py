@@ -5,6 +5,7 @@ from typing import Any
 
 from mihs_dask.errors import check_choice
 from mihs_dask.results import coefficients, display, labelled, saved
+from mihs_dask.results.locations import Location
 from mihs_dask.results.predict import predict
 from mihs_dask.results.record import FitRecord
 from mihs_dask.results.score import score
@@ -74,9 +75,18 @@ class Fit(FitRecord):
         model = self.x, self.intercept, self._labels.encoding
         return predict(A, model, self._labels, storage_options, offset, linear)
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a Zarr group that `load` reads. It appears whole or not at all."""
-        saved.write(self, path, overwrite)
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write a Zarr group that `load` reads, at a path or a URL.
+
+        It appears whole or not at all, and an earlier fit stays whole until then.
+        """
+        saved.write(self, Location(path, storage_options), overwrite)
 
     def score(
         self,
@@ -139,4 +149,4 @@ def load(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None
     ...     mihs.load(f"{folder}/fit.zarr").x
     array([3.])
     """
-    return Fit(**saved.read(os.fspath(path), storage_options))
+    return Fit(**saved.read(Location(path, storage_options)))

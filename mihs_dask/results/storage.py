@@ -3,55 +3,92 @@
 import contextlib
 import os
 import shutil
-import uuid
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
-from mihs_dask.errors import InputError
-from mihs_dask.sources.stores import is_url, redact
+import zarr
+from zarr.abc.store import Store
+from zarr.storage import LocalStore
 
-_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
+from mihs_dask.errors import InputError, quoted
+from mihs_dask.results.locations import Location, hidden_beside, local_path
+from mihs_dask.results.overlap import check_outside
+from mihs_dask.results.uploads import CLAIM, uploading
+from mihs_dask.sources.stores import open_node, redact
+
+__all__ = [
+    "ZARR_MARKS",
+    "check_outside",
+    "check_target",
+    "check_version",
+    "new_store",
+    "open_store",
+]
+
+ZARR_MARKS = frozenset({"zarr.json", ".zgroup", ".zarray"})
 
 
-def check_target(path: str | os.PathLike[str], overwrite: bool, how: str) -> Path:
-    """``how`` is the way the user asks to overwrite."""
-    if is_url(os.fspath(path)):
-        raise InputError(f"{redact(path)} is a URL; write to a local path and copy it afterwards.")
-    target = Path(path).expanduser().resolve()
-    if target.exists() and not (target.is_dir() and not os.listdir(target)):
-        if not overwrite:
-            raise InputError(f"{path} exists. Give another path, or {how} to replace it.")
-        if not any((target / mark).is_file() for mark in _ZARR_MARKS):
-            raise InputError(
-                f"{path} is not a Zarr store, so it is not replaced. Give another path."
-            )
-    return target
+def open_store(location: Location) -> Any:
+    """The Zarr array or group that is there, or None."""
+    with location.reporting("read"):
+        return open_node("path", str(location.local or location.given), location.storage_options)
 
 
-def check_version(group: Any, path: str, kind: str, version: int) -> None:
-    if group.attrs.get("version") not in range(1, version + 1):
+def check_target(target: Location, overwrite: bool, how: str, format: str | None = None) -> None:
+    """``how`` is the way the user asks to overwrite. With a ``format``, only that is replaced."""
+    names = target.names()
+    is_store = bool(names & ZARR_MARKS)
+    unfinished = CLAIM in names and not is_store
+    if unfinished or (not names and target.kind() != "file"):
+        return
+    if not overwrite:
+        raise InputError(f"{target} exists. Give another path, or {how} to replace it.")
+    if not is_store:
+        raise InputError(f"{target} is not a Zarr store, so it is not replaced. Give another path.")
+    if format is not None and getattr(open_store(target), "attrs", {}).get("format") != format:
+        kind = format.removeprefix("mihs-dask ")
+        raise InputError(f"{target} is a Zarr store but no saved {kind}, so it is not replaced.")
+
+
+def check_version(group: zarr.Group, path: str, kind: str, version: int) -> None:
+    found = group.attrs.get("version")
+    if found not in range(1, version + 1):
         raise InputError(
-            f"{redact(path)} is a {kind} of format version {group.attrs.get('version')}, and "
+            f"{redact(path)} is a {kind} of format version {quoted(found)}, and "
             f"this release reads up to version {version}. Upgrade mihs_dask."
         )
 
 
 @contextlib.contextmanager
-def new_store(path: str | os.PathLike[str], overwrite: bool, how: str) -> Iterator[Path]:
-    """Yield a hidden path beside ``path``, and rename it to ``path`` if all goes well."""
-    target = check_target(path, overwrite, how)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+def new_store(
+    target: Location | str | os.PathLike[str], overwrite: bool, how: str, format: str | None = None
+) -> Iterator[Store]:
+    """Yield an empty store for Zarr format 3, which replaces ``target`` if all goes well.
+
+    The store for a URL must be written by this process alone, and not by tasks. A caller that does
+    so passes a `Location`; a plain path must be local.
+    """
+    if not isinstance(target, Location):
+        if local_path(target) is None:
+            raise InputError(f"{redact(target)} is a URL; write to a local path and copy it.")
+        target = Location(target)
+    check_target(target, overwrite, how, format)
+    if target.local is None:
+        with uploading(target) as store:
+            yield store
+        return
+    path = target.local
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = hidden_beside(path)
     old = draft.with_suffix(".old")
     try:
-        yield draft
-        check_target(path, overwrite, how)
-        if target.exists():
-            target.rename(old)
-        draft.rename(target)
+        yield LocalStore(draft)
+        check_target(target, overwrite, how, format)
+        if path.exists():
+            path.rename(old)
+        draft.rename(path)
     finally:
-        if old.exists() and not target.exists():
-            old.rename(target)
+        if old.exists() and not path.exists():
+            old.rename(path)
         shutil.rmtree(draft, ignore_errors=True)
         shutil.rmtree(old, ignore_errors=True)

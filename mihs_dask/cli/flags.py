@@ -1,0 +1,126 @@
+"""The flags that several commands share, and how their text is read."""
+
+import contextlib
+import json
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import click
+
+from mihs_dask.families import FAMILIES
+from mihs_dask.planning.arguments import STANDARDIZED
+from mihs_dask.planning.options import COVARIANCES, METHODS
+from mihs_dask.sources.stores import is_matrix_file
+
+
+def _names(_: Any, __: Any, values: Sequence[str]) -> list[str]:
+    return [name.strip() for value in values for name in value.split(",")]
+
+
+def _json_object(_: Any, __: Any, text: str | None) -> dict[str, Any] | None:
+    with contextlib.suppress(ValueError):
+        options = None if text is None else json.loads(text)
+        if isinstance(options, dict | None):
+            return options
+    raise click.BadParameter('give a JSON object, such as {"anon": true}.')
+
+
+def _lam(_: Any, __: Any, text: str) -> Any:
+    if text.lower() in ("gcv", "cv", "loo"):
+        return text.lower()
+    values = _numbers(_, __, text)
+    return values[0] if len(values) == 1 else values
+
+
+def _numbers(_: Any, __: Any, text: str | None) -> Any:
+    try:
+        return text and [float(part) for part in text.split(",")]
+    except ValueError:
+        raise click.BadParameter("give a number, or several separated by commas.") from None
+
+
+def _per_column(_: Any, __: Any, text: str | None) -> Any:
+    """Numbers, or pairs such as price=0."""
+    if text is None or "=" not in text:
+        values = _numbers(_, __, text)
+        return values[0] if values and len(values) == 1 else values
+    pairs = [part.rpartition("=") for part in text.split(",")]
+    return {name.strip(): _numbers(_, __, value or "?")[0] for name, _, value in pairs}
+
+
+def _penalty(_: Any, __: Any, text: str | None) -> Any:
+    is_text = text is not None and (is_matrix_file(text) or text == STANDARDIZED)
+    return text if is_text else _per_column(_, __, text)
+
+
+target_option = click.option(
+    "--target", multiple=True, callback=_names, help="The column(s) for b, separated by commas."
+)
+columns_option = click.option(
+    "--columns", multiple=True, callback=_names, help="The columns for A; by default all others."
+)
+storage_option = click.option(
+    "--storage-options", callback=_json_object, metavar="JSON", help="For fsspec, with a URL."
+)
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="A Dask scheduler; by default, threads."
+)
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+_CSV = (
+    click.option("--encoding", help="CSV: the code page, if it is neither UTF-8 nor UTF-16."),
+    click.option("--delimiter", help="CSV: the separator, or 'tab'."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="CSV: the decimal mark."),
+    click.option(
+        "--header", type=click.IntRange(0), help="CSV: the line of the names; 0 for none."
+    ),
+    click.option(
+        "--na-values",
+        multiple=True,
+        callback=_names,
+        help="CSV: the texts that mean a missing value, separated by commas.",
+    ),
+)
+_SHARED = (
+    click.argument("data", nargs=-1, required=True, metavar="A [B]"),
+    target_option,
+    columns_option,
+    click.option("--categorical", multiple=True, callback=_names, help="Columns to encode."),
+    click.option("--drop-first/--keep-first", default=None, help="Each category's first level."),
+    click.option("--cov", type=click.Choice(COVARIANCES), default="classical"),
+    click.option("--clusters", multiple=True, callback=_names, help="One or two columns of ids."),
+    click.option("--lam", default="0", callback=_lam, help="A number, gcv, cv or loo. [0]"),
+    click.option("--lams", callback=_numbers, help="The values that cv or loo compare."),
+    click.option("--n-folds", default=5, help="For cv. [5]"),
+    click.option("--folds", help="For cv: the column of each row's fold."),
+    click.option("--shared-lam", is_flag=True, help="The rule chooses one lam for all targets."),
+    click.option("--penalty", callback=_penalty, help="Weights, standardized, or a matrix file."),
+    click.option("--lower", callback=_per_column, help="Bounds: numbers, or NAME=number."),
+    click.option("--upper", callback=_per_column),
+    click.option("--family", type=click.Choice(list(FAMILIES)), default="gaussian"),
+    click.option("--offset", help="A column's name, or the path of an array."),
+    click.option("--intercept", is_flag=True, help="Fit an intercept."),
+    click.option("--weights", help="A column's name, or the path of an array."),
+    click.option("--missing", type=click.Choice(["raise", "drop", "per-target"]), default="raise"),
+    click.option("--method", type=click.Choice(["auto", *METHODS]), default="auto"),
+    click.option("--tol", default=1e-8, help="The target for the relative error. [1e-8]"),
+    click.option("--max-iter", type=int),
+    click.option("--seed", default=0),
+    click.option("--precise", is_flag=True, help="Refine to the last digit."),
+    click.option("--stats", is_flag=True, help="Also give standard errors and R²."),
+    click.option("--memory", help="The budget of each process, such as 2GB."),
+    click.option("--cache", type=click.Choice(["auto", "memory", "disk", "none"]), default="auto"),
+    click.option("--checkpoint", metavar="PATH", help="Save progress there, and resume from it."),
+    scheduler_option,
+    storage_option,
+    *_CSV,
+    click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
+)
+
+
+def _all_of(options: Sequence[Any]) -> Callable[[Any], Any]:
+    return lambda command: reduce(lambda inner, option: option(inner), options[::-1], command)
+
+
+problem_options = _all_of(_SHARED)
+csv_options = _all_of(_CSV)
