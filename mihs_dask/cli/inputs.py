@@ -1,6 +1,7 @@
 """Turning the commands' arguments into arrays and a scheduler."""
 
 import contextlib
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +13,7 @@ from distributed import Client
 from mihs_dask.convert import store
 from mihs_dask.errors import ClusterError, InputError
 from mihs_dask.regularization.rules import CV, GCV, LOO
-from mihs_dask.results.storage import check_version
+from mihs_dask.results.storage import ZARR_MARKS, check_version
 from mihs_dask.sources.csv_files import CsvOptions
 from mihs_dask.sources.deferred import of_location
 from mihs_dask.sources.door import open_source
@@ -49,16 +50,24 @@ def pop_csv(options: dict[str, Any]) -> dict[str, Any]:
 
 def per_row(value: Any, names: Sequence[str], storage_options: Any, csv: dict[str, Any]) -> Any:
     """A further CSV file shares the missing values of A. Its layout is detected."""
-    if "na_values" not in csv or not is_location(value) or not not_columns([value], names):
+    if "na_values" not in csv or not is_location(value) or _is_column(value, names):
         return value
     return (
         of_location(value, storage_options, CsvOptions.of({"na_values": csv["na_values"]})) or value
     )
 
 
+def _is_column(value: Any, names: Sequence[str]) -> bool:
+    """As in `solve`, a stored array of the same name is data, and a plain folder is not."""
+    if not isinstance(value, str) or spelled([value], names)[0] not in names:
+        return False
+    is_file = "." in value and os.path.exists(value)
+    return not (is_file or any(os.path.exists(os.path.join(value, mark)) for mark in ZARR_MARKS))
+
+
 def not_columns(values: Sequence[Any], names: Sequence[str]) -> list[Any]:
     """Those of the arguments that may be locations."""
-    return [v for v in values if not isinstance(v, str) or spelled([v], names)[0] not in names]
+    return [value for value in values if not _is_column(value, names)]
 
 
 def open_table(path: str | list[str], storage_options: Any, csv: dict[str, Any]) -> tuple[Any, Any]:
