@@ -23,6 +23,7 @@ from mihs_dask.runtime.progress import Progress
 from mihs_dask.runtime.schedulers import open_executor
 from mihs_dask.runtime.table import BLOCK_BYTES, Table, build_table, gather, is_shuffled
 from mihs_dask.runtime.tasks import KEY_BITS, Misaligned, Report, Task, Transform
+from mihs_dask.sources.csv_reader import with_rows_counted
 from mihs_dask.sources.door import open_source
 from mihs_dask.sources.frames import is_dask_frame
 from mihs_dask.sources.readers import ReadLog, as_matrix, merge_versions, warn_absent
@@ -49,7 +50,8 @@ def _in_turn(transforms: Sequence[Transform], block: Block) -> Block:
 class Dataset:
     """It owns the cache and the scheduler until it is closed, so it may serve several solves.
 
-    ``reused`` tells the planner that a cache will pay even for a solve of one pass.
+    ``reused`` tells the planner that a cache will pay even for a solve of one pass. The rows of CSV
+    files are counted at the start, and entered in ``sources``.
     """
 
     def __init__(
@@ -60,6 +62,7 @@ class Dataset:
             self._stack = stack.pop_all()
 
     def _start(self, sources: dict[str, Source], executor: Executor, reused: bool) -> None:
+        sources |= {name: with_rows_counted(s, executor.compute) for name, s in sources.items()}
         self.sources, self.reused, A = sources, reused, sources["A"]
         self.is_complex = any(source.dtype.kind == "c" for source in sources.values())
         self.executor = self._chosen = executor
@@ -238,6 +241,7 @@ class Dataset:
     def _fold(
         self, make: Any, transform: Any, result_bytes: float, blocks: Sequence[int]
     ) -> Report:
+        self._check_unchanged()
         total = self._run(make, transform, result_bytes, blocks)
         if total.missed and self.table.shuffled:
             self._stop_caching()
@@ -245,6 +249,7 @@ class Dataset:
         elif total.missed:
             missed, total.missed = sorted(total.missed), []
             total.absorb(self._run(make, transform, result_bytes, missed))
+        self._check_unchanged()
         merge_versions(self._versions, total.versions)
         self.sizes.update(total.sizes)
         warn_absent(total.absent - self._warned)
@@ -258,6 +263,11 @@ class Dataset:
             names = source and not self.table.axis and source.titles
             raise BadRow(row, name, finding, *(names[j % len(names)] for j in places if names))
         return total
+
+    def _check_unchanged(self) -> None:
+        for source in self.sources.values():
+            if source.reader:
+                source.reader.check_unchanged()
 
     def _stop_caching(self) -> None:
         """Two runs of a shuffle may put a row in different blocks, so a pass never mixes them."""

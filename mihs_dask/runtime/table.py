@@ -15,6 +15,7 @@ from distributed import futures_of
 
 from mihs_dask.protocol import Array
 from mihs_dask.sources import frames
+from mihs_dask.sources.csv_reader import read_together
 from mihs_dask.sources.labels import RowLabels, check_labels
 from mihs_dask.sources.partitions import INDEX, delayed_partitions
 from mihs_dask.sources.readers import Reader, assemble
@@ -148,6 +149,7 @@ def build_table(
                 ([[source.data.read_alone(low, high, axis)]], 0, None)
                 for low, high in itertools.pairwise(bounds)
             ]
+    table.readers = read_together(table.readers)
     lines_each = float(bounds[-1]) / max(1, table.count)
     table.piece_bytes, table.block_bytes = (
         lazy_bytes * lines_each,

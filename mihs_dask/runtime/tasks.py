@@ -162,6 +162,8 @@ class Task:
             key, reader = (self.axis, index, names), self.readers.get(names[0])
             values = None if cache is None else cache.get(key)
             kept = values is not None
+            if kept and reader is not None and reader.maps(self.axis):
+                reader.note_mapped(low, high, self.axis, log)
             if values is None:
                 if reader is None and not pieces:
                     return None, False

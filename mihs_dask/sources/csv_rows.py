@@ -1,187 +1,223 @@
-"""The numbers and labels in a CSV file, through Arrow's streaming reader."""
+"""The numbers and labels in one part of a CSV file, through Arrow's parser."""
 
 import contextlib
-import io
-import itertools
-import re
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import IO, Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from mihs_dask.errors import InputError, require
-from mihs_dask.sources import csv_layout
+from mihs_dask.errors import InputError, quoted
+from mihs_dask.protocol import Array
+from mihs_dask.sources import csv_layout, csv_records
+from mihs_dask.sources.csv_labels import NO_LABEL, as_labels
 from mihs_dask.sources.csv_layout import Layout
+from mihs_dask.sources.csv_options import CsvOptions, option
+from mihs_dask.sources.csv_scan import Part, dialect_of
 
 _PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity|nan)$"
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
-class _Utf8(io.RawIOBase):
-    """Decoded text, with plain line ends, as the bytes that Arrow expects."""
-
-    def __init__(self, text: IO[str]) -> None:
-        self._text = text
-
-    def readable(self) -> bool:
-        return True
-
-    def read(self, size: int = -1) -> bytes:
-        return self._text.read(max(1, size // 4) if size >= 0 else -1).replace("\x1a", "").encode()
+def gap_words(options: CsvOptions) -> tuple[str, ...]:
+    """The cells that mean no value in any column."""
+    return NO_LABEL if options.na_values is None else ("", *options.na_values)
 
 
-@dataclass(frozen=True)
-class Part:
-    """Some columns of a CSV file: of all rows, or of the lines that begin in a range of bytes."""
+@dataclass(frozen=True, repr=False)
+class Parser:
+    """Of one file."""
 
     layout: Layout
-    places: list[int]
-    labelled: frozenset[int]  # of those places, the ones that are read as text
-    decimal: str
-    grouped: bool  # digits may be in groups of three
-    span: tuple[int, int] | None = None
-    blank_rows: bool = False  # rows of empty cells are kept; with one column, so are empty lines
+    options: CsvOptions
+    places: Mapping[str, int]  # of the columns in use, but for those that the path gives
+    decimal: str | None  # None if the first rows show no mark
+    blank_rows: bool
+    known: Mapping[str, dict[str, str]]  # the `odd_levels` of a fit
 
-    @classmethod
-    def of(cls, layout: Layout, places: list[int], labelled: Any, decimal: str | None) -> "Part":
-        require("pyarrow", "frames", "Reading CSV")
-        if not layout.sample and (ragged := _ragged(layout)):
-            raise InputError(ragged)
-        cells = [row[j] for row in layout.sample for j in places if j not in labelled]
-        mark = decimal or csv_layout.decimal_mark(cells, layout.delimiter)
-        sample = [row[:1] for row in layout.sample]  # enough to recognise a row of totals
-        return cls(replace(layout, sample=sample), places, frozenset(labelled), mark, bool(decimal))
-
-    @contextlib.contextmanager
-    def _text(self) -> Iterator[tuple[IO[str], bool]]:
-        """The lines, and whether they are the file's last."""
-        layout = self.layout
-        with csv_layout.open_file(layout.path, None if self.span else layout.encoding) as file:
-            text, is_last = file, True
-            if self.span:
-                start, stop = self.span
-                file.seek(max(0, start - 1))
-                start += len(file.readline()) - 1 if start else 0
-                data = file.read(max(0, stop - start))
-                data += b"" if data.endswith(b"\n") or not data else file.readline()
-                if data.count(b'"') % 2:
-                    raise InputError(
-                        f"{layout.path} has a quotation mark that its line does not close, so it "
-                        f"cannot be read in parts. Use mihs convert, or save it as Parquet."
-                    )
-                text = io.TextIOWrapper(io.BytesIO(data), layout.encoding, "replace")
-                is_last = not file.read(4096).strip()
-            for _ in range(0 if self.span and self.span[0] else layout.skip):
-                text.readline()
-            yield text, is_last
-
-    def batches(self) -> Iterator[list[Any]]:
-        """A NumPy array for each column of numbers, and an Arrow array for each of text."""
+    def parse(
+        self, data: bytes, part: Part, numeric: Sequence[str], labelled: Sequence[str]
+    ) -> tuple[Array, list[Any]]:
+        """A row of values for each ``numeric`` column, and the labels of each other one."""
         import pyarrow as pa
-        import pyarrow.compute as pc
+
+        stored = [name for name in numeric if name in self.places]
+        text = [name for name in labelled if name in self.places]
+        values, cells = np.empty((0, part.rows)), []
+        if stored or text:
+            values, cells = self._stored(data, part, stored, text)
+        if len(stored) < len(numeric):
+            rows = dict(zip(stored, values, strict=True))
+            values = np.array([rows[n] if n in rows else self._key_row(n, part) for n in numeric])
+        columns, labels = dict(zip(text, cells, strict=True)), []
+        for name in labelled:
+            known = self.known.get(name, {})
+            if name in columns:
+                self._check_encoding(name, columns[name])
+                spared = self._bare_gaps() - {""}
+                labels.append(as_labels(columns[name], known, gap_words(self.options), spared))
+            else:
+                key = pa.scalar(self.layout.text.file.keys.get(name), pa.string())
+                labels.append(as_labels(pa.repeat(key, part.rows), known, (), set()))
+        return values, labels
+
+    def _bare_gaps(self) -> set[str]:
+        """The words that mean no value where they have no quotes.
+
+        One that is a level of the fit stays that, unless the user or the file's quotes say no.
+        """
+        words = set(gap_words(self.options))
+        if self.layout.quotes_words:
+            return words
+        levels = {word for known in self.known.values() for word in known}
+        return words - (levels - set(self.options.na_values or ()))
+
+    def _stored(
+        self, data: bytes, part: Part, numeric: list[str], labelled: list[str]
+    ) -> tuple[Array, list[Any]]:
+        import pyarrow as pa
+
+        rows = data
+        if part.skipped:
+            rows = csv_records.without_blanks(data, dialect_of(self.layout, self.blank_rows))
+        if not rows.isascii():
+            rows = rows.decode(errors="replace").encode()
+        count, batch = len(numeric), None
+        # Beside semicolons, a point that the first rows did not show may separate thousands.
+        if self.decimal or self.layout.delimiter != ";" or b"." not in rows:
+            with contextlib.suppress(pa.ArrowInvalid):  # a cell that takes more than Arrow knows
+                batch = self._batch(rows, part, numeric, labelled)
+        if batch is None:
+            try:
+                batch = self._batch(rows, part, [], [*numeric, *labelled])
+            except pa.ArrowInvalid as error:
+                raise self._unreadable(part, quoted(str(error), 200)) from None
+            values = self._converted(data, part, numeric, batch.columns[:count])
+        elif numeric:
+            tensor = batch.select(range(count)).to_tensor(null_to_nan=True, row_major=False)
+            values = tensor.to_numpy().T
+        else:
+            values = np.empty((0, part.rows))
+        if self.options.na_values:  # -999 also stands for -999.0
+            words = pa.array(self.options.na_values, pa.string())
+            marks = _spelled_numbers(words, self.decimal or ".", False, (), truths=False)[0]
+            values = np.where(np.isin(values, marks), np.nan, values)
+        return values, [batch.column(count + j) for j in range(len(labelled))]
+
+    def _batch(self, rows: bytes, part: Part, numeric: list[str], text: list[str]) -> Any:
+        import pyarrow as pa
         import pyarrow.csv
 
-        def skip_blank(row: Any) -> str:
-            return "error" if row.text.strip(f' \t"{layout.delimiter}') else "skip"
+        types = {f"f{self.places[name]}": pa.float64() for name in numeric}
+        types |= {f"f{self.places[name]}": pa.string() for name in text}
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(rows),
+            pyarrow.csv.ReadOptions(
+                column_names=[f"f{j}" for j in range(len(self.layout.names))],
+                block_size=len(rows) + 1,
+                use_threads=False,
+            ),
+            pyarrow.csv.ParseOptions(
+                delimiter=self.layout.delimiter, newlines_in_values=True, ignore_empty_lines=False
+            ),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False,
+                column_types=types,
+                include_columns=list(types),
+                null_values=sorted(self._bare_gaps()),
+                strings_can_be_null=True,
+                quoted_strings_can_be_null=False,
+                decimal_point=self.decimal or ".",
+            ),
+            # Arrow's own pool keeps tens of megabytes for each thread.
+            memory_pool=pa.system_memory_pool(),
+        )
+        if table.num_rows != part.rows:
+            raise self._unreadable(part, f"{part.rows} rows were counted, {table.num_rows} read")
+        return table.combine_chunks().to_batches()[0]
 
-        layout, done, last = self.layout, 0, ""
-        keys = [str(j) for j in range(len(layout.names))]
-        with self._text() as (text, is_last):
-            try:
-                for batch in pyarrow.csv.open_csv(
-                    _Utf8(text),
-                    pyarrow.csv.ReadOptions(column_names=keys, block_size=2**24, use_threads=False),
-                    pyarrow.csv.ParseOptions(
-                        delimiter=layout.delimiter,
-                        newlines_in_values=True,
-                        ignore_empty_lines=not (self.blank_rows and len(keys) == 1),
-                        invalid_row_handler=skip_blank,
-                    ),
-                    pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string())),
-                ):
-                    filled = np.full(batch.num_rows, self.blank_rows)
-                    for column in itertools.takewhile(lambda _: not filled.all(), batch.columns):  # noqa: B023
-                        filled |= pc.binary_length(pc.utf8_trim_whitespace(column)).to_numpy() > 0
-                    batch = batch if filled.all() else batch.filter(filled)
-                    if batch.num_rows:
-                        done, last = done + batch.num_rows, batch[0][-1].as_py().strip()
-                        yield [self._values(j, batch.column(j)) for j in self.places]
-            except pa.ArrowInvalid as error:
-                if "Empty CSV file" not in str(error):
-                    raise InputError(
-                        _ragged(layout) or f"{layout.path} is not CSV: {error}"
-                    ) from None
-        earlier = layout.sample[: done - 1]
-        if is_last and _TOTAL.fullmatch(last) and not any(row[0] == last for row in earlier):
-            raise InputError(f"The last row begins with {last!r}, so it is no data. Remove it.")
+    def _unreadable(self, part: Part, cause: str) -> InputError:
+        return InputError(f"{self.layout.text.file} is not CSV after line {part.line}: {cause}.")
 
-    def _values(self, place: int, column: Any) -> Any:
+    def _converted(self, data: bytes, part: Part, names: list[str], columns: list[Any]) -> Array:
+        """The numbers in columns of text."""
+        import pyarrow as pa
         import pyarrow.compute as pc
 
-        column, layout = pc.utf8_trim_whitespace(column), self.layout
-        if place not in self.labelled:
-            numbers, bad = _numbers(column, self.decimal, self.grouped)
-            if bad is not None:
-                raise _not_a_number(layout, place, column[bad].as_py())
-            return numbers
-        if pc.any(pc.match_substring(column, "\ufffd")).as_py():
+        if not names:
+            return np.empty((0, part.rows))
+        cells = pc.utf8_trim_whitespace(pa.concat_arrays(columns))
+        mark = self.decimal
+        if mark is None:
+            marked = cells.filter(pc.match_substring_regex(cells, "[.,]")).unique()
+            mark = csv_layout.decimal_mark(marked.to_pylist(), self.layout.delimiter) or "."
+        values, grouped = np.empty((len(names), part.rows)), self.options.decimal is not None
+        for j, name in enumerate(names):
+            column = cells.slice(j * part.rows, part.rows)
+            if mark == ".":
+                with contextlib.suppress(pa.ArrowInvalid):
+                    values[j] = column.cast(pa.float64()).to_numpy(zero_copy_only=False)
+                    continue
+            values[j], good = _spelled_numbers(column, mark, grouped, gap_words(self.options))
+            if not good.all():
+                raise self._not_a_number(data, part, name, column[int(good.argmin())].as_py())
+        return values
+
+    def _not_a_number(self, data: bytes, part: Part, name: str, value: str) -> InputError:
+        rows = csv_layout.numbered_rows(data.decode(errors="replace"), self.layout.delimiter)
+        place = slice(self.places[name], self.places[name] + 1)
+        line = next((part.line + line for line, row in rows if row[place] == [value]), "?")
+        return InputError(
+            f"{self.layout.text.file}: Line {line}, column {quoted(name)}: {quoted(value, 40)} is "
+            f"not a number. Correct it, leave the column out with columns= (--columns), or name it "
+            f"in categorical= (--categorical). If it means a missing value, list it in "
+            f"{option('na_values')}. For decimal commas or thousands separators, give the decimal "
+            f"mark with {option('decimal')}."
+        )
+
+    def _check_encoding(self, name: str, cells: Any) -> None:
+        import pyarrow.compute as pc
+
+        if pc.any(pc.match_substring(cells, "\ufffd")).as_py():
+            text = self.layout.text
             raise InputError(
-                f"Column {layout.names[place]!r} of {layout.path} is not {layout.encoding} text. "
-                f"Name the file's code page with --encoding, or save it as UTF-8."
+                f"Column {quoted(name)} of {text.file} is not {text.encoding} text. Name the "
+                f"file's code page with {option('encoding')}, or save it as UTF-8."
             )
-        return column
+
+    def _key_row(self, name: str, part: Part) -> Array:
+        import pyarrow as pa
+
+        key = self.layout.text.file.keys.get(name)
+        value, good = _spelled_numbers(pa.array([key], pa.string()), ".", False, ())
+        if not good.all():
+            raise InputError(
+                f"The partition key {quoted(name)} is {quoted(key)}, which is no number. "
+                f"Name it in categorical= (--categorical), or leave it out."
+            )
+        return np.repeat(value, part.rows)
 
 
-def _numbers(column: Any, decimal: str, grouped: bool) -> tuple[Any, int | None]:
-    """The values, or the position of the first cell that is not a number."""
+def _spelled_numbers(
+    cells: Any, decimal: str, grouped: bool, gaps: Sequence[str], truths: bool = True
+) -> tuple[Array, Array]:
+    """The values, and which cells are numbers or gaps. ``grouped`` digits may be in threes."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    if decimal == ".":
-        try:
-            return column.cast(pa.float64()).to_numpy(), None
-        except pa.ArrowInvalid:
-            pass
-    text = pc.replace_substring(pc.utf8_lower(column), "−", "-")
+    text = pc.if_else(pc.is_in(cells, pa.array(gaps, pa.string())), "", cells).fill_null("")
+    text = pc.replace_substring(pc.utf8_lower(text), "−", "-")
     if grouped:
-        gap = "[" + (",", ".")[decimal == ","] + " '\u00a0\u202f]"
+        gap = "[" + ("." if decimal == "," else ",") + " '\u00a0\u202f]"
         regular = pc.match_substring_regex(
             text, rf"^[-+]?[1-9]\d{{0,2}}({gap}\d{{3}})+([{decimal}]\d*)?$"
         )
         text = pc.if_else(regular, pc.replace_substring_regex(text, gap, ""), text)
     if decimal == ",":
         text = pc.replace_substring(pc.replace_substring(text, ".", "?"), ",", ".")
-    for words, value in ((csv_layout.MISSING, "nan"), (("true",), "1"), (("false",), "0")):
-        text = pc.if_else(pc.is_in(text, pa.array(words)), value, text)
-    good = pc.match_substring_regex(text, _PLAIN).to_numpy(zero_copy_only=False)
-    return (text.cast(pa.float64()).to_numpy(), None) if good.all() else (None, int(good.argmin()))
-
-
-def _data_rows(layout: Layout) -> Iterator[csv_layout.Row]:
-    """A slow second reading, with line numbers for a message."""
-    with csv_layout.open_file(layout.path, layout.encoding) as text:
-        yield from csv_layout.numbered_rows(text, layout.delimiter, layout.skip)
-
-
-def is_empty(layout: Layout) -> bool:
-    return not layout.sample and next(_data_rows(layout), None) is None
-
-
-def _ragged(layout: Layout) -> str | None:
-    for line, row in _data_rows(layout):
-        if len(row) != len(layout.names):
-            return (
-                f"Line {line} has {len(row)} cell(s) where the header has {len(layout.names)}: "
-                f"{layout.delimiter.join(row)[:60]!r}. Correct or remove it."
-            )
-    return None
-
-
-def _not_a_number(layout: Layout, column: int, value: str) -> InputError:
-    line = next((n for n, row in _data_rows(layout) if row[column : column + 1] == [value]), "?")
-    return InputError(
-        f"Line {line}, column {layout.names[column]!r}: {value[:40]!r} is not a number. Correct "
-        f"it, leave the column out with --columns, or name it in --categorical. For decimal commas "
-        f"or thousands separators, give the decimal mark with --decimal."
-    )
+    text = pc.if_else(pc.is_in(text, pa.array(csv_layout.MISSING)), "nan", text)
+    if truths:
+        text = pc.if_else(pc.equal(text, "true"), "1", text)
+        text = pc.if_else(pc.equal(text, "false"), "0", text)
+    good = pc.match_substring_regex(text, _PLAIN)
+    values = pc.if_else(good, text, "nan").cast(pa.float64())
+    return values.to_numpy(), good.to_numpy(zero_copy_only=False)

@@ -120,6 +120,12 @@ class Reader:
     def look_ahead(self) -> None:
         """Warn now of what a very long pass would only report at its end."""
 
+    def check_unchanged(self) -> None:
+        """Raise if a file that the client has mapped was rewritten. It is called around a pass."""
+
+    def note_mapped(self, low: int, high: int, axis: int, log: ReadLog) -> None:
+        """Note the versions of the files behind a mapped block, which shows any write to them."""
+
     def forget(self, low: int, high: int, axis: int) -> None:
         """Let the system drop what it has cached of this range."""
 
@@ -233,6 +239,9 @@ class ColumnSubset(Reader):
 
     def look_ahead(self) -> None:
         self.whole.look_ahead()
+
+    def check_unchanged(self) -> None:
+        self.whole.check_unchanged()
 
     def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
         if axis == 1:

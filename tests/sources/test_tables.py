@@ -17,7 +17,7 @@ from reference import relative, ridge
 from tables import FACTORS, FEATURES, expanded, sales
 
 import mihs_dask as mihs
-from mihs_dask.sources import csv_files
+from mihs_dask.sources import csv_scan
 
 pytestmark = pytest.mark.usefixtures("serial_blas")
 TABLE = sales().sort_values("shop", ignore_index=True)  # so that its parts hold different levels
@@ -196,7 +196,7 @@ def test_refusals(options, message):
     ],
 )
 def test_csv_as_people_save_it(save, tmp_path, monkeypatch):
-    monkeypatch.setattr(csv_files, "_PART_BYTES", 7001)
+    monkeypatch.setattr(csv_scan, "_SPAN_BYTES", 7001)
     (tmp_path / "t.csv").write_bytes(save(TABLE))
     fit, clean = (mihs.solve(table, "y", **OPTIONS) for table in (tmp_path / "t.csv", TABLE))
     assert fit.n_rows == 600 and relative(fit.x, clean.x) < 1e-9
