@@ -8,7 +8,10 @@ from mihs_dask.sources import deferred, door
 from mihs_dask.sources.categories import Decoder, Encoding
 from mihs_dask.sources.grids import Grid
 from mihs_dask.sources.labels import match_columns, spelled
+from mihs_dask.sources.points import Points
 from mihs_dask.sources.source import Source
+from mihs_dask.sources.times import refuse_time_array
+from mihs_dask.sources.variables import table_of
 
 
 @dataclass(frozen=True)
@@ -69,13 +72,30 @@ class Labels:
 
     def open(self, A: Any, storage_options: Any) -> Source:
         """The fit's columns of new data."""
+        if door.is_data_array(A):
+            refuse_time_array("A", A)
         late = deferred.as_deferred(A, storage_options, whole_table=True)
         if late is not None:
-            used = spelled(self.feature_names or late.default_names, late.names)
-            match_columns("A", late.names, used)
+            used, text = self._used(late)
             late = late.reading(levels=self.levels_by(late.names), blank_rows=True)
-            A = late.frame(used, spelled(self.categorical, late.names))
-        return self.features_of(door.open_source("A", A, storage_options))
+            return self.features_of(door.open_source("A", late.frame(used, text), storage_options))
+        return self.features_of(door.open_array("A", A, storage_options))
+
+    def open_dataset(self, dataset: Any, arguments: dict[str, Any]) -> tuple[Source, Points]:
+        """The fit's columns of an xarray Dataset, and the points that its rows stand for."""
+        late = deferred.as_deferred(dataset, None)
+        assert late is not None
+        used, text = self._used(late)
+        points = Points.of(dataset, used, arguments)
+        source = self.features_of(door.open_source("A", table_of(points, dataset, used, text)))
+        return replace(source, row_labels=points.labels), points
+
+    def _used(self, table: deferred.Deferred) -> tuple[list[str], list[str]]:
+        """The fit's columns as the table names them, and those of them that are categories."""
+        used = spelled(self.feature_names or table.default_names, table.names)
+        if match_columns("A", table.names, used) is None:
+            used = list(table.names)  # they are in place, or one side has numbers for names
+        return used, [used[j] for j in self.encoding.labelled] if self.encoding else []
 
     def features_of(self, source: Source) -> Source:
         """The fit's columns of ``source``, by name where both have names."""

@@ -4,6 +4,7 @@ import itertools
 import math
 import numbers
 import uuid
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +13,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from mihs_dask.errors import InputError, check_flag
+from mihs_dask.errors import InputError, check_flag, quoted
 from mihs_dask.families import FAMILIES
 from mihs_dask.matrices.base import Matrix
 from mihs_dask.protocol import Array
@@ -20,11 +21,14 @@ from mihs_dask.results.labels import Labels
 from mihs_dask.runtime.table import ReaderBounds
 from mihs_dask.sources import frames
 from mihs_dask.sources.door import is_data_array, open_source
+from mihs_dask.sources.grids import Grid
 from mihs_dask.sources.labels import check_labels
 from mihs_dask.sources.partitions import partition_values
+from mihs_dask.sources.points import Points, is_dataset
 from mihs_dask.sources.readers import Reader, as_matrix, assemble
 from mihs_dask.sources.shuffles import check_one_run
 from mihs_dask.sources.source import Source
+from mihs_dask.sources.variables import argument_rows
 from mihs_dask.unstable import shuffles_in
 
 _BLOCK_BYTES = 2**28
@@ -47,12 +51,35 @@ def predict(
         extend = dask.delayed(_with_offset) if dask.is_dask_collection(model) else _with_offset
         model = extend(model, labels.feature_names, offset)
         labels = labels if offset in labels.feature_names else labels.with_column(offset)
+        offset = None
+    if is_dataset(A):
+        return _predict_dataset(A, model, labels, offset, linear)
     A = labels.rows_first(A)
     source = labels.open(A, storage_options)
     values = _linear(A, source, model, labels)
-    if not (offset is None or isinstance(offset, str)):
+    if offset is not None:
         values = _plus_offset(values, source, offset)
     return values if linear else FAMILIES[labels.family].mean(values)
+
+
+def _predict_dataset(dataset: Any, model: Any, labels: Labels, offset: Any, linear: bool) -> Any:
+    per_row = offset is not None and not isinstance(offset, numbers.Real)
+    source, points = labels.open_dataset(dataset, {"offset": offset} if per_row else {})
+    dtype = _result_dtype(source, labels)
+    if frames.is_dask_frame(source.data):
+        sizes = points.tiling.row_chunks
+        values = _predict_partitions(source.data, model, labels, dtype, source.decoder, sizes)
+    else:
+        values = _predict_array(source, model, np.zeros((0, *labels.target_shape), dtype))
+    if offset is not None:
+        counted = replace(source, shape=(points.count, source.width))
+        values = _plus_offset(values, counted, argument_rows(points, "offset", offset))
+    values = values if linear else FAMILIES[labels.family].mean(values)
+    return _on_points(values, points, labels)
+
+
+def _result_dtype(source: Source, labels: Labels) -> type:
+    return complex if labels.is_complex or source.dtype.kind == "c" else float
 
 
 def _with_offset(model: Any, names: tuple[str, ...], offset: str) -> Any:
@@ -90,7 +117,7 @@ def _plus_offset(values: Any, A: Source, offset: Any) -> Any:
 
 
 def _linear(A: Any, source: Source, model: Any, labels: Labels) -> Any:
-    dtype = complex if labels.is_complex or source.dtype.kind == "c" else float
+    dtype = _result_dtype(source, labels)
     flat = len(labels.target_shape) < 2  # a frame cannot hold further axes
     if frames.is_dask_frame(source.data):
         has_index = (frames.is_dask_frame(A) or isinstance(A, Source)) and flat
@@ -104,8 +131,6 @@ def _linear(A: Any, source: Source, model: Any, labels: Labels) -> Any:
     values = _predict_array(source, model, np.zeros((0, *labels.target_shape), dtype))
     if flat and frames.is_pandas(A):
         return _labelled(values, A.index, labels)
-    if flat and frames.is_instance(A, "xarray", "Dataset") and isinstance(values, np.ndarray):
-        return _labelled(values, source.data.data.index, labels).to_xarray()
     return _as_data_array(values, A, labels) if is_data_array(A) else values
 
 
@@ -178,13 +203,38 @@ def _apply_partition(frame: Any, model: Any, columns: Any, decoder: Any) -> Arra
     return _apply(as_matrix(partition_values(frame, "A", columns, decoder)), model)
 
 
-def _predict_partitions(frame: Any, model: Any, labels: Labels, dtype: Any, decoder: Any) -> Any:
-    """An array, for a frame that stands for files, whose index means nothing."""
+def _predict_partitions(
+    frame: Any, model: Any, labels: Labels, dtype: Any, decoder: Any, sizes: Sequence[float] = ()
+) -> Any:
+    """An array, for a frame whose index means nothing. ``sizes`` are its partitions', if known."""
     apply = partial(_apply_partition, columns=frames.column_names(frame), decoder=decoder)
     model = dask.delayed(model, traverse=False, pure=False)
     parts = [dask.delayed(apply, pure=False)(part, model) for part in frame.to_delayed()]
-    shape = (np.nan, *labels.target_shape)
-    return da.concatenate([da.from_delayed(part, shape, dtype) for part in parts])
+    shapes = [(rows, *labels.target_shape) for rows in sizes or [np.nan] * len(parts)]
+    pairs = zip(parts, shapes, strict=True)
+    return da.concatenate([da.from_delayed(part, shape, dtype) for part, shape in pairs])
+
+
+def _on_points(rows: Any, points: Points, labels: Labels) -> Any:
+    """A DataArray; for one axis of targets, a Dataset with a variable for each."""
+    import xarray as xr
+
+    values, dims = points.on_dims(rows), points.dims
+    coords = points.dataset.drop_dims(set(points.dataset.dims) - set(dims)).coords
+    if not labels.target_shape:
+        return xr.DataArray(values, coords, dims, name="prediction")
+    if len(labels.target_shape) == 1:
+        names = labels.target_names or range(labels.target_shape[0])
+        targets = {name: (dims, values[..., j]) for j, name in enumerate(names)}
+        return xr.Dataset(targets, coords.to_dataset().drop_vars(names, errors="ignore").coords)
+    grid = labels.grid or Grid(labels.target_shape)
+    if shared := set(dims) & set(grid.names):
+        raise InputError(
+            f"A has the dimension {quoted(shared.pop())}, which is one of the fit's targets. "
+            f"Rename it, or select one point of it."
+        )
+    found = xr.DataArray(values, coords, (*dims, *grid.names), name="prediction")
+    return grid.restacked(found.assign_coords(grid.coords))
 
 
 def _as_data_array(values: Any, A: Any, labels: Labels) -> Any:

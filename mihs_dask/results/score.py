@@ -18,6 +18,7 @@ from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.sources import deferred, door
 from mihs_dask.sources.door import is_data_array
 from mihs_dask.sources.labels import match_columns
+from mihs_dask.sources.points import is_dataset
 from mihs_dask.sources.system import open_system
 from mihs_dask.sources.tables import Selection
 
@@ -39,11 +40,16 @@ def score(
             labels.grid.check_coordinates("b", b)
     late = deferred.as_deferred(A, storage_options, whole_table=isinstance(b, str | list))
     late = late and late.reading(levels=labels.levels_by(late.names))
-    table = late or door.open_source("A", A, storage_options)
+    table = late or door.open_array("A", A, storage_options)
     by_name = Selection(labels.feature_names, labels.categorical)
     selection = by_name if table.names and labels.feature_names else None
     sources = open_system(
-        table, b, rows["weights"], storage_options, selection=selection, offset=offset
+        A if is_dataset(A) else table,
+        b,
+        rows["weights"],
+        storage_options,
+        selection=selection,
+        offset=offset,
     )
     if labels.encoding is None:
         sources["A"] = labels.features_of(sources["A"])

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.util
+import os
 import posixpath
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ import zarr
 from mihs_dask.sources.chunk_files import local_folder
 from mihs_dask.sources.labels import RowLabels
 from mihs_dask.sources.read_only import WatchedStore, read_only
-from mihs_dask.sources.stores import open_node
+from mihs_dask.sources.stores import is_url, open_node
 
 
 def dimension_names(array: Any) -> tuple[str, ...] | None:
@@ -29,6 +30,13 @@ def _decoded(coordinate: Any) -> Any:
     return stored.indexes["labels"]
 
 
+def _sibling(location: str, name: str) -> str:
+    """The location of the array ``name`` in the same group. Only a URL is sure to use "/"."""
+    if is_url(location):
+        return posixpath.join(posixpath.dirname(location.rstrip("/")), name)
+    return os.path.join(os.path.dirname(os.path.abspath(os.path.expanduser(location))), name)
+
+
 def stored_labels(
     array: Any, location: str | None, storage_options: dict[str, Any] | None
 ) -> tuple[RowLabels | None, tuple[str, ...] | None]:
@@ -38,10 +46,10 @@ def stored_labels(
         return None, None
     found: list[Any] = [None, None]
     for axis, dim in enumerate(dims[: 2 if len(dims) == 2 else 1]):
-        path = posixpath.join(posixpath.dirname(location or array.path), dim)
         if location is not None:
-            node = open_node(dim, path, storage_options)
+            node = open_node(dim, _sibling(location, dim), storage_options)
         else:
+            path = posixpath.join(posixpath.dirname(array.path), dim)  # a key, on any system
             try:
                 node = zarr.open_array(WatchedStore(array.store), path=path, mode="r")
             except (FileNotFoundError, zarr.errors.NodeNotFoundError):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mihs_dask.errors import InputError
+from mihs_dask.errors import InputError, quoted
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,4 +46,6 @@ class Grid:
             ours, theirs = self.coords[dim][1], np.asarray(labelled[dim])
             theirs = np.frompyfunc(str, 1, 1)(theirs) if ours.dtype.kind == "U" else theirs
             if not np.array_equal(ours, theirs):
-                raise InputError(f"{name} has another coordinate {dim!r} than the fit's targets.")
+                raise InputError(
+                    f"{name} has another coordinate {quoted(dim)} than the fit's targets."
+                )

@@ -1,13 +1,21 @@
 """Opening the inputs of one problem, and checking that their rows belong together."""
 
+import os
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from mihs_dask.errors import InputError
+from mihs_dask.sources.deferred import as_deferred
 from mihs_dask.sources.door import is_data_array, open_source
-from mihs_dask.sources.labels import check_labels
+from mihs_dask.sources.frames import is_dask_frame
+from mihs_dask.sources.labels import check_labels, spelled
+from mihs_dask.sources.points import Points, is_dataset
 from mihs_dask.sources.source import Source, check_rows
 from mihs_dask.sources.tables import ID_ARGUMENTS, Selection, open_ids, split_table
 from mihs_dask.sources.targets import flattened
+from mihs_dask.sources.times import refuse_time_array
+from mihs_dask.sources.variables import argument_rows, table_of
 
 
 def rows_first(A: Any, *others: Any) -> list[Any]:
@@ -21,6 +29,37 @@ def rows_first(A: Any, *others: Any) -> list[Any]:
     ]
 
 
+def _names_variables(value: Any, names: Sequence[str]) -> bool:
+    """Whether an argument is one name or several. A path is data, and so is a list of ids."""
+    several = isinstance(value, list | tuple) and len(value) <= len(names)
+    if isinstance(value, str) and os.path.exists(value):
+        return False  # `split_table` may take it for either
+    parts = value if several else [value]
+    return all(isinstance(part, str) and spelled([part], names)[0] in names for part in parts)
+
+
+def _split_dataset(
+    dataset: Any, rows: dict[str, Any], selection: Selection, storage_options: Any
+) -> tuple[Source, dict[str, Any]]:
+    """As `split_table`, with the other arguments broadcast over the dimensions of the variables."""
+    table = as_deferred(dataset, storage_options)
+    assert table is not None
+    given = {name: v for name, v in rows.items() if not _names_variables(v, table.names)}
+    points = None
+
+    def frame(used: Sequence[str], text: Sequence[str]) -> Any:
+        nonlocal points  # they depend on the variables that `split_table` chooses
+        points = Points.of(dataset, used, given)
+        return table_of(points, dataset, used, text)
+
+    first, rows = split_table(replace(table, frame=frame), rows, selection, storage_options)
+    assert points is not None
+    for name, value in rows.items():
+        if name in given:
+            rows[name] = argument_rows(points, name, value, name in ID_ARGUMENTS)
+    return replace(first, row_labels=points.labels), rows
+
+
 def open_system(
     A: Any,
     b: Any,
@@ -32,8 +71,11 @@ def open_system(
 ) -> dict[str, Source]:
     """``lenient`` is that of `check_labels`. The ``others`` have a value for each row, too."""
     rows = {"b": b} | {n: v for n, v in ({"weights": weights} | others).items() if v is not None}
+    if is_data_array(A):
+        refuse_time_array("A", A)
     A, *turned = rows_first(A, *rows.values())
-    first, rows = split_table(
+    split = _split_dataset if is_dataset(A) else split_table
+    first, rows = split(
         A, dict(zip(rows, turned, strict=True)), selection or Selection(), storage_options
     )
     sources = {"A": first.numeric()}
@@ -59,4 +101,13 @@ def open_system(
                 f"give one {'id' if name == 'folds' else 'real number'} for each row."
             )
     check_labels({n: s.row_labels for n, s in sources.items() if s.row_labels}, lenient)
+    if is_dataset(A) and _has_numbered_frame(sources, turned):
+        return {name: replace(source, row_labels=None) for name, source in sources.items()}
     return sources
+
+
+def _has_numbered_frame(sources: dict[str, Source], given: list[Any]) -> bool:
+    """Whether a pass would compare labels with a Dask frame that only numbers a Dataset's rows."""
+    if any(map(is_dask_frame, given)):
+        return is_dask_frame(sources["A"].data)
+    return any(is_dask_frame(source.data) for source in sources.values())

@@ -1,0 +1,214 @@
+"""The rows of an xarray Dataset: one for each point of the dimensions that its variables have."""
+
+import math
+import uuid
+import warnings
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from mihs_dask import unstable
+from mihs_dask.errors import InputError, printable, quoted
+from mihs_dask.sources.frames import is_instance, is_pandas
+from mihs_dask.sources.labels import RowLabels, check_labels
+from mihs_dask.sources.read_only import WatchedSlices
+from mihs_dask.sources.tiles import Tiling
+
+_TILE_BYTES = 2**24  # of all columns together
+
+
+def is_dataset(value: Any) -> bool:
+    return is_instance(value, "xarray", "Dataset")
+
+
+def is_lazy(variable: Any) -> bool:
+    """Whether it is chunked, or still in its file. xarray has no public test for the second."""
+    return variable.chunks is not None or not variable._in_memory
+
+
+def _stored_chunks(variable: Any) -> dict[Hashable, tuple[int, ...]]:
+    """Dask's chunks, or those of the file that it is still in."""
+    if variable.chunks is not None or not is_lazy(variable):
+        return dict(variable.chunksizes)
+    preferred = variable.encoding.get("preferred_chunks", {})
+    return {
+        dim: da.core.normalize_chunks(preferred[dim], (size,))[0]
+        for dim, size in variable.sizes.items()
+        if isinstance(preferred.get(dim), int)
+    }
+
+
+def _variables_of(value: Any) -> list[Any]:
+    return [part.variable for part in (value.values() if is_dataset(value) else [value])]
+
+
+def _dims_of(variables: Sequence[Any]) -> list[Hashable]:
+    """In the order of the variable that has the most."""
+    widest_first = sorted(variables, key=lambda variable: -variable.ndim)
+    return list(dict.fromkeys(dim for variable in widest_first for dim in variable.dims))
+
+
+def _is_on(dataset: Any, value: Any) -> bool:
+    """Whether an argument goes by the dimensions of the Dataset, and not by position."""
+    if not is_instance(value, "xarray", "DataArray", "Dataset"):
+        return False
+    return not value.dims or not set(value.dims).isdisjoint(dataset.dims)
+
+
+def _check_dims(dataset: Any, dims: Sequence[Hashable], arguments: dict[str, Any]) -> None:
+    for name, value in arguments.items():
+        own = _dims_of(_variables_of(value))
+        further = [dim for dim in own if dim not in dims]
+        has_columns = name == "b" or (name == "clusters" and len(further) == 1)
+        if further and (further == own or is_dataset(value) or not has_columns):
+            raise InputError(
+                f"{name} has the dimension {quoted(further[0])}, and the rows of A have only "
+                f"{printable(tuple(dims))}. For a row at each point of both, make {name} and b "
+                f"variables of the Dataset, and give their names."
+            )
+    for dim in dims:
+        along = {name: v for name, v in ({"A": dataset} | arguments).items() if dim in v.dims}
+        for name, value in along.items():
+            if value.sizes[dim] != dataset.sizes[dim]:
+                raise InputError(
+                    f"A and {name} do not line up: along {quoted(dim)}, {dataset.sizes[dim]} rows "
+                    f"meet {value.sizes[dim]} rows."
+                )
+        check_labels({n: RowLabels(v.indexes[dim]) for n, v in along.items() if dim in v.indexes})
+
+
+def _row_order(dataset: Any, variables: list[Any], by_position: dict[str, Any]) -> list[Hashable]:
+    """That of a pandas index whose levels are the dimensions, or else that of the variables."""
+    dims = _dims_of(variables)
+    for value in by_position.values():
+        if (
+            is_pandas(value)
+            and value.index.nlevels == len(dims)
+            and {*value.index.names} == {*dims}
+        ):
+            return list(value.index.names)
+    long = [dim for dim in dims if dataset.sizes[dim] > 1]
+    orders = [[dim for dim in part.dims if dim in long] for part in (dataset, *variables)]
+    if by_position and any(order != sorted(order, key=long.index) for order in orders):
+        warnings.warn(
+            f"The Dataset and its variables list their dimensions in different orders. "
+            f"{' and '.join(by_position)} must have the rows in the order "
+            f"{printable(tuple(dims))}, with the last changing fastest. A DataArray is matched by "
+            f"its dimensions instead.",
+            stacklevel=2,
+        )
+    return dims
+
+
+def _tiling(sizes: dict[Hashable, int], variables: list[Any], in_c_order: bool) -> Tiling:
+    """It follows the chunks of the largest variables."""
+    stored: dict[Hashable, tuple[int, ...]] = {dim: (size,) for dim, size in sizes.items()}
+    width = 0
+    largest_first = sorted(variables, key=lambda variable: -variable.size)
+    for variable in reversed(largest_first):
+        chunks = _stored_chunks(variable)
+        stored |= {dim: chunks[dim] for dim in sizes if dim in chunks}
+        further = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
+        width += math.prod(max(chunks.get(dim, [size])) for dim, size in further.items())
+    most_rows = max(1, _TILE_BYTES // (8 * max(1, width)))
+    return Tiling.of(tuple(stored.values()), most_rows, in_c_order)
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    dataset: Any
+    dims: tuple[Hashable, ...]
+    tiling: Tiling
+    lazy: bool  # some variable that is used is not in memory
+
+    @classmethod
+    def of(
+        cls, dataset: Any, used: Sequence[str], arguments: dict[str, Any], in_c_order: bool = False
+    ) -> "Points":
+        """The rows of the ``used`` variables. The per-row ``arguments`` must fit them."""
+        keys = [key for key in (*dataset.data_vars, *dataset.coords) if str(key) in used]
+        variables = [dataset.variables[key] for key in keys]
+        lazy = any(map(is_lazy, variables))
+        labelled = {name: value for name, value in arguments.items() if _is_on(dataset, value)}
+        by_position = {name: value for name, value in arguments.items() if name not in labelled}
+        dims = _row_order(dataset, variables, by_position)
+        beside = [variable for value in labelled.values() for variable in _variables_of(value)]
+        if "b" not in arguments and "offset" in labelled:
+            dims += [dim for dim in labelled["offset"].dims if dim in {*dataset.dims} - {*dims}]
+        if not dims:
+            raise InputError("The variables that are used have no dimension, so there are no rows.")
+        _check_dims(dataset, dims, labelled)
+        in_c_order |= not lazy or not all(isinstance(v, np.ndarray) for v in by_position.values())
+        tiled = variables if len(dims) == 1 else variables + beside
+        tiling = _tiling({dim: dataset.sizes[dim] for dim in dims}, tiled, in_c_order)
+        return cls(dataset, tuple(dims), tiling, lazy)
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.tiling.shape)
+
+    def has(self, argument: Any) -> bool:
+        """Whether it is broadcast over these points."""
+        return _is_on(self.dataset, argument)
+
+    def index(self) -> Any:
+        """The labels of the rows in C order, as pandas holds them."""
+        import pandas as pd
+
+        indexes = [self.dataset.get_index(dim) for dim in self.dims]
+        if len(indexes) == 1:
+            return indexes[0]
+        return pd.MultiIndex.from_product([i.to_flat_index() for i in indexes], names=self.dims)
+
+    @cached_property
+    def labels(self) -> RowLabels:
+        return RowLabels(self.index, origin=uuid.uuid4().hex, coordinates=True)
+
+    def rows(self, name: str, variable: Any, lazy: bool) -> Any:
+        """A variable's value at each point, as a NumPy or Dask array. Its other axes follow."""
+        further = [dim for dim in variable.dims if dim not in self.dims]
+        order = [variable.dims.index(dim) for dim in (*self.dims, *further) if dim in variable.dims]
+        new_axes = tuple(slice(None) if dim in variable.dims else None for dim in self.dims)
+        if lazy:
+            return self.tiling.flattened(self._chunked(name, variable).transpose(order)[new_axes])
+        values = _in_numpy(variable).transpose(order)[new_axes]
+        shape = values.shape[len(self.dims) :]
+        return np.broadcast_to(values, self.tiling.shape + shape).reshape(self.count, *shape)
+
+    def _chunked(self, name: str, variable: Any) -> da.Array:
+        if variable.chunks is not None:
+            return _watched(name, variable.data)
+        chunks = dict(zip(self.dims, self.tiling.chunks, strict=True))
+        for dim, stored in _stored_chunks(variable).items():
+            # A chunk of the file that several tiles share is decoded once.
+            if max(stored) > max(chunks.get(dim, [0])):
+                chunks[dim] = stored
+        values = WatchedSlices(name, variable) if is_lazy(variable) else _in_numpy(variable)
+        sizes = tuple(chunks.get(dim, -1) for dim in variable.dims)
+        meta = np.zeros((0,) * variable.ndim, values.dtype)
+        return da.from_array(values, sizes, name=False, meta=meta)
+
+    def on_dims(self, rows: Any) -> Any:
+        """The inverse of `rows`."""
+        if isinstance(rows, da.Array):
+            return self.tiling.unflattened(rows)
+        return rows.reshape(self.tiling.shape + rows.shape[1:])
+
+
+def _in_numpy(variable: Any) -> Any:
+    """pandas' own types, such as categories, become objects."""
+    if isinstance(variable.dtype, np.dtype):
+        return variable.to_numpy()
+    return variable.to_index().astype(object).to_numpy()
+
+
+def _watched(name: str, array: da.Array) -> da.Array:
+    """The same array, with the Zarr stores in its graph read-only and watched."""
+    given = {k: v for k, v in unstable.originals(array).items() if not isinstance(v, WatchedSlices)}
+    slices = {key: WatchedSlices(name, value) for key, value in given.items()}
+    changed = {key: value for key, value in slices.items() if value.arrays}
+    return unstable.with_originals(array, changed) if changed else array
