@@ -1,5 +1,6 @@
 """The pass that finds the levels of a table's categories, so that its rows can be coded."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -7,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from mihs_dask.accumulators import Accumulator
-from mihs_dask.errors import InputError, MemoryBudgetError
+from mihs_dask.errors import InputError, MemoryBudgetError, quoted
 from mihs_dask.matrices.block import Block
 from mihs_dask.planning.options import Options
 from mihs_dask.runtime.dataset import Dataset
-from mihs_dask.sources.categories import Categories, Decoder, Encoding, alike
+from mihs_dask.sources.arrow_types import is_text
+from mihs_dask.sources.categories import Categories, Decoder, Encoding, alike, composed
 from mihs_dask.sources.door import take_columns, with_decoder
+from mihs_dask.sources.labels import listed
 from mihs_dask.sources.source import Source
 
 _BYTES_PER_LEVEL = 250  # that the leanest solve needs
@@ -43,7 +46,8 @@ class _Labels:
 
         levels = self.distinct()
         if len(self.orders) == 1:
-            return self.orders[0].filter(pc.is_in(*alike(self.orders[0], levels)))
+            order = composed(self.orders[0]).unique()
+            return order.filter(pc.is_in(*alike(order, levels)))
         return levels.sort()
 
 
@@ -64,11 +68,11 @@ class Levels(Accumulator):
         self.rows += int(counts.sum())
         for j, (factor, found) in enumerate(zip(table.factors, self.labels, strict=True)):
             used = factor.labels.filter(factor.used(None if counts.all() else counts))
-            found.extend([used], [factor.labels] * self._ordered[j])
+            found.extend([composed(used)], [factor.labels] if self._ordered[j] else [])
             if len(found.parts[0]) > self._most:
                 raise MemoryBudgetError(
-                    f"Column {self._names[j]!r} has over {self._most:.0f} levels, more than the "
-                    f"memory budget holds. {_ID_ADVICE}"
+                    f"Column {quoted(self._names[j])} has over {self._most:.0f} levels, more than "
+                    f"the memory budget holds. {_ID_ADVICE}"
                 )
 
     def merge(self, other: "Levels") -> None:
@@ -100,18 +104,7 @@ def encoded(whole: Dataset, options: Options) -> dict[str, Source]:
     found = dataset.fold(make, label="levels")
     levels = tuple(labels.in_order() for labels in found.labels)
     for name, labels in zip(names, levels, strict=True):
-        if not len(labels):
-            raise InputError(f"Nothing is left to fit: no complete row has a level in {name!r}.")
-        if 2 < len(labels) <= 4 and {*labels.to_pylist()} <= {"0", "1", "False", "True"}:
-            raise InputError(
-                f"Column {name!r} holds booleans in some parts and 0 or 1 in others. Cast it to "
-                f"one type."
-            )
-        if len(labels) == found.rows > 3:
-            raise InputError(
-                f"Column {name!r} has another level in each of its {found.rows} rows, so it would "
-                f"fit every row by itself. {_ID_ADVICE}"
-            )
+        _check_levels(quoted(name), labels, found.rows)
     first = options.intercept and options.rule is None and not options.lam.any()
     first = first if given.drop_first is None else given.drop_first
     dropped = (int(first),) * len(levels)
@@ -122,3 +115,35 @@ def encoded(whole: Dataset, options: Options) -> dict[str, Source]:
     general = options.penalty is not None or options.bounds is not None
     profile = replace(encoding.profile, eliminates=not general)
     return sources | {"A": with_decoder(A, encoding, profile.width, profile)}
+
+
+def _check_levels(name: str, levels: Any, rows: int) -> None:
+    if not len(levels):
+        raise InputError(f"Nothing is left to fit: no complete row has a level in {name}.")
+    if 2 < len(levels) <= 4 and {*levels.to_pylist()} <= {"0", "1", "False", "True"}:
+        raise InputError(
+            f"Column {name} holds booleans in some parts and 0 or 1 in others. Cast it to one type."
+        )
+    if len(levels) == rows > 3:
+        raise InputError(
+            f"Column {name} has another level in each of its {rows} rows, so it would fit every "
+            f"row by itself. {_ID_ADVICE}"
+        )
+    if similar := _differing_in_case(levels):
+        warnings.warn(
+            f"Column {name} has the levels {listed(similar)}, which differ only in letter case. "
+            f"Each gets a coefficient of its own; if they mean the same, spell them alike.",
+            stacklevel=2,
+        )
+
+
+def _differing_in_case(levels: Any) -> list[str]:
+    """One such set of levels, or none."""
+    import pyarrow.compute as pc
+
+    if not is_text(levels.type):
+        return []
+    lower = pc.utf8_lower(levels)
+    counts = lower.value_counts()
+    repeated = counts.field("values").filter(pc.greater(counts.field("counts"), 1))
+    return levels.filter(pc.equal(lower, repeated[0])).to_pylist() if len(repeated) else []

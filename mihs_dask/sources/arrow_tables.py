@@ -4,7 +4,6 @@ import contextlib
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from fsspec.implementations.arrow import ArrowFSWrapper
@@ -29,13 +28,13 @@ class _OneSchema(GroupedReader):
         self._were_categories = arrow_types.pandas_categories(schema)
         return {field.name: field.type for field in schema}
 
+    def _index(self) -> Any:
+        import pyarrow as pa
 
-def _index(table: Any, names: tuple[str, ...]) -> Any:
-    """Of a table, or of a data set."""
-    stored = table.to_table(list(names)) if hasattr(table, "to_table") else table.select(names)
-    frame = stored.to_pandas(ignore_metadata=True).set_index(list(names))
-    unnamed = arrow_types.UNNAMED_INDEX.fullmatch
-    return frame.index.set_names([None if unnamed(name) else name for name in names])
+        columns = self.select(self.optional, ()).read_arrow(0, self.shape[0], ReadLog())
+        index = pa.table(columns, self.optional).to_pandas().set_index([*self.optional]).index
+        unnamed = arrow_types.UNNAMED_INDEX.fullmatch
+        return index.set_names([None if unnamed(name) else name for name in self.optional])
 
 
 class TableReader(_OneSchema):
@@ -45,7 +44,7 @@ class TableReader(_OneSchema):
         self._table = table
         self._files = [GroupedFile("", (len(table),), self._describe(table.schema, len(table)))]
         if self.optional:
-            self.row_labels = RowLabels(partial(_index, table, self.optional))
+            self.row_labels = RowLabels(self._index)
 
     def read_arrow(self, low: int, high: int, log: ReadLog) -> list[Any]:
         return [self._table[name].slice(low, high - low) for name in self.names]
@@ -68,10 +67,7 @@ class FragmentReader(_OneSchema):
         self.shape = sum(sum(file.groups) for file in self._files), len(self.names)
         self.most_rows = self.shape[0] // min(len(fragments), 64) + 1
         if self.optional:
-            self.row_labels = RowLabels(partial(_index, dataset, self.optional))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"row_labels": None}
+            self.row_labels = RowLabels(self._index)
 
     def _batches(self, spans: list[Span], size: int, log: ReadLog) -> Iterator[Any]:
         options = {"batch_size": size, "batch_readahead": 0, "use_threads": False}

@@ -1,5 +1,6 @@
 """From the columns of a table to numbers, categories and ids. Arrow holds the labels."""
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from mihs_dask.errors import InputError, require
+from mihs_dask.errors import InputError, printable, quoted, require
 from mihs_dask.matrices.base import Dense, Matrix
 from mihs_dask.matrices.coded import MISSING, NO_ENTRY, Coded
 from mihs_dask.matrices.profiles import CodedProfile
 from mihs_dask.protocol import Array
 from mihs_dask.sources import frames
+from mihs_dask.sources.arrow_types import is_text
 
 
 def as_arrow(name: str, column: Any) -> Any:
@@ -25,8 +27,8 @@ def as_arrow(name: str, column: Any) -> Any:
             column = column.to_arrow()
     except (pa.ArrowException, OverflowError) as error:
         raise InputError(
-            f"Column {name!r} mixes kinds of values, or has huge integers ({error}). "
-            f"Cast it to text."
+            f"Column {quoted(name)} mixes kinds of values, or has huge integers "
+            f"({printable(error, 200)}). Cast it to text."
         ) from None
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
@@ -53,14 +55,31 @@ def canonical(name: str, labels: Any) -> Any:
         labels = pa.array(labels.to_pandas().astype("string"), pa.large_string())
     tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null
     try:
-        if kind == pa.uint64() and (pc.max(labels).as_py() or 0) >= 2**63:
-            return labels.cast(pa.large_string())
+        if pa.types.is_decimal(kind):
+            labels = labels.cast(pa.decimal128(38, 0))
+        if kind == pa.uint64() or pa.types.is_decimal(kind):
+            low, high = (end.as_py() or 0 for end in pc.min_max(labels).values())
+            if low < -(2**63) or high >= 2**63:
+                return labels.cast(pa.large_string())
         return labels.cast(pa.int64() if any(test(kind) for test in tests) else pa.large_string())
     except pa.ArrowException:
         raise InputError(
-            f"Column {name!r} ({kind}) holds neither text nor whole numbers, so it has no levels. "
-            f"Cast it to text, or use it as a number."
+            f"Column {quoted(name)} ({printable(kind)}) holds neither text nor whole numbers, so "
+            f"it has no levels. Cast it to text, or use it as a number."
         ) from None
+
+
+def composed(labels: Any) -> Any:
+    """Text in Unicode's form NFC, so that both ways to write an accent are one level."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if not is_text(labels.type) or pc.all(pc.string_is_ascii(labels)).as_py() is not False:
+        return labels
+    # Arrow's own utf8_normalize does not compose in all releases.
+    others = pc.invert(pc.string_is_ascii(labels)).fill_null(False)
+    texts = [unicodedata.normalize("NFC", text) for text in labels.filter(others).to_pylist()]
+    return pc.replace_with_mask(labels, others, pa.array(texts, labels.type))
 
 
 def alike(*labels: Any) -> list[Any]:
@@ -167,7 +186,12 @@ def as_integers(labels: Any) -> tuple[Array, Any]:
     """Which texts are written as an integer would be, and those integers."""
     import pyarrow.compute as pc
 
-    plain = pc.match_substring_regex(labels, r"^(0|-?[1-9]\d{0,17})$").fill_null(False)
+    plain = pc.match_substring_regex(labels, r"^(0|-?[1-9]\d{0,17})$")
+    if pc.any(pc.greater(pc.binary_length(labels), 18)).as_py():
+        digits = pc.utf8_ltrim(labels, "-")
+        longest = pc.match_substring_regex(labels, r"^-?[1-9]\d{18}$")
+        plain = pc.or_(plain, pc.and_(longest, pc.less(digits, str(2**63))))
+    plain = plain.fill_null(False)
     return plain.to_numpy(zero_copy_only=False), labels.filter(plain).cast("int64")
 
 
@@ -177,12 +201,22 @@ def _keys(labels: Any) -> Array:
     if str(labels.type) == "int64":
         return np.asarray(labels.fill_null(0).to_numpy().view(np.uint64))
     pandas = require("pandas", "frames", "A column of ids")
-    keys = pandas.util.hash_array(labels.fill_null("").to_numpy(zero_copy_only=False))
+    keys = pandas.util.hash_array(composed(labels).fill_null("").to_numpy(zero_copy_only=False))
     plain, integers = as_integers(labels)  # another partition may hold them as integers
     keys[plain] = _keys(integers)
     for value, text in enumerate(("False", "True")):
         keys[pc.equal(labels, text).fill_null(False).to_numpy(zero_copy_only=False)] = value
     return np.asarray(keys)
+
+
+def _places(labels: Any, levels: Any) -> Array:
+    """Of each label among the levels, or −1. A fit of an earlier release may have any spelling."""
+    import pyarrow.compute as pc
+
+    places = pc.index_in(*alike(labels, levels))
+    if places.null_count:
+        places = pc.coalesce(places, pc.index_in(*alike(composed(labels), levels)))
+    return np.asarray(places.fill_null(-1).to_numpy())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -207,20 +241,18 @@ class Encoding(Decoder):
 
     def encode(self, block: Any, ignored: Array | None = None) -> Matrix:
         """The ``ignored`` rows may have other levels."""
-        import pyarrow.compute as pc
-
         codes = np.empty((len(self.levels), block.shape[0]), np.int32)
         for j, (factor, columns) in enumerate(
             zip(block.factors, self.profile.factors, strict=True)
         ):
-            places = pc.index_in(*alike(factor.labels, self.levels[j])).fill_null(-1).to_numpy()
+            places = _places(factor.labels, self.levels[j])
             doubtful = not self.skips_rows and (places < 0).any()
             counted = None if ignored is None else ~ignored
             if doubtful and len(unseen := np.flatnonzero((places < 0) & factor.used(counted))):
                 raise InputError(
-                    f"Column {self.names[self.labelled[j]]!r} has the level "
-                    f"{factor.labels[unseen[0]].as_py()!r}, which the fit has not seen. Remove "
-                    f"such rows, or fit with them."
+                    f"Column {quoted(self.names[self.labelled[j]])} has the level "
+                    f"{quoted(factor.labels[unseen[0]].as_py())}, which the fit has not seen. "
+                    f"Remove such rows, or fit with them."
                 )
             places = places - self.dropped[j]
             table = np.append(np.where(places < 0, NO_ENTRY, columns.start + places), MISSING)

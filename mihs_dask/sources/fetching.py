@@ -26,7 +26,7 @@ class Range:
     def fetch(self, log: ReadLog) -> bytes:
         def download(start: int, stop: int) -> bytes:
             log.files.add(self.file)
-            data: bytes = self.file.fs.cat_file(self.file.path, start, stop)
+            data: bytes = self.file.fs.cat_file(self.file.path, start=start, end=stop)
             if len(data) == self.file.size:  # some web servers ignore a range
                 data = data[start:stop]
             if len(data) != stop - start:

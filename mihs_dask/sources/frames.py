@@ -7,9 +7,10 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from mihs_dask.errors import InputError
+from mihs_dask.errors import InputError, printable, quoted
 from mihs_dask.protocol import Array
-from mihs_dask.sources.arrow_types import UNNAMED_INDEX
+from mihs_dask.sources.arrow_types import UNNAMED_INDEX, is_number
+from mihs_dask.sources.times import time_advice
 
 
 def is_instance(value: Any, module: str, *classes: str) -> bool:
@@ -64,17 +65,19 @@ def column_names(frame: Any) -> tuple[str, ...] | None:
 def _is_number(dtype: Any) -> bool:
     if isinstance(dtype, nw.dtypes.DType):
         return dtype.is_numeric() or dtype == nw.Boolean
-    return dtype.kind in "biufc"
+    arrow_type = getattr(dtype, "pyarrow_dtype", None)
+    return dtype.kind in "biufc" or (arrow_type is not None and is_number(arrow_type))
 
 
 def text_refusal(columns: Sequence[tuple[Any, Any]]) -> str | None:
     """Why these columns, given as names and types, cannot be fitted."""
     if not columns:
         return None
+    shown = ", ".join(f"{quoted(name)} ({printable(kind)})" for name, kind in columns[:30])
     return (
-        f"has columns that are not numbers: {', '.join(f'{c!r} ({t})' for c, t in columns)}. "
+        f"has columns that are not numbers: {shown}{', …' if len(columns) > 30 else ''}. "
         f"Name text in categorical= (--categorical) or encode it with get_dummies, turn dates "
-        f"into numbers such as days since a start, cast the rest to float, or leave them out."
+        f"into numbers, cast the rest to float, or leave them out.{time_advice(columns)}"
     )
 
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mihs_dask.errors import InputError
+from mihs_dask.errors import InputError, quoted
 
 BY_POSITION = "Take both from one table, or pass arrays to pair the rows by position."
 
@@ -53,10 +53,12 @@ def find_columns(wanted: Sequence[str], names: Sequence[str], where: str = "") -
     for name in wanted:
         if not counts[name]:
             raise InputError(
-                f"There is no column {name!r}{where}. The columns are: {listed(names)}."
+                f"There is no column {quoted(name)}{where}. The columns are: {listed(names)}."
             )
         if counts[name] > 1:
-            raise InputError(f"{counts[name]} columns{where} are named {name!r}. Rename them.")
+            raise InputError(
+                f"{counts[name]} columns{where} are named {quoted(name)}. Rename them."
+            )
     return [places[name] for name in wanted]
 
 
@@ -78,7 +80,7 @@ def select_columns(
 
 
 def listed(names: Sequence[str], most: int = 30) -> str:
-    return ", ".join(map(repr, names[:most])) + (", …" if len(names) > most else "")
+    return ", ".join(map(quoted, names[:most])) + (", …" if len(names) > most else "")
 
 
 @dataclass(frozen=True)

@@ -127,7 +127,7 @@ def _find(location: str, storage_options: Any, may_be_other: bool) -> _Found | N
 def _has_any(fs: Any, folder: str, names: Sequence[str]) -> bool:
     def exists(name: str) -> bool:
         with contextlib.suppress(OSError):  # `fs.exists` would follow a miss with a listing
-            fs.cat_file(posixpath.join(folder, name), 0, 1)
+            fs.cat_file(posixpath.join(folder, name), start=0, end=1)
             return True
         return False
 
@@ -244,7 +244,7 @@ def _is_parquet(file: File) -> bool:
     if "." in posixpath.basename(file.path):
         return _kind_by_name(file.path) == "parquet"
     with contextlib.suppress(IsADirectoryError):
-        return file.size >= 4 and file.fs.cat_file(file.path, 0, 4) == b"PAR1"
+        return file.size >= 4 and file.fs.cat_file(file.path, start=0, end=4) == b"PAR1"
     return False
 
 
@@ -309,7 +309,7 @@ def _refuse_other_formats(name: str, found: _Found, root: str) -> None:
     folders = _folders_of_data(found, root)
     beside_data = {posixpath.dirname(f) for f in folders | {root} if f.endswith("/data")}
     asked = [f"{folder}/{mark}" for folder in folders for mark in (".hoodie", delta.LOG)]
-    asked += [f"{folder}/metadata" for folder in beside_data]
+    asked += [f"{folder}/{mark}" for folder in beside_data for mark in (".hoodie", "metadata")]
     for folder, is_there in zip(asked, for_each(found.fs.exists, asked, found.fs), strict=True):
         paths += [f"{folder}/", *found.fs.ls(folder, detail=False)] if is_there else []
     if any(f"/{delta.LOG}/" in path for path in paths):

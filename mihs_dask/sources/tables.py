@@ -69,8 +69,10 @@ def split_table(
     names = late.names if late else table and table.names
     named = {key: found for key, value in rows.items() if (found := _named(value, names or None))}
     columns, categorical = selection.names("columns"), selection.names("categorical")
-    if selection.columns is not None and not columns:
+    if selection.columns is not None and not (columns or categorical):
         raise InputError("columns is empty; give at least one, or None for all.")
+    if selection.columns is not None and not columns:
+        columns = categorical
     if table and not (named or columns or categorical):
         return _with_categories(table, [], selection), rows
     names = names or (table.names_or_positions if table else ())
