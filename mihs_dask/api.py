@@ -43,7 +43,7 @@ def _prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, 
     storage_options = options.pop("storage_options", None)
     given = with_csv_options(given, storage_options, options.pop("csv", None))
     sources = open_system(**given, storage_options=storage_options, selection=selection)
-    checked = Options(lam, **options)
+    checked = Options(lam, storage_options=storage_options, **options)
     checked.check(sources)
     return sources, checked
 
