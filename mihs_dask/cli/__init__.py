@@ -32,9 +32,11 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
         except BrokenPipeError:
             raise
-        except click.ClickException as error:
-            error.message = safe_message(redact(error.message))  # it may repeat an argument
-            raise
+        except click.UsageError as error:
+            message = error.format_message()  # it may repeat an argument
+            if (shown := safe_message(redact(message))) == message:
+                raise
+            raise click.UsageError(shown, error.ctx) from None
         except (ClusterError, *_BAD_INPUT) as error:
             click.echo(f"error: {safe_message(redact(error))}", err=True)
             sys.exit(3 if isinstance(error, ClusterError) else 2)

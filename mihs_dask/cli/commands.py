@@ -177,8 +177,8 @@ def convert(
     location = Location(out, storage_options)
     check_outside(out, [*source, *filter(is_matrix_file, target)], storage_options)
     check_target(location, overwrite, outputs.HOW_TO_OVERWRITE)
-    (given,) = source
-    stream = open_stream(Path(given), target, columns, **inputs.pop_csv(csv))
+    given = inputs.one_or_list(source)
+    stream = open_stream(given, target, columns, storage_options, **inputs.pop_csv(csv))
     with new_store(location, overwrite, outputs.HOW_TO_OVERWRITE) as draft:
         rows, width = store.write(stream, draft, compress)
     of_b = f", b is {printable(', '.join(target), 400)}" if target else ""

@@ -14,7 +14,7 @@ from mihs_dask.convert import store
 from mihs_dask.errors import ClusterError, InputError
 from mihs_dask.regularization.rules import CV, GCV, LOO
 from mihs_dask.results.storage import ZARR_MARKS, check_version
-from mihs_dask.sources.csv_files import CsvOptions
+from mihs_dask.sources.csv_options import CsvOptions
 from mihs_dask.sources.deferred import of_location
 from mihs_dask.sources.door import open_source
 from mihs_dask.sources.labels import find_columns, spelled
