@@ -90,3 +90,8 @@ def load_matrix(path: str) -> Any:
         return scipy.io.mmread(path)
     except (ValueError, OSError, EOFError) as error:
         raise InputError(f"{path} cannot be read as an array of numbers: {error}") from None
+    except (MemoryError, OverflowError):
+        raise InputError(
+            f"{path} states more entries than fit in memory, and a Matrix Market file is read "
+            f"whole. Check its header, or store the matrix as Zarr."
+        ) from None

@@ -129,3 +129,10 @@ def test_predictions_for_two_stores_have_their_own_keys(tmp_path):
         for model in (fit, mihs.delayed_solve(A, b)):
             first, second = dask.compute(*map(model.predict, stores))
             assert relative(first, A @ X) < 1e-8 and relative(second, 2 * A @ X) < 1e-8
+
+
+def test_a_matrix_market_header_that_states_too_many_entries(tmp_path):
+    header = f"%%MatrixMarket matrix coordinate real general\n{10**9} {10**9} {10**17}\n1 1 1\n"
+    (tmp_path / "A.mtx").write_text(header)
+    with pytest.raises(mihs.InputError, match="more entries than fit in memory"):
+        mihs.solve(tmp_path / "A.mtx", b)
