@@ -126,7 +126,7 @@ def predict(
     model = load(fit, storage_options=storage_options)
     csv = inputs.pop_csv(csv)
     table, _ = inputs.open_table(inputs.one_or_list(data), storage_options, csv)
-    names, added = table.names or table.names_or_positions, inputs.offset(offset)
+    names, added = inputs.column_names(table), inputs.offset(offset)
     if target is not None:
         check_outside(target.given, inputs.not_columns([added], names), storage_options)
         outputs.check(target, overwrite)

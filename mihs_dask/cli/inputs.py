@@ -13,7 +13,8 @@ from distributed import Client
 from mihs_dask.convert import store
 from mihs_dask.errors import ClusterError, InputError
 from mihs_dask.regularization.rules import CV, GCV, LOO
-from mihs_dask.results.storage import ZARR_MARKS, check_version
+from mihs_dask.results.storage import ZARR_MARKS
+from mihs_dask.runtime.limits import total_memory
 from mihs_dask.sources.csv_options import CsvOptions
 from mihs_dask.sources.deferred import of_location
 from mihs_dask.sources.door import open_source
@@ -23,6 +24,7 @@ from mihs_dask.sources.stores import is_matrix_file, is_url, load_matrix, open_n
 from mihs_dask.sources.tables import ColumnName
 
 _CSV_OPTIONS = ("encoding", "delimiter", "header", "decimal", "na_values")
+_BYTES_PER_NAME = 100
 
 
 @contextlib.contextmanager
@@ -80,8 +82,18 @@ def open_table(path: str | list[str], storage_options: Any, csv: dict[str, Any])
     if not isinstance(group, zarr.Group) or "A" not in group:
         return open_source("A", path, storage_options), None
     if group.attrs.get("format") == store.FORMAT:
-        check_version(group, path, "converted store", store.VERSION)
+        store.check(group, path)
     return open_source("A", group["A"], storage_options), group
+
+
+def column_names(table: Any) -> tuple[str, ...]:
+    """Its own, or else the positions."""
+    most = int(total_memory() // _BYTES_PER_NAME)
+    if not table.names and table.width > most:
+        raise InputError(
+            f"A claims {table.width:,} columns; the limit on this machine is {most:,}."
+        )
+    return tuple(table.names or table.names_or_positions)
 
 
 def _columns(names: list[str]) -> Any:
@@ -129,7 +141,7 @@ def solve_arguments(
         b, target = group["b"], []
     if b is None and not target:
         raise InputError("b is missing. Give it as the second argument, or name it with --target.")
-    names = table.names or table.names_or_positions
+    names = column_names(table)
     find_columns(target, names)
     read = [*data, *not_columns(options["clusters"], names)]
     read += not_columns([options[name] for name in ("weights", "folds", "offset")], names)

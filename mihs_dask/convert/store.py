@@ -10,7 +10,11 @@ from zarr.abc.store import Store
 
 from mihs_dask.errors import InputError
 from mihs_dask.protocol import Array
+from mihs_dask.results.storage import check_version
 from mihs_dask.sources.door import NAMES_ATTRIBUTE
+from mihs_dask.sources.readers import ReadLog
+from mihs_dask.sources.stores import redact
+from mihs_dask.sources.zarr_reader import ZarrReader
 
 FORMAT, VERSION = "mihs-dask data", 1
 _CHUNK_BYTES = 2**24
@@ -24,6 +28,20 @@ class Stream:
     features: list[str]
     targets: list[str]
     named: bool = True  # or the names are just positions
+
+
+def check(group: zarr.Group, path: str) -> None:
+    """Every chunk was written, so the last one shows whether the shape of ``A`` is true."""
+    check_version(group, path, "converted store", VERSION)
+    array, log = group["A"], ReadLog()
+    if isinstance(array, zarr.Array) and array.ndim == 2 and array.size:
+        n, d = array.shape
+        ZarrReader("A", array).read_columns(n - 1, n, d - 1, d, log)
+        if log.absent:
+            raise InputError(
+                f"The converted store {redact(path)} is damaged: A claims {n:,} × {d:,} entries, "
+                f"and its last chunk is missing. Convert the data again."
+            )
 
 
 def regrouped(batches: Iterator[Array], rows: int) -> Iterator[Array]:
