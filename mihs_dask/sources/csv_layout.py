@@ -213,12 +213,12 @@ def _quotes_words(data: bytes, delimiter: str) -> bool:
 
 def decimal_mark(cells: list[str], delimiter: str) -> str | None:
     """The mark that the cells show, or None if they have none. ``1,234`` alone is an error."""
-    numbers = [cell for cell in cells if ("." in cell or "," in cell) and _NUMBER.fullmatch(cell)]
     for mark in ".,":
-        marked = [cell for cell in numbers if mark in cell]
+        marked = (cell for cell in cells if mark in cell and _NUMBER.fullmatch(cell))
         grouped = rf"[-+−]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+([.,]\d*)?"
         if not all(re.fullmatch(grouped, cell) for cell in marked):
             return mark
+    numbers = [cell for cell in cells if ("." in cell or "," in cell) and _NUMBER.fullmatch(cell)]
     unclear = [cell for cell in numbers if "," in cell or delimiter == ";"]
     if unclear:
         raise InputError(

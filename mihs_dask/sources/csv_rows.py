@@ -42,7 +42,8 @@ class Parser:
 
         stored = [name for name in numeric if name in self.places]
         text = [name for name in labelled if name in self.places]
-        values, cells = np.empty((0, part.rows)), []
+        values = np.empty((0, part.rows))
+        cells: list[Any] = []
         if stored or text:
             values, cells = self._stored(data, part, stored, text)
         if len(stored) < len(numeric):

@@ -85,6 +85,7 @@ class Text:
 
     def chunks(self, offset: int = 0) -> Iterator[bytes]:
         """From that offset to the end."""
+        self.file.fs.invalidate_cache(self.file.path)  # a worker may remember an earlier size
         with self.file.fs.open(self.file.path, "rb", block_size=_REQUEST_BYTES) as stored:
             if self.is_plain:
                 if offset:  # a server may not allow it

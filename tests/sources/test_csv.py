@@ -245,11 +245,39 @@ def test_beside_other_containers(path, small_parts, scheduler, kind):
     assert relative(fit.x.ravel(), ridge(A.values, TABLE.y.values)[0]) < 1e-8
 
 
+@pytest.mark.parametrize(
+    ("b", "options"),
+    [
+        ("day", {"family": "poisson", "offset": "w", "categorical": "shop"}),
+        ("y", {"lam": mihs.CV(lams=[1, 1e4]), "folds": "year"}),
+        ("y", {"weights": "day", "clusters": ["day", "firm"]}),
+        ("y", {"columns": ["size", "year"], "clusters": "year"}),
+        (["y", "age"], {"missing": "per-target"}),
+    ],
+)
+def test_with_other_options(path, small_parts, b, options):
+    table, options = TABLE.assign(age=TABLE.age.where(TABLE.w > 1)), {"columns": "size"} | options
+    table.to_csv(path, index=False)
+    ours, frame = (mihs.solve(t, b, **options) for t in (path, table))
+    assert relative(ours.x, frame.x) < 1e-7
+    assert "clusters" not in options or relative(ours.stderr, frame.stderr) < 1e-7
+
+
 def test_a_file_that_only_the_client_has(client):
     with fsspec.open("memory://only-here/t.csv", "w") as file:
         file.write("x,y\n1,2\n2,4\n")
     assert_all_rows("memory://only-here/t.csv", 2, scheduler=client)
     fsspec.filesystem("memory").rm("/only-here", recursive=True)
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.csv.gz", "t.csv.zip"])
+def test_a_file_on_s3_as_it_is_now(s3, small_parts, tmp_path, name):
+    url, options = f"s3://bucket/csv/{name}", {"storage_options": s3, "columns": ["size", "age"]}
+    for table in (TABLE[:100], TABLE):
+        table.to_csv(tmp_path / name, index=False)
+        fsspec.filesystem("s3", skip_instance_cache=True, **s3).put(str(tmp_path / name), url)
+        fit = mihs.solve(url, "y", **options)
+        assert relative(fit.x, ridge(table[["size", "age"]].values, table.y.values)[0]) < 1e-8
 
 
 def test_a_wide_file_in_the_dual_form(path, small_parts):
