@@ -9,7 +9,6 @@ from operator import attrgetter
 from typing import Any
 
 import dask
-import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
@@ -20,16 +19,15 @@ from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.labels import Labels
+from mihs_dask.results.overlap import check_outside
 from mihs_dask.results.predict import predict
 from mihs_dask.results.record import Iteration
 from mihs_dask.runtime.tasks import check_code
 from mihs_dask.solvers.base import Method
-from mihs_dask.sources import frames
 from mihs_dask.sources.deferred import with_csv_options
-from mihs_dask.sources.door import open_source
 from mihs_dask.sources.source import Source
 from mihs_dask.sources.system import open_system
-from mihs_dask.sources.tables import Selection
+from mihs_dask.sources.tables import NO_TARGET, Selection
 from mihs_dask.unstable import current_worker
 
 _ROW_ARGUMENTS = ("weights", "clusters", "folds", "offset")
@@ -38,14 +36,26 @@ _ROW_ARGUMENTS = ("weights", "clusters", "folds", "offset")
 def _prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, Source], Options]:
     """Open and check the arguments of `solve`. Any other keyword is a TypeError."""
     inspect.signature(solve).bind(A, b, lam, **options)
-    selection = Selection(*(options.pop(n, None) for n in ("columns", "categorical", "drop_first")))
+    chosen = {name: options.pop(name, None) for name in ("columns", "categorical", "drop_first")}
+    selection = Selection(**chosen, intercept=bool(np.all(options.get("intercept"))))
     given = {"A": A, "b": b} | {name: options.pop(name, None) for name in _ROW_ARGUMENTS}
     storage_options = options.pop("storage_options", None)
-    given = with_csv_options(given, storage_options, options.pop("csv", None))
-    sources = open_system(**given, storage_options=storage_options, selection=selection)
+    opened = with_csv_options(given, storage_options, options.pop("csv", None))
+    sources = open_system(**opened, storage_options=storage_options, selection=selection)
     checked = Options(lam, storage_options=storage_options, **options)
     checked.check(sources)
+    if checked.checkpoint is not None:
+        check_outside(checked.checkpoint, _inputs(given, sources), storage_options)
     return sources, checked
+
+
+def _inputs(given: dict[str, Any], sources: dict[str, Source]) -> list[Any]:
+    """The arguments that hold or locate data, without those that were taken as names of columns."""
+    return [
+        value
+        for name, value in given.items()
+        if value is not None and not (isinstance(value, str) and value in sources[name].titles)
+    ]
 
 
 def solve(
@@ -121,7 +131,7 @@ def solve(
         machine, or of the workers' limits.
     cache : {"auto", "memory", "disk", "none"}
         Where decoded blocks wait between passes.
-    checkpoint : path, optional
+    checkpoint : path or URL, optional
         A folder to save progress in, and to resume from.
     scheduler : optional
         As in ``dask.compute``: by default the current Client if there is one, else threads.
@@ -130,9 +140,10 @@ def solve(
     callback : callable, optional
         Called with the `Iteration` record of each iteration.
     storage_options : dict, optional
-        Passed to fsspec for the arrays given by URL.
+        Passed to fsspec for the inputs and the checkpoint that are given by URL.
     columns : list of str, optional
-        The features, in this order; by default all columns that no other argument names.
+        The features, in this order; by default all columns that no other argument names. With
+        ``[]``, only the categories or the intercept are fitted.
     categorical : list of str, optional
         Columns of text or integers to encode, besides those of a category dtype.
     drop_first : bool, optional
@@ -170,6 +181,7 @@ def solve(
 
     Examples
     --------
+    >>> import dask.array as da
     >>> A = da.random.default_rng(0).normal(size=(2000, 3), chunks=(500, 3))
     >>> solve(A, A @ np.array([1.0, 2.0, 3.0])).x.round(8)
     array([1., 2., 3.])
@@ -180,10 +192,12 @@ def solve(
 def explain(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> Plan:
     """What `solve` would do with the same arguments, and why.
 
-    It reads at most the first rows, or makes one pass if it must find the levels of categories.
+    It reads at most the first rows, except to count the rows of CSV files and to find the levels of
+    categories.
 
     Examples
     --------
+    >>> import dask.array as da
     >>> A = da.zeros((10_000_000, 50), chunks=(100_000, 50))
     >>> plan = explain(A, A[:, 0])
     >>> plan.method, plan.passes
@@ -205,22 +219,11 @@ def statistical_dimension(A: Any, lam: float, **options: Any) -> float:
     """
     if np.ndim(lam) or np.asarray(lam).dtype.kind not in "iuf":
         raise InputError(f"lam is {lam!r}; give one number ≥ 0.")
-    source = open_source("A", A, options.get("storage_options"))
-    if frames.is_dask_frame(A):
-        zero = A.map_partitions(_zeros_like, meta=(None, float), enforce_metadata=False)
-    elif isinstance(source.data, da.Array):  # from the same graph, so that its rows line up
-        zero = source.data[:, 0].map_blocks(lambda part: np.zeros(part.shape[0]), dtype=float)
-    else:
-        zero = da.zeros(source.shape[0])
     try:
         exact: dict[str, Any] = {"method": "direct"}
-        return float(solve(A, zero, lam, **exact | options).dof)
+        return float(np.ravel(solve(A, NO_TARGET, lam, **exact | options).dof)[0])
     except MemoryBudgetError:
-        return float(solve(A, zero, lam, **options).dof)
-
-
-def _zeros_like(frame: Any) -> Any:
-    return frame.index.to_frame().iloc[:, 0].isna() * 0.0
+        return float(np.ravel(solve(A, NO_TARGET, lam, **options).dof)[0])
 
 
 class DelayedFit(Delayed):

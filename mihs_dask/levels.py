@@ -1,6 +1,5 @@
 """The pass that finds the levels of a table's categories, so that its rows can be coded."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mihs_dask.accumulators import Accumulator
-from mihs_dask.errors import InputError, MemoryBudgetError, quoted
+from mihs_dask.errors import InputError, MemoryBudgetError, quoted, warn
 from mihs_dask.matrices.block import Block
 from mihs_dask.planning.options import Options
 from mihs_dask.runtime.dataset import Dataset
@@ -130,10 +129,9 @@ def _check_levels(name: str, levels: Any, rows: int) -> None:
             f"row by itself. {_ID_ADVICE}"
         )
     if similar := _differing_in_case(levels):
-        warnings.warn(
+        warn(
             f"Column {name} has the levels {listed(similar)}, which differ only in letter case. "
-            f"Each gets a coefficient of its own; if they mean the same, spell them alike.",
-            stacklevel=2,
+            f"Each gets a coefficient of its own; if they mean the same, spell them alike."
         )
 
 

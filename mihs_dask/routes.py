@@ -34,6 +34,19 @@ _MOST_COMPACT_ORDER = 1000  # beyond it, sparse or coded rows are quicker to sol
 
 
 def run(sources: dict[str, Source], options: Options) -> Fit:
+    fit = _run(sources, options)
+    if not sources["A"].is_stand_in:
+        return fit
+    return replace(
+        fit,
+        x=fit.x[:0],
+        stderr=None if fit.stderr is None else fit.stderr[:0],
+        covariance=None if fit.covariance is None else fit.covariance[:0, :0],
+        _identified=None if fit._identified is None else fit._identified[1:],
+    )
+
+
+def _run(sources: dict[str, Source], options: Options) -> Fit:
     if not levels.is_uncoded(sources["A"]) and (quick := small.solve(sources, options)):
         return quick[0]
     with Dataset(sources, options.scheduler) as dataset:

@@ -18,6 +18,7 @@ from mihs_dask.results.predict import predict
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.sources.door import take_columns
 from mihs_dask.sources.labels import match_columns
+from mihs_dask.sources.points import is_dataset
 from mihs_dask.sources.source import Source
 from mihs_dask.sources.system import open_system, rows_first
 
@@ -121,7 +122,8 @@ class Estimator(BaseEstimator):
         labels, A = self.fit_._labels, self._features(X)
         x = np.reshape(self.coef_.T, (-1, *labels.target_shape))
         model = x, np.resize(self.intercept_, labels.target_shape), None
-        values = predict(X if dask.is_dask_collection(X) else A, model, labels, None, linear=True)
+        lazy = dask.is_dask_collection(X) and not is_dataset(X)
+        values = predict(X if lazy else A, model, labels, None, linear=True)
         if isinstance(values, np.ndarray) and not np.isfinite(values).all():
             row = np.argwhere(~np.isfinite(values))[0, 0]
             raise InputError(f"X has a NaN, an infinity or a masked value in row {row}.")

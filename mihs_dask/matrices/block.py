@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mihs_dask.errors import InputError
+from mihs_dask.errors import InputError, quoted
 from mihs_dask.matrices.base import Dense, Matrix
 from mihs_dask.matrices.profiles import TILE_BYTES
 from mihs_dask.protocol import Array
@@ -19,7 +19,7 @@ class BadRow(InputError):
 
     def __str__(self) -> str:
         row, name, finding, *columns = self.args
-        names = ", ".join(repr(column) for column in columns[:10] if isinstance(column, str))
+        names = ", ".join(quoted(column) for column in columns[:10] if isinstance(column, str))
         remedy = "pass missing='drop' to skip such rows" if "NaN" in finding else "remove the row"
         place = f"row {row} (counting from 0)" + f", column {names}" * bool(names)
         return f"{name} has {finding} in {place}. Correct it, or {remedy}."

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from mihs_dask.errors import InputError
+from mihs_dask.errors import InputError, quoted
 from mihs_dask.hessian.penalties import PenaltyMatrix
 from mihs_dask.protocol import Array
 from mihs_dask.regularization.rules import GCV, Rule, Validation
@@ -127,6 +127,6 @@ def bounds(given: Any, A: Source) -> Array | None:
         j = int(empty.argmax())
         name = (A.feature_names or A.names_or_positions)[j]
         raise InputError(
-            f"No number lies within the bounds of column {name!r}: {lower[j]}, {upper[j]}."
+            f"No number lies within the bounds of column {quoted(name)}: {lower[j]}, {upper[j]}."
         )
     return np.array([lower, upper]) if np.isfinite([lower, upper]).any() else None

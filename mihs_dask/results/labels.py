@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mihs_dask.errors import InputError
+from mihs_dask.errors import InputError, quoted
 from mihs_dask.sources import deferred, door
 from mihs_dask.sources.categories import Decoder, Encoding
 from mihs_dask.sources.grids import Grid
@@ -12,6 +12,7 @@ from mihs_dask.sources.points import Points
 from mihs_dask.sources.source import Source
 from mihs_dask.sources.times import refuse_time_array
 from mihs_dask.sources.variables import table_of
+from mihs_dask.sources.zeros import zero_column
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,9 @@ class Labels:
         if isinstance(encoding, Encoding):
             encoding = replace(encoding, skips_rows=False)
         count, shape = len(A.names) if A.names else A.width, b.target_shape
-        labels = cls(count, shape, is_complex, A.names, b.names, dim or None, intercept, encoding)
-        name = None if offset is None else (A.names and offset.title) or ""
+        count, names = (0, ()) if A.is_stand_in else (count, A.names)
+        labels = cls(count, shape, is_complex, names, b.names, dim or None, intercept, encoding)
+        name = None if offset is None else (names is not None and offset.title) or ""
         return replace(labels, family=family, offset=name, grid=b.grid, feature_dtype=A.name_dtype)
 
     def shaped(self, values: Any) -> Any:
@@ -62,8 +64,9 @@ class Labels:
 
     def levels_by(self, names: tuple[str, ...]) -> dict[str, Any]:
         """The levels of each factor, under the name that a table with these columns gives it."""
-        levels = self.encoding.levels if self.encoding else ()
-        return dict(zip(spelled(self.categorical, names), levels, strict=True))
+        if not isinstance(self.encoding, Encoding):  # a delayed fit has not found them yet
+            return {}
+        return dict(zip(spelled(self.categorical, names), self.encoding.levels, strict=True))
 
     def rows_first(self, A: Any) -> Any:
         """Transpose a DataArray whose first dimension is that of the fit's columns."""
@@ -92,6 +95,8 @@ class Labels:
 
     def _used(self, table: deferred.Deferred) -> tuple[list[str], list[str]]:
         """The fit's columns as the table names them, and those of them that are categories."""
+        if not self.features:  # any column tells the rows
+            return table.default_names[:1], table.default_names[:1]
         used = spelled(self.feature_names or table.default_names, table.names)
         if match_columns("A", table.names, used) is None:
             used = list(table.names)  # they are in place, or one side has numbers for names
@@ -99,6 +104,8 @@ class Labels:
 
     def features_of(self, source: Source) -> Source:
         """The fit's columns of ``source``, by name where both have names."""
+        if not self.features:
+            return zero_column("A", source)
         if self.features == 1 and len(source.shape) == 1:
             source = replace(door.with_two_axes(source), names=None)
         wanted = self.feature_names and tuple(spelled(self.feature_names, source.names or ()))
@@ -106,7 +113,9 @@ class Labels:
         turned = source.dims is not None and source.dims[0] == self.feature_dim
         if source.shape[1:] != (self.features,) or turned:
             dims = f" and the dimensions {source.dims}" if turned else ""
-            offset = f", with the offset {self.offset!r}" if self.offset in (wanted or ()) else ""
+            offset = (
+                f", with the offset {quoted(self.offset)}" if self.offset in (wanted or ()) else ""
+            )
             raise InputError(
                 f"A has shape {source.shape}{dims}; the fit needs {self.features} columns{offset}."
             )

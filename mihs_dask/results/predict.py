@@ -46,7 +46,7 @@ def predict(
     check_flag("linear", linear)
     offset = labels.offset if offset is None else offset
     if isinstance(offset, str):
-        if not (offset and labels.feature_names):
+        if not offset or labels.feature_names is None:
             raise InputError("Pass offset= an array, or 0 for predictions without one.")
         extend = dask.delayed(_with_offset) if dask.is_dask_collection(model) else _with_offset
         model = extend(model, labels.feature_names, offset)
@@ -90,7 +90,7 @@ def _with_offset(model: Any, names: tuple[str, ...], offset: str) -> Any:
         x[(encoding.feature_names() if encoding else names).index(offset)] += 1
         return x, intercept, encoding
     encoding = encoding and replace(encoding, names=(*encoding.names, offset))
-    return np.concatenate([x, np.ones_like(x[:1])]), intercept, encoding
+    return np.concatenate([x, np.ones((1, *x.shape[1:]))]), intercept, encoding
 
 
 def _plus_offset(values: Any, A: Source, offset: Any) -> Any:
@@ -136,6 +136,7 @@ def _linear(A: Any, source: Source, model: Any, labels: Labels) -> Any:
 
 def _apply(block: Matrix, model: tuple[Array, Any, Any]) -> Array:
     x, intercept, encoding = model
+    x = x if len(x) else np.zeros((1, *x.shape[1:]))  # for the column that stands in for none
     block = block if encoding is None else encoding.encode(block)
     return block.times(x.reshape(len(x), -1)).reshape(-1, *x.shape[1:]) + intercept
 

@@ -41,8 +41,8 @@ def score(
     late = deferred.as_deferred(A, storage_options, whole_table=isinstance(b, str | list))
     late = late and late.reading(levels=labels.levels_by(late.names))
     table = late or door.open_array("A", A, storage_options)
-    by_name = Selection(labels.feature_names, labels.categorical)
-    selection = by_name if table.names and labels.feature_names else None
+    by_name = Selection(labels.feature_names, labels.categorical, intercept=not labels.features)
+    selection = by_name if (table.names and labels.feature_names) or not labels.features else None
     sources = open_system(
         A if is_dataset(A) else table,
         b,
@@ -55,7 +55,8 @@ def score(
         sources["A"] = labels.features_of(sources["A"])
     elif selection is None:
         raise InputError("The fit has categories, so A must be a table with its columns.")
-    x, found = fit.x.reshape(len(fit.x), -1), sources["b"]
+    x = fit.x if labels.features else np.zeros((1, *labels.target_shape))
+    x, found = x.reshape(len(x), -1), sources["b"]
     if found.width != x.shape[1]:
         raise InputError(f"b has {found.width} target(s), and the fit has {x.shape[1]}.")
     if min(len(found.target_shape), fit.x.ndim - 1) > 1 and found.target_shape != fit.x.shape[1:]:

@@ -1,10 +1,10 @@
 """What Arrow's types and pandas' metadata make of a column, whichever container holds it."""
 
 import re
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
+from mihs_dask.errors import warn
 from mihs_dask.sources.labels import listed
 
 UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
@@ -39,9 +39,8 @@ def pandas_categories(schema: Any) -> set[str]:
 
 def warn_of_lost_categories(names: Iterable[str]) -> None:
     if names := list(names):
-        warnings.warn(
+        warn(
             f"pandas stored the column(s) {listed(names)} as a category, but they are read as "
             f"numbers, with one slope each. Name them in categorical= (--categorical) for a "
-            f"coefficient for each level.",
-            stacklevel=2,
+            f"coefficient for each level."
         )

@@ -18,7 +18,7 @@ from mihs_dask.errors import InputError
 from mihs_dask.matrices.base import Matrix
 from mihs_dask.matrices.operator import Operator
 from mihs_dask.matrices.profiles import Profile, SparseProfile, StoredRowsProfile
-from mihs_dask.sources import coordinates, deferred, frames, readers, stores
+from mihs_dask.sources import coordinates, deferred, frames, mapped, readers, stores
 from mihs_dask.sources.frames import is_instance
 from mihs_dask.sources.grids import Grid
 from mihs_dask.sources.labels import RowLabels
@@ -80,6 +80,8 @@ def open_array(name: str, value: Any, storage_options: dict[str, Any] | None = N
         value = value.to_numpy()  # rows of a fixed length
     if isinstance(value, (np.ndarray, *_SEQUENCES)):
         array = _checked(name, _as_array(name, value))
+        if mapped.is_file(value):
+            return _from_reader(name, mapped.MappedReader(name, value))
         return _from_reader(name, readers.ArrayReader(array, array.dtype))
     if is_instance(value, "xarray", "DataArray", "Variable"):
         return _from_xarray(name, value)

@@ -2,13 +2,12 @@
 
 import itertools
 import unicodedata
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mihs_dask.errors import InputError, quoted
+from mihs_dask.errors import InputError, quoted, warn
 
 BY_POSITION = "Take both from one table, or pass arrays to pair the rows by position."
 
@@ -63,7 +62,11 @@ def find_columns(wanted: Sequence[str], names: Sequence[str], where: str = "") -
 
 
 def select_columns(
-    names: Sequence[str], targets: Sequence[str], columns: Sequence[str], others: Sequence[str] = ()
+    names: Sequence[str],
+    targets: Sequence[str],
+    columns: Sequence[str],
+    others: Sequence[str] = (),
+    may_be_none: bool = False,
 ) -> tuple[list[str], list[str]]:
     """The features (by default, every column that is not otherwise named) and the targets."""
     targets = [names[j] for j in find_columns(targets, names)]
@@ -74,7 +77,7 @@ def select_columns(
         raise InputError(
             f"{listed(both)} is in both --columns and --target; it would predict itself."
         )
-    if not features:
+    if not (features or may_be_none):
         raise InputError("No column is left for A. Check --columns and --target.")
     return features, targets
 
@@ -103,7 +106,7 @@ def check_labels(labels: dict[str, RowLabels], lenient: bool = False) -> None:
             message = f"{first} and {second} do not line up: {fault}."
             if not lenient or "order" in fault:
                 raise InputError(f"{message} {BY_POSITION}")
-            warnings.warn(f"{message} Their rows are paired by position.", stacklevel=2)
+            warn(f"{message} Their rows are paired by position.")
 
 
 def _difference(one: RowLabels, other: RowLabels) -> str | None:

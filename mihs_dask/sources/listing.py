@@ -9,7 +9,6 @@ import itertools
 import os
 import posixpath
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +18,7 @@ from typing import Any
 from dask.utils import natural_sort_key
 from fsspec import url_to_fs
 
-from mihs_dask.errors import InputError, require
+from mihs_dask.errors import InputError, require, warn
 from mihs_dask.sources import delta, hive
 from mihs_dask.sources.files import File, for_each
 from mihs_dask.sources.labels import listed
@@ -194,7 +193,7 @@ def _list_several(locations: list[str], storage_options: Any) -> Listing:
     hidden = [f for f in set(files) - set(shown or files) if _kind_by_name(f.path) == kind]
     if hidden:
         names = listed(sorted(repr(file).removeprefix(f"{base}/") for file in hidden))
-        warnings.warn(f"The hidden or temporary file(s) {names} are left out.", stacklevel=2)
+        warn(f"The hidden or temporary file(s) {names} are left out.")
     return _with_keys(f"the list from {redact(locations[0])}", kind, chosen, base)
 
 
@@ -262,10 +261,9 @@ def _of_one_kind(files: list[File], base: str, named: str | None) -> tuple[str |
     chosen = kinds[kind] or data
     if others := [file for file in set(data) - set(chosen) if file.size]:
         names = listed(sorted(repr(file).removeprefix(f"{base}/") for file in others))
-        warnings.warn(
+        warn(
             f"The folder's file(s) {names} are of another kind, and are left out. A glob such as "
-            f"'*{posixpath.splitext(chosen[0].path)[1]}' chooses files without this warning.",
-            stacklevel=2,
+            f"'*{posixpath.splitext(chosen[0].path)[1]}' chooses files without this warning."
         )
     return kind, chosen
 

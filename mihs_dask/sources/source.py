@@ -28,6 +28,7 @@ class Source:
     categories: dict[str, bool] = field(default_factory=dict)  # as `frames.category_columns`
     decoder: Any = None  # makes the blocks of a table that holds more than numbers
     title: str | None = None  # the column that it is, if it has one axis
+    is_stand_in: bool = False  # a column of zeros, in place of no column at all
     grid: Grid | None = None  # the axes that the columns of b stand for
 
     @property

@@ -12,7 +12,7 @@ from mihs_dask.sources.frames import is_dask_frame
 from mihs_dask.sources.labels import check_labels, spelled
 from mihs_dask.sources.points import Points, is_dataset
 from mihs_dask.sources.source import Source, check_rows
-from mihs_dask.sources.tables import ID_ARGUMENTS, Selection, open_ids, split_table
+from mihs_dask.sources.tables import ID_ARGUMENTS, NO_TARGET, Selection, open_ids, split_table
 from mihs_dask.sources.targets import flattened
 from mihs_dask.sources.times import refuse_time_array
 from mihs_dask.sources.variables import argument_rows, table_of
@@ -45,6 +45,7 @@ def _split_dataset(
     table = as_deferred(dataset, storage_options)
     assert table is not None
     given = {name: v for name, v in rows.items() if not _names_variables(v, table.names)}
+    given = {name: value for name, value in given.items() if value is not NO_TARGET}
     points = None
 
     def frame(used: Sequence[str], text: Sequence[str]) -> Any:

@@ -1,5 +1,6 @@
 """A table as ``A``: which columns are features, which are categories, and which other arguments."""
 
+import itertools
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,8 +15,10 @@ from mihs_dask.sources.categories import Categories, Ids, as_arrow
 from mihs_dask.sources.labels import find_columns, select_columns, spelled
 from mihs_dask.sources.row_groups import GroupedReader
 from mihs_dask.sources.source import Source
+from mihs_dask.sources.zeros import zero_column
 
 ID_ARGUMENTS = ("clusters", "folds")
+NO_TARGET: Any = object()  # as b, for what depends on A alone
 
 
 class ColumnName(str):
@@ -29,6 +32,7 @@ class Selection:
     columns: Any = None
     categorical: Any = None
     drop_first: Any = None
+    intercept: bool = False  # with one, there need be no feature
 
     def names(self, argument: str) -> list[str]:
         given = getattr(self, argument)
@@ -63,34 +67,36 @@ def split_table(
     A: Any, rows: dict[str, Any], selection: Selection, storage_options: Any
 ) -> tuple[Source, dict[str, Any]]:
     """The features, and the per-row arguments with any column names replaced by the columns."""
+    given = {key: value for key, value in rows.items() if value is not NO_TARGET}
+    chosen, given = _split(A, given, selection, storage_options)
+    return chosen, {key: given[key] if key in given else zero_column(key, chosen) for key in rows}
+
+
+def _split(
+    A: Any, rows: dict[str, Any], selection: Selection, storage_options: Any
+) -> tuple[Source, dict[str, Any]]:
     all_named = all(isinstance(value, str) or _is_text(value) for value in rows.values())
     late = deferred.as_deferred(A, storage_options, whole_table=all_named)
     table = None if late else door.with_two_axes(door.open_array("A", A, storage_options))
     names = late.names if late else table and table.names
     named = {key: found for key, value in rows.items() if (found := _named(value, names or None))}
-    columns, categorical = selection.names("columns"), selection.names("categorical")
-    if selection.columns is not None and not (columns or categorical):
-        raise InputError("columns is empty; give at least one, or None for all.")
-    if selection.columns is not None and not columns:
-        columns = categorical
-    if table and not (named or columns or categorical):
+    if table and not (named or selection.names("categorical")) and selection.columns is None:
+        if not table.width and selection.intercept:
+            return zero_column("A", table), rows
         return _with_categories(table, [], selection), rows
     names = names or (table.names_or_positions if table else ())
     named = {key: [names[j] for j in find_columns(found, names)] for key, found in named.items()}
-    categorical = [names[j] for j in find_columns(categorical, names)]
-    others = [n for key, found in named.items() for n in found if n not in categorical]
-    others += [name for name in (late.coordinates if late else ()) if name not in categorical]
-    features, _ = select_columns(names, named.get("b", []), columns, others)
-    if set(categorical) & set(named.get("b", ())):
-        raise InputError("The target is named in categorical; it must be a number.")
-    features += [name for name in categorical if name not in features]
+    categorical = [names[j] for j in find_columns(selection.names("categorical"), names)]
+    features = _features(names, named, categorical, late.coordinates if late else (), selection)
     if late:
         ids = [name for key in ID_ARGUMENTS for name in named.get(key, ())]
         used = list(dict.fromkeys([*features, *(n for found in named.values() for n in found)]))
-        text = dict.fromkeys([*categorical, *(name for name in ids if name not in features)])
+        text = list(dict.fromkeys([*categorical, *(name for name in ids if name not in features)]))
+        if not used:  # any column tells the rows
+            used = text = late.default_names[:1]
         # Without its blank rows, a file would slip against the rows of another argument.
         late = late.reading(blank_rows=len(named) < len(rows))
-        table = door.open_source("A", late.frame(used, list(text)))
+        table = door.open_source("A", late.frame(used, text))
         names = table.names_or_positions
     assert table is not None
     table = replace(table, names=tuple(names))
@@ -99,10 +105,32 @@ def split_table(
         rows = rows | {
             key: door.take_columns(table, places[0] if isinstance(rows[key], str) else places, key)
         }
+    if not features:
+        return zero_column("A", table), rows
     chosen = door.take_columns(table, find_columns(features, names), "A")
     if isinstance(chosen.data, GroupedReader):
         warn_of_lost_categories(n for n in chosen.data.lost_categories() if n not in categorical)
     return _with_categories(chosen, categorical, selection), rows
+
+
+def _features(
+    names: Sequence[str],
+    named: dict[str, list[str]],
+    categorical: list[str],
+    optional: Sequence[str],
+    selection: Selection,
+) -> list[str]:
+    """``named`` holds the columns of each per-row argument."""
+    if set(categorical) & set(named.get("b", ())):
+        raise InputError("The target is named in categorical; it must be a number.")
+    columns = selection.names("columns")
+    if selection.columns is not None and not columns:
+        if not (categorical or selection.intercept):
+            raise InputError("columns is empty; give at least one, or None for all.")
+        return categorical
+    others = [n for n in itertools.chain(optional, *named.values()) if n not in categorical]
+    features, _ = select_columns(names, named.get("b", []), columns, others, selection.intercept)
+    return features + [name for name in categorical if name not in features]
 
 
 def _with_categories(source: Source, categorical: Sequence[str], selection: Selection) -> Source:

@@ -1,6 +1,5 @@
 """Each target on the rows where it is present. Targets with the same gaps share a factor."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mihs_dask.accumulators.gaps import LevelCounts, Patterns
-from mihs_dask.errors import InputError
+from mihs_dask.errors import InputError, quoted, warn
 from mihs_dask.inference.statistics import MOST_COVARIANCE_ENTRIES
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.plan import Plan
@@ -62,7 +61,7 @@ def _lacks_a_level(dataset: Dataset, encoding: Any) -> Array:
 def _warn_of(b: Source, targets: Any, finding: str) -> None:
     if len(targets):
         first = b.names_or_positions[min(targets)]
-        warnings.warn(f"{len(targets)} target(s), first {first!r}, {finding}.", stacklevel=2)
+        warn(f"{len(targets)} target(s), first {quoted(first)}, {finding}.")
 
 
 class Gaps:
@@ -132,7 +131,7 @@ class Gaps:
                 continue
             except InputError as error:
                 name = b.names_or_positions[targets[0]]
-                raise InputError(f"On the rows of target {name!r}: {error}") from None
+                raise InputError(f"On the rows of target {quoted(name)}: {error}") from None
             collected.put(targets, _fields(fit, len(targets), with_covariance))
             if getattr(options.rule, "lams", None):  # the same for all patterns
                 collected.put(targets, {"curve": fit._curve})
