@@ -39,7 +39,7 @@ def reference_data():
 
 @pytest.fixture(scope="session")
 def _s3_server():
-    from object_store import serve
+    from s3_server import serve
 
     with serve() as running:
         yield running

@@ -237,6 +237,7 @@ class Newton:
                 steps = now.steps(slope, self.shift)
             step, whole = steps[0], norms(self.values[:-1] + steps[0][:-1])[0]
             size = float(ratio(max(norms(s[:-1])[0] for s in steps) + now.shortfall, whole))
+            size = max(size, abs(step[-1, 0]) / max(1.0, abs(self.values[-1, 0])))  # the intercept
             before, energy = energy, abs(float(dot(step, slope)[0]))
             moved = np.inf if self._last is None else self._last[0].toward
             change = (energy / now.counts.weight) ** 0.5

@@ -185,7 +185,8 @@ class Planner:
                 return None
             resources = replace(resources, threads=resources.threads * 2 // 3)
         passes, room = costs.passes(design, work, hints, options), self._worker_room - worker
-        reads = passes + _LATER_PASSES * self._dataset.reused
+        robust = options.cov != "classical" or "clusters" in self._dataset.sources  # one more pass
+        reads = passes + robust + _LATER_PASSES * self._dataset.reused
         cache = choose_cache(work, self._resources, options.cache, room, reads)
         seconds = costs.seconds(design, work, hints, options, resources, cache[0] != "none")
         return _Estimate(design, resources, hints, client, worker, passes, seconds, cache)

@@ -10,7 +10,7 @@ import pytest
 import s3fs
 import xarray as xr
 import zarr
-from object_store import SECRET
+from s3_server import SECRET
 from reference import conditioned, lapack_qr, relative
 
 import mihs_dask as mihs
