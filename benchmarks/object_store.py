@@ -102,7 +102,14 @@ def main():
             ]
         )
     pipe.send(None)
-    header = ["layout", "time", "fetched", "`dd.read_parquet` takes", "and fetches", "errors differ by"]
+    header = [
+        "layout",
+        "time",
+        "fetched",
+        "`dd.read_parquet` takes",
+        "and fetches",
+        "errors differ by",
+    ]
     publish("performance.md", "object store", header, rows)
 
 

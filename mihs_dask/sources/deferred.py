@@ -49,7 +49,8 @@ def with_csv_options(values: dict[str, Any], storage_options: Any, csv: Any) -> 
     """The same arguments, with those that are CSV files opened as ``csv`` says."""
     if csv is None:
         return values
-    options, tables = csv_files.CsvOptions.of(csv), {}
+    options = csv_files.CsvOptions.of(csv)
+    tables: dict[str, Deferred] = {}
     for name, value in values.items():
         is_column = "A" in tables and isinstance(value, str) and value in tables["A"].names
         table = (

@@ -80,7 +80,7 @@ def open_array(name: str, value: Any, storage_options: dict[str, Any] | None = N
         value = value.to_numpy()  # rows of a fixed length
     if isinstance(value, (np.ndarray, *_SEQUENCES)):
         array = _checked(name, _as_array(name, value))
-        if mapped.is_file(value):
+        if isinstance(value, np.memmap) and mapped.is_file(value):
             return _from_reader(name, mapped.MappedReader(name, value))
         return _from_reader(name, readers.ArrayReader(array, array.dtype))
     if is_instance(value, "xarray", "DataArray", "Variable"):

@@ -215,3 +215,12 @@ def test_na_values():
     assert solved(line, "--overwrite", "--na-values", "")["n_dropped"] == 0
     run("convert t.csv d.zarr --columns u --na-values -999,?")
     np.testing.assert_array_equal(zarr.load("d.zarr/A")[:, 0], [1, 2, np.nan, 1, 2])
+
+
+def test_no_numeric_columns():
+    TABLE.assign(g=["a", "b"] * 30).to_csv("t.csv", index=False)
+    means = [b[::2].mean(), b[1::2].mean()]
+    assert solved("t.csv --target y --categorical g", "--columns", "")["x"] == pytest.approx(means)
+    text = run("solve t.csv --target y --intercept --stats --out fit", "--columns", "")
+    assert f"{b.mean():.6g}" in text and f"{b.std(ddof=1) / 60**0.5:.6g}" in text
+    assert mihs.load("fit").intercept == pytest.approx(b.mean())

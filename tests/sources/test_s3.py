@@ -10,8 +10,8 @@ import pytest
 import s3fs
 import xarray as xr
 import zarr
-from s3_server import SECRET
 from reference import conditioned, lapack_qr, relative
+from s3_server import SECRET
 
 import mihs_dask as mihs
 from mihs_dask import unstable
