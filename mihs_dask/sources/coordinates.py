@@ -47,7 +47,8 @@ def stored_labels(
     found: list[Any] = [None, None]
     for axis, dim in enumerate(dims[: 2 if len(dims) == 2 else 1]):
         if location is not None:
-            node = open_node(dim, _sibling(location, dim), storage_options)
+            version = array.metadata.zarr_format
+            node = open_node(dim, _sibling(location, dim), storage_options, array_format=version)
         else:
             path = posixpath.join(posixpath.dirname(array.path), dim)  # a key, on any system
             try:

@@ -6,6 +6,14 @@ from typing import Any
 import numpy as np
 
 from mihs_dask.errors import InputError, quoted
+from mihs_dask.protocol import Array
+
+
+def _values(coord: Any) -> Array:
+    """Times with a zone, periods and intervals stay pandas' objects, so that they align."""
+    if isinstance(coord.dtype, np.dtype):
+        return np.asarray(coord)
+    return np.asarray(coord.to_index().astype(object))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +42,7 @@ class Grid:
         for name, coord in getattr(labelled, "coords", {}).items():
             if coord.ndim and labelled.dims[0] not in coord.dims and name not in stacked:
                 attrs = {k: v for k, v in coord.attrs.items() if isinstance(v, str | int | float)}
-                coords[str(name)] = tuple(map(str, coord.dims)), np.asarray(coord), attrs
+                coords[str(name)] = tuple(map(str, coord.dims)), _values(coord), attrs
         return cls(labelled.shape[1:], tuple(map(str, labelled.dims[1:])), coords, stacked)
 
     def restacked(self, labelled: Any) -> Any:
@@ -43,8 +51,9 @@ class Grid:
 
     def check_coordinates(self, name: str, labelled: Any) -> None:
         for dim in set(labelled.indexes) & set(self.coords):
-            ours, theirs = self.coords[dim][1], np.asarray(labelled[dim])
-            theirs = np.frompyfunc(str, 1, 1)(theirs) if ours.dtype.kind == "U" else theirs
+            ours, theirs = self.coords[dim][1], _values(labelled[dim])
+            if ours.dtype.kind == "U":
+                theirs = np.array([*map(str, theirs)])
             if not np.array_equal(ours, theirs):
                 raise InputError(
                     f"{name} has another coordinate {quoted(dim)} than the fit's targets."

@@ -2,7 +2,6 @@
 
 import math
 import uuid
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +11,7 @@ import dask.array as da
 import numpy as np
 
 from mihs_dask import unstable
-from mihs_dask.errors import InputError, printable, quoted
+from mihs_dask.errors import InputError, printable, quoted, warn
 from mihs_dask.sources.frames import is_instance, is_pandas
 from mihs_dask.sources.labels import RowLabels, check_labels
 from mihs_dask.sources.read_only import WatchedSlices
@@ -94,12 +93,11 @@ def _row_order(dataset: Any, variables: list[Any], by_position: dict[str, Any]) 
     long = [dim for dim in dims if dataset.sizes[dim] > 1]
     orders = [[dim for dim in part.dims if dim in long] for part in (dataset, *variables)]
     if by_position and any(order != sorted(order, key=long.index) for order in orders):
-        warnings.warn(
+        warn(
             f"The Dataset and its variables list their dimensions in different orders. "
             f"{' and '.join(by_position)} must have the rows in the order "
             f"{printable(tuple(dims))}, with the last changing fastest. A DataArray is matched by "
-            f"its dimensions instead.",
-            stacklevel=2,
+            f"its dimensions instead."
         )
     return dims
 
@@ -124,6 +122,7 @@ class Points:
     dims: tuple[Hashable, ...]
     tiling: Tiling
     lazy: bool  # some variable that is used is not in memory
+    leader: Any  # a lazy variable with all the dimensions, whose tiles others wait for; or None
 
     @classmethod
     def of(
@@ -145,7 +144,8 @@ class Points:
         in_c_order |= not lazy or not all(isinstance(v, np.ndarray) for v in by_position.values())
         tiled = variables if len(dims) == 1 else variables + beside
         tiling = _tiling({dim: dataset.sizes[dim] for dim in dims}, tiled, in_c_order)
-        return cls(dataset, tuple(dims), tiling, lazy)
+        leader = next((v for v in tiled if is_lazy(v) and {*v.dims} == {*dims}), None)
+        return cls(dataset, tuple(dims), tiling, lazy, leader)
 
     @property
     def count(self) -> int:
@@ -170,14 +170,28 @@ class Points:
 
     def rows(self, name: str, variable: Any, lazy: bool) -> Any:
         """A variable's value at each point, as a NumPy or Dask array. Its other axes follow."""
-        further = [dim for dim in variable.dims if dim not in self.dims]
-        order = [variable.dims.index(dim) for dim in (*self.dims, *further) if dim in variable.dims]
-        new_axes = tuple(slice(None) if dim in variable.dims else None for dim in self.dims)
-        if lazy:
-            return self.tiling.flattened(self._chunked(name, variable).transpose(order)[new_axes])
-        values = _in_numpy(variable).transpose(order)[new_axes]
-        shape = values.shape[len(self.dims) :]
-        return np.broadcast_to(values, self.tiling.shape + shape).reshape(self.count, *shape)
+        if not lazy:
+            values = self._aligned(_in_numpy(variable), variable.dims)
+            shape = values.shape[len(self.dims) :]
+            return np.broadcast_to(values, self.tiling.shape + shape).reshape(self.count, *shape)
+        if variable is self.leader:
+            return self._leader_rows
+        is_read = is_lazy(variable) and {*self.dims} <= {*variable.dims}
+        after = None if is_read or self.leader is None else self._leader_rows
+        values = self._aligned(self._chunked(name, variable), variable.dims)
+        return self.tiling.flattened(values, after)
+
+    @cached_property
+    def _leader_rows(self) -> da.Array:
+        values = self._chunked("The Dataset", self.leader)
+        return self.tiling.flattened(self._aligned(values, self.leader.dims))
+
+    def _aligned(self, values: Any, dims: tuple[Hashable, ...]) -> Any:
+        """With the axes of the points first, and of length 1 where ``dims`` lacks them."""
+        further = [dim for dim in dims if dim not in self.dims]
+        order = [dims.index(dim) for dim in (*self.dims, *further) if dim in dims]
+        new_axes = tuple(slice(None) if dim in dims else None for dim in self.dims)
+        return values.transpose(order)[new_axes]
 
     def _chunked(self, name: str, variable: Any) -> da.Array:
         if variable.chunks is not None:

@@ -43,16 +43,16 @@ def _band(chunks: Chunks) -> int:
     return 0
 
 
-def _flat_tile(block: Any, shape: tuple[int, ...]) -> Array:
+def _flat_tile(block: Any, shape: tuple[int, ...], *_awaited: Any) -> Array:
     if np.ma.is_masked(block):
         block = np.ma.filled(block * 1.0, np.nan)
     further = block.shape[len(shape) :]
     return np.broadcast_to(block, shape + further).reshape(math.prod(shape), *further)
 
 
-def _from_tasks(name: str, tasks: dict[Any, Any], chunks: Chunks, source: Any) -> da.Array:
-    graph = HighLevelGraph.from_collections(name, tasks, [source])
-    return da.Array(graph, name, chunks, meta=np.zeros((0,) * len(chunks), source.dtype))
+def _from_tasks(name: str, tasks: dict[Any, Any], chunks: Chunks, *sources: Any) -> da.Array:
+    graph = HighLevelGraph.from_collections(name, tasks, sources)
+    return da.Array(graph, name, chunks, meta=np.zeros((0,) * len(chunks), sources[0].dtype))
 
 
 @dataclass(frozen=True)
@@ -103,8 +103,13 @@ class Tiling:
     def row_chunks(self) -> tuple[int, ...]:
         return tuple(math.prod(shape) for _, shape in self._tiles)
 
-    def flattened(self, array: da.Array) -> da.Array:
-        """The tiled axes, which come first, as one. Those of length 1 are broadcast."""
+    def flattened(self, array: da.Array, after: da.Array | None = None) -> da.Array:
+        """The tiled axes, which come first, as one. Those of length 1 are broadcast.
+
+        Each tile waits for the same rows of ``after``, a flattened array. Dask would otherwise make
+        all the tiles of a broadcast array at once, since they need nothing to be read.
+        """
+        awaited = [] if after is None else [after]
         axes = len(self.chunks)
         whole = {axis: sizes for axis, sizes in enumerate(self.chunks) if array.shape[axis] != 1}
         array = array.rechunk(whole, method="tasks")
@@ -112,8 +117,9 @@ class Tiling:
         for row, (place, shape) in enumerate(self._tiles):
             block = [i if axis in whole else 0 for axis, i in enumerate(place)]
             for further in np.ndindex(*array.numblocks[axes:]):
-                tasks[name, row, *further] = _flat_tile, (array.name, *block, *further), shape
-        return _from_tasks(name, tasks, (self.row_chunks, *array.chunks[axes:]), array)
+                tile, keys = (array.name, *block, *further), [(a.name, row) for a in awaited]
+                tasks[name, row, *further] = _flat_tile, tile, shape, *keys
+        return _from_tasks(name, tasks, (self.row_chunks, *array.chunks[axes:]), array, *awaited)
 
     def unflattened(self, rows: da.Array) -> da.Array:
         """The inverse of `flattened`."""

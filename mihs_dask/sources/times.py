@@ -10,19 +10,33 @@ def time_advice(columns: Sequence[tuple[Any, Any]]) -> str:
     """For the first time among a table's columns, which are names and types of any library."""
     for name, dtype in columns:
         kind = str(dtype).lower()
-        if kind.startswith(("date", "timestamp")):
-            unit, milliseconds = "days since 1970", "timestamp('ms')"
-        elif kind.startswith(("timedelta", "duration")):
-            unit, milliseconds = "days", "total_milliseconds()"
-        else:
+        is_duration = kind.startswith(("timedelta", "duration"))
+        if not (is_duration or kind.startswith(("date", "timestamp"))):
             continue
+        unit = "days" if is_duration else "days since 1970"
+        if hasattr(dtype, "kind"):  # a type of NumPy or pandas
+            line = _pandas_line(quoted(name), is_duration, has_zone="," in kind)
+            return f" A time needs a unit. This line gives {unit}:\n    {line}"
         return (
-            f" A time needs a unit. This line gives {unit} in a pandas, Dask, Polars or Arrow "
-            f"table (open Parquet files with polars.scan_parquet first):\n"
-            f"    import narwhals as nw; table = nw.from_native(table).with_columns("
-            f"nw.col({quoted(name)}).dt.{milliseconds} / 86_400_000).to_native()"
+            f" A time needs a unit. This line gives {unit} in a Polars or Arrow table (open "
+            f"Parquet files with polars.scan_parquet first):\n"
+            f"    {_narwhals_line(quoted(name), is_duration)}"
         )
     return ""
+
+
+def _pandas_line(name: str, is_duration: bool, has_zone: bool) -> str:
+    start = "pd.Timestamp(0, tz='UTC')" if has_zone else "pd.Timestamp(0)"
+    elapsed = f"table[{name}]" if is_duration else f"(table[{name}] - {start})"
+    return f"table[{name}] = {elapsed} / pd.Timedelta(days=1)"
+
+
+def _narwhals_line(name: str, is_duration: bool) -> str:
+    milliseconds = "total_milliseconds()" if is_duration else "timestamp('ms')"
+    return (
+        f"import narwhals as nw; table = nw.from_native(table).with_columns("
+        f"nw.col({name}).dt.{milliseconds} / 86_400_000).to_native()"
+    )
 
 
 def _conversion(labelled: Any) -> tuple[str, str] | None:

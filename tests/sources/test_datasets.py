@@ -239,10 +239,11 @@ def test_memory_is_bounded(chunks, opened, tmp_path, monkeypatch):
     x = da.random.default_rng(0).integers(0, 9, (400, 100, 100), chunks=chunks).astype(float)
     xr.Dataset({"x": (DIMS, x), "p": (DIMS, 3 * x)}).to_zarr(tmp_path / "field.zarr")
     ds = xr.open_dataset(tmp_path / "field.zarr", engine="zarr", chunks=opened)
+    ds["z"] = ds.x[0].load()
     tracemalloc.start()
     try:
         with dask.config.set(scheduler="synchronous"):
-            fit = mihs.solve(ds[["x"]], ds.p, cache="none")
+            fit = mihs.solve(ds[["x", "z"]], ds.p, weights=1 + ds.z, cache="none")
             total = float(fit.predict(ds).sum())
         peak = tracemalloc.get_traced_memory()[1]
     finally:

@@ -59,3 +59,10 @@ def test_a_single_axis_of_targets_keeps_its_coordinate(solve):
 def test_an_axis_that_is_named_like_a_result():
     with pytest.raises(mihs.InputError, match="'lam' is named like a result"):
         mihs.solve(A, B.rename(lat="lam")).to_xarray()
+
+
+def test_times_with_a_zone_line_up(solve):
+    b = B.assign_coords(depth=pd.date_range("2020", periods=3, tz="Asia/Tokyo"))
+    fit = solve(A, b, 1.0)
+    assert (b - fit.predict(A)).shape == b.shape
+    np.testing.assert_allclose(fit.score(A, b), mihs.solve(A, B, 1.0).score(A, B))
