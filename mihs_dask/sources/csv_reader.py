@@ -21,7 +21,8 @@ from mihs_dask.sources.row_groups import GroupedReader
 from mihs_dask.sources.source import Source
 
 Names = tuple[str, ...]
-_PARSED_BYTES_A_BYTE = 4  # what parsing a part holds, over its text
+# What parsing a part holds. The planner counts it twice, and Arrow takes about 7 kB a column.
+_PARSED_BYTES_A_BYTE, _PARSED_BYTES_A_COLUMN = 4, 2**12
 _BLOCK_TEXT = 2**23  # bytes; a few columns of a large file must still make many blocks
 _SECONDS_PER_BYTE = 1e-8  # of the numbers that come out
 
@@ -114,10 +115,7 @@ class CsvReader(GroupedReader):
         self.table, self.names = table, tuple(names)
         self.shape: tuple[Any, ...] = None, len(names)
         self.companions: tuple[Names, ...] = ()  # the columns of the readers that read with it
-        layouts = [parser.layout for parser in table.parsers]
-        self.portable = "memory" not in np.atleast_1d(layouts[0].text.file.fs.protocol)
-        width = max(len(layout.names) for layout in layouts)
-        self.chunk_bytes = _PARSED_BYTES_A_BYTE * csv_scan.part_bytes(width)
+        self.portable = "memory" not in np.atleast_1d(table.parsers[0].layout.text.file.fs.protocol)
 
     def __repr__(self) -> str:
         return "<CSV files>"  # failed tasks are logged with their arguments
@@ -132,8 +130,11 @@ class CsvReader(GroupedReader):
             table.parts = csv_scan.scan(layouts, table.parsers[0].blank_rows, compute)
             table.ends = np.cumsum(table.parts[:, Part._fields.index("rows")])
         reader = copy.copy(self)
-        rows, size = int(table.ends[-1]), int(table.parts[:, Part._fields.index("size")].sum())
-        reader.shape, reader.most_rows = (rows, len(self.names)), 1 + rows * _BLOCK_TEXT // size
+        rows, sizes = int(table.ends[-1]), table.parts[:, Part._fields.index("size")]
+        reader.shape = rows, len(self.names)
+        reader.most_rows = 1 + rows * _BLOCK_TEXT // int(sizes.sum())
+        reader.chunk_bytes = _PARSED_BYTES_A_BYTE * int(sizes.max())
+        reader.chunk_bytes += _PARSED_BYTES_A_COLUMN * len(table.parsers[0].places)
         return reader
 
     def take(self, positions: Sequence[int]) -> Self:

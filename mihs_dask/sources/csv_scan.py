@@ -35,7 +35,7 @@ class Part(NamedTuple):
     skipped: int  # blank records
 
 
-def part_bytes(width: int) -> int:
+def _part_bytes(width: int) -> int:
     return min(_MOST_PART_BYTES, max(_PART_BYTES, _PART_BYTES_A_COLUMN * width))
 
 
@@ -56,7 +56,7 @@ class _Span:
 
 def _scan_span(layout: Layout, blank_rows: bool, start: int, stop: float, guessed: bool) -> _Span:
     """The records that begin before ``stop``. A ``guessed`` start moves on to that of a line."""
-    dialect, usual = dialect_of(layout, blank_rows), part_bytes(len(layout.names))
+    dialect, usual = dialect_of(layout, blank_rows), _part_bytes(len(layout.names))
     with layout.text.unchanged():
         cursor = Cursor(layout.text, start - 1 if guessed else start)
         if guessed and (line_break := re.search(rb"\r\n?|\n", cursor.peek(usual))):
