@@ -1,12 +1,14 @@
 """One least squares solve from start to end: plan, attempt, and replan if need be."""
 
 import contextlib
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mihs_dask.forms.dual import ColumnProblem
 from mihs_dask.forms.primal import RowProblem
+from mihs_dask.forms.summarise import first_rows_digest
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.planning.options import Options
 from mihs_dask.planning.planner import Decision, Planner
@@ -40,7 +42,7 @@ class _Solve:
         decision = planner.resume(saved) if saved else planner.first()
         problem = self._open(planner, decision)
         if checkpoint is not None:
-            checkpoint.check_data(problem.digest())
+            checkpoint.check_data(problem.digest(), partial(first_rows_digest, self.dataset))
         start = None if problem.dual else options.x0
         while True:
             job = self._job(problem, decision, start)

@@ -11,7 +11,7 @@ import numpy as np
 
 from mihs_dask.accumulators.first_pass import Spec
 from mihs_dask.accumulators.rows import Digest
-from mihs_dask.protocol import Request
+from mihs_dask.protocol import Array, Request
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.runtime.tasks import KEY_BITS, Transform
 
@@ -84,11 +84,19 @@ def data_digest(dataset: Dataset, extra: bytes = b"") -> str:
     table, some = dataset.table, np.arange(_DIGEST_ROWS)
     if table.bounds is None:
         blocks = np.unique([0, table.count // 2, table.count - 1])
-        keys = np.add.outer(blocks << KEY_BITS, some).ravel()
-    else:
-        total = int(table.bounds[-1])
-        keys = np.add.outer([0, total // 2, total - _DIGEST_ROWS], some)
-        keys = np.unique(np.clip(keys, 0, total - 1))
-        blocks = np.unique([bisect.bisect_right(table.bounds, key) - 1 for key in keys])
+        return _digest(dataset, np.add.outer(blocks << KEY_BITS, some).ravel(), blocks, extra)
+    total = int(table.bounds[-1])
+    keys = np.add.outer([0, total // 2, total - _DIGEST_ROWS], some)
+    keys = np.unique(np.clip(keys, 0, total - 1))
+    blocks = np.unique([bisect.bisect_right(table.bounds, key) - 1 for key in keys])
+    return _digest(dataset, keys, blocks, extra)
+
+
+def first_rows_digest(dataset: Dataset) -> str:
+    blocks = np.arange(min(_DIGEST_ROWS, dataset.table.count))
+    return _digest(dataset, np.arange(_DIGEST_ROWS), blocks, b"")
+
+
+def _digest(dataset: Dataset, keys: Array, blocks: Array, extra: bytes) -> str:
     hashes = dataset.fold(partial(Digest, keys.tolist()), blocks=blocks.tolist()).hashes
     return hashlib.sha256(b"".join(hashes[key] for key in sorted(hashes)) + extra).hexdigest()

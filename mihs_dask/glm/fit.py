@@ -1,13 +1,14 @@
 """From the arguments of a generalised linear model to its `Fit`."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mihs_dask.families import FAMILIES
 from mihs_dask.forms.primal import RowProblem
-from mihs_dask.forms.summarise import data_digest
+from mihs_dask.forms.summarise import data_digest, first_rows_digest
 from mihs_dask.glm.newton import Newton, Result
 from mihs_dask.inference.statistics import statistics
 from mihs_dask.planning.options import Options
@@ -39,7 +40,7 @@ def fit(dataset: Dataset, options: Options) -> Fit:
         checkpoint = Checkpoint(dataset.sources, options)
     newton = Newton(dataset, options)
     if checkpoint is not None:
-        checkpoint.check_data(data_digest(dataset))
+        checkpoint.check_data(data_digest(dataset), partial(first_rows_digest, dataset))
         start = checkpoint.restore_iterate(start, dataset.sources["A"].width)
 
     def record(result: Result) -> None:

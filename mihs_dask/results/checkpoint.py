@@ -9,13 +9,14 @@ import json
 import os
 import uuid
 import zipfile
+from collections.abc import Callable
 from typing import Any
 
 import dask
 import numpy as np
 from dask.utils import parse_timedelta
 
-from mihs_dask.errors import InputError, printable
+from mihs_dask.errors import InputError, printable, warn
 from mihs_dask.planning.options import METHODS, Options
 from mihs_dask.protocol import Array, Request
 from mihs_dask.results import schema
@@ -70,6 +71,7 @@ class Checkpoint:
         self.interval = parse_timedelta(dask.config.get("mihs.checkpoint-interval", "60s"))
         self._header: dict[str, Any] = {}
         self.resumed, self.digest = False, ""
+        self._lacks_row_count = False  # an earlier release read this input as a Dask frame
         ours = {*_FILES, *(f"{name}.partial" for name in _FILES)}
         # Nothing else in the folder is ever touched, so hidden files such as .gitignore may stay.
         others = {n for n in self._folder.names() - ours if n[0] != "." or n in ZARR_MARKS}
@@ -79,6 +81,10 @@ class Checkpoint:
         if found is not None:
             self._header = found[0]
             made_for = self._header["problem"]
+            self._lacks_row_count = made_for["A"][0] is None and sources["A"].shape[0] is not None
+            if self._lacks_row_count:
+                for name in sources.keys() & made_for.keys():
+                    made_for[name][0] = made_for[name][0] or sources[name].shape[0]
             differing = [k for k, v in self._problem.items() if made_for.get(k) != v]
             if differing:
                 raise self._refusal(f"it was made with another {', '.join(differing)}")
@@ -122,9 +128,19 @@ class Checkpoint:
             raise self._damaged("summary.npz", error) from None
         return design
 
-    def check_data(self, digest: str) -> None:
-        if self._header and self._header.get("digest") != digest:
+    def check_data(self, digest: str, of_first_rows: Callable[[], str]) -> None:
+        """Of a frame with one partition, earlier releases stored a digest of the first rows."""
+        stored = self._header.get("digest") if self._header else digest
+        if self._lacks_row_count and stored != of_first_rows():
+            warn(
+                f"checkpoint {self._folder} is from an earlier release, which cut this input into "
+                f"other parts, or from other data. The solve starts again."
+            )
+            self._header = {}
+        elif not self._lacks_row_count and stored != digest:
             raise self._refusal("it was made from other data")
+        elif self._header:
+            self._header["digest"] = digest
         self.digest = digest
 
     def begin(self, design: Design) -> None:
@@ -162,7 +178,7 @@ class Checkpoint:
 
     def restore_iterate(self, default: Array | None, columns: int) -> Array | None:
         """Of Newton's method, with the intercept last."""
-        found = self._read("summary.npz")
+        found = self._read("summary.npz") if self._header else None
         if found is None:
             return default
         if np.shape(found[1].get("iterate", ())) != (columns + 1, 1):

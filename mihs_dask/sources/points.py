@@ -80,7 +80,9 @@ def _check_dims(dataset: Any, dims: Sequence[Hashable], arguments: dict[str, Any
         check_labels({n: RowLabels(v.indexes[dim]) for n, v in along.items() if dim in v.indexes})
 
 
-def _row_order(dataset: Any, variables: list[Any], by_position: dict[str, Any]) -> list[Hashable]:
+def _row_order(
+    dataset: Any, variables: list[Any], used: Sequence[str], by_position: dict[str, Any]
+) -> list[Hashable]:
     """That of a pandas index whose levels are the dimensions, or else that of the variables."""
     dims = _dims_of(variables)
     for value in by_position.values():
@@ -90,6 +92,10 @@ def _row_order(dataset: Any, variables: list[Any], by_position: dict[str, Any]) 
             and {*value.index.names} == {*dims}
         ):
             return list(value.index.names)
+    by_name = {str(key): variable for key, variable in dataset.variables.items()}
+    as_listed = list(dict.fromkeys(dim for name in used for dim in by_name[name].dims))
+    if by_position and as_listed == [dim for dim in dataset.dims if dim in dims]:
+        dims = as_listed  # that of `to_dataframe`, of the Dataset and of these variables alike
     long = [dim for dim in dims if dataset.sizes[dim] > 1]
     orders = [[dim for dim in part.dims if dim in long] for part in (dataset, *variables)]
     if by_position and any(order != sorted(order, key=long.index) for order in orders):
@@ -134,7 +140,7 @@ class Points:
         lazy = any(map(is_lazy, variables))
         labelled = {name: value for name, value in arguments.items() if _is_on(dataset, value)}
         by_position = {name: value for name, value in arguments.items() if name not in labelled}
-        dims = _row_order(dataset, variables, by_position)
+        dims = _row_order(dataset, variables, used, by_position)
         beside = [variable for value in labelled.values() for variable in _variables_of(value)]
         if "b" not in arguments and "offset" in labelled:
             dims += [dim for dim in labelled["offset"].dims if dim in {*dataset.dims} - {*dims}]

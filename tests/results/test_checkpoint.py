@@ -79,6 +79,18 @@ def test_a_long_first_pass_resumes_in_its_course(tmp_path, method, known):
     assert fit.n_rows == 3000 and relative(fit.x, ridge(A + 5, b, intercept=True)[0]) < 1e-7
 
 
+def test_a_checkpoint_from_before_csv_rows_were_counted(tmp_path):
+    table = np.genfromtxt(SAMPLES / "data.csv", delimiter=",", names=True)
+    target, *columns = table.dtype.names[::-1]
+    expected = np.linalg.lstsq(np.column_stack([table[c] for c in columns]), table[target])[0]
+    options = {"columns": columns, "method": "mihs", "checkpoint": tmp_path / "saved"}
+    fresh = mihs.solve(SAMPLES / "data.csv", target, **options | {"checkpoint": None})
+    shutil.copytree(SAMPLES / "checkpoint-3-csv", tmp_path / "saved")
+    for _ in range(2):
+        resumed = mihs.solve(SAMPLES / "data.csv", target, **options)
+        assert resumed.passes < fresh.passes and relative(resumed.x, expected) < 1e-7
+
+
 def test_another_problem_is_refused_and_the_checkpoint_kept(tmp_path):
     given = {"A": A, "b": b, "lam": 0.1, "method": "mihs", "checkpoint": tmp_path}
     mihs.solve(**given)

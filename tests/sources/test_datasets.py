@@ -156,7 +156,10 @@ def test_an_order_in_doubt_draws_a_warning():
     ds = field()
     ds = xr.Dataset({"z": ds.z.variable, "x": ds.x.variable})
     with pytest.warns(UserWarning, match=r"b must have the rows in the order \('t', 'lat', 'lon'"):
-        fit = mihs.solve(ds, (3 * ds.x).values.ravel())
+        fit = mihs.solve(ds, (3 * ds.x).values.ravel(), columns=["x", "z"])
+    np.testing.assert_allclose(fit.x, [3, 0], atol=1e-12)
+    with pytest.warns(UserWarning, match="b must have the rows in the order"):
+        fit = mihs.solve(ds, 3 * ds.to_dataframe()["x"].to_numpy())
     np.testing.assert_allclose(fit.x, [0, 3], atol=1e-12)
 
 
