@@ -18,6 +18,7 @@ from mihs_dask.sources.labels import listed
 from mihs_dask.sources.source import Source
 
 _BYTES_PER_LEVEL = 250  # that the leanest solve needs
+_BYTES_PER_TEXT, _COPIES_OF_TEXT = 250, 12  # more, for hash tables, each task's labels and names
 _ID_ADVICE = "If it is an id, leave it out with columns= (--columns)."
 
 
@@ -33,7 +34,22 @@ class _Labels:
         self.orders += [new for new in orders if not any(map(new.equals, self.orders))]
         del self.orders[2:]
         if sum(map(len, self.parts[1:])) > sum(map(len, self.parts[:1])):
-            self.parts = [self.distinct()]
+            self.compact()
+
+    def compact(self) -> None:
+        import pyarrow as pa
+
+        self.parts = [self.distinct()]
+        if self.parts[0].nbytes > 2**20:  # Arrow's allocator would keep the freed hash table
+            pa.default_memory_pool().release_unused()
+
+    def bytes_per_level(self) -> float:
+        labels = max(self.parts, key=len, default=None)
+        if not labels or not is_text(labels.type):
+            return _BYTES_PER_LEVEL
+        return float(
+            _BYTES_PER_LEVEL + _BYTES_PER_TEXT + _COPIES_OF_TEXT * labels.nbytes / len(labels)
+        )
 
     def distinct(self) -> Any:
         import pyarrow as pa
@@ -53,8 +69,8 @@ class _Labels:
 class Levels(Accumulator):
     """Only rows that count: a level without any would get a coefficient from nothing."""
 
-    def __init__(self, names: list[str], ordered: list[bool], drop: bool, most: float) -> None:
-        self._names, self._ordered, self._drop, self._most = names, ordered, drop, most
+    def __init__(self, names: list[str], ordered: list[bool], drop: bool, budget: float) -> None:
+        self._names, self._ordered, self._drop, self._budget = names, ordered, drop, budget
         self.labels, self.rows = [_Labels() for _ in names], 0
 
     def add(self, block: Block) -> None:
@@ -68,16 +84,25 @@ class Levels(Accumulator):
         for j, (factor, found) in enumerate(zip(table.factors, self.labels, strict=True)):
             used = factor.labels.filter(factor.used(None if counts.all() else counts))
             found.extend([composed(used)], [factor.labels] if self._ordered[j] else [])
-            if len(found.parts[0]) > self._most:
+        self._check_budget()
+
+    def _check_budget(self) -> None:
+        for name, found in zip(self._names, self.labels, strict=True):
+            most = self._budget / found.bytes_per_level()
+            if sum(map(len, found.parts)) <= most:
+                continue
+            found.compact()
+            if len(found.parts[0]) > most:
                 raise MemoryBudgetError(
-                    f"Column {quoted(self._names[j])} has over {self._most:.0f} levels, more than "
-                    f"the memory budget holds. {_ID_ADVICE}"
+                    f"Column {quoted(name)} has over {most:.0f} levels, more than the memory "
+                    f"budget holds. {_ID_ADVICE}"
                 )
 
     def merge(self, other: "Levels") -> None:
         self.rows += other.rows
         for ours, theirs in zip(self.labels, other.labels, strict=True):
             ours.extend(theirs.parts, theirs.orders)
+        self._check_budget()
 
 
 def is_uncoded(source: Source) -> bool:
@@ -97,9 +122,9 @@ def encoded(whole: Dataset, options: Options) -> dict[str, Source]:
         read = {"A": only} | {name: s for name, s in sources.items() if name == "weights"}
     dataset = whole.sibling(read)
     budget = options.memory or dataset.executor.resources.client_memory
-    dataset.arrange(0, budget / 64)
+    dataset.arrange(0, budget / 512)  # a label takes many times the 8 bytes that are counted
     ordered = [j in given.ordered for j in given.labelled]
-    make = partial(Levels, names, ordered, drop, budget / _BYTES_PER_LEVEL)
+    make = partial(Levels, names, ordered, drop, budget)
     found = dataset.fold(make, label="levels")
     levels = tuple(labels.in_order() for labels in found.labels)
     for name, labels in zip(names, levels, strict=True):
