@@ -14,6 +14,8 @@ from mihs_dask.sources.queries import query_names, run_query
 from mihs_dask.sources.row_groups import GroupedReader
 from mihs_dask.sources.variables import of_variables
 
+ID_ARGUMENTS = ("clusters", "folds")
+
 
 @dataclass(frozen=True)
 class Deferred:
@@ -52,11 +54,13 @@ def with_csv_options(values: dict[str, Any], storage_options: Any, csv: Any) -> 
     options = csv_files.CsvOptions.of(csv)
     tables: dict[str, Deferred] = {}
     for name, value in values.items():
-        is_column = "A" in tables and isinstance(value, str) and value in tables["A"].names
-        table = (
-            is_location(value) and not is_column and of_location(value, storage_options, options)
-        )
-        if table:
+        if not is_location(value):
+            continue
+        is_list = isinstance(value, list | tuple)
+        are_columns = "A" in tables and set(value if is_list else [value]) & set(tables["A"].names)
+        if are_columns or (is_list and name in ID_ARGUMENTS):
+            continue
+        if table := of_location(value, storage_options, options):
             tables[name] = table
     if not any(table.is_csv for table in tables.values()):
         raise InputError("csv= is given, but no input is a CSV file.")

@@ -11,7 +11,16 @@ from fsspec.implementations.local import LocalFileSystem
 from mihs_dask.errors import ClusterError, InputError
 
 REQUESTS_AT_ONCE = 16
-_STAMPS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
+_STAMPS = (
+    "ETag",
+    "etag",
+    "generation",
+    "mtime",
+    "LastModified",
+    "last_modified",
+    "Last-Modified",
+    "created",
+)
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -50,6 +59,15 @@ class File:
             raise ClusterError(f"The file {self} is gone, or a worker cannot see it.") from None
         if (now.size, now.stamp) != (self.size, self.stamp):
             raise changed(f"The file {self}")
+
+
+def is_web(path: str) -> bool:
+    return path.startswith(("http://", "https://"))
+
+
+def without_query(path: str) -> str:
+    """The signature of a URL may hold slashes and equals signs, which name no folders."""
+    return path.split("?")[0] if is_web(path) else path
 
 
 def changed(what: str) -> InputError:

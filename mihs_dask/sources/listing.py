@@ -5,6 +5,7 @@ All four go through one filter, so a folder, its globs and the list of its files
 
 import contextlib
 import fnmatch
+import glob
 import itertools
 import os
 import posixpath
@@ -14,14 +15,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
+from urllib.parse import unquote
 
 from dask.utils import natural_sort_key
 from fsspec import url_to_fs
 
 from mihs_dask.errors import InputError, require, warn
 from mihs_dask.sources import delta, hive
-from mihs_dask.sources.files import File, for_each
+from mihs_dask.sources.files import File, for_each, is_web, without_query
 from mihs_dask.sources.labels import listed
+from mihs_dask.sources.links import each_folder_once, following_links
 from mihs_dask.sources.stores import is_matrix_file, redact
 
 PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
@@ -134,27 +137,37 @@ def _has_any(fs: Any, folder: str, names: Sequence[str]) -> bool:
 
 
 def _expand(fs: Any, path: str) -> _Found:
+    lister = following_links(fs)
     if _MAGIC.search(path) and not fs.exists(path):
-        matches, details = fs.glob(path, detail=True), {}
+        base = _above_wildcards(fs, path)
+        pattern = path.removeprefix(base)
+        matches, details = lister.glob(glob.escape(base) + pattern, detail=True), {}
         if not matches:
             raise FileNotFoundError(path)
         for match, about in matches.items():
             if about["type"] != "directory":
                 details[match] = about
             elif not path.endswith(("**", "**/*")):  # those match the files inside, too
-                details |= fs.find(match, detail=True)
-        base = posixpath.dirname(_MAGIC.split(path)[0])
-        return _Found(fs, base, details, path.removeprefix(base))
+                details |= lister.find(match, detail=True)
+        return _Found(fs, base, details, pattern)
     about = fs.info(path)
     # Over HTTP, a folder is a page of links.
     if about["type"] == "directory" or (_kind_by_name(path) is None and fs.isdir(path)):
-        return _Found(fs, path, fs.find(path, detail=True))
-    return _Found(fs, posixpath.dirname(path), {path: about}, is_file=True)
+        return _Found(fs, path, lister.find(path, detail=True))
+    return _Found(fs, posixpath.dirname(without_query(path)), {path: about}, is_file=True)
+
+
+def _above_wildcards(fs: Any, path: str) -> str:
+    """A folder that exists is no pattern: the working directory may have brackets in its name."""
+    folder = posixpath.dirname(path)
+    while _MAGIC.search(folder) and ("*" in folder or not fs.isdir(folder)):
+        folder = posixpath.dirname(folder)
+    return folder
 
 
 def _list_folder(name: str, found: _Found, kind: str | None) -> Listing | None:
     root = _above_keys(found.base)
-    paths = _visible(found)
+    paths = each_folder_once(found.fs, _visible(found), found.base)
     if _is_delta(found, root):
         return _list_delta(name, found, root)
     _refuse_other_formats(name, found, root)
@@ -183,7 +196,7 @@ def _list_several(locations: list[str], storage_options: Any) -> Listing:
     nested = for_each(files_of, locations, fs)
     files = list({(id(f.fs), f.path): f for inner in nested for f in inner}.values())
     base = _above_keys(_common_folder(files))
-    shown = [file for file in files if not _is_hidden(file.path.removeprefix(base))]
+    shown = [file for file in files if not _is_hidden(without_query(file.path).removeprefix(base))]
     named = {_kind_by_name(file.path) for file in shown} - {None}
     if len(named) > 1:
         raise InputError("The list of files mixes Parquet and CSV. Give files of one kind.")
@@ -198,7 +211,8 @@ def _list_several(locations: list[str], storage_options: Any) -> Listing:
 
 
 def _common_folder(files: list[File]) -> str:
-    levels = zip(*(posixpath.dirname(file.path).split("/") for file in files), strict=False)
+    folders = (posixpath.dirname(without_query(file.path)) for file in files)
+    levels = zip(*(folder.split("/") for folder in folders), strict=False)
     shared = itertools.takewhile(lambda names: len(set(names)) == 1, levels)
     return "/".join(names[0] for names in shared)
 
@@ -240,7 +254,7 @@ def _as_files(fs: Any, details: dict[str, Any]) -> list[File]:
 
 def _is_parquet(file: File) -> bool:
     """Hive and Trino write files without a suffix."""
-    if "." in posixpath.basename(file.path):
+    if "." in posixpath.basename(without_query(file.path)):
         return _kind_by_name(file.path) == "parquet"
     with contextlib.suppress(IsADirectoryError):
         return file.size >= 4 and file.fs.cat_file(file.path, start=0, end=4) == b"PAR1"
@@ -270,10 +284,12 @@ def _of_one_kind(files: list[File], base: str, named: str | None) -> tuple[str |
 
 def _with_keys(name: str, kind: str, files: list[File], base: str) -> Listing:
     root = _above_keys(base)
-    keyed = [
-        replace(file, keys=hive.keys_in(file.path.removeprefix(root).split("/")[:-1]))
-        for file in files
-    ]
+
+    def keys_of(path: str) -> dict[str, str | None]:
+        folders = without_query(path).removeprefix(root).split("/")[:-1]
+        return hive.keys_in(map(unquote, folders) if is_web(path) else folders)  # = may be %3D
+
+    keyed = [replace(file, keys=keys_of(file.path)) for file in files]
     return Listing(name, kind, keyed, frozenset(hive.keys_in(base.removeprefix(root).split("/"))))
 
 

@@ -21,6 +21,7 @@ from mihs_dask.sources.stores import redact
 
 _TAIL_BYTES = 8  # the length of the footer, and the mark PAR1
 _KEPT_FOOTER_BYTES = 2**25
+_DICTIONARY_BYTES = 2**21  # twice the usual limit of writers
 _LEAST_BLOCKS = 64  # that many small files are cut into, so that all workers get some
 
 
@@ -85,8 +86,8 @@ class ParquetReader(GroupedReader):
         require("pyarrow.parquet", "frames", "Reading Parquet")
         # Some writers leave an empty file for an empty partition.
         files = [file for file in listing.files if file.size] or listing.files
-        self.is_remote = not files[0].is_local
-        self.portable = "memory" not in np.atleast_1d(files[0].fs.protocol)
+        self.is_remote = not all(file.is_local for file in files)
+        self.portable = not any("memory" in np.atleast_1d(file.fs.protocol) for file in files)
         self._files, self._footers, kept = [], _Footers(), 0
         schemas: list[Any] = []
         distinct_types: dict[Any, dict[str, Any]] = {}  # shared, so that tasks stay small
@@ -198,7 +199,7 @@ class ParquetReader(GroupedReader):
         coded = [
             name
             for name, j in _places(metadata, text).items()
-            if not any("DELTA" in e for e in metadata.row_group(group).column(j).encodings)
+            if _is_dictionary_coded(metadata.row_group(group).column(j))
         ]
         # A dictionary comes whole with each batch, so it is worth fewer and longer ones.
         size = max(size, 1024) if text else max(1, self.chunk_bytes // (8 * len(self.names)))
@@ -220,6 +221,8 @@ def _columns(listing: Listing, file: File, schema: Any) -> tuple[dict[str, Any],
     import pyarrow as pa
 
     types = {field.name: field.type for field in schema}
+    if len(types) < len(schema):
+        raise InputError(redact(f"Some column names of {file} occur twice. Rename them."))
     keys = {name: listing.keys[name].values[text] for name, text in file.keys.items()}
     constants = {name: value for name, value in keys.items() if name not in types}
     if listing.snapshot is not None:
@@ -235,6 +238,13 @@ def _places(metadata: Any, names: Any) -> dict[str, int]:
     wanted = set(names)
     paths = (metadata.schema.column(j).path for j in range(metadata.num_columns if wanted else 0))
     return {path: j for j, path in enumerate(paths) if path in wanted}
+
+
+def _is_dictionary_coded(chunk: Any) -> bool:
+    """Writers go on in plain text once a dictionary is full. Coding that takes much memory."""
+    if any("DELTA" in encoding for encoding in chunk.encodings):
+        return False
+    return bool(chunk.total_uncompressed_size <= _DICTIONARY_BYTES + 3 * chunk.num_values)
 
 
 def _footer_range(span: Span) -> Range:

@@ -12,12 +12,12 @@ from mihs_dask.errors import InputError, check_flag
 from mihs_dask.sources import deferred, door, stores
 from mihs_dask.sources.arrow_types import warn_of_lost_categories
 from mihs_dask.sources.categories import Categories, Ids, as_arrow
+from mihs_dask.sources.deferred import ID_ARGUMENTS
 from mihs_dask.sources.labels import find_columns, select_columns, spelled
 from mihs_dask.sources.row_groups import GroupedReader
 from mihs_dask.sources.source import Source
 from mihs_dask.sources.zeros import zero_column
 
-ID_ARGUMENTS = ("clusters", "folds")
 NO_TARGET: Any = object()  # as b, for what depends on A alone
 
 
