@@ -85,8 +85,7 @@ class Text:
 
     def chunks(self, offset: int = 0) -> Iterator[bytes]:
         """From that offset to the end."""
-        self.file.fs.invalidate_cache(self.file.path)  # a worker may remember an earlier size
-        with self.file.fs.open(self.file.path, "rb", block_size=_REQUEST_BYTES) as stored:
+        with self._open() as stored:
             if self.is_plain:
                 if offset:  # a server may not allow it
                     stored.seek(offset)
@@ -98,6 +97,18 @@ class Text:
                         yield chunk
             except _DAMAGE as error:
                 raise InputError(f"{self.file} cannot be read: {printable(error)}.") from None
+
+    def _open(self) -> Any:
+        fs, path = self.file.fs, self.file.path
+        fs.invalidate_cache(path)  # a worker may remember an earlier size
+        if path.startswith(("http://", "https://")) and self.file.size > 1:
+            try:
+                with fs.open(path, "rb", cache_type="none") as probe:
+                    probe.seek(1)
+                    probe.read(1)
+            except ValueError:  # the server sends only whole files
+                return fs.open(path, "rb", cache_type="all")
+        return fs.open(path, "rb", block_size=_REQUEST_BYTES)
 
     def _decoded(self, stored: IO[bytes], mark: _Bookmark) -> Iterator[tuple[int, bytes]]:
         """Chunks of the text from that bookmark on, each with its offset."""

@@ -115,3 +115,10 @@ def test_a_delayed_solve_reads_each_on_a_cluster(client, site, tmp_path):
     for way in ("t", tmp_path / "t/*/*.parquet", f"{site}/t/", pq.read_table("t")):
         fit = mihs.delayed_solve(way, "y", columns=["x"], intercept=True).compute(scheduler=client)
         np.testing.assert_allclose(fit.x, [2])
+
+
+def test_csv_from_a_server_that_sends_only_whole_files(site, tmp_path):
+    x = np.arange(500) / 500
+    pd.DataFrame({"x": x, "y": 2 * x}).to_csv(tmp_path / "t.csv", index=False)
+    fit = mihs.solve(f"{site}/t.csv", "y")
+    assert fit.n_rows == 500 and fit.x == pytest.approx([2])
