@@ -12,14 +12,14 @@ import dask
 import numpy as np
 from dask.delayed import Delayed
 
-from mihs_dask import routes
+from mihs_dask import pipeline
 from mihs_dask._version import CODE_DIGEST
+from mihs_dask.arguments import Arguments, check_arguments
 from mihs_dask.errors import InputError, MemoryBudgetError
-from mihs_dask.planning.options import Options
-from mihs_dask.planning.plan import Plan
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.labels import Labels
 from mihs_dask.results.overlap import check_outside
+from mihs_dask.results.plan import Plan
 from mihs_dask.results.predict import predict
 from mihs_dask.results.record import Iteration
 from mihs_dask.runtime.tasks import check_code
@@ -33,7 +33,7 @@ from mihs_dask.unstable import current_worker
 _ROW_ARGUMENTS = ("weights", "clusters", "folds", "offset")
 
 
-def _prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, Source], Options]:
+def _prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, Source], Arguments]:
     """Open and check the arguments of `solve`. Any other keyword is a TypeError."""
     inspect.signature(solve).bind(A, b, lam, **options)
     chosen = {name: options.pop(name, None) for name in ("columns", "categorical", "drop_first")}
@@ -42,10 +42,9 @@ def _prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, 
     storage_options = options.pop("storage_options", None)
     opened = with_csv_options(given, storage_options, options.pop("csv", None))
     sources = open_system(**opened, storage_options=storage_options, selection=selection)
-    checked = Options(lam, storage_options=storage_options, **options)
-    checked.check(sources)
-    if checked.checkpoint is not None:
-        check_outside(checked.checkpoint, _inputs(given, sources), storage_options)
+    checked = check_arguments(sources, lam, storage_options=storage_options, **options)
+    if checked.settings.checkpoint is not None:
+        check_outside(checked.settings.checkpoint, _inputs(given, sources), storage_options)
     return sources, checked
 
 
@@ -186,14 +185,14 @@ def solve(
     >>> solve(A, A @ np.array([1.0, 2.0, 3.0])).x.round(8)
     array([1., 2., 3.])
     """
-    return routes.run(*_prepare(**locals()))
+    return pipeline.fit(*_prepare(**locals()))
 
 
 def explain(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> Plan:
     """What `solve` would do with the same arguments, and why.
 
-    It reads at most the first rows, except to count the rows of CSV files and to find the levels of
-    categories.
+    It reads at most the first rows, except to count the rows of CSV files, and to find the levels
+    of categories and the ids of folds.
 
     Examples
     --------
@@ -203,7 +202,7 @@ def explain(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> Plan:
     >>> plan.method, plan.passes
     ('direct', 1)
     """
-    return routes.plan(*_prepare(A, b, lam, **options))
+    return pipeline.explain(*_prepare(A, b, lam, **options))
 
 
 def statistical_dimension(A: Any, lam: float, **options: Any) -> float:
@@ -271,11 +270,10 @@ def delayed_solve(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> DelayedFit:
     # A closure, since Dask would compute the arrays whole if they were arguments of the task.
     def run(code: str = CODE_DIGEST) -> Fit:
         check_code(code)
-        return routes.run(
-            sources, replace(checked, scheduler=None if current_worker() else "threads")
-        )
+        settings = replace(checked.settings, scheduler=None if current_worker() else "threads")
+        return pipeline.fit(sources, replace(checked, settings=settings))
 
     node = dask.delayed(run, pure=False)(dask_key_name=f"mihs-solve-{uuid.uuid4().hex}")
     fit = DelayedFit(node.key, node.dask)
-    fit._labels = Labels.of(sources, checked.intercept, checked.family)
+    fit._labels = Labels.of(sources, checked.objective.intercept, checked.objective.family.name)
     return fit

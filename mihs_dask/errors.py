@@ -1,14 +1,12 @@
 """Errors and warnings, and the small checks that raise them."""
 
-import contextlib
-import contextvars
 import importlib
 import inspect
 import math
 import numbers
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
@@ -76,22 +74,8 @@ class ConvergenceWarning(_SafeMessage, UserWarning):
     """The answer falls short of what was asked for."""
 
 
-_quiet = contextvars.ContextVar("quiet", default=False)
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """For inner solves whose status the caller reports. Other threads still warn."""
-    token = _quiet.set(True)
-    try:
-        yield
-    finally:
-        _quiet.reset(token)
-
-
 def warn_unconverged(message: str) -> None:
-    if not _quiet.get():
-        warn(message, ConvergenceWarning)
+    warn(message, ConvergenceWarning)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

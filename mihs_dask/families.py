@@ -123,4 +123,5 @@ class Gamma(_LogLink):
         return y > 0
 
 
-FAMILIES = {family.name: family for family in (Family(), Binomial(), Poisson(), Gamma())}
+GAUSSIAN = Family()
+FAMILIES = {family.name: family for family in (GAUSSIAN, Binomial(), Poisson(), Gamma())}

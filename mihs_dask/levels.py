@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mihs_dask.accumulators import Accumulator
+from mihs_dask.arguments import Arguments
 from mihs_dask.errors import InputError, MemoryBudgetError, quoted, warn
 from mihs_dask.matrices.block import Block
-from mihs_dask.planning.options import Options
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.sources.arrow_types import is_text
 from mihs_dask.sources.categories import Categories, Decoder, Encoding, alike, composed
@@ -109,19 +109,19 @@ def is_uncoded(source: Source) -> bool:
     return isinstance(source.decoder, Categories)
 
 
-def encoded(whole: Dataset, options: Options) -> dict[str, Source]:
+def encoded(whole: Dataset, arguments: Arguments) -> dict[str, Source]:
     """The same inputs, with the categories of ``A`` coded."""
-    sources = whole.sources
-    A, drop = sources["A"], options.missing != "raise"
+    sources, objective = whole.sources, arguments.objective
+    A, drop = sources["A"], objective.missing != "raise"
     given = A.decoder
-    read = {n: s for n, s in sources.items() if n != "b" or options.missing != "per-target"}
+    read = {n: s for n, s in sources.items() if n != "b" or objective.missing != "per-target"}
     names = [given.names[j] for j in given.labelled]
     if not drop:  # then no other column can rule a row out
         only = take_columns(replace(A, shape=(A.shape[0], len(given.names))), list(given.labelled))
         only = with_decoder(only, Decoder(tuple(names), tuple(range(len(names)))), len(names))
         read = {"A": only} | {name: s for name, s in sources.items() if name == "weights"}
-    dataset = whole.sibling(read)
-    budget = options.memory or dataset.executor.resources.client_memory
+    dataset = whole.view(read)
+    budget = arguments.settings.memory or dataset.executor.resources.client_memory
     dataset.arrange(0, budget / 512)  # a label takes many times the 8 bytes that are counted
     ordered = [j in given.ordered for j in given.labelled]
     make = partial(Levels, names, ordered, drop, budget)
@@ -129,14 +129,14 @@ def encoded(whole: Dataset, options: Options) -> dict[str, Source]:
     levels = tuple(labels.in_order() for labels in found.labels)
     for name, labels in zip(names, levels, strict=True):
         _check_levels(quoted(name), labels, found.rows)
-    first = options.intercept and options.rule is None and not options.lam.any()
+    first = objective.intercept and objective.rule is None and not objective.lam.any()
     first = first if given.drop_first is None else given.drop_first
     dropped = (int(first),) * len(levels)
     skips_rows = drop or "weights" in sources
     encoding = Encoding(given.names, given.labelled, levels, dropped, skips_rows)
     if not encoding.profile.width:
         raise InputError("No column is left for A: each category has a single level.")
-    general = options.penalty is not None or options.bounds is not None
+    general = arguments.penalty is not None or arguments.bounds is not None
     profile = replace(encoding.profile, eliminates=not general)
     return sources | {"A": with_decoder(A, encoding, profile.width, profile)}
 

@@ -69,7 +69,7 @@ class Summary:
         return np.result_type(self.matrix.dtype, float)
 
 
-class Problem(Protocol):
+class Quadratic(Protocol):
     dual: bool
 
     @property
@@ -87,7 +87,7 @@ class Problem(Protocol):
         """Drop the part of ``c`` in these null directions of ``H``; return its squared norm."""
 
 
-class RowAccess(Problem, Protocol):
+class RowAccess(Quadratic, Protocol):
     """What the methods that sample rows need as well. Only the primal form has it."""
 
     def noise(self, count: int, seed: int) -> Point:

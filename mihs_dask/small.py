@@ -1,93 +1,88 @@
 """A small, well-conditioned problem in memory, solved without a plan or a scheduler."""
 
 import copy
-import time
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
-from mihs_dask.accumulators.first_pass import FirstPass, Spec
+from mihs_dask.accumulators.first_pass import FirstPass
+from mihs_dask.hessian.model import Unresolved
 from mihs_dask.matrices.base import Dense
 from mihs_dask.matrices.block import BadRow, Block
-from mihs_dask.planning.options import Options
-from mihs_dask.planning.plan import Plan
-from mihs_dask.protocol import EPS, Request, dot
-from mihs_dask.results.fit import Fit
-from mihs_dask.results.labels import Labels
-from mihs_dask.results.record import Iteration
-from mihs_dask.solvers.base import Status
-from mihs_dask.sources.readers import ArrayReader
+from mihs_dask.planning.problem import Problem, Solver
+from mihs_dask.protocol import EPS, Array, Request, dot
+from mihs_dask.results.plan import Plan
+from mihs_dask.solvers.abilities import GIVEN_LAM
+from mihs_dask.solvers.solution import Solution, Status
 from mihs_dask.sources.source import Source
 
 _MOST_OPERATIONS = 2e7  # of a QR that takes about as long as planning would
 _MOST_CONDITION = 1e7
-_UNUSED = ("scheduler", "memory", "checkpoint", "callback", "penalty", "bounds", "observations")
 _REASON = "The problem is small and in memory, so one QR solves it at once."
 
 
-def plan(sources: dict[str, Source], options: Options) -> Plan | None:
-    """None unless the problem is of this kind."""
-    A, b = sources["A"], sources["b"]
-    ordinary = all(getattr(options, name) is None for name in (*_UNUSED, "method", "rule"))
-    ordinary &= (
-        not (options.precise or options.stats or options.progress) and options.cache == "auto"
-    )
-    ordinary &= options.family == "gaussian" and options.missing != "per-target"
-    in_memory = all(
-        isinstance(source.data, ArrayReader)
-        and not source.data.chunk_bytes
-        and source.dtype.kind != "c"
-        for source in sources.values()
-    )
-    if (
-        not (ordinary and in_memory)
-        or A.profile.is_compact
-        or sources.keys() - {"A", "b", "weights"}
-    ):
-        return None
-    n, width = A.shape[0], A.width + b.width + 1
-    if n <= A.width or n * width**2 > _MOST_OPERATIONS or (options.lam != options.lam[0]).any():
-        return None
-    memory = 32 * n * width + 2**20
-    sizes = {"client_memory": memory, "worker_memory": memory, "budget": memory}
-    sketch = dict.fromkeys(("sketch_size", "sketch_nonzeros", "inner_sketch_size"))
-    counts = dict.fromkeys(("blocks", "threads", "processes", "passes"), 1)
-    chosen = {"method": "direct", "form": "primal", "summary": "qr", "subsolver": "factor"}
-    fields: dict[str, Any] = sizes | sketch | counts | chosen
-    return Plan(**fields, cache="none", seconds=1e-3, reasons=(_REASON,))
+class OneQR(Solver):
+    """It gives way wherever the general solver has more to say."""
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        objective, settings, sources = problem.objective, problem.settings, problem.dataset.sources
+        asked = [settings.scheduler, settings.memory, settings.checkpoint, settings.callback]
+        asked += [settings.method, problem.observations]
+        if any(value is not None for value in asked) or settings.progress:
+            return False
+        if settings.cache != "auto" or objective.missing == "per-target":
+            return False
+        if sources.keys() - {"A", "b", "weights"} or not all(map(_is_in_memory, sources.values())):
+            return False
+        if problem.features not in GIVEN_LAM or (objective.lam != objective.lam[0]).any():
+            return False
+        n, d = problem.A.shape
+        return bool(n > d and n * (d + problem.b.width + 1) ** 2 <= _MOST_OPERATIONS)
+
+    @property
+    def plan(self) -> Plan:
+        memory = 32 * self.problem.A.shape[0] * (self.problem.A.width + self.problem.b.width + 1)
+        memory += 2**20
+        sizes = dict.fromkeys(("client_memory", "worker_memory", "budget"), memory)
+        sketch = dict.fromkeys(("sketch_size", "sketch_nonzeros", "inner_sketch_size"))
+        counts = dict.fromkeys(("blocks", "threads", "processes", "passes"), 1)
+        chosen = {"method": "direct", "form": "primal", "summary": "qr", "subsolver": "factor"}
+        fields: dict[str, Any] = sizes | sketch | counts | chosen
+        return Plan(**fields, cache="none", seconds=1e-3, reasons=(_REASON,))
+
+    def solve(self) -> Solution:
+        problem, n = self.problem, self.problem.A.shape[0]
+        sources = problem.dataset.sources
+        values = {name: source.data.read_alone(0, n).to_array() for name, source in sources.items()}
+        rows = FirstPass(problem.spec, Request("qr"))
+        try:
+            rows.add(Block(Dense(values.pop("A")), values))
+        except BadRow:
+            raise Unresolved("a pass names the column of a bad row") from None
+        rows.pack()
+        solution = _solved(rows, problem.objective.lam, problem.settings.tol)
+        problem.dataset.count_pass()
+        return solution
 
 
-def solve(sources: dict[str, Source], options: Options) -> tuple[Fit, FirstPass] | None:
-    """The fit and the summary of its rows; None wherever the general solver has more to say."""
-    if (chosen := plan(sources, options)) is None:
-        return None
-    began, (n, d), k = time.perf_counter(), sources["A"].shape, sources["b"].width
-    values = {name: source.data.read_alone(0, n).to_array() for name, source in sources.items()}
-    form = Spec(
-        d, k, np.dtype(float), options.intercept, options.missing == "drop", options.repeats
-    )
-    rows = FirstPass(form, Request("qr"))
-    try:
-        rows.add(Block(Dense(values.pop("A")), values))
-    except BadRow:
-        return None
-    rows.pack()
+def _is_in_memory(source: Source) -> bool:
+    return source.reader is not None and not (source.reader.chunk_bytes or source.reader.is_store)
+
+
+def _solved(rows: FirstPass, lams: Array, tol: float) -> Solution:
+    d, k, lam = rows.form.columns, rows.form.targets, float(lams[0])
     last = copy.copy(rows)
     last.compression = copy.copy(rows.compression)
     last.compression.matrix = rows.compression.matrix.copy()
     summary, counts = last.finish()
     assert summary.targets is not None
-    R, t, scale, lam = (
-        summary.matrix,
-        summary.targets,
-        summary.scale[:, None],
-        float(options.lam[0]),
-    )
+    R, t, scale = summary.matrix, summary.targets, summary.scale[:, None]
     inverse, singular = lapack.dtrtri(R[:d])
     with np.errstate(all="ignore"):
         if singular or not np.abs(scale * inverse).max() < _MOST_CONDITION:
-            return None
+            raise Unresolved("the columns are nearly dependent")
         T = np.hstack([R, t])
         if lam:
             T = np.triu(lapack.dgeqrf(np.vstack([T, lam**0.5 * np.eye(d, d + k)]))[0])
@@ -100,27 +95,19 @@ def solve(sources: dict[str, Source], options: Options) -> tuple[Fit, FirstPass]
         error += np.linalg.norm(inverse) * (
             np.sqrt(dot(scale * x, scale * x)) + summary.target_scale
         )
-        error = float((4 * EPS * error / np.sqrt(dot(x, x))).max())
-    if not error <= options.tol:
-        return None
-    labels = Labels.of(sources, options.intercept)
-    lams, rnorm = labels.shaped(options.lam.copy()), labels.shaped(rnorm)
-    fit = Fit(
-        x=labels.shaped(x),
-        intercept=labels.shaped(counts.centre.intercept(x)),
+        error = 4 * EPS * error / np.sqrt(dot(x, x))
+    if not error.max() <= tol:
+        raise Unresolved("one QR may miss tol")
+    return Solution(
+        x=x,
+        intercept=counts.centre.intercept(x),
         lam=lams,
-        lam_at_limit=labels.shaped(np.zeros(k, bool)),
+        rss=rnorm**2,
+        error=error,
+        dof=np.full(k, np.vdot(shares, shares) if lam else float(d)),
         status=Status.CONVERGED,
-        error_estimate=error,
-        residual_norm=rnorm,
         rank=d,
-        dof=labels.shaped(np.full(k, np.vdot(shares, shares) if lam else float(d))),
-        n_iter=1,
-        passes=1,
         n_rows=counts.rows,
         n_dropped=counts.dropped,
-        history=(Iteration(1, 1, time.perf_counter() - began, lams, error, rnorm),),
-        plan=chosen,
-        _labels=labels,
+        triangle=rows,
     )
-    return fit, rows

@@ -8,9 +8,10 @@ from typing import Any
 
 import click
 
+from mihs_dask.arguments import COVARIANCES
 from mihs_dask.families import FAMILIES
-from mihs_dask.planning.arguments import STANDARDIZED
-from mihs_dask.planning.options import COVARIANCES, METHODS
+from mihs_dask.planning.per_column import STANDARDIZED
+from mihs_dask.solvers.methods import METHODS
 from mihs_dask.sources.stores import is_matrix_file
 
 

@@ -9,10 +9,11 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from mihs_dask import pipeline
 from mihs_dask.accumulators.rows import TotalWeight
+from mihs_dask.arguments import Arguments, check_arguments
 from mihs_dask.errors import InputError
 from mihs_dask.estimators.inputs import open_input
-from mihs_dask.planning.options import Options
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.predict import predict
 from mihs_dask.runtime.dataset import Dataset
@@ -83,16 +84,25 @@ class Estimator(BaseEstimator):
         weights = None if weights is None else open_input("weights", weights)
         return open_system(A, b, weights, None, lenient=True, **others)
 
-    def _options(self, sources: dict[str, Source], lam: Any) -> Options:
-        state, theirs = self.random_state, self.solver in _THEIR_SOLVERS
-        options = Options(lam, self.fit_intercept, method="auto" if theirs else self.solver)
-        options.tol, options.max_iter = 1e-16 if self.tol == 0 else self.tol, self.max_iter
-        options.seed = 0 if state is None else check_random_state(state).randint(2**31)
-        options.memory, options.scheduler, options.progress = self.memory, self.scheduler, False
-        options.repeats, options.family = self._repeats, self._family
-        options.bounds = (0, None) if getattr(self, "positive", False) else None
-        options.check(sources)
-        return options
+    def _arguments(self, sources: dict[str, Source], lam: Any, **others: Any) -> Arguments:
+        state = self.random_state
+        given = {
+            "intercept": self.fit_intercept,
+            "family": self._family,
+            "repeats": self._repeats,
+            "bounds": (0, None) if getattr(self, "positive", False) else None,
+            "method": "auto" if self.solver in _THEIR_SOLVERS else self.solver,
+            "tol": 1e-16 if self.tol == 0 else self.tol,
+            "max_iter": self.max_iter,
+            "seed": 0 if state is None else check_random_state(state).randint(2**31),
+            "memory": self.memory,
+            "scheduler": self.scheduler,
+            "progress": False,
+        }
+        return check_arguments(sources, lam, **given | others)
+
+    def _solve(self, sources: dict[str, Source], lam: Any, **others: Any) -> Fit:
+        return pipeline.fit(sources, self._arguments(sources, lam, **others))
 
     def _total_weight(self, sources: dict[str, Source]) -> float:
         rows = sources.get("weights", sources["b"])
@@ -104,7 +114,7 @@ class Estimator(BaseEstimator):
 
     def _warm_start(self, columns: int) -> Any:
         warm = getattr(self, "warm_start", False) and np.size(getattr(self, "coef_", ())) == columns
-        return self.coef_.reshape(-1, 1) if warm else None
+        return self.coef_.ravel() if warm else None
 
     def _adopt(self, fit: Fit) -> Self:
         self.fit_, self.coef_ = fit, fit.x.T

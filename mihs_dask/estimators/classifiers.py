@@ -15,7 +15,6 @@ from sklearn.utils import check_array
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 
-from mihs_dask import routes
 from mihs_dask.errors import InputError, check_between
 from mihs_dask.estimators.base import Estimator
 from mihs_dask.estimators.inputs import one_target
@@ -215,7 +214,7 @@ class RidgeClassifier(_Classifier):
             sources = self._system(X, np.where(y > 0, 1.0, -1.0), sample_weight, fitted=False)
         else:
             sources = self._encoded(X, y, sample_weight, -1.0, by_weight=False)
-        self._adopt(routes.run(sources, self._options(sources, self.alpha)))
+        self._adopt(self._solve(sources, self.alpha))
         self.intercept_ = np.ravel(self.intercept_) if self.fit_intercept else 0.0
         return self
 
@@ -279,9 +278,8 @@ class LogisticRegression(_Classifier):
             b, w = (sources[name].data.read_alone(0, n).to_array() for name in ("b", "weights"))
             if len(np.unique(b[w != 0])) == 1:
                 raise InputError("Only one class has any weight; logistic regression needs two.")
-        options = self._options(sources, 0.0 if self.penalty is None else 1 / self.C)
-        options.x0 = self._warm_start(sources["A"].width)
-        self._adopt(routes.run(sources, options))
+        lam = 0.0 if self.penalty is None else 1 / self.C
+        self._adopt(self._solve(sources, lam, x0=self._warm_start(sources["A"].width)))
         self.coef_, self.intercept_ = self.coef_[None], np.ravel(self.intercept_)
         self.n_iter_ = np.ravel(self.n_iter_)  # type: ignore[assignment]
         return self

@@ -1,6 +1,6 @@
 """Least squares, ridge and Poisson regression."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -8,21 +8,21 @@ import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from mihs_dask import routes, small
+from mihs_dask import pipeline
+from mihs_dask.accumulators.residuals import Residuals
 from mihs_dask.errors import InputError, check_between
-from mihs_dask.estimators import batches
 from mihs_dask.estimators.base import Estimator
 from mihs_dask.estimators.inputs import one_target, open_input
 from mihs_dask.families import FAMILIES
-from mihs_dask.inference.score import Residuals
 from mihs_dask.regularization.rules import GCV
 from mihs_dask.results.fit import Fit
-from mihs_dask.results.labels import Labels
 from mihs_dask.results.score import explained_deviance
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.sources.labels import listed
 from mihs_dask.sources.source import Source
+from mihs_dask.summary import Summary
 
+_FEW_TARGETS = 64  # the triangle has a column for each, which counts from so many
 _CHEAP_QR = 1e9  # operations up to which `fit` keeps what `partial_fit` needs to go on
 
 
@@ -53,50 +53,44 @@ class _LeastSquares(Regressor):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to ``X`` (n, d) and ``y`` (n,) or (n, k), of any kind that `solve` takes."""
         sources = self._system(X, y, sample_weight, fitted=False)
-        A, options = sources["A"], self._options(sources, self._lam())
-        self._state: Any = None
-        if quick := small.solve(sources, options):
-            fit, self._state = quick
-            return self._adopt(fit)
-        width = A.width + max(0, sources["b"].width - batches.FEW_TARGETS)
+        A, arguments = sources["A"], self._arguments(sources, self._lam())
+        width = A.width + max(0, sources["b"].width - _FEW_TARGETS)
         cheap = A.shape[0] is not None and (A.shape[0] + width) * width**2 <= _CHEAP_QR
-        keeps_state = cheap and options.method is None and A.profile.has_rows
-        with Dataset(sources, self.scheduler, reused=keeps_state) as dataset:
-            if keeps_state:
-                self._state = batches.add_batch(None, dataset, options)
-            return self._adopt(routes.solve(dataset, options))
+        keeps_summary = cheap and arguments.settings.method is None and A.profile.has_rows
+        self._summary: Summary | None = None
+        with Dataset(sources, self.scheduler, reused=keeps_summary) as dataset:
+            fit, solution = pipeline.fit_dataset(dataset, arguments)
+            if solution.triangle is not None:
+                self._summary = Summary(solution.triangle, fit._labels)
+            elif keeps_summary:
+                self._summary = Summary.of(dataset, arguments)
+        return self._adopt(fit)
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add a batch. The result is that of one fit to all batches; the state is O(d²)."""
         fitted = hasattr(self, "fit_")
-        sources = self._system(X, y, sample_weight, fitted)
-        labels = Labels.of(sources, self.fit_intercept)
-        if not fitted:
-            self._state = None
-        elif self._state is None:
-            raise InputError(
-                "fit kept no summary of its rows, so partial_fit cannot add to them. "
-                "Use partial_fit for the first batch too."
-            )
-        else:
-            labels = self._same_columns(open_input("A", self.fit_._labels.rows_first(X)), labels)
-        options = self._options(sources, self._lam())
+        sources, earlier = self._system(X, y, sample_weight, fitted), None
+        if fitted:
+            earlier = self._summary
+            if earlier is None:
+                raise InputError(
+                    "fit kept no summary of its rows, so partial_fit cannot add to them. "
+                    "Use partial_fit for the first batch too."
+                )
+            self._refuse_further_columns(open_input("A", self.fit_._labels.rows_first(X)))
+        arguments = self._arguments(sources, self._lam())
         with Dataset(sources, self.scheduler) as dataset:
-            state = batches.add_batch(self._state, dataset, options)
-        fit, self._state = batches.fit_of(state, labels, options), state
-        return self._adopt(fit)
+            batch = Summary.of(dataset, arguments)
+        summary = batch if earlier is None else earlier + batch
+        self._adopt(summary.solve(arguments))
+        self._summary = summary
+        return self
 
-    def _same_columns(self, given: Source, labels: Labels) -> Labels:
-        """Refuse a batch with further columns, and keep the first names that any batch had."""
+    def _refuse_further_columns(self, given: Source) -> None:
         first = self.fit_._labels
         if given.width != first.features:
             extra = [name for name in given.names or () if name not in (first.feature_names or ())]
             raise InputError(f"X has columns that earlier batches lack: {listed(extra)}.")
-        return replace(
-            labels,
-            feature_names=first.feature_names or labels.feature_names,
-            target_names=first.target_names or labels.target_names,
-        )
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -204,9 +198,8 @@ class PoissonRegressor(RegressorMixin, Estimator):
         if self.alpha != 0:
             check_between("alpha", self.alpha, 0)
         sources = self._system(X, one_target(y), sample_weight, fitted=False)
-        options = self._options(sources, self.alpha and self.alpha * self._total_weight(sources))
-        options.x0 = self._warm_start(sources["A"].width)
-        return self._adopt(routes.run(sources, options))
+        lam = self.alpha and self.alpha * self._total_weight(sources)
+        return self._adopt(self._solve(sources, lam, x0=self._warm_start(sources["A"].width)))
 
     def predict(self, X: Any) -> Any:
         """The expected count; lazy for lazy or stored data."""

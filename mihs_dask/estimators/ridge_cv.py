@@ -10,7 +10,7 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import GridSearchCV, check_cv
 from sklearn.utils import check_scalar
 
-from mihs_dask import routes
+from mihs_dask import pipeline
 from mihs_dask.accumulators.columns import joined
 from mihs_dask.accumulators.folds import MOST_FOLDS
 from mihs_dask.errors import InputError
@@ -97,23 +97,21 @@ class RidgeCV(Regressor):
         )
 
     def _refit(self, sources: dict[str, Source], fit: Fit, alpha: Any) -> Fit:
-        return (
-            fit if np.all(fit.lam == alpha) else routes.run(sources, self._options(sources, alpha))
-        )
+        return fit if np.all(fit.lam == alpha) else self._solve(sources, alpha)
 
     def _left_out(self, sources: dict[str, Source], alphas: Array) -> Fit:
         b, by_row = sources["b"], self.scoring is not None or self.store_cv_results
         several = self.alpha_per_target and b.width > 1
-        options = self._options(sources, LOO(alphas, per_target=several))
-        options.held_out = [] if by_row else None
+        held_out: list[Any] | None = [] if by_row else None
+        arguments = self._arguments(sources, LOO(alphas, per_target=several), held_out=held_out)
         with Dataset(sources, self.scheduler) as dataset:
-            fit = routes.solve(dataset, options)
+            fit = pipeline.fit_dataset(dataset, arguments)[0]
             sides = dataset.gather() if by_row else {}
             weight = sides["weights"].sum() if "weights" in sides else self._total_weight(sources)
         scores = -np.reshape(fit.scores, (len(alphas), -1)) * weight / fit.n_rows  # type: ignore[arg-type]
         scores = scores if several else scores.mean(axis=1)
-        if options.held_out is not None:
-            residuals = _by_target([(part, joined(rows)) for part, rows in options.held_out], 1)
+        if held_out is not None:
+            residuals = _by_target([(part, joined(rows)) for part, rows in held_out], 1)
             weights = sides.get("weights", np.ones((1, 1)))[:, :, None]
             results = (
                 weights * residuals**2
@@ -154,11 +152,10 @@ class RidgeCV(Regressor):
         folds = _as_folds(splits, n) if by_r2 or self.scoring == "neg_mean_squared_error" else None
         if folds is not None and sources["A"].profile.has_rows:
             with_folds = sources | {"folds": open_source("folds", folds)}
-            options = self._options(with_folds, CV(lams=alphas, per_target=False))
-            options.held_out = []
-            fit = routes.run(with_folds, options)
-            if options.held_out:
-                scores = self._mean_scores(options.held_out)
+            held_out: list[Any] = []
+            fit = self._solve(with_folds, CV(lams=alphas, per_target=False), held_out=held_out)
+            if held_out:
+                scores = self._mean_scores(held_out)
                 self.best_score_ = float(scores.max())
                 return self._refit(sources, fit, alphas[scores.argmax()])
         names = (
@@ -176,7 +173,7 @@ class RidgeCV(Regressor):
         )
         search.fit(X, y, **({} if weights is None else {"sample_weight": weights}))
         self.best_score_ = float(search.best_score_)
-        return routes.run(sources, self._options(sources, search.best_params_["alpha"]))
+        return self._solve(sources, search.best_params_["alpha"])
 
     def _mean_scores(self, held_out: list[Any]) -> Array:
         """Over folds and targets, from the errors with the axes (fold, lam, target)."""

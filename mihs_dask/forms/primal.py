@@ -117,7 +117,8 @@ class RowProblem:
         make = partial(Projection, self.form, self.row_counts.centre, x, count, seed)
         step = self.fold(make, blocks=[block]).step
         self._sampled += 1
-        self.dataset.passes += self._sampled % blocks == 0
+        if self._sampled % blocks == 0:
+            self.dataset.count_pass()
         return np.asarray(step)
 
 

@@ -75,7 +75,7 @@ def first_pass(
         if done == table.count or now - last_save >= file.interval:
             file.save_summary(total, positions[done])
             last_save = time.monotonic()
-    dataset.passes += 1
+    dataset.count_pass()
     return total
 
 

@@ -6,7 +6,7 @@ Convergence". The objective is the deviance plus the penalty.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,17 +20,16 @@ from mihs_dask.accumulators.likelihood import (
     Working,
     starting_rows,
 )
-from mihs_dask.families import FAMILIES
 from mihs_dask.forms.summarise import summary_bytes
 from mihs_dask.glm.curvature import Curvature, Refreshing
 from mihs_dask.glm.separation import escaping
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.matrices.kernels.threads import one_blas_thread
-from mihs_dask.planning.options import Options
 from mihs_dask.planning.planner import Decision, Planner
+from mihs_dask.planning.problem import Problem
 from mihs_dask.protocol import EPS, Array, dot, norms, ratio
-from mihs_dask.runtime.dataset import Dataset
-from mihs_dask.solvers.base import Status
+from mihs_dask.solvers.abilities import ANY_ROWS, FAMILIES, GIVEN_LAM, Feature
+from mihs_dask.solvers.solution import Solution, Status
 from mihs_dask.solvers.start import compressed_point
 
 _MOST_ITERATIONS, _MOST_TRIALS = 300, 60
@@ -39,26 +38,20 @@ _MOST_ITERATIONS, _MOST_TRIALS = 300, 60
 _MOST_DRIFT = 0.5
 _SETTLED = 1e-2  # the most that the last step may have changed any eta
 _ESCAPING, _NEARLY_ESCAPING = 1e-9, 1e-5  # `against` over `toward`
-
-
-@dataclass
-class Result:
-    x: Array
-    intercept: Array
-    deviance: float
-    error: float
-    status: Status
-    escape: Array | None = None  # a direction, with the intercept last, without a minimum
+ABILITIES = ANY_ROWS | GIVEN_LAM | FAMILIES | Feature.CV | Feature.PENALTY | Feature.STATS
 
 
 class Newton:
     """Each call of `minimise` starts where the last one ended."""
 
-    def __init__(self, dataset: Dataset, options: Options) -> None:
-        self._dataset, self._options, self._family = dataset, options, FAMILIES[options.family]
-        dataset.reused, self._planner = True, Planner(dataset, options)
-        self._form, self._lam = replace(options.spec(dataset), targets=0), 0.0
-        self._adopt(self._planner.first(), may_sample=options.method is None)
+    def __init__(self, problem: Problem) -> None:
+        self._dataset, self._settings = problem.dataset, problem.settings
+        self._family, self._penalty = problem.objective.family, problem.objective.penalty
+        self._dataset.reused = True
+        self._planner = Planner(problem)
+        self._form, self._lam = replace(problem.spec, targets=0), 0.0
+        self._adopt(self._planner.first(), may_sample=problem.settings.method is None)
+        self.escape: Array | None = None  # a direction, with the intercept last, without a minimum
         self.shift, self.values = (
             np.zeros(self._form.columns),
             np.zeros((self._form.columns + 1, 1)),
@@ -119,7 +112,7 @@ class Newton:
                     raise Unresolved("the sample is empty")
                 rows = partial(starting_rows, self._family, self._form.drop)
                 first = Curvature(self._dataset, found.hessian, rows, wanted.rate is not None)
-                first.penalise(self._lam, self._options.penalty)
+                first.penalise(self._lam, self._penalty)
                 break
             except Unresolved as failure:
                 self._climb(failure, wanted)
@@ -152,8 +145,8 @@ class Newton:
                     raise Unresolved("no row has any curvature left")
                 sampled, folded = wanted.rate is not None, self._here.hessian
                 found = Curvature(self._dataset, folded, self.working(), sampled)
-                found.penalise(self._lam, self._options.penalty)
-                if found.nulls > self._nulls and (not self._lam or self._options.penalty):
+                found.penalise(self._lam, self._penalty)
+                if found.nulls > self._nulls and (not self._lam or self._penalty):
                     raise Unresolved("the rows of some direction have no curvature left")
                 self.curvature = found
                 return
@@ -163,7 +156,7 @@ class Newton:
 
     def _pull(self, values: Array) -> Array:
         """Half the gradient of the penalty."""
-        x, penalty = values[:-1], self._options.penalty
+        x, penalty = values[:-1], self._penalty
         return np.vstack([self._lam * (x if penalty is None else penalty.weigh(x)), [0.0]])
 
     def _slope(self, found: Likelihood, values: Array) -> Array:
@@ -199,7 +192,7 @@ class Newton:
         """A direction in which the objective falls for ever, if the last step has shown one."""
         if self._last is None:
             return None
-        (found, step), penalty = self._last, self._options.penalty
+        (found, step), penalty = self._last, self._penalty
         if not (found.toward > 0.1 and found.against <= share * found.toward):
             return None
         if self._lam and penalty is None:  # only the intercept is free
@@ -208,15 +201,15 @@ class Newton:
         return escaping(self._dataset, self._predictor(step), self.sizes, penalty, 10 * share)
 
     def minimise(
-        self, lam: float, record: Callable[[Result], None], start: Array | None = None
-    ) -> Result:
+        self, lam: float, record: Callable[[Solution], None], start: Array | None = None
+    ) -> Solution:
         self._lam, self._last = lam, None
         try:
             if self._here is None:
                 self._begin(start)
             else:
                 try:
-                    self.curvature.penalise(lam, self._options.penalty)
+                    self.curvature.penalise(lam, self._penalty)
                 except Unresolved:
                     self._here = self._evaluate(None, self._refreshing.full)
                     self._renew(self._refreshing.full)
@@ -227,10 +220,10 @@ class Newton:
                 np.inf, Status.UNRESOLVED if escape is None else Status.SEPARATED, escape
             )
 
-    def _iterate(self, record: Callable[[Result], None]) -> Result:
-        tol, sizes, energy, stalled = self._options.tol, [np.inf], np.inf, 0
+    def _iterate(self, record: Callable[[Solution], None]) -> Solution:
+        tol, sizes, energy, stalled = self._settings.tol, [np.inf], np.inf, 0
         least = np.inf  # the energy when it last fell markedly
-        for left in reversed(range(self._options.max_iter or _MOST_ITERATIONS)):
+        for left in reversed(range(self._settings.max_iter or _MOST_ITERATIONS)):
             assert self._here is not None
             now, slope = self.curvature, self._slope(self._here, self.values)
             with one_blas_thread():  # idle threads would slow the pass that follows
@@ -273,7 +266,20 @@ class Newton:
     def _coefficients(self, values: Array) -> tuple[Array, Array]:
         return values[:-1], values[-1] - self.shift @ values[:-1]
 
-    def _result(self, error: float, status: Status, escape: Array | None = None) -> Result:
+    def _result(self, error: float, status: Status, escape: Array | None = None) -> Solution:
         deviance = np.nan if self._here is None else self._here.deviance
-        escape = None if escape is None else np.vstack(self._coefficients(escape))
-        return Result(*self._coefficients(self.values), deviance, error, status, escape)
+        self.escape = None if escape is None else np.vstack(self._coefficients(escape))
+        x, intercept = self._coefficients(self.values)
+        return Solution(
+            x=x,
+            intercept=intercept,
+            lam=np.array([self._lam]),
+            rss=np.maximum([deviance], 0.0),
+            error=np.array([error]),
+            dof=np.array([np.nan]),
+            status=status,
+            n_rows=int(self.counts[0]),
+            n_dropped=int(self.counts[1]),
+            column_sizes=self.sizes,
+            target_sizes=np.sqrt(self.counts[2:]),
+        )

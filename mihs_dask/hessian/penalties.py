@@ -21,6 +21,12 @@ class PenaltyMatrix:
         return L[:, None] * x if self.is_diagonal else adjoint_times(L, L @ x)
 
     @cached_property
+    def diagonal(self) -> Array:
+        """Of ``LᴴL``."""
+        L = self.values
+        return L if self.is_diagonal else np.ravel((abs(L) ** 2).sum(axis=0))
+
+    @cached_property
     def rows(self) -> Array:
         """A dense matrix of full row rank with the same Gram matrix."""
         if self.is_diagonal:

@@ -1,6 +1,7 @@
 """Standard errors, covariances and R², from an exact summary."""
 
 import contextlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,25 +15,31 @@ from mihs_dask.hessian.factor import Product
 from mihs_dask.hessian.generalised import Generalised
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.inference.covariance import Covariances
-from mihs_dask.planning.options import Options
-from mihs_dask.planning.plan import Plan
+from mihs_dask.planning.problem import Problem
 from mihs_dask.protocol import EPS, Array, Request, Summary, dot, ratio
-from mihs_dask.solvers.base import Outcome
+from mihs_dask.results.plan import Plan, Step
+from mihs_dask.solvers.solution import Solution
 
 MOST_COVARIANCE_ENTRIES = 2**25
 
 
-def statistics(
+def steps(problem: Problem, plan: Plan) -> list[Step]:
+    """A pass for an exact factor, where there is none, is among the solve's own."""
+    return [problem.step("robust errors", 1, plan.memory)] if problem.is_robust else []
+
+
+def infer(
+    whole: Problem,
     problem: RowProblem,
     summary: Summary,
-    outcome: Outcome,
-    options: Options,
+    solution: Solution,
     plan: Plan,
     dispersion: float | None = None,
-) -> tuple[int | None, dict[str, Any]]:
-    """The rank, and the fields of a `Fit` that ``stats=True`` gives."""
-    has_rows, lam = problem.dataset.sources["A"].profile.has_rows, outcome.lam
-    factor: Any = outcome.model if isinstance(outcome.model, Elimination) else None
+) -> Solution:
+    """With the rank, and the fields that ``stats=True`` gives."""
+    penalty = whole.objective.penalty
+    has_rows, lam = problem.dataset.sources["A"].profile.has_rows, solution.lam
+    factor: Any = solution.model if isinstance(solution.model, Elimination) else None
     if factor is None and summary.request.exact and has_rows:
         with contextlib.suppress(Unresolved):
             factor = exact_factor(summary, lam, problem.product)
@@ -45,12 +52,12 @@ def statistics(
         advice = "Rescale or remove nearly equal columns." if has_rows else "Pass A as an array."
         what = "table" if has_rows else "LinearOperator"
         warn_unconverged(f"No standard errors for this {what}: {failure}. {advice}")
-        return None, {"dof": np.full(len(lam), np.nan)}
-    factor = factor if options.penalty is None else Generalised(factor, options.penalty)
+        return replace(solution, rank=None, dof=np.full(len(lam), np.nan))
+    factor = factor if penalty is None else Generalised(factor, penalty)
     room = plan.budget / (3 * plan.threads / plan.processes + 6)  # for sums by cluster
-    covariances = Covariances(problem, factor, options.cov, room)
-    errors = standard_errors(problem, factor, covariances, outcome, dispersion)
-    return factor.rank, errors | {"r2": r_squared(summary, outcome.rss)}
+    covariances = Covariances(problem, factor, whole.settings.cov, room)
+    errors = standard_errors(problem, factor, covariances, solution, dispersion)
+    return replace(solution, rank=factor.rank, r2=r_squared(summary, solution.rss), **errors)
 
 
 def exact_factor(summary: Summary, lam: Array, product: Product) -> Any:
@@ -69,14 +76,14 @@ def standard_errors(
     problem: RowProblem,
     factor: Any,
     covariances: Covariances,
-    outcome: Outcome,
+    solution: Solution,
     dispersion: float | None,
 ) -> dict[str, Any]:
     """Of the coefficients and of the intercept, with the exact ``dof``. Targets come last."""
-    lam, x = outcome.lam, outcome.x
+    lam, x = solution.lam, solution.x
     dof, (d, k), reported = factor.dof(lam), x.shape, covariances.reported
     spare, count = problem.observations - dof, len(np.arange(d)[reported])
-    noise = np.where(spare > 1e-9, ratio(outcome.rss, spare), np.nan)
+    noise = np.where(spare > 1e-9, ratio(solution.rss, spare), np.nan)
     noise = noise if dispersion is None else np.full(k, dispersion)
     variances, test_dof = np.full((d + 1, k), np.nan), np.empty(k)
     kept = count**2 * k <= MOST_COVARIANCE_ENTRIES
@@ -98,8 +105,8 @@ def standard_errors(
         "stderr": errors[:d],
         "intercept_stderr": errors[d] if problem.form.intercept else None,
         "covariance": covariance,
-        "_test_dof": test_dof,
-        "_identified": identified(problem, factor, lam),
+        "test_dof": test_dof,
+        "identified": identified(problem, factor, lam),
     }
 
 

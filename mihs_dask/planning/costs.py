@@ -6,14 +6,11 @@ from dataclasses import dataclass
 from mihs_dask.hessian.cholesky import gram_rounding
 from mihs_dask.matrices import profiles
 from mihs_dask.matrices.profiles import SECONDS_PER_FLOP, TILE_BYTES
-from mihs_dask.planning.options import Options
 from mihs_dask.planning.workload import Workload
 from mihs_dask.protocol import EPS, Array, Request
 from mihs_dask.runtime.dataset import grouped_bytes
 from mihs_dask.runtime.executors import Resources
-from mihs_dask.solvers.aopt import AOptimalIHS
 from mihs_dask.solvers.base import Design
-from mihs_dask.solvers.classic import IHS, DampedIHS
 from mihs_dask.solvers.krylov import probe_count
 from mihs_dask.solvers.random_probes import MOST_NULL_ENTRIES, batch
 
@@ -59,49 +56,54 @@ def gram_error(work: Workload, hints: Hints) -> float:
     return 3 * EPS * gram_rounding(work.length) / hints.weakest if hints.weakest else math.inf
 
 
-def passes(design: Design, work: Workload, hints: Hints, options: Options) -> float:
-    request, count = design.request, 1.0 + design.dual + 2 * options.precise
+def passes(design: Design, work: Workload, hints: Hints) -> float:
+    request, count = design.request, 1.0 + design.dual + 2 * work.settings.precise
     if request.kind == "diagonal":
-        return _krylov_passes(work, hints, options)
+        return _krylov_passes(work, hints)
     if request.exact:
         error = gram_error(work, hints)
-        if error * hints.error_spread <= options.tol:
+        if error * hints.error_spread <= work.settings.tol:
             return count
         if request.kind == "qr":
             return count + 1
-        return count + math.ceil(math.log(options.tol) / math.log(min(error, 0.1)))
+        return count + math.ceil(math.log(work.settings.tol) / math.log(min(error, 0.1)))
+    traits = design.method._traits
     share = min((hints.dof or work.order) / request.size, 0.9)
     rate = share**0.5
-    if isinstance(design.method, DampedIHS | IHS):
+    if not traits.momentum:
         rate = 2 * rate / (1 + share)
-    iterations = math.log(max(options.tol, 1e-14)) / math.log(rate) + 2 * options.searching
-    each = 1 + isinstance(design.method, IHS) + options.precise
-    return count + options.stats + iterations * each
+    iterations = (
+        math.log(max(work.settings.tol, 1e-14)) / math.log(rate) + 2 * work.objective.searching
+    )
+    each = 1 + traits.sketches_again + work.settings.precise
+    return count + work.settings.stats + iterations * each
 
 
-def _krylov_passes(work: Workload, hints: Hints, options: Options) -> float:
+def _krylov_passes(work: Workload, hints: Hints) -> float:
     """A guess unless the first rows were probed. The iteration corrects it."""
-    solves = _KRYLOV_SOLVES_A_RULE if options.searching else 1 + (not options.penalised)
+    solves = (
+        _KRYLOV_SOLVES_A_RULE if work.objective.searching else 1 + (not work.objective.penalised)
+    )
     if hints.weakest is None:
         return solves * (_COMPACT_KRYLOV_PASSES if work.profile.is_compact else _KRYLOV_PASSES)
-    return 4 + solves * math.log(2 / options.tol) / max(hints.weakest, EPS) ** 0.5
+    return 4 + solves * math.log(2 / work.settings.tol) / max(hints.weakest, EPS) ** 0.5
 
 
-def _client(design: Design, work: Workload, hints: Hints, options: Options, count: float) -> float:
+def _client(design: Design, work: Workload, hints: Hints, count: float) -> float:
     """Core-seconds for building the model and for solving with it."""
     request, d, m, flop = design.request, work.order, design.request.size, SECONDS_PER_FLOP
     sweep = profiles.SECONDS_PER_STREAMED_NUMBER + 2 * work.targets * flop  # for each matrix entry
     if request.kind == "diagonal":
         return count * (_KRYLOV_SWEEPS + 2 * work.blocks) * d * work.targets * sweep
-    search, (short, long) = _SPECTRUM_CUBES * options.searching, sorted((m, d))
+    search, (short, long) = _SPECTRUM_CUBES * work.objective.searching, sorted((m, d))
     if request.kind == "gram" and work.profile.eliminated:
         rest = d - len(work.profile.eliminated)
         each = d * rest * (4 * rest * flop + _ELIMINATION_SWEEPS * sweep) + rest**3 * flop
-        return each * (_ELIMINATIONS_A_RULE if options.searching else 2)
+        return each * (_ELIMINATIONS_A_RULE if work.objective.searching else 2)
     if request.exact:
         return d**3 * (_CHOLESKY_CUBES + search + _QR_CUBES * (request.kind == "qr")) * flop
     if design.inner_size:
-        product = m * d * (sweep + _INNER_SEARCH_FLOPS * options.searching * flop)
+        product = m * d * (sweep + _INNER_SEARCH_FLOPS * work.objective.searching * flop)
         return m**2 * (design.inner_size + search * m) * flop + count * _INNER_PRODUCTS * product
     if design.preconditioned:
         folded = min(_FOLDED_MULTIPLE * (hints.dof or d), short / 2)
@@ -110,9 +112,9 @@ def _client(design: Design, work: Workload, hints: Hints, options: Options, coun
             2 * folded**2 * flop + (count + _START_PRODUCTS) * products * (m + folded) * sweep
         ) * d
     if design.aab:
-        reduction = options.searching * _BIDIAGONAL_CUBES * short**2 * long * flop
+        reduction = work.objective.searching * _BIDIAGONAL_CUBES * short**2 * long * flop
         return count * _AAB_PRODUCTS * m * d * sweep + reduction
-    each = flop if options.searching else _FLOAT32_GRAM_SHARE * flop
+    each = flop if work.objective.searching else _FLOAT32_GRAM_SHARE * flop
     if m >= d and gram_error(work, hints) > REFINABLE:
         each = _QR_CUBES * profiles.SECONDS_PER_QR_FLOP
     factor = short**2 * long * each + short**3 * (_CHOLESKY_CUBES + search) * flop
@@ -144,13 +146,13 @@ def seconds(
     design: Design,
     work: Workload,
     hints: Hints,
-    options: Options,
     resources: Resources,
     cached: bool,
 ) -> float:
-    count, threads = passes(design, work, hints, options), min(resources.threads, work.blocks)
+    count, threads = passes(design, work, hints), min(resources.threads, work.blocks)
     complex_factor = (work.word / 8) ** 2
-    builds = (count + 1) / 2 if isinstance(design.method, IHS) else 1  # of a summary and its model
+    # How often a summary and its model are built.
+    builds = (count + 1) / 2 if design.method._traits.sketches_again else 1
     per_row = builds * work.profile.summary_seconds(design.request, work.order, work.targets)
     per_row += (count - builds) * work.profile.gradient_seconds(work.order, work.targets, work.dual)
     kernels = work.length * per_row
@@ -160,22 +162,22 @@ def seconds(
     # Each thread fills a summary of its own, and they are added up in a tree.
     per_byte = 2 * SECONDS_PER_NEW_BYTE + (0 if resources.in_process else SECONDS_PER_SENT_BYTE)
     summaries = summary_size(design, work) * per_byte * (1 + math.log2(threads) / 2)
-    client = _client(design, work, hints, options, count / builds) * complex_factor
+    client = _client(design, work, hints, count / builds) * complex_factor
     client /= resources.client_cores
     latency = count * (SECONDS_PER_LOCAL_PASS if resources.in_process else SECONDS_PER_CLUSTER_PASS)
     return (kernels * complex_factor + reads) / threads + builds * (summaries + client) + latency
 
 
-def _vectors(design: Design, work: Workload, options: Options) -> int:
+def _vectors(design: Design, work: Workload) -> int:
     """The most that one pass multiplies."""
     if design.request.kind != "diagonal":
         return work.targets
-    if options.searching:
+    if work.objective.searching:
         return work.targets + probe_count(work.length, work.order)
     return max(work.targets, batch(work.order))
 
 
-def task_memory(design: Design, work: Workload, options: Options) -> float:
+def task_memory(design: Design, work: Workload) -> float:
     """Bytes for each thread that folds."""
     summary, request = summary_size(design, work), design.request
     row = (work.order + work.targets + 1) * work.word
@@ -186,9 +188,9 @@ def task_memory(design: Design, work: Workload, options: Options) -> float:
         summary *= 2
     if request.kind == "gaussian":
         summary = 2 * summary + _GAUSSIAN_BYTES_PER_ROW * request.size
-    copied = work.dual or work.profile.is_compact or options.precise
+    copied = work.dual or work.profile.is_compact or work.settings.precise
     blocks = work.block_bytes * ((not work.resident) + 1.5 * copied) + 2 * work.chunk_bytes
-    k = _vectors(design, work, options)
+    k = _vectors(design, work)
     vectors = work.block_lines * (4 * k + 2 + 8 * (k > 1)) * work.word
     if request.kind == "diagonal" or work.profile.eliminated:
         vectors += (4 * k + 12) * work.order * work.word
@@ -196,50 +198,49 @@ def task_memory(design: Design, work: Workload, options: Options) -> float:
         # Dask holds the blocks of the next task as well, and results that wait to be merged.
         group = min(work.data_bytes, max(work.block_bytes, grouped_bytes(summary)))
         blocks += 3 * group + summary * math.log2(1 + work.data_bytes / max(group, 1))
-    tiles = (_TILE_COPIES + _PRECISE_TILE_COPIES * options.precise) * tile
+    tiles = (_TILE_COPIES + _PRECISE_TILE_COPIES * work.settings.precise) * tile
     return summary + blocks + vectors + tiles
 
 
-def model_memory(design: Design, work: Workload, options: Options) -> float:
+def model_memory(design: Design, work: Workload) -> float:
     """Bytes on the client, for the worst that the data can bring: a deficient rank."""
     summary, d, m = summary_size(design, work), work.order, design.request.size
     if design.request.kind == "diagonal":
-        null = 0 if options.penalised else _NULL_BASIS_COPIES * min(MOST_NULL_ENTRIES, 72 * d)
-        return summary + (_KRYLOV_VECTORS * _vectors(design, work, options) * d + null) * work.word
+        null = (
+            0 if work.objective.penalised else _NULL_BASIS_COPIES * min(MOST_NULL_ENTRIES, 72 * d)
+        )
+        return summary + (_KRYLOV_VECTORS * _vectors(design, work) * d + null) * work.word
     if design.request.kind == "gram" and work.profile.eliminated:
         squares = 3 * _FACTOR_COPIES * (d - len(work.profile.eliminated)) ** 2
-        vectors = _ITERATE_COPIES * work.targets * d + options.searching * 2**24
-        return summary * (1 + 4 * options.stats) + (squares + vectors) * work.word
+        vectors = _ITERATE_COPIES * work.targets * d + work.objective.searching * 2**24
+        return summary * (1 + 4 * work.settings.stats) + (squares + vectors) * work.word
     square = float(min(d, m or d) ** 2 * work.word)
-    total = summary * (1 + 3 * (design.dual and options.intercept))
+    total = summary * (1 + 3 * (design.dual and work.objective.intercept))
     if design.inner_size:
         total += (3 * design.inner_size + 5 * m) * m * work.word
-        total += _SEARCH_VECTORS * options.searching * (d + design.inner_size) * work.word
-    elif design.aab and not options.searching:
+        total += _SEARCH_VECTORS * work.objective.searching * (d + design.inner_size) * work.word
+    elif design.aab and not work.objective.searching:
         total += _AAB_VECTORS * (d + m) * work.word
         total += design.preconditioned * (summary + square / 2 + min(m, d) * d * work.word / 2)
-    elif 0 < m < d and options.searching:
+    elif 0 < m < d and work.objective.searching:
         total += 3 * summary + _FACTOR_COPIES * square
     elif 0 < m < d:
         total += summary * (2 if design.request.float32 else 0.5) + 2 * square
     else:
         tile = min(summary, _FACTOR_TILE_BYTES)
-        total += (1 + options.searching) * _FACTOR_COPIES * square + tile
-    if isinstance(design.method, AOptimalIHS | IHS):
-        total *= 3
-    general = options.penalty is not None or options.bounds is not None
-    total += (_STATS_COPIES * options.stats + _STACKED_COPIES * general) * d * d * work.word
+        total += (1 + work.objective.searching) * _FACTOR_COPIES * square + tile
+    total *= design.method._traits.model_copies
+    general = work.objective.penalty is not None or work.objective.bounds is not None
+    total += (_STATS_COPIES * work.settings.stats + _STACKED_COPIES * general) * d * d * work.word
     per_target = _ITERATE_COPIES * d + 4 * m + 3 * work.length * design.dual
     return total + per_target * work.targets * work.word
 
 
-def peak_memory(
-    design: Design, work: Workload, options: Options, resources: Resources
-) -> tuple[float, float]:
+def peak_memory(design: Design, work: Workload, resources: Resources) -> tuple[float, float]:
     """Of the client and of a worker, without the cache."""
-    summary, model = summary_size(design, work), model_memory(design, work, options)
+    summary, model = summary_size(design, work), model_memory(design, work)
     threads = min(-(-resources.threads // resources.processes), work.blocks)
-    task = task_memory(design, work, options)
+    task = task_memory(design, work)
     if resources.in_process:
         # The first pass ends before the model is built; later passes carry no summary.
         peak = max(threads * task, model + threads * (task - summary)) + RUNTIME_BYTES

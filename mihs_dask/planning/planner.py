@@ -1,34 +1,38 @@
 """Pick the fastest design that fits the memory budget, and say why."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from dask.utils import format_bytes
 
 from mihs_dask.errors import MemoryBudgetError
 from mihs_dask.hessian.build import LARGE
 from mihs_dask.hessian.model import NeedsFloat64, Unresolved
+from mihs_dask.matrices.sketches import SKETCHES
 from mihs_dask.planning import costs, probe
 from mihs_dask.planning.caching import choose_cache
 from mihs_dask.planning.candidates import FailedAttempts, designs, krylov_design, wants_dual
-from mihs_dask.planning.options import Options
-from mihs_dask.planning.plan import Plan, reasons_for, remedy
+from mihs_dask.planning.problem import Problem
+from mihs_dask.planning.reasons import reasons_for, remedy
 from mihs_dask.planning.workload import Workload
+from mihs_dask.results.plan import Plan
 from mihs_dask.runtime import limits
 from mihs_dask.runtime.cache import CachePolicy
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.runtime.executors import Resources
-from mihs_dask.runtime.table import is_shuffled
 from mihs_dask.solvers.base import Design
 from mihs_dask.solvers.direct import Direct
 from mihs_dask.solvers.krylov import Krylov
-from mihs_dask.solvers.mihs import MomentumSketch
+from mihs_dask.solvers.mihs import MIHS
 from mihs_dask.solvers.replanning import SketchTooSmall
 
 _MOST_ATTEMPTS = 8
 _TRIVIAL_SECONDS = 0.004  # where QR costs no more than this, nothing is gained by less
 _LATER_PASSES = 10  # that other solves are taken to make over a reused dataset
 _COMPILER_BYTES = 1.5e8
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -62,31 +66,30 @@ def _is_plain_aab(estimate: _Estimate) -> bool:
 
 
 class Planner:
-    def __init__(self, dataset: Dataset, options: Options) -> None:
-        self._dataset, self._options = dataset, options
-        self._resources = resources = dataset.executor.resources
+    def __init__(self, problem: Problem, primal: bool = False) -> None:
+        """With ``primal``, the passes go over rows even if ``A`` is wide."""
+        self._problem, self._dataset = problem, problem.dataset
+        self._objective, self._settings = problem.objective, problem.settings
+        self._dual = not primal and wants_dual(problem)
+        self._resources = resources = problem.dataset.executor.resources
         self._held = limits.resident_memory() + _COMPILER_BYTES
-        self._adopt(options.memory or resources.worker_memory)
+        self._adopt(self._settings.memory or resources.worker_memory)
         self.hints, self._failures = costs.Hints(), FailedAttempts()
         self._reasons: list[str] = []
         self._probed = False
 
     def _adopt(self, budget: float) -> None:
         """Set the budget, and the block size that follows from it."""
-        resources, A = self._resources, self._dataset.sources["A"]
+        resources = self._resources
         self._budget = self._worker_room = budget
         self._client_room = resources.client_memory
-        if self._options.memory:
+        if self._settings.memory:
             # The budget is for the whole process; but what the caller holds is not ours to count.
             self._worker_room = self._client_room = budget - min(self._held, budget / 4)
         per_process = -(-resources.threads // resources.processes)
         self.block_limit = max(2.0**16, min(2.0**29, self._worker_room / (8 * per_process)))
-        dual = wants_dual(self._options, A.shape[0], A.width) and not is_shuffled(A)
-        dual &= A.profile.has_columns
-        self.work, self.by_rows = (
-            Workload(self._dataset.sources, form, self.block_limit, resources.in_process)
-            for form in (dual, False)
-        )
+        self.work = Workload(self._problem, self._dual, self.block_limit)
+        self.by_rows = Workload(self._problem, False, self.block_limit)
 
     @property
     def room(self) -> float:
@@ -97,6 +100,12 @@ class Planner:
         return self.work if design.dual else self.by_rows
 
     def first(self) -> Decision:
+        best = self._first()
+        if best is None:
+            raise self._refusal()
+        return self._decide(best)
+
+    def _first(self) -> _Estimate | None:
         best = self._best(self.hints, self._failures)
         if best is None or best.seconds > _TRIVIAL_SECONDS:
             self._probe_dimension(best)
@@ -104,28 +113,27 @@ class Planner:
         if best is not None and self._conditioning_matters(best):
             self._probe_conditioning()
             best = self._best(self.hints, self._failures)
-        best = self._lowest_rung(best) or best
-        if best is None:
-            raise self._refusal()
-        return self._decide(best)
+        return self._lowest_rung(best) or best
 
     def _lowest_rung(self, rival: _Estimate | None, resumed: bool = False) -> _Estimate | None:
         """Conjugate gradients, if they should come before the best design with a dense model."""
-        options, work = self._options, self.by_rows
-        if options.method or options.precise or options.stats or options.observations is not None:
+        work = self.by_rows
+        if self._settings.method or self._problem.observations is not None:
             return None
-        if options.needs_factor and (options.bounds is not None or not options.least_lam):
+        if self._problem.features not in Krylov()._traits.abilities:
+            return None
+        if not (self._objective.is_gaussian or self._objective.least_lam):
             return None
         hints = costs.Hints() if self.work.dual else self.hints
-        found = self._fitted(krylov_design(options), hints)
-        if found is None or getattr(options.rule, "projected", False):
+        found = self._fitted(krylov_design(self.work), hints)
+        if found is None:
             return None
         # A sketch for a guessed dimension may fail too, so it is only a last resort.
         sure = rival is not None and rival.hints.dof == self.hints.dof and not _is_plain_aab(rival)
         if rival is None or not sure:
             design = replace(found.design, replaceable=rival is not None)
             return replace(found, design=design) if work.profile.is_compact or resumed else None
-        enough = 2 * found.passes <= (options.max_iter or math.inf)
+        enough = 2 * found.passes <= (self._settings.max_iter or math.inf)
         if not (resumed or (enough and found.seconds < rival.seconds)):
             return None
         budget = found.passes * rival.seconds / found.seconds
@@ -136,13 +144,25 @@ class Planner:
         estimate = None
         if design.request.kind == "diagonal":
             estimate = self._lowest_rung(self._best(self.hints, self._failures), resumed=True)
-        elif design.aab and self._options.least_lam and not design.inner_size:
-            plain = getattr(design.method, "subsolver", "") == "plain-aab"
+        elif design.aab and self._objective.least_lam and not design.inner_size:
+            plain = design.method._traits.subsolver == "plain-aab"
             estimate = self._fitted(replace(design, preconditioned=not plain), self.hints)
         estimate = estimate or self._fitted(design, self.hints)
         if estimate is None:
             raise self._refusal([design])
         return self._decide(estimate)
+
+    def climb(self, decision: Decision, attempt: Callable[[Decision], Result]) -> Result:
+        """The result of the first design that does not give way. Raises if none is left."""
+        while True:
+            try:
+                return attempt(decision)
+            except Unresolved as failure:
+                failure.__traceback__ = None  # frees the summary before the next one is built
+                successor = self.after(decision.design, failure)
+                if successor is None:
+                    raise
+                decision = successor
 
     def after(self, design: Design, failure: Unresolved) -> Decision | None:
         """The design to take over from one that failed, if there is any."""
@@ -176,26 +196,25 @@ class Planner:
 
     def _fitted(self, design: Design, hints: costs.Hints) -> _Estimate | None:
         """The design on as many threads as fit."""
-        resources, work, options = self._resources, self._work_of(design), self._options
+        resources, work = self._resources, self._work_of(design)
         while True:
-            client, worker = costs.peak_memory(design, work, options, resources)
+            client, worker = costs.peak_memory(design, work, resources)
             if client <= self._client_room and worker <= self._worker_room:
                 break
             if resources.threads == 1 or not resources.in_process:
                 return None
             resources = replace(resources, threads=resources.threads * 2 // 3)
-        passes, room = costs.passes(design, work, hints, options), self._worker_room - worker
-        robust = options.cov != "classical" or "clusters" in self._dataset.sources  # one more pass
-        reads = passes + robust + _LATER_PASSES * self._dataset.reused
-        cache = choose_cache(work, self._resources, options.cache, room, reads)
-        seconds = costs.seconds(design, work, hints, options, resources, cache[0] != "none")
+        passes, room = costs.passes(design, work, hints), self._worker_room - worker
+        reads = passes + self._problem.is_robust + _LATER_PASSES * self._dataset.reused
+        cache = choose_cache(work, self._resources, self._settings.cache, room, reads)
+        seconds = costs.seconds(design, work, hints, resources, cache[0] != "none")
         return _Estimate(design, resources, hints, client, worker, passes, seconds, cache)
 
     def _fitting(self, hints: costs.Hints, failures: FailedAttempts) -> list[_Estimate]:
-        found = designs(self._options, self.work, hints.dof or self.work.order, failures)
+        found = designs(self.work, hints.dof or self.work.order, failures)
         fitting = [estimate for design in found if (estimate := self._fitted(design, hints))]
         doubles = [e for e in fitting if not e.design.request.float32]
-        if self._options.searching:
+        if self._objective.searching:
             # For a rule float32 saves a seventh of the time, and a small lam would repeat it all.
             sizes = {e.design.request.size for e in doubles if _factored(e)}
             fitting = doubles + [
@@ -207,18 +226,20 @@ class Planner:
         return fitting if any(e.design.request.size and _factored(e) for e in doubles) else doubles
 
     def _best(self, hints: costs.Hints, failures: FailedAttempts) -> _Estimate | None:
-        options, work = self._options, self.work
+        work = self.work
         if failures.attempts >= _MOST_ATTEMPTS:
             return None
-        gram_is_asked = options.method == Direct("gram")
+        gram_is_asked = self._settings.method == Direct("gram")
         no_gram = costs.gram_error(work, hints) > costs.REFINABLE and not gram_is_asked
-        if no_gram and (work.profile.has_rows or not options.method):
+        if no_gram and (work.profile.has_rows or not self._settings.method):
             failures = replace(failures, gram_failed=True, float32_failed=True)
         fitting = self._fitting(hints, failures)
         # With a penalty, a sketch for less than the full dimension may do; it grows if not. Where
         # nothing is known of the dimension, that is usually faster than a subsolver that iterates.
-        smaller, unknown = hints, hints.dof is None and options.method is None
-        while options.penalised and (not fitting or (unknown and not any(map(_factored, fitting)))):
+        smaller, unknown = hints, hints.dof is None and self._settings.method is None
+        while self._objective.penalised and (
+            not fitting or (unknown and not any(map(_factored, fitting)))
+        ):
             dof = (smaller.dof or work.order) / 1.5
             if dof < self._least_dof():
                 break
@@ -242,23 +263,29 @@ class Planner:
         work = self.work
         if 6 * count * work.order * work.word + 2 * work.chunk_bytes > self._client_room:
             return None
-        return probe.take_sample(self._dataset, work.dual, count, self._options.intercept)
+        return probe.take_sample(self._dataset, work.dual, count, self._objective.intercept)
 
     def _probe_dimension(self, best: _Estimate | None) -> None:
-        options, work = self._options, self.work
-        if not options.penalised or work.order < 200 or isinstance(options.method, Direct | Krylov):
+        work = self.work
+        traits = (self._settings.method or MIHS())._traits
+        sketches = traits.summaries[0] in SKETCHES
+        if not (self._objective.penalised and sketches) or work.order < 200:
             return
-        if best is not None and best.seconds < 0.05 and options.method is None:
+        if best is not None and best.seconds < 0.05 and self._settings.method is None:
             return
-        size = getattr(options.method, "sketch_size", None)
+        size = traits.sketch_size
         # With a given size, the dimension only decides between a factor and AAb_Solver.
-        if size and (getattr(options.method, "subsolver", "") != "auto" or size < 2 * LARGE):
+        if size and (traits.subsolver != "auto" or size < 2 * LARGE):
             return
         room = int(self._client_room / (8 * work.order * work.word))
         sample = self._sample(max(2, min(work.length, work.order // 4, 1200, room)))
-        dof = None if sample is None else probe.statistical_dimension(sample, options.least_lam)
+        dof = (
+            None
+            if sample is None
+            else probe.statistical_dimension(sample, self._objective.least_lam)
+        )
         if dof is not None:
-            margin = 1.1 if options.rule is None else 1.4
+            margin = 1.1 if self._objective.rule is None else 1.4
             self.hints.dof, self._probed = min(work.order, margin * dof + 8), True
             self._reasons.append(f"The first rows put the statistical dimension near {dof:.0f}.")
 
@@ -267,8 +294,8 @@ class Planner:
         request, order = best.design.request, self.work.order
         if request.kind == "diagonal":
             return False
-        size_is_given = getattr(best.design.method, "sketch_size", None)
-        if request.exact or self._options.penalised or size_is_given:
+        size_is_given = best.design.method._traits.sketch_size
+        if request.exact or self._objective.penalised or size_is_given:
             return request.kind == "gram"
         return not self.work.read_seconds and costs.probe_seconds(order) < 0.03 * best.seconds
 
@@ -277,7 +304,7 @@ class Planner:
         sample = None if 8 * count > work.length else self._sample(count)
         if sample is None:
             return
-        found = probe.conditioning(sample, self._options.least_lam or 0.0)
+        found = probe.conditioning(sample, self._objective.least_lam or 0.0)
         self.hints, weakest = replace(found, dof=self.hints.dof), found.weakest
         size = f"near {weakest**-0.5:.0e}" if weakest else "beyond 1e+06"
         too_large = costs.gram_error(work, self.hints) > costs.REFINABLE
@@ -290,11 +317,11 @@ class Planner:
     def _decide(self, best: _Estimate) -> Decision:
         design, work, request = best.design, self._work_of(best.design), best.design.request
         cache, policy, why_cache = best.cache
-        guarded = isinstance(design.method, MomentumSketch) and design.method.momentum == "guarded"
+        traits = design.method._traits
         # A CountSketch of ample size is slow only where it has added up rows that A relies on.
         ample = request.size >= 4 * work.order
         collides = request.kind == "countsketch" and ample and not design.aab
-        if guarded and (collides or design.method.sketch_size is None):  # type: ignore[attr-defined]
+        if traits.gives_way and (collides or traits.sketch_size is None):
             failures = self._learn(design, SketchTooSmall(request.size))[1]
             hints = replace(best.hints, dof=min(work.order, request.size / 2))
             design = replace(design, replaceable=self._best(hints, failures) is not None)
@@ -302,7 +329,7 @@ class Planner:
         sides = 3 * work.length * work.targets * work.word
         kept = policy.memory if policy.keep_a else min(policy.memory, sides)
         throttled = best.resources.threads < self._resources.threads
-        why = reasons_for(design, work, best.hints, self._options.method is not None, throttled)
+        why = reasons_for(design, work, best.hints, self._settings.method is not None, throttled)
         plan = Plan(
             method=design.method.name,
             form="dual" if design.dual else "primal",
@@ -325,27 +352,34 @@ class Planner:
         return Decision(design, plan, policy)
 
     def _refusal(self, among: list[Design] | None = None) -> MemoryBudgetError:
-        options, resources, budget = self._options, self._resources, self._budget
+        resources, budget = self._resources, self._budget
         if resources.in_process:
             resources = replace(resources, threads=1)
         dof = float(self.work.order)
-        while options.penalised and dof / 1.5 >= self._least_dof():
+        while self._objective.penalised and dof / 1.5 >= self._least_dof():
             dof /= 1.5
-        among = among or list(designs(options, self.work, dof, FailedAttempts()))
-        if self.by_rows.profile.is_compact and not (
-            options.method or options.stats or options.precise or options.needs_factor
-        ):
-            among.append(krylov_design(options))
+        among = among or list(designs(self.work, dof, FailedAttempts()))
+        by_krylov = self._problem.features in Krylov()._traits.abilities
+        if self.by_rows.profile.is_compact and by_krylov and not self._settings.method:
+            among.append(krylov_design(self.work))
         for _ in range(30):  # a larger budget makes larger blocks, which need a little more
-            need = min(
-                max(costs.peak_memory(d, self._work_of(d), options, resources)) for d in among
-            )
+            need = min(max(costs.peak_memory(d, self._work_of(d), resources)) for d in among)
             enough = 1.02 * min(need + self._held, need / 0.75)
             if need <= self._worker_room:
                 break
             self._adopt(enough)
-        by_krylov = any(design.request.kind == "diagonal" for design in among)
         return MemoryBudgetError(
             f"The leanest plan needs {format_bytes(int(enough))} in one process, and the budget is "
-            f"{format_bytes(int(budget))}. {remedy(self.work, need, options.penalised, by_krylov)}"
+            f"{format_bytes(int(budget))}. {remedy(self.work, need, self._alternatives())}"
         )
+
+    def _alternatives(self) -> list[str]:
+        """Changes of the arguments for which a plan does fit the budget."""
+        problem, changes = self._problem, {}
+        if not self._objective.has_ridge and self._objective.penalty is None:
+            changes["set lam > 0, which allows a smaller sketch"] = problem.with_lam(1.0)
+        if problem.features in Krylov()._traits.abilities:
+            changes["pass method='krylov', if A is well-conditioned"] = problem.using(
+                method=Krylov()
+            )
+        return [change for change, other in changes.items() if Planner(other)._first() is not None]

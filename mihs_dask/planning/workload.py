@@ -3,16 +3,18 @@
 import math
 from functools import cached_property
 
+from mihs_dask.planning.problem import Problem
 from mihs_dask.runtime import limits
 from mihs_dask.runtime.table import UNKNOWN_BLOCK_BYTES, block_lines, is_persisted, line_bytes
-from mihs_dask.sources.source import Source
 
 _LAZY_SECONDS_PER_BYTE = 2e-9  # nothing is known of a lazy graph; take it to be fairly slow
 
 
 class Workload:
-    def __init__(self, sources: dict[str, Source], dual: bool, block_limit: float, local: bool):
-        A, b, axis = sources["A"], sources["b"], int(dual)
+    def __init__(self, problem: Problem, dual: bool, block_limit: float) -> None:
+        A, b, axis = problem.A, problem.b, int(dual)
+        self.objective, self.settings = problem.objective, problem.settings
+        local = problem.dataset.executor.resources.in_process
         line, reader = line_bytes(A, axis), A.reader
         # A partition of unknown length holds b as well, and is taken to suit the budget.
         guessed = min(UNKNOWN_BLOCK_BYTES, block_limit) // (line + 16 * b.width)

@@ -1,7 +1,7 @@
 """The rules. Each scores the residual and the degrees of freedom that a ``lam`` would give."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -9,8 +9,16 @@ from mihs_dask.errors import InputError, check_count, check_flag
 from mihs_dask.protocol import Array, ratio
 
 
+class _Rule:
+    per_target = True
+    projected = False
+
+    def _of_targets(self, targets: Array) -> Self:
+        return self
+
+
 @dataclass(frozen=True)
-class GCV:
+class GCV(_Rule):
     """Generalised cross-validation: minimise ``‖b − Ax‖² / (n − dof)²``. Needs no noise level.
 
     Parameters
@@ -36,7 +44,7 @@ class GCV:
 
 
 @dataclass(frozen=True)
-class _KnownNoise:
+class _KnownNoise(_Rule):
     noise_std: Any
 
     def __post_init__(self) -> None:
@@ -48,6 +56,10 @@ class _KnownNoise:
             )
         hashable = tuple(levels.tolist()) if levels.ndim else float(levels)
         object.__setattr__(self, "noise_std", hashable)
+
+    def _of_targets(self, targets: Array) -> Self:
+        each = isinstance(self.noise_std, tuple)
+        return replace(self, noise_std=np.array(self.noise_std)[targets]) if each else self
 
 
 @dataclass(frozen=True)
@@ -86,7 +98,7 @@ def _candidates(lams: Any) -> tuple[float, ...]:
 
 
 @dataclass(frozen=True)
-class CV:
+class CV(_Rule):
     """Cross-validation: the ``lam`` with the least pooled error (or deviance) on held-out folds.
 
     Parameters
@@ -115,7 +127,7 @@ class CV:
 
 
 @dataclass(frozen=True)
-class LOO:
+class LOO(_Rule):
     """Exact leave-one-out cross-validation over ``lams``. ``per_target`` is as for `CV`.
 
     Examples

@@ -1,12 +1,13 @@
-"""Saved progress: a folder with the first pass's summary and the state of the iteration.
+"""Saved progress: a first pass's summary, the state of the iteration, and any earlier stages.
 
 Each file is a NumPy archive without pickles, and is replaced atomically. Its ``header`` member is
 JSON with the format, the version, a fingerprint of the problem and the design.
 """
 
-import dataclasses
+import functools
 import json
 import os
+import time
 import uuid
 import zipfile
 from collections.abc import Callable
@@ -17,17 +18,16 @@ import numpy as np
 from dask.utils import parse_timedelta
 
 from mihs_dask.errors import InputError, printable, warn
-from mihs_dask.planning.options import METHODS, Options
 from mihs_dask.protocol import Array, Request
 from mihs_dask.results import schema
 from mihs_dask.results.locations import Location
 from mihs_dask.results.storage import ZARR_MARKS
 from mihs_dask.results.stored_arrays import read_archive
-from mihs_dask.solvers.base import Design
-from mihs_dask.sources.source import Source
+from mihs_dask.solvers.base import Design, Method
+from mihs_dask.solvers.methods import METHODS
 
 FORMAT, VERSION = "mihs-dask checkpoint", 3
-_FILES = ("summary.npz", "state.npz")
+_FILES = ("summary.npz", "state.npz", "stages.npz")
 _DAMAGE = (ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile)
 _MOST_SKETCH_ROWS = 2**31
 # These go to kernels that do not check their indices.
@@ -43,31 +43,19 @@ _OF_FIXED_SHAPE = (
 )
 
 
-def _described(value: Any) -> Any:
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        # Defaults are left out, so that an option added later does not change the description.
-        given = ((f.name, getattr(value, f.name), f.default) for f in dataclasses.fields(value))
-        changed = {name: _described(v) for name, v, default in given if v != default}
-        return [type(value).__name__, changed]
-    return np.asarray(value).tolist()
-
-
-def describe(sources: dict[str, Source], options: Options) -> dict[str, Any]:
-    """What must be the same for a checkpoint to apply, as far as metadata shows."""
-    names = ("lam", "intercept", "missing", "method", "tol", "seed", "precise", "stats")
-    arrays = {name: [*source.shape, source.dtype.name] for name, source in sources.items()}
-    described = {name: _described(getattr(options, name)) for name in names}
-    later = {  # None, as in the versions without them, unless they are used
-        "family": None if options.family == "gaussian" else options.family,
-        "penalty": options.penalty and options.penalty.digest(),
-    }
-    return dict.fromkeys(("weights", "offset")) | arrays | described | later
-
-
 class Checkpoint:
-    def __init__(self, sources: dict[str, Source], options: Options) -> None:
-        self._folder = Location(options.checkpoint, options.storage_options)
-        self._problem = describe(sources, options)
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        storage_options: dict[str, Any] | None,
+        problem: dict[str, Any],
+        rows_digest: Callable[[], str],
+    ) -> None:
+        """``problem`` describes what must stay the same. ``rows_digest`` is for the stages."""
+        self._folder, self._problem = Location(path, storage_options), problem
+        self._rows_digest = functools.cache(rows_digest)
+        self._stages: dict[str, Array] | None = None
+        self._next_write, self._unsaved = 0.0, False
         self.interval = parse_timedelta(dask.config.get("mihs.checkpoint-interval", "60s"))
         self._header: dict[str, Any] = {}
         self.resumed, self.digest = False, ""
@@ -81,19 +69,51 @@ class Checkpoint:
         if found is not None:
             self._header = found[0]
             made_for = self._header["problem"]
-            self._lacks_row_count = made_for["A"][0] is None and sources["A"].shape[0] is not None
-            if self._lacks_row_count:
-                for name in sources.keys() & made_for.keys():
-                    made_for[name][0] = made_for[name][0] or sources[name].shape[0]
-            differing = [k for k, v in self._problem.items() if made_for.get(k) != v]
-            if differing:
-                raise self._refusal(f"it was made with another {', '.join(differing)}")
+            self._lacks_row_count = made_for["A"][0] is None and problem["A"][0] is not None
+            for name in (
+                ("A", "b", "weights", "offset", "clusters") if self._lacks_row_count else ()
+            ):
+                if made_for.get(name) and problem.get(name):
+                    made_for[name][0] = made_for[name][0] or problem[name][0]
+            self._check_problem(made_for)
+        if staged := self._read("stages.npz", only_header=True):
+            self._check_problem(staged[0]["problem"])
         try:
             self._folder.make_folder(self._folder.path)
         except OSError as error:
             raise self._refusal(f"the folder cannot be made ({error.strerror})") from None
         if self._folder.local is None and found is None:
             self._folder.check_writable("summary.npz.partial")  # now, and not after a long pass
+
+    def _check_problem(self, made_for: dict[str, Any]) -> None:
+        if differing := [k for k, v in self._problem.items() if made_for.get(k) != v]:
+            raise self._refusal(f"it was made with another {', '.join(differing)}")
+
+    def stage(self, name: str, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
+        """The saved result of a part of the work, or else a new one, which is saved."""
+        if self._stages is None:
+            header, self._stages = self._read("stages.npz") or ({}, {})
+            if header and header.get("digest") != self._rows_digest():
+                raise self._refusal("it was made from other data")
+        if f"{name}:" in self._stages:
+            return {key: self._stages[f"{name}:{key}"] for key in self._stages[f"{name}:"].tolist()}
+        self._rows_digest()  # now, so that closing reads nothing
+        values = compute()
+        self._stages |= {f"{name}:{key}": array for key, array in values.items()}
+        self._stages[f"{name}:"], self._unsaved = np.array(list(values), str), True
+        if time.monotonic() >= self._next_write:
+            self.close()
+        return values
+
+    def close(self) -> None:
+        """Save the stages. They can be far quicker than a write, which gets a tenth of the time."""
+        if self._unsaved and self._stages is not None:
+            began, header = time.monotonic(), self._new_header(self._rows_digest())
+            self._write("stages.npz", header, self._stages)
+            self._next_write, self._unsaved = began + 10 * (time.monotonic() - began), False
+
+    def _new_header(self, digest: str) -> dict[str, Any]:
+        return {"format": FORMAT, "version": VERSION, "problem": self._problem, "digest": digest}
 
     def _refusal(self, why: str) -> InputError:
         return InputError(
@@ -113,12 +133,12 @@ class Checkpoint:
                 raise self._damaged(name, f"{key} has shape {stored[key].shape}")
         schema.restore(target, names, stored)
 
-    def saved_design(self, options: Options) -> Design | None:
+    def saved_design(self, method: Method | None) -> Design | None:
         if not self._header:
             return None
         try:
             stored = self._header["design"]
-            method = options.method or METHODS[stored["method"]]()
+            method = method or METHODS[stored["method"]]()
             request = Request(**schema.arguments(schema.CHECKPOINT_REQUEST, stored["request"]))
             design = Design(method, request, **schema.arguments(schema.CHECKPOINT_DESIGN, stored))
             sizes = request.size, request.nonzeros, design.inner_size or 0
@@ -150,8 +170,8 @@ class Checkpoint:
         described["request"] = schema.export(design.request, schema.CHECKPOINT_REQUEST)
         self.resumed = self._header.get("design") == described
         if not self.resumed:
-            self._header = {"format": FORMAT, "version": VERSION, "problem": self._problem}
-            self._header |= {"digest": self.digest, "design": described, "id": uuid.uuid4().hex}
+            self._header = self._new_header(self.digest)
+            self._header |= {"design": described, "id": uuid.uuid4().hex}
 
     def restore_summary(self, folded: Any, positions: list[int]) -> int | None:
         """Fill the accumulator if it was saved at one of the ``positions``, and say at which."""
@@ -186,8 +206,7 @@ class Checkpoint:
         return found[1]["iterate"]
 
     def save_iterate(self, values: Array) -> None:
-        header = {"format": FORMAT, "version": VERSION, "problem": self._problem}
-        self._write("summary.npz", header | {"digest": self.digest}, {"iterate": values})
+        self._write("summary.npz", self._new_header(self.digest), {"iterate": values})
 
     def _write(self, name: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
         with (self._folder / name).new_file(f"{name}.partial") as draft, open(draft, "wb") as file:

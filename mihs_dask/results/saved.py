@@ -8,15 +8,15 @@ import zarr
 
 from mihs_dask.errors import InputError, printable, quoted, require
 from mihs_dask.families import FAMILIES
-from mihs_dask.planning.plan import Plan
 from mihs_dask.results import schema
 from mihs_dask.results.labels import Labels
 from mihs_dask.results.locations import Location
+from mihs_dask.results.plan import Plan
 from mihs_dask.results.record import FitRecord, Iteration
 from mihs_dask.results.storage import check_version, new_store, open_store
 from mihs_dask.results.stored_arrays import read_arrays, write_arrays
 from mihs_dask.results.stored_grid import load_grid, store_grid
-from mihs_dask.solvers.base import Status
+from mihs_dask.solvers.solution import Status
 from mihs_dask.sources.categories import Encoding
 
 FORMAT, VERSION = "mihs-dask fit", 2

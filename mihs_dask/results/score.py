@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from mihs_dask.accumulators.likelihood import Deviance, Likelihood, Predictor
+from mihs_dask.accumulators.residuals import Residuals
 from mihs_dask.errors import InputError, check_choice
 from mihs_dask.families import FAMILIES, Family
-from mihs_dask.inference.score import Residuals
 from mihs_dask.matrices.block import Block
 from mihs_dask.protocol import ratio
 from mihs_dask.results.record import FitRecord

@@ -1,8 +1,10 @@
 """The inputs of a problem: opened once, and folded many times."""
 
 import contextlib
+import functools
 import itertools
 import math
+import threading
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -16,6 +18,7 @@ import numpy as np
 from mihs_dask.errors import InputError
 from mihs_dask.matrices.base import Dense
 from mihs_dask.matrices.block import BadRow, Block
+from mihs_dask.matrices.kernels.threads import at_most_blas_threads
 from mihs_dask.protocol import Array
 from mihs_dask.runtime.cache import CachePolicy, find_downloads
 from mihs_dask.runtime.executors import Call, Executor, Local
@@ -47,6 +50,20 @@ def _in_turn(transforms: Sequence[Transform], block: Block) -> Block:
     return block
 
 
+class _PassCount:
+    """Shared by a dataset and its views, which may run side by side."""
+
+    def __init__(self) -> None:
+        self._total, self._lock = 0.0, threading.Lock()
+
+    def add(self, share: float) -> None:
+        with self._lock:
+            self._total += share
+
+    def __int__(self) -> int:
+        return math.ceil(round(self._total, 6))
+
+
 class Dataset:
     """It owns the cache and the scheduler until it is closed, so it may serve several solves.
 
@@ -54,25 +71,50 @@ class Dataset:
     files are counted at the start, and entered in ``sources``.
     """
 
+    _share = 1.0  # of a pass over the data, that a sweep over this dataset counts as
+
     def __init__(
         self, sources: dict[str, Source], scheduler: Any = None, reused: bool = False
     ) -> None:
-        with contextlib.ExitStack() as stack:
-            self._start(sources, open_executor(scheduler, [*sources.values()], stack), reused)
-            self._stack = stack.pop_all()
+        self._scheduler, self._stack, self._passes = scheduler, contextlib.ExitStack(), _PassCount()
+        with self._stack:
+            self._start(sources, reused)
+            self._stack = self._stack.pop_all()
 
-    def _start(self, sources: dict[str, Source], executor: Executor, reused: bool) -> None:
-        sources |= {name: with_rows_counted(s, executor.compute) for name, s in sources.items()}
-        self.sources, self.reused, A = sources, reused, sources["A"]
+    @functools.cached_property
+    def _chosen(self) -> Executor:
+        """It is opened on first use, since that takes longer than a small solve."""
+        executor = open_executor(self._scheduler, [*self.sources.values()], self._stack)
+        # BLAS counts the cores that it may run on, but knows nothing of a CPU quota.
+        self._stack.enter_context(at_most_blas_threads(executor.resources.client_cores)())
+        return executor
+
+    @functools.cached_property
+    def executor(self) -> Executor:
+        A = self.sources["A"]
+        if not A.profile.has_rows:  # an operator may use Dask, or threads of its own
+            return Local(dask.get, None)
+        if A.on_client and not self._chosen.resources.in_process:
+            return Local(dask.threaded.get, None)
+        return self._chosen
+
+    @property
+    def passes(self) -> int:
+        """Over the data, by this dataset and all its views."""
+        return int(self._passes)
+
+    def count_pass(self) -> None:
+        """For a pass that was made some blocks at a time."""
+        self._passes.add(self._share)
+
+    def _start(self, sources: dict[str, Source], reused: bool) -> None:
+        self.sources, self.reused = sources, reused
+        for name, source in sources.items():
+            sources[name] = with_rows_counted(source, lambda tasks: self._chosen.compute(tasks))
         self.is_complex = any(source.dtype.kind == "c" for source in sources.values())
-        self.executor = self._chosen = executor
         self._transforms: tuple[Transform, ...] = ()
         self._one_task = False
-        if not A.profile.has_rows:  # an operator may use Dask, or threads of its own
-            self.executor = Local(dask.get, None)
-        elif A.on_client and not self.executor.resources.in_process:
-            self.executor = Local(dask.threaded.get, None)
-        self.policy, self.progress, self.passes = CachePolicy(), Progress(False), 0
+        self.policy, self.progress = CachePolicy(), Progress(False)
         self.sizes: dict[int, int] = {}  # of the blocks, where the table has no bounds
         self._table: Table | None = None
         self._axis, self._block_limit, self._pair_blocks = 0, float(_DEFAULT_BLOCK_LIMIT), True
@@ -89,7 +131,9 @@ class Dataset:
 
     def __exit__(self, *_: object) -> None:
         with self._stack:
-            self.clear_cache()
+            self.progress.close()
+            if "_chosen" in vars(self) or "executor" in vars(self):
+                self.clear_cache()
 
     @contextlib.contextmanager
     def transformed(self, transform: Transform) -> Iterator[None]:
@@ -100,15 +144,19 @@ class Dataset:
         finally:
             self._transforms = self._transforms[:-1]
 
-    def sibling(
-        self, sources: dict[str, Source], one_task: bool = False, plain: bool = False
+    def view(
+        self,
+        sources: dict[str, Source],
+        share: float = 1.0,
+        one_task: bool = False,
+        plain: bool = False,
     ) -> "Dataset":
         """Other inputs on the same scheduler, without a cache. It needs no closing.
 
-        With ``one_task``, a pass is a single task, so that several can run side by side. A
-        ``plain`` one has none of this one's transforms.
+        A sweep over it counts as ``share`` of a pass. With ``one_task``, that is a single task, so
+        that several can run side by side. A ``plain`` view has none of this one's transforms.
         """
-        return _Sibling(self, sources, one_task, plain)
+        return _View(self, sources, share, one_task, plain)
 
     @property
     def block_limit(self) -> float:
@@ -164,7 +212,8 @@ class Dataset:
             self._table = build_table(
                 sources, self._axis, self._block_limit, in_process, compute, self._pair_blocks
             )
-            self.passes += self._table.counted
+            if self._table.counted:
+                self.count_pass()
             for reader in self._table.readers.values():
                 reader.look_ahead()
         return self._table
@@ -225,7 +274,8 @@ class Dataset:
                     f"A had {self._rows} rows in one pass and {report.rows} in another. A lazy "
                     f"pipeline must give the same rows each time; persist it, or store it."
                 )
-            self._rows, self.passes = report.rows, self.passes + 1
+            self._rows = report.rows
+            self.count_pass()
         return report.value
 
     def _count_blocks(self) -> None:
@@ -338,15 +388,16 @@ class Dataset:
         return calls
 
 
-class _Sibling(Dataset):
+class _View(Dataset):
     """It shares the first's leases, but neither reads nor clears its cache."""
 
     _cache_token = ""
 
     def __init__(
-        self, first: Dataset, sources: dict[str, Source], one_task: bool, plain: bool
+        self, first: Dataset, sources: dict[str, Source], share: float, one_task: bool, plain: bool
     ) -> None:
-        self._start(sources, first._chosen, first.reused)
+        self._chosen, self._passes, self._share = first._chosen, first._passes, first._share * share
+        self._start(sources, first.reused)
         self._token, self._warned, self._caches = first._token, first._warned, False
         self._versions, self.keeps_downloads = first._versions, first.keeps_downloads
         self._transforms = () if plain else first._transforms

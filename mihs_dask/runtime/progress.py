@@ -17,13 +17,14 @@ class Progress:
         self._bar: Any = None
         self._lock = threading.Lock()
         self._pass = 0
-        if wanted or (wanted is None and _interactive()):
+        self._wanted = wanted or (wanted is None and _interactive())
+
+    def start(self, label: str, blocks: int) -> None:
+        if self._wanted and self._bar is None:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # without ipywidgets, tqdm falls back to text
                 from tqdm.auto import tqdm
             self._bar = tqdm(unit="block", leave=False, file=sys.stderr)
-
-    def start(self, label: str, blocks: int) -> None:
         self._pass += 1
         if self._bar is not None:
             self._bar.set_description_str(f"pass {self._pass}: {label}", refresh=False)

@@ -13,10 +13,12 @@ from mihs_dask.errors import check_between, check_count
 from mihs_dask.hessian.build import penalised_model
 from mihs_dask.hessian.factor import from_rows
 from mihs_dask.protocol import Array, RowAccess, norms
-from mihs_dask.solvers.base import Iterate, Job, Method, Outcome
+from mihs_dask.solvers.abilities import DRIVEN, RULES, Feature, Traits
+from mihs_dask.solvers.base import Iterate, Job, Method
 from mihs_dask.solvers.driver import Driver, Gradient
+from mihs_dask.solvers.lam_search import LamSearch
 from mihs_dask.solvers.momentum import Guarded, Momentum
-from mihs_dask.solvers.penalty import Penalty
+from mihs_dask.solvers.solution import Solution
 from mihs_dask.solvers.start import compressed_solution
 
 
@@ -42,7 +44,6 @@ class AOptimalIHS(Method):
     """
 
     name: ClassVar[str] = "aopt"
-    _default_max_iter: ClassVar[int] = 1000
     sample_size: int | None = None
     ridge_share: float = 0.1
 
@@ -51,7 +52,12 @@ class AOptimalIHS(Method):
         if self.ridge_share != 0:
             check_between("ridge_share", self.ridge_share, 0)
 
-    def _run(self, job: Job) -> Outcome:
+    @property
+    def _traits(self) -> Traits:
+        abilities = DRIVEN & ~(RULES | Feature.OPERATOR)
+        return Traits(abilities=abilities, max_iter=1000, sketch_judges=True, model_copies=3)
+
+    def _run(self, job: Job) -> Solution:
         problem, lam = cast(RowAccess, job.problem), job.given_lam
         assert lam is not None
         sketched = job.factored_model()  # estimates the error
@@ -65,12 +71,14 @@ class AOptimalIHS(Method):
         ridge = max(self.ridge_share, 1e-14) * total or 1.0
         preconditioner = penalised_model(sample, lam + ridge)
 
-        def aopt(x: Array, gradient: Gradient, _: Any, search: Momentum, penalty: Penalty) -> Any:
+        def aopt(
+            x: Array, gradient: Gradient, _: Any, search: Momentum, lam_search: LamSearch
+        ) -> Any:
             while True:
                 point = gradient(x)
                 base = search.settle(point, lam)  # the exact minimum on the last line
                 step = preconditioner.solve(base.gradient - lam * base.x, lam + ridge)
-                x = search.advance(base, sketched.project(step), penalty.share)
+                x = search.advance(base, sketched.project(step), lam_search.share)
                 yield Iterate(point, base, None, x)
 
         line_search = Guarded(momentum=False, alpha=np.ones(len(lam)))

@@ -1,6 +1,5 @@
 """What goes into a method and what comes out."""
 
-import enum
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -12,37 +11,10 @@ from mihs_dask.hessian.build import build_model
 from mihs_dask.hessian.model import Model
 from mihs_dask.hessian.penalties import PenaltyMatrix
 from mihs_dask.matrices.sketches import SKETCHES
-from mihs_dask.protocol import Array, Point, Problem, Request, Summary
+from mihs_dask.protocol import Array, Point, Quadratic, Request, Summary
 from mihs_dask.regularization.rules import Rule
-
-
-class Status(enum.Enum):
-    """How a solve ended. Each value is a sentence that says so."""
-
-    CONVERGED = "The estimated error is within tol."
-    ROUNDING_LIMIT = (
-        "Rounding stopped progress above tol, as it would in a QR solve; error_estimate gives the "
-        "accuracy reached, and precise=True or a larger lam improves it."
-    )
-    MAX_ITER = "The iteration limit came first; raise max_iter, or use method='auto'."
-    DIVERGED = "The iteration diverged; use a larger sketch_size, or method='auto'."
-    UNRESOLVED = (
-        "No model of the Hessian that the method and the memory budget allow resolves the "
-        "problem; raise memory, sketch_size or lam, or leave the method to 'auto'."
-    )
-    INCONSISTENT = (
-        "Ax = b has no exact solution, which this method needs; use method='auto' for the least "
-        "squares solution."
-    )
-
-    SEPARATED = (
-        "No finite coefficients maximise the likelihood, since some columns separate the classes "
-        "or pick out zero counts; set lam > 0, or remove those columns."
-    )
-
-    @property
-    def converged(self) -> bool:
-        return self in (Status.CONVERGED, Status.ROUNDING_LIMIT)
+from mihs_dask.solvers.abilities import DRIVEN, Feature, Traits
+from mihs_dask.solvers.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -64,7 +36,7 @@ class Design:
 class Job:
     """One attempt at a problem."""
 
-    problem: Problem
+    problem: Quadratic
     design: Design
     summary: Summary
     lam: Array | Rule
@@ -101,24 +73,14 @@ class Iterate(NamedTuple):
     next_x: Array
 
 
-@dataclass
-class Outcome:
-    x: Array
-    rss: Array
-    lam: Array
-    error: Array
-    status: Status
-    dof: Array
-    model: Model | None = None
-    at_limit: Array | None = None
-    curve: Array | None = None
-
-
 class Method:
     name: ClassVar[str]
-    _default_max_iter: ClassVar[int] = 300
 
-    def _run(self, job: Job) -> Outcome:
+    @property
+    def _traits(self) -> Traits:
+        return Traits()
+
+    def _run(self, job: Job) -> Solution:
         raise NotImplementedError
 
 
@@ -130,3 +92,9 @@ class Sketched(Method):
     def __post_init__(self) -> None:
         check_choice("sketch", self.sketch, tuple(SKETCHES))
         check_count("sketch_size", self.sketch_size)
+
+    @property
+    def _traits(self) -> Traits:
+        dense_only = self.sketch == "ros"  # its transform would fill sparse rows
+        abilities = DRIVEN & ~Feature.SPARSE if dense_only else DRIVEN
+        return Traits(abilities=abilities, summaries=(self.sketch,), sketch_size=self.sketch_size)

@@ -12,8 +12,12 @@ from mihs_dask.hessian.generalised import Generalised
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.hessian.penalties import PenaltyMatrix
 from mihs_dask.protocol import EPS, Array, dot, norms, ratio
-from mihs_dask.solvers.base import Job, Outcome, Status
+from mihs_dask.solvers.abilities import ANY_ROWS, GIVEN_LAM, Feature
+from mihs_dask.solvers.base import Job
+from mihs_dask.solvers.solution import Solution, Status
 from mihs_dask.solvers.start import compressed_point
+
+ABILITIES = ANY_ROWS | GIVEN_LAM | Feature.OPERATOR | Feature.CV | Feature.PENALTY
 
 
 def _least_squares(T: Array, t: Array) -> Array:
@@ -75,7 +79,7 @@ def _minimise(T: Array, t: Array, x: Array | None, bounds: Array) -> Array:
     )
 
 
-def bounded(job: Job) -> Outcome:
+def bounded(job: Job) -> Solution:
     summary, lam, bounds = job.summary, job.given_lam, job.bounds
     assert lam is not None and bounds is not None
     d, k = len(summary.scale), len(lam)
@@ -111,4 +115,4 @@ def bounded(job: Job) -> Outcome:
         point = job.problem.gradient(x)
     if status is Status.ROUNDING_LIMIT and summary.request.kind == "gram":
         raise Unresolved("the Gram matrix is too ill-conditioned for these bounds")
-    return Outcome(x, rss, lam, error, status, dof, model)
+    return Solution(x=x, rss=rss, lam=lam, error=error, status=status, dof=dof, model=model)

@@ -7,11 +7,13 @@ from typing import Any, ClassVar
 from mihs_dask.hessian.build import build_model
 from mihs_dask.hessian.model import Model
 from mihs_dask.protocol import Array
-from mihs_dask.solvers.base import Iterate, Job, Outcome, Sketched
+from mihs_dask.solvers.abilities import Traits
+from mihs_dask.solvers.base import Iterate, Job, Sketched
 from mihs_dask.solvers.driver import Driver, Gradient
+from mihs_dask.solvers.lam_search import LamSearch
 from mihs_dask.solvers.mihs import mihs
 from mihs_dask.solvers.momentum import Fixed, Guarded
-from mihs_dask.solvers.penalty import Penalty
+from mihs_dask.solvers.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -29,13 +31,18 @@ class IHS(Sketched):
 
     name: ClassVar[str] = "ihs"
 
-    def _run(self, job: Job) -> Outcome:
+    @property
+    def _traits(self) -> Traits:
+        plain = replace(super()._traits, guarded=False, momentum=False, least_multiple=24)
+        return replace(plain, sketches_again=True, model_copies=3)
+
+    def _run(self, job: Job) -> Solution:
         problem, request = job.problem, job.design.request
 
-        def ihs(x: Array, gradient: Gradient, model: Model, _: Any, penalty: Penalty) -> Any:
+        def ihs(x: Array, gradient: Gradient, model: Model, _: Any, lam_search: LamSearch) -> Any:
             for seed in itertools.count(request.seed):
                 point = gradient(x)
-                lam = penalty.choose(point)
+                lam = lam_search.choose(point)
                 if seed != request.seed:
                     summary = problem.summarise(replace(request, seed=seed))
                     model = build_model(summary, lam, problem.product)
@@ -59,9 +66,13 @@ class DampedIHS(Sketched):
     """
 
     name: ClassVar[str] = "damped-ihs"
-    _default_max_iter: ClassVar[int] = 1000
 
-    def _run(self, job: Job) -> Outcome:
+    @property
+    def _traits(self) -> Traits:
+        plain = replace(super()._traits, guarded=False, momentum=False, least_multiple=8)
+        return replace(plain, max_iter=1000)
+
+    def _run(self, job: Job) -> Solution:
         return Driver(job, job.factored_model(), Fixed(damped=True), patience=5).run(mihs)
 
 
@@ -79,5 +90,5 @@ class AcceleratedIHS(Sketched):
 
     name: ClassVar[str] = "acc-ihs"
 
-    def _run(self, job: Job) -> Outcome:
+    def _run(self, job: Job) -> Solution:
         return Driver(job, job.factored_model(), Guarded()).run(mihs)

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from mihs_dask.errors import check_choice
-from mihs_dask.solvers.base import Job, Method, Outcome
+from mihs_dask.solvers.abilities import DRIVEN, FAMILIES, Feature, Traits
+from mihs_dask.solvers.base import Job, Method
 from mihs_dask.solvers.bounded import bounded
 from mihs_dask.solvers.driver import Driver
 from mihs_dask.solvers.mihs import mihs
 from mihs_dask.solvers.momentum import Fixed, Guarded
+from mihs_dask.solvers.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,15 @@ class Direct(Method):
     def __post_init__(self) -> None:
         check_choice("factorization", self.factorization, ("auto", "gram", "qr"))
 
-    def _run(self, job: Job) -> Outcome:
+    @property
+    def _traits(self) -> Traits:
+        abilities = DRIVEN | FAMILIES | Feature.PENALTY | Feature.BOUNDS
+        if self.factorization == "qr":
+            abilities &= ~Feature.OPERATOR
+        summaries = ("qr",) if self.factorization == "qr" else ("gram", "qr")
+        return Traits(abilities=abilities, summaries=summaries, forms=("primal", "dual"))
+
+    def _run(self, job: Job) -> Solution:
         if job.bounds is not None:
             return bounded(job)
         # After QR the plain step is right, and measured weights would only follow rounding noise.

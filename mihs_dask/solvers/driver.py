@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,14 +10,15 @@ from mihs_dask.hessian.model import Model
 from mihs_dask.matrices.kernels.threads import one_blas_thread
 from mihs_dask.protocol import Array, Point, dot
 from mihs_dask.solvers import replanning
-from mihs_dask.solvers.base import Iterate, Job, Outcome, Status
+from mihs_dask.solvers.base import Iterate, Job
+from mihs_dask.solvers.lam_search import LamSearch
 from mihs_dask.solvers.momentum import Fixed, Momentum
-from mihs_dask.solvers.penalty import Penalty
+from mihs_dask.solvers.solution import Solution, Status
 from mihs_dask.solvers.start import first_point
 from mihs_dask.solvers.stopping import Step, Stopping, rss_after
 
 Gradient = Callable[[Array], Point]
-Iterates = Callable[[Array, Gradient, Model, Momentum, Penalty], Iterator[Iterate]]
+Iterates = Callable[[Array, Gradient, Model, Momentum, LamSearch], Iterator[Iterate]]
 _LIGHT_SOLVE_FLOPS = 2**26
 
 
@@ -47,32 +48,40 @@ class Driver:
         """``patience`` and ``units`` are those of `Stopping`."""
         self.job, self.model, self.momentum, k = job, model, momentum, len(job.summary.target_scale)
         self._outside = np.zeros(k) if model.null is None else job.problem.exclude(model.null)
-        self.penalty = Penalty(job, model, self._outside)
+        self.lam_search = LamSearch(job, model, self._outside)
         self.stopping = Stopping(job, model, patience, units)
         self.iteration, self.next_x = 0, np.zeros((model.order, k), job.summary.dtype)
         self.best = BestIterates(self.next_x, np.zeros(k), np.full(k, np.inf), np.zeros(k, bool))
         self._known: Point | None = None  # a first point whose gradient came with the summary
 
-    def run(self, method: Iterates, start: Array | None = None) -> Outcome:
-        job, model, best, penalty = self.job, self.model, self.best, self.penalty
-        replanning.check_scales(job, penalty)
-        replanning.check_sketch_size(job, penalty)
+    def run(self, method: Iterates, start: Array | None = None) -> Solution:
+        job, model, best, lam_search = self.job, self.model, self.best, self.lam_search
+        replanning.check_scales(job, lam_search)
+        replanning.check_sketch_size(job, lam_search)
         if job.restore is not None and job.restore(self):
             best.done = np.zeros_like(best.done)  # the next pass confirms them on the data
         else:
             self.next_x, self._known = first_point(job, model, start)
             best.x = self.next_x
-        replanning.check_lam(model, penalty)
+        replanning.check_lam(model, lam_search)
         # Idle BLAS threads spin for a while after each call, and would slow the pass that follows.
         light = not model.inexact and model.order**2 * len(best.done) < _LIGHT_SOLVE_FLOPS
         with one_blas_thread() if light else contextlib.nullcontext():
-            iterates = method(self.next_x, self._gradient, model, self.momentum, penalty)
+            iterates = method(self.next_x, self._gradient, model, self.momentum, lam_search)
             status = self._follow(iterates)
-        if status.converged and penalty.sketch_too_small.any():
+        if status.converged and lam_search.sketch_too_small.any():
             status = Status.UNRESOLVED
-        rss = np.maximum(best.rss, 0.0)
-        outcome = Outcome(best.x, rss, penalty.lam, best.error, status, penalty.dof, model)
-        return replace(outcome, at_limit=penalty.at_limit, curve=penalty.curve)
+        return Solution(
+            x=best.x,
+            rss=np.maximum(best.rss, 0.0),
+            lam=lam_search.lam,
+            error=best.error,
+            status=status,
+            dof=lam_search.dof,
+            model=model,
+            at_limit=lam_search.at_limit,
+            curve=lam_search.curve,
+        )
 
     def _gradient(self, x: Array) -> Point:
         """Finished targets stay where they are."""
@@ -94,26 +103,26 @@ class Driver:
         return Status.DIVERGED
 
     def _review(self, iterate: Iterate) -> None:
-        job, best, penalty, base = self.job, self.best, self.penalty, iterate.base
-        replanning.check_lam(self.model, penalty)
-        step, moving = self.stopping.measure(iterate, penalty.lam), ~penalty.frozen
-        if penalty.is_chosen:
-            penalty.freeze(base, step.change, step.size <= job.tol, int(self.iteration))
-            replanning.check_lam(self.model, penalty)
-            if penalty.frozen.all() or self.iteration >= 3:
-                replanning.check_sketch_size(job, penalty)
+        job, best, lam_search, base = self.job, self.best, self.lam_search, iterate.base
+        replanning.check_lam(self.model, lam_search)
+        step, moving = self.stopping.measure(iterate, lam_search.lam), ~lam_search.frozen
+        if lam_search.is_chosen:
+            lam_search.freeze(base, step.change, step.size <= job.tol, int(self.iteration))
+            replanning.check_lam(self.model, lam_search)
+            if lam_search.frozen.all() or self.iteration >= 3:
+                replanning.check_sketch_size(job, lam_search)
         from_summary = self._known is not None and job.summary.request.exact
         if from_summary:
-            error, finished = self.stopping.judge_summary(base, step.change, penalty.lam)
+            error, finished = self.stopping.judge_summary(base, step.change, lam_search.lam)
         else:
-            error, finished = self.stopping.judge(iterate, step, penalty, moving)
-        self._keep(base, step, error, finished & penalty.frozen, from_summary)
+            error, finished = self.stopping.judge(iterate, step, lam_search, moving)
+        self._keep(base, step, error, finished & lam_search.frozen, from_summary)
         self.next_x, self._known = np.where(best.done, best.x, iterate.next_x), None
         self.iteration, job.max_iter = self.iteration + 1, job.max_iter - 1
         if job.save is not None and not best.done.all():
             job.save(self)
         rss = dot(base.gradient, base.gradient) + self._outside if job.problem.dual else best.rss
-        job.record(penalty.lam, best.error, rss)
+        job.record(lam_search.lam, best.error, rss)
         monitor = self.stopping.monitor
         replanning.check_progress(job, monitor.slow & ~best.done)
         grown = (step.energy > 1e6 * monitor.best) & (step.size > 1e-3) & ~best.done
@@ -124,7 +133,9 @@ class Driver:
         best, monitor = self.best, self.stopping.monitor
         better = ~best.done & (finished | (monitor.energy <= 10 * monitor.best))
         # The last step is known already, and needs no pass.
-        last = step.change * (finished | exact) * (1 - self.penalty.share)
+        last = step.change * (finished | exact) * (1 - self.lam_search.share)
         best.x = self.job.best = np.where(better, self.model.project(base.x + last), best.x)
-        best.rss = np.where(better, rss_after(base, last, self.penalty.lam, self.model), best.rss)
+        best.rss = np.where(
+            better, rss_after(base, last, self.lam_search.lam, self.model), best.rss
+        )
         best.error, best.done = np.where(better, error, best.error), best.done | finished

@@ -16,9 +16,11 @@ from mihs_dask.protocol import EPS, Array, Point, dot, norms, ratio
 from mihs_dask.regularization.quadrature import Quadrature
 from mihs_dask.regularization.rules import Rule
 from mihs_dask.regularization.search import Choice
-from mihs_dask.solvers.base import Job, Method, Outcome, Status
+from mihs_dask.solvers.abilities import ANY_DATA, GIVEN_LAM, VALIDATION, Feature, Traits
+from mihs_dask.solvers.base import Job, Method
 from mihs_dask.solvers.random_probes import RandomProbes
 from mihs_dask.solvers.replanning import Pace
+from mihs_dask.solvers.solution import Solution, Status
 
 _DRIFT = 1e-14  # of the first residual: below it, the recurrence no longer follows the true one
 _USUAL_TOL = 1e-8  # an error above it may come from a null space, which a factor would remove
@@ -43,35 +45,39 @@ class Krylov(Method):
     """
 
     name: ClassVar[str] = "krylov"
-    _default_max_iter: ClassVar[int] = 10_000
 
-    def _run(self, job: Job) -> Outcome:
+    @property
+    def _traits(self) -> Traits:
+        abilities = ANY_DATA | GIVEN_LAM | VALIDATION | Feature.RULE | Feature.FAMILY
+        return Traits(abilities=abilities, summaries=("diagonal",), max_iter=10_000)
+
+    def _run(self, job: Job) -> Solution:
         with one_blas_thread():  # idle BLAS threads would spin during the next pass
-            outcome = _Run(job).solve()
-        usable = outcome.status.converged and outcome.error.max() <= max(job.tol, _USUAL_TOL)
+            solution = _Run(job).solve()
+        usable = solution.status.converged and solution.error.max() <= max(job.tol, _USUAL_TOL)
         if job.design.replaceable and not usable:
             raise Unresolved("conjugate gradients did not reach tol")
-        return outcome
+        return solution
 
 
 class _Run:
-    """A checkpoint holds ``next_x`` and ``penalty``."""
+    """A checkpoint holds ``next_x`` and ``lam_search``."""
 
     def __init__(self, job: Job) -> None:
         self._job, self._pace, k = job, Pace(job), len(job.summary.target_scale)
         self.next_x = np.zeros((len(job.summary.scale), k), job.summary.dtype)
         lam = np.zeros(k) if job.given_lam is None else job.given_lam
         no_curve: Any = None
-        self.penalty = Choice(lam, np.zeros(k), np.zeros(k, bool), np.zeros(k, bool), no_curve)
+        self.lam_search = Choice(lam, np.zeros(k), np.zeros(k, bool), np.zeros(k, bool), no_curve)
         self._next_save, self._searched = 0.0, True
 
-    def solve(self) -> Outcome:
+    def solve(self) -> Solution:
         job, most = self._job, self._job.max_iter
         resumed = job.restore is not None and job.restore(self)
         if isinstance(job.lam, Rule) and not resumed:
             self._search(job.lam)
-        probes, penalty = RandomProbes(job, self._pace), self.penalty
-        model = probes.model(penalty.lam)
+        probes, lam_search = RandomProbes(job, self._pace), self.lam_search
+        model = probes.model(lam_search.lam)
         if job.x0 is not None and not (resumed or model.singular):
             self.next_x = model.project(job.x0 * model.live[:, None]).astype(self.next_x.dtype)
         try:
@@ -85,11 +91,18 @@ class _Run:
             status = Status.MAX_ITER
             self._save(at_once=True)
         if job.given_lam is not None:
-            penalty.dof = probes.dof(penalty.lam, max(20, most - job.max_iter))
-        return Outcome(
-            point.x, point.rss, penalty.lam, error, status, penalty.dof, model,
-            penalty.at_limit, penalty.curve,
-        )  # fmt: skip
+            lam_search.dof = probes.dof(lam_search.lam, max(20, most - job.max_iter))
+        return Solution(
+            x=point.x,
+            rss=point.rss,
+            lam=lam_search.lam,
+            error=error,
+            status=status,
+            dof=lam_search.dof,
+            model=model,
+            at_limit=lam_search.at_limit,
+            curve=lam_search.curve,
+        )
 
     def _search(self, rule: Rule) -> None:
         job, scale = self._job, self._job.summary.scale
@@ -97,7 +110,7 @@ class _Run:
         huge = huge_columns(scale)
         if len(huge):
             self._search_on(rest := deflated(huge), rule)
-            if self._searched and rest.holds_at(self.penalty.lam):
+            if self._searched and rest.holds_at(self.lam_search.lam):
                 return
         self._search_on(deflated(huge[:0]), rule)
         if job.design.replaceable and not self._searched:
@@ -133,7 +146,7 @@ class _Run:
                 next_look = 1.05 * len(cg.alphas) + 2
                 if bounds.choose()[1]:
                     break
-        self.penalty, self._searched = bounds.choose()
+        self.lam_search, self._searched = bounds.choose()
 
     def _refine(self, model: Diagonal) -> tuple[Point, Array, bool]:
         """Each round solves for a correction, which also measures the error of the one before."""

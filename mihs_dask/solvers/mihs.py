@@ -1,35 +1,38 @@
 """M-IHS, the Momentum Iterative Hessian Sketch.
 
 Ozaslan, Pilanci and Arikan, "Regularized Momentum Iterative Hessian Sketch for Large Scale Linear
-System of Equations", Algorithm 3.1.
+System of Equations", Algorithms 3.1 and 3.2. The dual method is the same loop on
+``(AAᴴ + lam·I) ν = b``, with a sketch of ``Aᴴ``; a last pass gives ``x = Aᴴν``.
 """
 
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from mihs_dask.errors import check_between, check_choice
 from mihs_dask.hessian.build import aab_model, quick_path_model
 from mihs_dask.hessian.model import LamBelowNoise, Model
 from mihs_dask.protocol import Array
-from mihs_dask.solvers.base import Iterate, Job, Outcome, Sketched
+from mihs_dask.solvers.abilities import FAMILIES, Feature, Traits
+from mihs_dask.solvers.base import Iterate, Job, Sketched
 from mihs_dask.solvers.driver import Driver, Gradient
+from mihs_dask.solvers.lam_search import LamSearch
 from mihs_dask.solvers.momentum import Fixed, Guarded, Momentum
-from mihs_dask.solvers.penalty import Penalty
+from mihs_dask.solvers.solution import Solution
 
 
 def mihs(
-    x: Array, gradient: Gradient, model: Model, momentum: Momentum, penalty: Penalty
+    x: Array, gradient: Gradient, model: Model, momentum: Momentum, lam_search: LamSearch
 ) -> Iterator[Iterate]:
     """The first pass has sketched ``A``, and ``model`` solves with ``(SA)ᴴ(SA) + lam·I``."""
     while True:
         point = gradient(x)  # Aᴴ(b − Ax), in one pass
-        base = momentum.settle(point, penalty.lam, model.weigh)
-        lam = penalty.choose(base)
+        base = momentum.settle(point, lam_search.lam, model.weigh)
+        lam = lam_search.choose(base)
         g = base.gradient - lam * model.weigh(base.x)
         step = model.solve(g, lam)  # ((SA)ᴴ(SA) + lam·I) Δ = g
-        x = momentum.advance(base, step, penalty.share)  # x + alpha·Δ + beta·(x − x_previous)
+        x = momentum.advance(base, step, lam_search.share)  # x + alpha·Δ + beta·(x − x_previous)
         yield Iterate(point, base, step, x)
 
 
@@ -45,7 +48,12 @@ class MomentumSketch(Sketched):
         check_between("forcing", self.forcing, 0, 1)
         check_choice("momentum", self.momentum, ("guarded", "fixed"))
 
-    _iterates: ClassVar[Any] = staticmethod(mihs)
+    @property
+    def _traits(self) -> Traits:
+        guarded = self.momentum == "guarded"
+        return replace(
+            super()._traits, guarded=guarded, gives_way=guarded, subsolver=self.subsolver
+        )
 
     def _momentum(self) -> Momentum:
         return Guarded() if self.momentum == "guarded" else Fixed()
@@ -57,11 +65,11 @@ class MomentumSketch(Sketched):
             )
         return job.factored_model(job.design.ill_conditioned)
 
-    def _drive(self, job: Job, model: Model) -> Outcome:
+    def _drive(self, job: Job, model: Model) -> Solution:
         patience = 1 if self.momentum == "guarded" else 3
-        return Driver(job, model, self._momentum(), patience).run(self._iterates, job.best)
+        return Driver(job, model, self._momentum(), patience).run(mihs, job.best)
 
-    def _run(self, job: Job) -> Outcome:
+    def _run(self, job: Job) -> Solution:
         searching = job.given_lam is None and not (job.design.aab or job.design.inner_size)
         if searching and job.penalty is None and (quick := quick_path_model(job.summary)):
             with contextlib.suppress(LamBelowNoise):
@@ -100,3 +108,29 @@ class MIHS(MomentumSketch):
     """
 
     name: ClassVar[str] = "mihs"
+
+    @property
+    def _traits(self) -> Traits:
+        traits = super()._traits
+        if "aab" in self.subsolver:
+            return traits
+        return replace(traits, abilities=traits.abilities | FAMILIES | Feature.PENALTY)
+
+
+@dataclass(frozen=True)
+class DualMIHS(MomentumSketch):
+    """Dual M-IHS, for wide problems: it folds over column blocks. The options are `MIHS`'s.
+
+    Examples
+    --------
+    >>> DualMIHS(subsolver="aab").forcing
+    0.1
+    """
+
+    name: ClassVar[str] = "dual"
+
+    @property
+    def _traits(self) -> Traits:
+        by_rows = Feature.ROWS_ONLY | Feature.UNKNOWN_ROWS | Feature.SHUFFLED
+        traits, primal = super()._traits, by_rows | Feature.PRECISE | Feature.STATS
+        return replace(traits, abilities=traits.abilities & ~primal, forms=("dual",))

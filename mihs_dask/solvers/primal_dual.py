@@ -17,6 +17,7 @@ from mihs_dask.hessian.cholesky import times
 from mihs_dask.hessian.model import Model, PathModel, Unresolved
 from mihs_dask.matrices.sketches import draw
 from mihs_dask.protocol import EPS, Array, Point, Summary, dot, norms
+from mihs_dask.solvers.abilities import Feature, Traits
 from mihs_dask.solvers.base import Job
 from mihs_dask.solvers.mihs import MomentumSketch
 from mihs_dask.solvers.momentum import Momentum
@@ -71,6 +72,13 @@ class PrimalDualMIHS(MomentumSketch):
         super().__post_init__()
         check_count("inner_sketch_size", self.inner_sketch_size)
         check_count("inner_iter", self.inner_iter)
+
+    @property
+    def _traits(self) -> Traits:
+        traits = super()._traits
+        abilities = traits.abilities & ~(Feature.NO_RIDGE | Feature.PROJECTED_GCV_IF_TALL)
+        inner = self.inner_sketch_size or 0
+        return replace(traits, abilities=abilities, forms=("primal", "dual"), inner_size=inner)
 
     def _model(self, job: Job) -> Model:
         return _Nested(self, job)

@@ -8,7 +8,7 @@ from mihs_dask.hessian.conjugate_gradients import ConjugateGradients
 from mihs_dask.hessian.model import LamBelowNoise, Model, Unresolved
 from mihs_dask.protocol import GRADED_RATIO, Array, grading, ratio
 from mihs_dask.solvers.base import Job
-from mihs_dask.solvers.penalty import Penalty
+from mihs_dask.solvers.lam_search import LamSearch
 
 _MOST_SHARE = 0.45  # of a sketch's rows that the statistical dimension may take
 _TRIAL_SHARE = 0.1  # of the next rung's time, before the rate of convergence is judged
@@ -23,9 +23,9 @@ class SketchTooSmall(Unresolved):
         self.dof = dof
 
 
-def check_scales(job: Job, penalty: Penalty) -> None:
+def check_scales(job: Job, lam_search: LamSearch) -> None:
     """A rule cannot weigh columns that the model loses in the rounding of larger ones."""
-    search, scale = penalty.search, job.summary.scale
+    search, scale = lam_search.search, job.summary.scale
     if search is None or search.sketch_too_small or job.penalty is not None:
         return
     if grading(scale) <= GRADED_RATIO:
@@ -34,15 +34,18 @@ def check_scales(job: Job, penalty: Penalty) -> None:
         raise Unresolved("the columns differ too much in scale for this model")
 
 
-def check_lam(model: Model, penalty: Penalty) -> None:
+def check_lam(model: Model, lam_search: LamSearch) -> None:
     """A choice that still moves may dip a little below its final value."""
-    if (penalty.lam * np.where(penalty.frozen, 1, 3) < model.least_trusted_lam).any():
+    if (lam_search.lam * np.where(lam_search.frozen, 1, 3) < model.least_trusted_lam).any():
         raise LamBelowNoise
 
 
-def check_sketch_size(job: Job, penalty: Penalty) -> None:
-    if job.design.replaceable and (penalty.sketch_too_small | (penalty.share > _MOST_SHARE)).any():
-        raise SketchTooSmall(float(penalty.dof.max()))
+def check_sketch_size(job: Job, lam_search: LamSearch) -> None:
+    if (
+        job.design.replaceable
+        and (lam_search.sketch_too_small | (lam_search.share > _MOST_SHARE)).any()
+    ):
+        raise SketchTooSmall(float(lam_search.dof.max()))
 
 
 def check_progress(job: Job, slow: Array) -> None:

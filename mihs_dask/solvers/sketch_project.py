@@ -10,8 +10,10 @@ from mihs_dask.errors import check_count, check_flag
 from mihs_dask.hessian.build import factor_of, spectrum_of
 from mihs_dask.hessian.spectrum import Spectrum
 from mihs_dask.protocol import EPS, Point, RowAccess, norms, ratio
+from mihs_dask.solvers.abilities import ANY_ROWS, Feature, Traits
 from mihs_dask.solvers.acceleration import Accelerated, check_parameters
-from mihs_dask.solvers.base import Job, Method, Outcome, Status
+from mihs_dask.solvers.base import Job, Method
+from mihs_dask.solvers.solution import Solution, Status
 from mihs_dask.solvers.start import compressed_point, compressed_solution
 
 _CHECK_EVERY = 10
@@ -39,7 +41,6 @@ class SketchProject(Method):
     """
 
     name: ClassVar[str] = "sketch-project"
-    _default_max_iter: ClassVar[int] = 5000
     block_size: int | None = None
     accelerated: bool = True
     mu: float | None = None
@@ -60,17 +61,25 @@ class SketchProject(Method):
         mu = self.mu or model.smallest / (model.smallest + gamma)
         return mu, nu
 
-    def _run(self, job: Job) -> Outcome:
+    @property
+    def _traits(self) -> Traits:
+        abilities = ANY_ROWS | Feature.COMPLEX | Feature.NO_RIDGE | Feature.STATS
+        return Traits(abilities=abilities, max_iter=5000)
+
+    def _run(self, job: Job) -> Solution:
         problem, summary, lam = cast(RowAccess, job.problem), job.summary, job.given_lam
         assert lam is not None
         model = spectrum_of(summary, factor_of(summary, None, problem.product, try_gram=True))
         zero = np.zeros((model.order, len(lam)), summary.matrix.dtype)
         x = model.project(zero if job.x0 is None else job.x0)
 
-        def judged(point: Point, status: Status) -> Outcome:
+        def judged(point: Point, status: Status) -> Solution:
             step = model.solve(point.gradient, lam)
             error = np.maximum(ratio(2 * norms(step), norms(point.x + step)), EPS)
-            return Outcome(point.x, point.rss, lam, error, status, model.dof(lam), model)
+            dof = model.dof(lam)
+            return Solution(
+                x=point.x, rss=point.rss, lam=lam, error=error, status=status, dof=dof, model=model
+            )
 
         best = compressed_point(summary, compressed_solution(summary, model, lam, summary.length))
         size = summary.target_scale + norms(summary.scale[:, None] * best.x)
@@ -88,7 +97,7 @@ class SketchProject(Method):
                 iterates = Accelerated(iterates.x)
             due = iteration % _CHECK_EVERY == 0 or rows >= model.width
             if due and guess.error.max() <= job.tol / 2:
-                outcome = judged(problem.gradient(iterates.x), Status.CONVERGED)
-                if outcome.error.max() <= job.tol:
-                    return outcome
+                solution = judged(problem.gradient(iterates.x), Status.CONVERGED)
+                if solution.error.max() <= job.tol:
+                    return solution
         return judged(problem.gradient(iterates.x), Status.MAX_ITER)

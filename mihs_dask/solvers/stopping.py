@@ -8,7 +8,7 @@ from mihs_dask.hessian.cholesky import gram_rounding
 from mihs_dask.hessian.model import Model, PathModel
 from mihs_dask.protocol import EPS, GRADED_RATIO, Array, Point, dot, grading, norms, ratio
 from mihs_dask.solvers.base import Iterate, Job
-from mihs_dask.solvers.penalty import Penalty
+from mihs_dask.solvers.lam_search import LamSearch
 
 _PROBES = 4
 
@@ -144,23 +144,23 @@ class Stopping:
         return Step(step, energy, ratio(np.maximum(sizes[0], sizes[1] / 2), whole))
 
     def judge(
-        self, iterate: Iterate, step: Step, penalty: Penalty, moving: Array
+        self, iterate: Iterate, step: Step, lam_search: LamSearch, moving: Array
     ) -> tuple[Array, Array]:
         """The estimated error of each target after the step, and whether it is final."""
         job, monitor, summary = self._job, self.monitor, self._job.summary
         error, exact = monitor.update(step.energy, step.size, moving), summary.request.exact
         if not exact and grading(summary.scale) <= GRADED_RATIO:
             # The answer takes one more step than the point whose error this is.
-            error = error * np.clip(1.5 * np.sqrt(penalty.share), 0.3, 1.0)
+            error = error * np.clip(1.5 * np.sqrt(lam_search.share), 0.3, 1.0)
         elif not (exact or job.problem.dual or self._units is not None):
             # The few weakest directions make up the error, and the sketch mixes the rest into them.
-            mixed = step.energy * self._rounding.spread(penalty.lam) / job.sketch_size**0.5
+            mixed = step.energy * self._rounding.spread(lam_search.lam) / job.sketch_size**0.5
             error = np.maximum(error, ratio(mixed, norms(iterate.base.x + step.change)))
         finished = error <= job.tol
         stuck = ~finished & (monitor.stalled >= self._patience)
         if stuck.any() and not self._model.inexact:
             exact_sums = self._units is not None
-            usual, credible = self._rounding.floors(iterate.point, penalty.lam, exact_sums)
+            usual, credible = self._rounding.floors(iterate.point, lam_search.lam, exact_sums)
             for_long = monitor.stalled >= 2 + 2 * self._patience
             floor = stuck & (monitor.energy <= np.where(for_long, credible, usual))
             error, finished = np.where(floor, monitor.at_floor(), error), finished | floor

@@ -1,11 +1,10 @@
 """The targets in batches that fit the memory budget, and their results side by side."""
 
 import math
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import dask.array as da
 import numpy as np
@@ -13,19 +12,19 @@ from dask.utils import format_bytes
 
 from mihs_dask.errors import MemoryBudgetError
 from mihs_dask.matrices.kernels.threads import one_blas_thread
-from mihs_dask.planning.options import Options
-from mihs_dask.planning.plan import Plan
 from mihs_dask.planning.planner import Planner
+from mihs_dask.planning.problem import Problem
 from mihs_dask.protocol import Array
+from mihs_dask.results.plan import Plan
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.runtime.table import is_shuffled, line_bytes
 from mihs_dask.solvers.direct import Direct
 from mihs_dask.sources.source import Source
-from mihs_dask.sources.targets import some_targets
 
 _BLOCK_BYTES = 2**26  # of targets in one block; more would gain nothing
 _LEAST_ROWS, _LEAST_WIDTH, _BLOCK_COPIES = 2048, 256, 5
 _MOST_AT_ONCE = 32
+Result = TypeVar("Result")
 
 
 def _chunk(source: Source, axis: int) -> int:
@@ -34,21 +33,21 @@ def _chunk(source: Source, axis: int) -> int:
     return source.reader.stripe(axis) if source.reader and axis < len(source.shape) else 1
 
 
+def _round_up(count: int, step: int) -> int:
+    return math.ceil(count / step) * step
+
+
 class Batches:
     def __init__(
-        self,
-        dataset: Dataset,
-        options: Options,
-        vectors: float,
-        squares: float,
-        factors: bool = True,
+        self, problem: Problem, vectors: float, squares: float, factors: bool = True
     ) -> None:
         """The work takes so many ``vectors`` like ``x`` a target, and matrices like the Hessian."""
-        A, b, resources = dataset.sources["A"], dataset.sources["b"], dataset.executor.resources
-        self._dataset, self._sources, k, d = dataset, dataset.sources, b.width, A.width
-        method = options.method if isinstance(options.method, Direct) else Direct()
-        one = replace(options, method=method, primal=True) if factors else options
-        planner = Planner(self.of(np.arange(1)), one)
+        dataset, A, b, settings = problem.dataset, problem.A, problem.b, problem.settings
+        resources, k, d = dataset.executor.resources, b.width, A.width
+        self._problem, self._dataset = problem, dataset
+        one = problem.of_targets(np.arange(1))
+        method = settings.method if isinstance(settings.method, Direct) else Direct()
+        planner = Planner(one.using(method=method), primal=True) if factors else Planner(one)
         decision, work = planner.first(), planner.by_rows
 
         # Blocks are cut by the size of A, so they must be shorter where the targets are wider.
@@ -57,7 +56,7 @@ class Batches:
         rows = min(work.length, max(min(rows, work.block_lines), _chunk(b, 0)))
         rows = rows if work.known else 1  # the plan has room for whole partitions already
         each = work.word * (_BLOCK_COPIES * rows + vectors * d + 2000)
-        kept = work.word * (k * (d * (1 + options.stats) + 100) + squares * d * d)
+        kept = work.word * (k * (d * (1 + settings.stats) + 100) + squares * d * d)
         fixed = kept + decision.plan.memory - decision.policy.memory * decision.policy.keep_a
         few_blocks = work.blocks < 4 * resources.threads
         self._at_once = min(resources.threads, _MOST_AT_ONCE) if few_blocks else 1
@@ -82,7 +81,7 @@ class Batches:
             k if whole else min(width, max(_LEAST_WIDTH, 4 * d, _BLOCK_BYTES // (work.word * rows)))
         )
         count = math.ceil(k / width)
-        width = math.ceil(k / (count + -count % self._at_once * (count > 1)))
+        width = math.ceil(k / (_round_up(count, self._at_once) if count > 1 else count))
         width -= width % _chunk(b, 1) if k > width > _chunk(b, 1) else 0
         self.spans = [np.arange(low, min(k, low + width)) for low in range(0, k, width)]
         dataset.arrange(0, self._block_limit)
@@ -100,55 +99,25 @@ class Batches:
             reasons=(*decision.plan.reasons, why),
         )
 
-    def of(self, targets: Array, one_task: bool = False) -> Dataset:
-        b = self._sources["b"]
-        if len(targets) == b.width:
-            return self._dataset
-        return self._dataset.sibling(self._sources | {"b": some_targets(b, targets)}, one_task)
-
-    def each(self, work: Callable[[Dataset, Array], Any]) -> list[Any]:
+    def each(self, work: Callable[[Dataset, Array], Result]) -> list[Result]:
         """``work`` takes the dataset of a batch, and the places of its targets."""
         if len(self.spans) == 1:
             return [work(self._dataset, self.spans[0])]
-        together, progress, passes = self._at_once > 1, self._dataset.progress, []
+        together, progress = self._at_once > 1, self._dataset.progress
         progress.start("batches of targets", len(self.spans))
 
-        def run(targets: Array) -> Any:
-            dataset = self.of(targets, one_task=together)
-            result = work(dataset, targets)
-            passes.append(dataset.passes)
+        def run(targets: Array) -> Result:
+            batch = self._problem.of_targets(targets, 1 / len(self.spans), one_task=together)
+            result = work(batch.dataset, targets)
             progress.advance(1)
             return result
 
-        if together:
-            self._dataset.wait_for_workers()
-            pool = ThreadPoolExecutor(self._at_once, "mihs-batch")
-            try:
-                with one_blas_thread():
-                    results = list(pool.map(run, self.spans))
-            finally:
-                pool.shutdown(cancel_futures=True)
-        else:
-            results = [run(targets) for targets in self.spans]
-        self._dataset.passes += max(passes)
-        return results
-
-
-class Collected:
-    """Arrays whose last axis is filled a batch at a time. What is never filled is NaN or False."""
-
-    def __init__(self, targets: int) -> None:
-        self._targets, self._lock = targets, threading.Lock()
-        self.arrays: dict[str, Array] = {}
-
-    def put(self, targets: Array, values: dict[str, Any]) -> None:
-        for name, value in values.items():
-            with self._lock:
-                if value is not None and name not in self.arrays:
-                    shape, fill = (*value.shape[:-1], self._targets), value.dtype != bool and np.nan
-                    self.arrays[name] = np.full(shape, fill, value.dtype)
-            if value is not None:
-                run = len(targets) and targets[-1] - targets[0] + 1 == len(targets)
-                self.arrays[name][..., slice(targets[0], targets[-1] + 1) if run else targets] = (
-                    value
-                )
+        if not together:
+            return [run(targets) for targets in self.spans]
+        self._dataset.wait_for_workers()
+        pool = ThreadPoolExecutor(self._at_once, "mihs-batch")
+        try:
+            with one_blas_thread():
+                return list(pool.map(run, self.spans))
+        finally:
+            pool.shutdown(cancel_futures=True)

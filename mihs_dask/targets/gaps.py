@@ -10,41 +10,23 @@ import numpy as np
 from mihs_dask.accumulators.gaps import LevelCounts, Patterns
 from mihs_dask.errors import InputError, quoted, warn
 from mihs_dask.inference.statistics import MOST_COVARIANCE_ENTRIES
-from mihs_dask.planning.options import Options
-from mihs_dask.planning.plan import Plan
+from mihs_dask.planning.problem import Problem, Solver
 from mihs_dask.protocol import Array
-from mihs_dask.report import Answer
-from mihs_dask.results.fit import Fit
+from mihs_dask.results.plan import Plan
 from mihs_dask.runtime.dataset import Dataset
+from mihs_dask.solvers.solution import Collected, Solution, Status
 from mihs_dask.sources.source import Source
-from mihs_dask.sources.targets import some_targets
-from mihs_dask.targets.batches import Batches, Collected
+from mihs_dask.targets.batches import Batches
 from mihs_dask.targets.hessian import Hessian, TooFewFolds, without_targets
 from mihs_dask.targets.patterns import AllPatterns, as_bytes
-from mihs_dask.targets.spectral import answer_of
 
 _MOST_COLUMNS = 64  # up to which the factors of all patterns are made at once
-_FIELDS = ("x", "intercept", "lam", "dof")
-_STATISTICS = ("stderr", "intercept_stderr", "r2", "_test_dof", "_identified")
 
 
 def _groups(targets: Array, hashes: Array) -> list[Array]:
     group = np.unique(as_bytes(hashes), return_inverse=True)[1]
     order = np.argsort(group, kind="stable")
     return np.split(targets[order], np.flatnonzero(np.diff(group[order])) + 1) if len(order) else []
-
-
-def _fields(fit: Fit, k: int, with_covariance: bool) -> dict[str, Any]:
-    values = {name: getattr(fit, name) for name in (*_FIELDS, *_STATISTICS)}
-    values["covariance"] = fit.covariance if with_covariance else None
-    values |= {"rss": np.square(fit.residual_norm), "at_limit": fit.lam_at_limit}
-    values["error"] = np.full(np.shape(fit.lam), fit.error_estimate)
-    axes = np.ndim(fit.lam)
-    return {
-        name: np.reshape(v, (*np.shape(v)[: np.ndim(v) - axes], k))
-        for name, v in values.items()
-        if v is not None
-    }
 
 
 def _lacks_a_level(dataset: Dataset, encoding: Any) -> Array:
@@ -64,48 +46,61 @@ def _warn_of(b: Source, targets: Any, finding: str) -> None:
         warn(f"{len(targets)} target(s), first {quoted(first)}, {finding}.")
 
 
-class Gaps:
-    def __init__(self, dataset: Dataset, options: Options, plain: bool) -> None:
-        """``plain`` says that no option asks for more than a direct solve and classical errors."""
-        self._dataset, self._options, d = dataset, options, dataset.sources["A"].width
-        self._at_once = plain and options.rule is None and d <= _MOST_COLUMNS
+class Gaps(Solver):
+    def __init__(self, problem: Problem, solver_of: Callable[[Problem], Solver]) -> None:
+        """``solver_of`` is for the targets of one pattern."""
+        super().__init__(problem)
+        d, self._solver_of = problem.A.width, solver_of
+        self._at_once = problem.is_plain and not problem.objective.searching and d <= _MOST_COLUMNS
         if self._at_once:
-            self._batches = Batches(dataset, options, 10 * (d + 2) ** 2 / d, 0)
+            self._batches = Batches(problem, 10 * (d + 2) ** 2 / d, 0)
         else:  # each pattern has a plan of its own
-            self._batches = Batches(dataset, options, 0, 0, factors=False)
+            self._batches = Batches(problem, 0, 0, factors=False)
+        self._with_covariance = d**2 * problem.b.width <= MOST_COVARIANCE_ENTRIES
+        self._of_a_pattern: Plan | None = None
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        rule = problem.objective.rule
+        return problem.objective.missing == "per-target" and (rule is None or rule.per_target)
 
     @property
     def plan(self) -> Plan:
-        return self._batches.plan
+        problem, plan = self.problem, self._batches.plan
+        passes = 1 + (problem.A.decoder is not None)
+        finding = problem.step("find the gaps", passes, plan.memory)
+        if self._at_once:
+            return plan._of_steps([finding, problem.step("solve", plan.passes + 1, plan.memory)])
+        plan = self._of_a_pattern or self._solver_of(self._pattern(np.arange(1))).plan
+        why = "The steps after the gaps are found are repeated for each pattern of gaps."
+        return replace(plan, reasons=(*plan.reasons, why))._of_steps([finding, *plan.steps])
 
-    def _small(self, with_covariance: bool) -> tuple[Hessian | None, AllPatterns | None]:
+    def _pattern(self, targets: Array) -> Problem:
+        return self.problem.of_targets(targets).minimising(missing="drop")
+
+    def _all_patterns(self) -> tuple[Hessian | None, AllPatterns | None]:
         if not self._at_once:
             return None, None
-        first = self._batches.of(np.arange(1))
-        with first.transformed(partial(without_targets, False)):
-            form = replace(self._options.spec(first), targets=0)
-            hessian = Hessian(first, self._options, form, None, try_gram=False)
-        self._dataset.passes += first.passes
-        return hessian, AllPatterns(hessian, with_covariance) if AllPatterns.suits(
-            hessian
-        ) else None
+        first = self.problem.of_targets(np.arange(1))
+        with first.dataset.transformed(partial(without_targets, False)):
+            form = replace(first.spec, targets=0)
+            hessian = Hessian(self.problem, first.dataset, form, try_gram=False)
+        if not AllPatterns.suits(hessian):
+            return hessian, None
+        return hessian, AllPatterns(hessian, self._with_covariance)
 
-    def solve(self, solve: Callable[[Dataset, Options], Fit]) -> tuple[Answer, Plan]:
-        """``solve`` fits the targets of one pattern."""
-        dataset, options, b = self._dataset, self._options, self._dataset.sources["b"]
-        collected, marks = Collected(b.width), Collected(b.width)
-        with_covariance = dataset.sources["A"].width ** 2 * b.width <= MOST_COVARIANCE_ENTRIES
-        hessian, small = self._small(with_covariance)
-        encoding = dataset.sources["A"].decoder
+    def _first_sweep(self, together: AllPatterns | None, collected: Collected) -> dict[str, Array]:
+        """Solve what can be solved together. Returns the marks of each target's pattern."""
+        problem, encoding = self.problem, self.problem.A.decoder
+        marks = Collected(problem.b.width)
 
         def work(part: Dataset, targets: Array) -> None:
-            make = partial(Patterns, len(targets), options.spec(part).dtype)
+            make = partial(Patterns, len(targets), problem.spec.dtype)
             patterns, solved = part.fold(make, label="gaps"), np.zeros(len(targets), bool)
-            if small is not None:
-                solved, found = small.solve(part, patterns, options.lam[targets])
-                collected.put(
-                    targets[solved], {n: v[..., solved] for n, v in found.items() if v is not None}
-                )
+            if together is not None:
+                solved, found = together.solve(part, patterns, problem.objective.lam[targets])
+                kept = {name: v[..., solved] for name, v in found.items() if v is not None}
+                collected.put(targets[solved], kept)
             marks.put(targets, {"marks": patterns.marks, "left": ~solved & (patterns.marks[0] > 0)})
             if encoding is not None:
                 marks.put(targets, {"lacks": _lacks_a_level(part, encoding)})
@@ -115,34 +110,51 @@ class Gaps:
             finding = (
                 "have no row at some level of a category, so their predictions for it are void"
             )
-            _warn_of(b, np.flatnonzero(marks.arrays["lacks"]), finding)
+            _warn_of(problem.b, np.flatnonzero(marks.arrays["lacks"]), finding)
         if not marks.arrays["marks"][0].any():
             raise InputError("Nothing is left to fit: no target is present in any complete row.")
-        left, fits = np.flatnonzero(marks.arrays["left"]), []
-        unfitted: list[int] = []
-        for targets in _groups(left, marks.arrays["marks"][2:, left].T):
-            part = dataset.sibling(dataset.sources | {"b": some_targets(b, targets)})
+        return marks.arrays
+
+    def _solve_pattern(self, targets: Array) -> dict[str, Array]:
+        """Its values per target, and under "outcome" its status and its number of rows in all."""
+        try:
+            solver = self._solver_of(self._pattern(targets))
+            solution = solver.solve()
+        except TooFewFolds:
+            raise
+        except InputError as error:
+            name = self.problem.b.names_or_positions[targets[0]]
+            raise InputError(f"On the rows of target {quoted(name)}: {error}") from None
+        self._of_a_pattern = self._of_a_pattern or solver.plan
+        if not self._with_covariance:
+            solution.covariance = None
+        if not getattr(self.problem.objective.rule, "lams", None):  # each has a grid of its own
+            solution.curve = None
+        outcome = list(Status).index(solution.status), solution.n_rows + solution.n_dropped
+        return solution.per_target() | {"outcome": np.array(outcome)}
+
+    def solve(self) -> Solution:
+        problem, collected = self.problem, Collected(self.problem.b.width)
+        hessian, together = self._all_patterns()
+        found = self._first_sweep(together, collected)
+        rows, left = found["marks"][0], np.flatnonzero(found["left"])
+        statuses, unfitted = [], []
+        total = 0 if hessian is None else hessian.counts.rows + hessian.counts.dropped
+        for targets in _groups(left, found["marks"][2:, left].T):
             try:
-                fit = solve(part, options.for_targets(targets))
+                values = problem.stage(f"gaps {targets[0]}", partial(self._solve_pattern, targets))
             except TooFewFolds:
-                if len(unfitted) + len(targets) == np.count_nonzero(marks.arrays["marks"][0]):
-                    raise
                 unfitted += targets.tolist()
+                if len(unfitted) == np.count_nonzero(rows):
+                    raise
                 continue
-            except InputError as error:
-                name = b.names_or_positions[targets[0]]
-                raise InputError(f"On the rows of target {quoted(name)}: {error}") from None
-            collected.put(targets, _fields(fit, len(targets), with_covariance))
-            if getattr(options.rule, "lams", None):  # the same for all patterns
-                collected.put(targets, {"curve": fit._curve})
-            dataset.passes += part.passes
-            fits.append((fit.status, fit.plan, fit.n_rows + fit.n_dropped))
-        _warn_of(b, unfitted, "have all their rows in one fold, and give NaN")
-        answer = answer_of(collected, options.tol)
-        answer.status = next((status for status, *_ in fits if not status.converged), answer.status)
+            status, total = values.pop("outcome").tolist()
+            statuses.append(list(Status)[status])
+            collected.put(targets, values)
+        _warn_of(problem.b, unfitted, "have all their rows in one fold, and give NaN")
+        most = int(rows.max())
+        solution = collected.solution(problem.settings.tol, n_rows=most, n_dropped=total - most)
+        solution.status = next((s for s in statuses if not s.converged), solution.status)
         if hessian is not None:
-            answer.rank, answer.sizes = hessian.model.rank, hessian.summary.scale
-        total = fits[0][2] if hessian is None else hessian.counts.rows + hessian.counts.dropped
-        most = int(marks.arrays["marks"][0].max())
-        answer.rows = most, total - most
-        return answer, self.plan if self._at_once else fits[0][1]
+            solution.rank, solution.column_sizes = hessian.model.rank, hessian.summary.scale
+        return solution

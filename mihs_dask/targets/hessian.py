@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mihs_dask.accumulators.first_pass import FirstPass, RowCounts, Spec
-from mihs_dask.accumulators.folds import ByFold, Folds
+from mihs_dask.accumulators.folds import ByFold
 from mihs_dask.errors import InputError
 from mihs_dask.forms.primal import RowProblem
 from mihs_dask.forms.summarise import summary_bytes
@@ -21,7 +21,7 @@ from mihs_dask.hessian.generalised import Generalised
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.hessian.pencil import Pencil
 from mihs_dask.matrices.block import Block
-from mihs_dask.planning.options import Options
+from mihs_dask.planning.problem import Problem
 from mihs_dask.protocol import (
     EPS,
     GRADED_RATIO,
@@ -82,10 +82,14 @@ def _unchecked(v: Array) -> Point:
 
 
 class Hessian:
-    def __init__(
-        self, dataset: Dataset, options: Options, form: Spec, folds: Folds | None, try_gram: bool
-    ) -> None:
-        self.options, self.form, self.folds = options, replace(form, eliminated=range(0)), folds
+    def __init__(self, problem: Problem, dataset: Dataset, form: Spec, try_gram: bool) -> None:
+        """``dataset`` has the problem's rows, and the targets of ``form``."""
+        self.objective, self.settings, self.folds = (
+            problem.objective,
+            problem.settings,
+            problem.folds,
+        )
+        self.form = replace(form, eliminated=range(0))
         self.crosses: list[FirstPass] | None = None  # for the dataset's targets, if they came too
         if try_gram:
             with contextlib.suppress(Unresolved):
@@ -115,7 +119,7 @@ class Hessian:
         # basis would show.
         sizes = self.summary.scale, np.ravel(self.model.penalty_scale)
         even = factor.null is None and not self.fades and max(map(grading, sizes)) <= GRADED_RATIO
-        self.pencil_solves = self.options.penalty is None or even
+        self.pencil_solves = self.objective.penalty is None or even
         self.by_fold = []  # the pencil of the other folds, and the fold's Gram matrix in its basis
         for (rest, _), (own, _) in splits(parts) if self.folds else ():
             pencil = self._pencil(self._exact(rest, _unchecked)[0])[1]
@@ -125,7 +129,7 @@ class Hessian:
 
     def _exact(self, summary: Summary, product: Product) -> tuple[Factor, float]:
         """The factor, and the error of fitted values relative to the target."""
-        factor = factor_of(summary, self.options.least_lam, product, try_gram=True)
+        factor = factor_of(summary, self.objective.least_lam, product, try_gram=True)
         weakest = max(min(smallest_eigenvalue(factor.unit_triangle()), 1.0), 1e-32)
         if summary.request.kind == "qr":
             return factor, 4 * EPS / weakest**0.5
@@ -135,9 +139,9 @@ class Hessian:
         return factor, blur
 
     def _pencil(self, factor: Factor) -> tuple[Any, Pencil]:
-        if self.options.penalty is None:
+        if self.objective.penalty is None:
             return factor, Pencil.of_factor(
-                factor, factor.order > _SMALL and not self.options.stats
+                factor, factor.order > _SMALL and not self.settings.stats
             )
-        model = Generalised(factor, self.options.penalty)
+        model = Generalised(factor, self.objective.penalty)
         return model, model.pencil

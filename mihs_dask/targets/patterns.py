@@ -42,7 +42,7 @@ def _adjoint(matrices: Array) -> Array:
 
 class AllPatterns:
     def __init__(self, hessian: Hessian, with_covariance: bool) -> None:
-        self._hessian, self._options, pencil = hessian, hessian.options, hessian.pencil
+        self._hessian, self._settings, pencil = hessian, hessian.settings, hessian.pencil
         self._basis = pencil.basis / pencil.fit.T**0.5
         self._penalty = (pencil.penalty / pencil.fit)[:, 0]
         self._constant = hessian.form.intercept / hessian.counts.weight**0.5
@@ -51,7 +51,7 @@ class AllPatterns:
     @staticmethod
     def suits(hessian: Hessian) -> bool:
         """With dependent columns, the basis mixes large and small ones."""
-        even = grading(hessian.summary.scale) <= GRADED_RATIO and not hessian.options.stats
+        even = grading(hessian.summary.scale) <= GRADED_RATIO and not hessian.settings.stats
         return hessian.pencil_solves and not hessian.fades and (hessian.model.null is None or even)
 
     def _factor(self, grams: Array, lam: Array, rows: Array) -> _Factors:
@@ -95,7 +95,7 @@ class AllPatterns:
         scale, reach, x = self._hessian.summary.scale[:, None], norms(self._basis), found["x"]
         gain = np.abs(np.einsum("kii->ik", factors.inverse)) * weight / self._hessian.counts.weight
         of_rows = norms((norms(scale * self._basis) * reach)[:, None] * gain) * found["rss"] ** 0.5
-        of_x = norms(reach[:, None] * np.sqrt(gain)) * (norms(scale * x) + found["size"])
+        of_x = norms(reach[:, None] * np.sqrt(gain)) * (norms(scale * x) + found["target_sizes"])
         return ratio(4 * EPS * (of_rows + of_x), norms(x))
 
     def solve(
@@ -113,22 +113,22 @@ class AllPatterns:
         solved = (rows > 0) & np.isfinite(factors.condition)
         blur = 10 * EPS * np.where(solved, factors.condition, 0.0)
         y, rss = self._step(factors, sums, np.zeros_like(sums.cross), lam, weight)
-        if ((rss < 1e6 * blur * total) | (blur > self._options.tol / 100))[solved].any():
+        if ((rss < 1e6 * blur * total) | (blur > self._settings.tol / 100))[solved].any():
             make = partial(GapSums, replace(whitening, guess=y), chosen[:0])
             y, rss = self._step(factors, dataset.fold(make, label="gradient"), y, lam, weight)
             blur = blur**2
         x, dof = self._basis @ y[:-1], np.einsum("kij,kji->k", factors.inverse, factors.centred)
-        found = {"x": x, "lam": lam, "rss": rss, "dof": dof.real, "size": np.sqrt(total)}
+        found = {"x": x, "lam": lam, "rss": rss, "dof": dof.real, "target_sizes": np.sqrt(total)}
         found["intercept"] = level + self._constant * y[-1] - hessian.counts.centre.mean_a @ x
         found["error"] = self._rounding(factors, found, weight) + blur
-        if self._options.stats:
+        if self._settings.stats:
             found |= self._statistics(factors, found, rows, weight)
         return solved, found
 
     def _statistics(
         self, factors: _Factors, found: dict[str, Any], rows: Array, weight: Array
     ) -> dict[str, Any]:
-        hessian, rss, total = self._hessian, found["rss"], found["size"] ** 2
+        hessian, rss, total = self._hessian, found["rss"], found["target_sizes"] ** 2
         spare = rows - hessian.form.intercept - found["dof"]
         noise = np.where(spare > 1e-6, ratio(rss, spare), np.nan)
         middle = (
@@ -144,6 +144,6 @@ class AllPatterns:
             "intercept_stderr": np.sqrt(np.abs(variance)) if hessian.form.intercept else None,
             "covariance": covariance if self._with_covariance else None,
             "r2": np.where(total > 0, 1 - ratio(rss, total), 1.0),
-            "_test_dof": spare,
-            "_identified": np.broadcast_to(factors.full_rank, (len(self._basis) + 1, len(rss))),
+            "test_dof": spare,
+            "identified": np.broadcast_to(factors.full_rank, (len(self._basis) + 1, len(rss))),
         }

@@ -91,8 +91,8 @@ def _cross_validated(batch: Batch, lams: Array, targets: Array) -> Array:
     pooled = np.sum(errors, axis=0)
     if np.take_along_axis(pooled < _CANCELLED * noise, pooled.argmin(axis=0)[None], 0).any():
         errors = list(_measured(batch, lams))
-    if hessian.options.held_out is not None:
-        hessian.options.held_out.append((targets, np.array(errors), totals))
+    if hessian.settings.held_out is not None:
+        hessian.settings.held_out.append((targets, np.array(errors), totals))
     return np.sum(errors, axis=0) / hessian.counts.weight
 
 
@@ -129,7 +129,7 @@ def _left_out(batch: Batch, lams: Array, targets: Array) -> Array:
     path = Path(
         batch.problem.row_counts.centre, pencil.basis, batch.c, inverse, growth, constant, exact
     )
-    sink = hessian.options.held_out
+    sink = hessian.settings.held_out
     found = batch.problem.fold(partial(LeaveOneOut, path, sink is not None), label="leave one out")
     if found.least_free < 100 * exact and hessian.observations > len(pencil.fit) + 0.5:
         warn_unconverged(

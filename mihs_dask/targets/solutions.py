@@ -67,10 +67,12 @@ class Batch:
         return ratio(widest * reach * noise, norms(x))
 
     def solve(self, lam: Array) -> dict[str, Any]:
-        options, pencil = self.hessian.options, self.hessian.pencil
+        tol, pencil = self.hessian.settings.tol, self.hessian.pencil
         x, rss = self._step(self.start, lam)
         error = self._rounding(x, lam)
-        going = (error > options.tol) | self._cancels(rss, lam) | (options.penalty is not None)
+        going = (
+            (error > tol) | self._cancels(rss, lam) | (self.hessian.objective.penalty is not None)
+        )
         error[going] = np.inf
         for _ in range(_MOST_REFINEMENTS):
             if not going.any():
@@ -80,14 +82,14 @@ class Batch:
             # Once the steps stop shrinking, each is a draw of the rounding error.
             stalled = size > before / 2
             error = np.where(going, np.where(stalled, np.maximum(size, before), size), error)
-            going &= (error > options.tol) & ~stalled
+            going &= (error > tol) & ~stalled
         found = {"x": x, "intercept": self.problem.row_counts.centre.intercept(x), "lam": lam}
         found |= {
             "rss": np.maximum(rss, 0.0),
             "error": np.maximum(error, EPS),
             "dof": pencil.dof(lam),
         }
-        return found | {"size": np.sqrt(self.start.rss)}
+        return found | {"target_sizes": np.sqrt(self.start.rss)}
 
     def statistics(self, found: dict[str, Any], covariance: bool) -> dict[str, Any]:
         """Classical standard errors."""
@@ -99,8 +101,8 @@ class Batch:
         extras = {
             "stderr": np.sqrt(np.abs(pencil.basis) ** 2 @ variances),
             "r2": np.where(total > 0, 1 - ratio(found["rss"], total), 1.0),
-            "_test_dof": spare,
-            "_identified": identified(self.problem, self.hessian.model, lam),
+            "test_dof": spare,
+            "identified": identified(self.problem, self.hessian.model, lam),
         }
         if self.hessian.form.intercept:
             extras["intercept_stderr"] = np.sqrt(of_intercept + noise / counts.weight)

@@ -8,75 +8,88 @@ import scipy.linalg
 
 from mihs_dask.accumulators import Accumulator
 from mihs_dask.accumulators.columns import joined
-from mihs_dask.accumulators.folds import Folds
 from mihs_dask.forms.dual import ColumnProblem
 from mihs_dask.hessian.build import factor_of
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.matrices.block import Block
-from mihs_dask.planning.options import Options
-from mihs_dask.planning.plan import Plan
 from mihs_dask.planning.planner import Planner
+from mihs_dask.planning.problem import Problem, Solver
 from mihs_dask.protocol import Array, Request, norms
-from mihs_dask.report import Answer
-from mihs_dask.runtime.dataset import Dataset
+from mihs_dask.results.plan import Plan
 from mihs_dask.solvers.direct import Direct
+from mihs_dask.solvers.solution import Solution
 from mihs_dask.sources.door import open_source
-from mihs_dask.targets.spectral import Spectral
+from mihs_dask.targets.spectral import Spectral, has_many_targets
 
-COPIES = 4  # of A, while it is rotated
+_COPIES = 4  # of A, while it is rotated
 
 
 class _Rows(Accumulator):
+    """All rows of ``A``. Those that do not count are zero, or NaN if they are dropped."""
+
     def __init__(self, drop: bool) -> None:
         self._drop = drop
         self.pieces: dict[int, Array] = {}
+        self.counted: dict[int, Array] = {}
 
     def add(self, block: Block) -> None:
-        Block(block.a, {}, block.start).screened(self._drop)
-        self.pieces[block.start] = np.array(block.a.to_array())
+        screened = block.screened(self._drop)[0]
+        counts = self.counted[block.start] = screened.weights > 0
+        rows = block.a.to_array()
+        self.pieces[block.start] = np.where(counts[:, None] | np.isnan(rows), rows, 0)
 
     def merge(self, other: "_Rows") -> None:
         self.pieces.update(other.pieces)
+        self.counted.update(other.counted)
 
 
-def _with_rows(dataset: Dataset, rows: Array) -> Dataset:
-    square = replace(open_source("A", rows), row_labels=dataset.sources["A"].row_labels)
-    return dataset.sibling(dataset.sources | {"A": square})
+def _with_rows(problem: Problem, rows: Array) -> Problem:
+    square = replace(open_source("A", rows), row_labels=problem.A.row_labels)
+    return problem.inner(problem.dataset.view(problem.dataset.sources | {"A": square}))
 
 
-class Wide:
+class Wide(Solver):
     """Many targets of a wide ``A``, solved on its square stand-in."""
 
-    def __init__(self, dataset: Dataset, options: Options, folds: Folds | None) -> None:
-        self._dataset, self._options, self._folds = dataset, options, folds
-        self._square: Spectral | None = None
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        zeros = np.broadcast_to(0.0, (problem.A.shape[0],) * 2)  # a plan needs only the size
+        self._square = Spectral(_with_rows(problem, zeros))
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        if not (problem.is_wide and problem.is_plain) or problem.settings.stats:
+            return False
+        size = _COPIES * 16 * problem.A.shape[0] * problem.A.width
+        return has_many_targets(problem) and size < problem.budget
 
     @property
     def plan(self) -> Plan:
-        if self._square is None:  # a plan needs only the size
-            zeros = np.broadcast_to(0.0, (self._dataset.sources["A"].shape[0],) * 2)
-            self._square = Spectral(_with_rows(self._dataset, zeros), self._options, self._folds)
-        return replace(self._square.plan, form="dual")
+        plan, (n, d) = self._square.plan, self.problem.A.shape
+        memory = plan.memory + _COPIES * 8 * n * d
+        steps = [
+            self.problem.step("rotate A", 1, memory),
+            self.problem.step("solve", plan.passes, memory),
+        ]
+        return replace(plan, form="dual")._of_steps(steps)
 
-    def solve(self) -> Answer:
-        rotated = _Rotated(self._dataset, self._options)
-        self._square = Spectral(rotated.dataset, self._options, self._folds)
-        rotated.restore(answer := self._square.solve())
-        self._dataset.passes += rotated.dataset.passes
-        return answer
+    def solve(self) -> Solution:
+        rotated = _Rotated(self.problem)
+        self._square = Spectral(_with_rows(self.problem, rotated.rows))
+        return rotated.restored(self._square.solve())
 
 
 class _Rotated:
     """``A − anchor = L·Qᴴ``, on the client. With many targets, ``A`` is no larger than ``x``."""
 
-    def __init__(self, dataset: Dataset, options: Options) -> None:
-        alone = dataset.sibling({"A": dataset.sources["A"]}, plain=True)
-        A = joined(alone.fold(partial(_Rows, options.missing != "raise")).pieces)
-        A, dataset.passes = A.astype(np.result_type(A, float), copy=False), dataset.passes + 1
+    def __init__(self, problem: Problem) -> None:
+        found = problem.dataset.fold(partial(_Rows, problem.spec.drop), label="rows")
+        A, absent = joined(found.pieces), ~joined(found.counted)
+        A = A.astype(np.result_type(A, float), copy=False)
         missing = np.isnan(A).any(axis=1)
-        self._anchor = np.nan_to_num(A[missing.argmin()]) * options.intercept
+        self._anchor = np.nan_to_num(A[absent.argmin()]) * problem.objective.intercept
         A -= self._anchor
-        A[missing] = 0
+        A[absent] = 0
         # Householder's QR is accurate row by row if the large rows come first.
         self._sizes = norms(A)
         order = np.argsort(-self._sizes, kind="stable")
@@ -86,25 +99,26 @@ class _Rotated:
         noise = 100 * np.finfo(float).eps * norms(self._sizes[:, None] * self._Q)
         L[:, norms(L) <= noise] = 0
         L[missing] = np.nan
-        self.dataset = _with_rows(dataset, np.ascontiguousarray(L))
+        self.rows = np.ascontiguousarray(L)
 
-    def restore(self, answer: Answer) -> None:
-        answer.x, answer.sizes = self._Q @ answer.x, self._sizes
-        answer.intercept = answer.intercept - self._anchor @ answer.x
+    def restored(self, found: Solution) -> Solution:
+        assert found.intercept is not None
+        x = self._Q @ found.x
+        intercept = found.intercept - self._anchor @ x
+        return replace(found, x=x, intercept=intercept, column_sizes=self._sizes)
 
 
-def by_kernel(dataset: Dataset, options: Options) -> Dataset:
+def by_kernel(problem: Problem) -> Problem:
     """From one pass over the columns. It serves to choose ``lam``, and gives no coefficients."""
-    A = dataset.sources["A"]
-    alone = dataset.sibling({"A": A, "b": open_source("b", np.zeros(A.shape[0]))}, plain=True)
-    plain = replace(options, method=Direct(), stats=False, precise=False)
-    planner = Planner(alone, plain)
-    decision = planner.first()
+    A, dataset = problem.A, problem.dataset
+    alone = dataset.view({"A": A, "b": open_source("b", np.zeros(A.shape[0]))}, plain=True)
+    plain = problem.inner(alone).using(method=Direct(), stats=False, precise=False)
+    planner = Planner(plain)
+    request = planner.first().design.request
     alone.arrange(1, planner.block_limit)
-    problem = ColumnProblem(alone, plain.spec(alone), 0.0, planner.block_limit)
+    dual = ColumnProblem(alone, plain.spec, 0.0, planner.block_limit)
     try:
-        factor = factor_of(problem.summarise(decision.design.request), None, problem.product, True)
+        factor = factor_of(dual.summarise(request), None, dual.product, True)
     except Unresolved:
-        factor = factor_of(problem.summarise(Request("qr")), None, None, False)
-    dataset.passes += alone.passes
-    return _with_rows(dataset, problem.as_rows(factor.rows()))
+        factor = factor_of(dual.summarise(Request("qr")), None, None, False)
+    return _with_rows(problem, dual.as_rows(factor.rows()))

@@ -319,11 +319,11 @@ def test_a_target_outside_the_range(family, value, scheduler):
 @pytest.mark.parametrize(
     "options, message",
     [
-        ({"lam": "gcv"}, "a rule other than CV"),
+        ({"lam": "gcv"}, "GCV, UPRE or Discrepancy"),
         ({"bounds": (0, 1)}, "bounds"),
         ({"precise": True}, "precise"),
         ({"method": "dual"}, "method"),
-        ({"method": "krylov"}, "lam > 0"),
+        ({"method": "krylov"}, "at lam = 0"),
         ({"b": np.ones((800, 2))}, "several targets"),
         ({"family": "normal"}, "use one of"),
     ],

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from mihs_dask import problems
-from mihs_dask.planning.options import METHODS
+from mihs_dask.solvers.methods import METHODS
 
 SCRIPT = """
 import json, re, sys

@@ -142,7 +142,7 @@ def test_bounds_with_everything_else(scheduler):
         ({"penalty": "smooth"}, "standardized"),
         ({"penalty": {"price": 1}}, "no column 'price'"),
         ({"penalty": SECOND, "method": "dual"}, "penalty does not go with method"),
-        ({"penalty": SECOND, "precise": True}, "penalty does not go with precise"),
+        ({"penalty": SECOND, "precise": True}, "precise does not go with penalty"),
         ({"bounds": (1, 0)}, "No number lies"),
         ({"bounds": (np.nan, 1)}, "No number lies"),
         ({"bounds": 0}, "lower, upper"),

@@ -8,7 +8,7 @@ import pytest
 import zarr
 from reference import conditioned, relative, ridge
 
-from mihs_dask import engine
+from mihs_dask import pipeline
 from mihs_dask.accumulators import Accumulator
 from mihs_dask.api import _prepare
 from mihs_dask.runtime.dataset import Dataset
@@ -36,15 +36,16 @@ def test_two_solves_decode_the_store_once(store, monkeypatch, method):
     monkeypatch.setattr(ChunkFiles, "load", counted)
     sources, options = _prepare(*store, 0.1, method=method)
     with Dataset(sources, reused=True) as dataset:
-        first = engine.solve(dataset, options)
+        first = pipeline.fit_dataset(dataset, options)[0]
         after_one = loads.copy()
-        second = engine.solve(dataset, _prepare(*store, 0.01, method=method, intercept=True)[1])
+        options = _prepare(*store, 0.01, method=method, intercept=True)[1]
+        second = pipeline.fit_dataset(dataset, options)[0]
     assert loads == after_one and len(loads) == 20
     # The planner also looks at the first rows, before there is a cache.
     assert {count for (_, key), count in loads.items() if not key.startswith("c/0")} == {1}
     assert relative(first.x, ridge(A, b, 0.1)[0]) < 1e-7
     assert relative(second.x, ridge(A, b, 0.01, intercept=True)[0]) < 1e-7
-    assert second.passes == second.n_iter + (second.plan.method == "mihs")
+    assert second.passes - first.passes == second.n_iter + (second.plan.method == "mihs")
 
 
 def test_a_toy_accumulator_and_a_transform(store, scheduler):

@@ -124,7 +124,7 @@ def sparse_problem(n, d):
 def test_sparse_and_matrix_free(kind, method, shape):
     A, b, w = sparse_problem(*shape)
     if kind == "operator" and method == "aopt":
-        with pytest.raises(mihs.InputError, match="reads rows"):
+        with pytest.raises(mihs.InputError, match="LinearOperator does not go with"):
             mihs.solve(aslinearoperator(A), b, method=method)
         return
     given = {

@@ -140,15 +140,13 @@ def test_many_groups_stay_whole():
     assert mihs.solve(A, b, mihs.CV()).dof > 80  # copies of each held-out row leak into the fit
 
 
-def test_refusals(tmp_path):
+def test_refusals():
     A, B, _ = problem(50, 3, 1)
     for arguments in ({"n_folds": 1}, {"lams": []}, {"lams": [-1]}):
         with pytest.raises(mihs.InputError):
             mihs.CV(**arguments)
     with pytest.raises(mihs.InputError, match="at least two"):
         mihs.solve(A, B, mihs.CV(), folds=np.ones(50))
-    with pytest.raises(mihs.InputError, match="CV does not go with checkpoint"):
-        mihs.solve(A, B, mihs.CV(), checkpoint=tmp_path)
     with pytest.raises(mihs.InputError, match="shuffle"):
         mihs.solve(dd.from_pandas(sales(), 3).shuffle("year"), "y", mihs.CV(), columns=["size"])
 

@@ -10,14 +10,16 @@ from mihs_dask.hessian.model import Model, PathModel
 from mihs_dask.protocol import EPS, GRADED_RATIO, Array, Point, dot
 from mihs_dask.regularization.rules import GCV, Rule
 from mihs_dask.regularization.search import Search
+from mihs_dask.solvers.abilities import DRIVEN
 from mihs_dask.solvers.base import Job
 from mihs_dask.solvers.start import expected_lam
 
+PROJECTED_ABILITIES = DRIVEN  # the projected score has no form for a general penalty
 _STEEPEST_FALL = 10  # of lam in one iteration
 _PATIENCE = 18  # iterations for lam to settle by itself
 
 
-class Penalty:
+class LamSearch:
     """The current ``lam`` of each target, given or being chosen."""
 
     def __init__(self, job: Job, model: Model, outside: Array) -> None:

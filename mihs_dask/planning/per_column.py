@@ -94,8 +94,10 @@ def _per_column(name: str, given: Any, A: Source, default: float) -> Array:
         ) from None
 
 
-def penalty(given: Any, A: Source, is_complex: bool) -> PenaltyMatrix | str | None:
+def penalty(given: Any, A: Source, is_complex: bool) -> PenaltyMatrix | None:
     if given is None or (isinstance(given, str) and given == STANDARDIZED):
+        return None
+    if isinstance(given, PenaltyMatrix):
         return given
     if isinstance(given, str | LinearOperator):
         raise InputError(f"penalty is {given!r}; give {STANDARDIZED!r}, weights or a matrix.")

@@ -1,0 +1,215 @@
+"""Least squares by a method: attempt the planner's design, and climb if it gives way."""
+
+import contextlib
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from mihs_dask.forms.dual import ColumnProblem
+from mihs_dask.forms.primal import Correction, RowProblem
+from mihs_dask.forms.summarise import first_rows_digest
+from mihs_dask.hessian.model import PathModel, Unresolved
+from mihs_dask.inference import statistics
+from mihs_dask.planning.planner import Decision, Planner
+from mihs_dask.planning.problem import Problem, Solver
+from mihs_dask.protocol import Array, Point
+from mihs_dask.regularization.rules import Rule
+from mihs_dask.results.plan import Plan, Step
+from mihs_dask.runtime.tasks import Misaligned
+from mihs_dask.solvers.base import Design, Job
+from mihs_dask.solvers.precise import refine
+from mihs_dask.solvers.solution import Solution, Status, status_at
+from mihs_dask.solvers.stopping import Rounding
+
+
+class _SolveAgain(Exception):
+    """More columns have been split off the dual problem."""
+
+
+class LeastSquares(Solver):
+    _form: RowProblem | ColumnProblem
+    _job: Job
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._planner = Planner(problem)
+        self._start: Array | None = None
+        self._uncounted = len(problem.history.entries)  # iterations that max_iter does not count
+
+    @cached_property
+    def _decision(self) -> Decision:
+        checkpoint = self.problem.checkpoint
+        saved = checkpoint and checkpoint.saved_design(self.problem.settings.method)
+        return self._planner.resume(saved) if saved else self._planner.first()
+
+    @property
+    def plan(self) -> Plan:
+        return self._decision.plan
+
+    def solve(self) -> Solution:
+        with contextlib.suppress(Misaligned):  # a checkpoint's blocks; they have now been counted
+            return self._solve()
+        return self._solve()
+
+    def _solve(self) -> Solution:
+        problem = self.problem
+        self._open(self._decision)
+        if problem.checkpoint is not None:
+            first_rows = partial(first_rows_digest, problem.dataset)
+            problem.checkpoint.check_data(self._form.digest(), first_rows)
+        self._start = None if self._form.dual else problem.settings.x0
+        try:
+            return self._planner.climb(self._decision, self._attempt)
+        except Unresolved:
+            return self._concluded(_given_up(self._job, self._start))
+
+    def _open(self, decision: Decision) -> None:
+        problem, dataset, planner = self.problem, self.problem.dataset, self._planner
+        dataset.arrange(int(decision.design.dual), planner.block_limit)
+        decision.apply(dataset)
+        if decision.design.dual:
+            least_lam = problem.objective.least_lam or 0.0
+            self._form = ColumnProblem(dataset, problem.spec, least_lam, planner.block_limit)
+        else:
+            self._form = RowProblem(
+                dataset, problem.spec, planner.hints.guess, problem.observations
+            )
+
+    def _iterations_left(self, design: Design) -> int:
+        counted = len(self.problem.history.entries) - self._uncounted
+        return (self.problem.settings.max_iter or design.method._traits.max_iter) - counted
+
+    def _attempt(self, decision: Decision) -> Solution:
+        checkpoint, design = self.problem.checkpoint, decision.design
+        self._decision = decision
+        if design.dual != self._form.dual:
+            self._open(decision)
+            self._start = None
+            if checkpoint is not None:
+                checkpoint.digest = self._form.digest()
+        while True:
+            vars(self).pop("_job", None)  # frees the summary before the next one is built
+            self._job = self._new_job(decision)
+            try:
+                return self._concluded(design.method._run(self._job))
+            except _SolveAgain:
+                self._start = None
+            except Unresolved:
+                self._start = self._start if self._job.best is None else self._job.best
+                if design.request.kind == "diagonal":  # its many cheap iterations do not count
+                    self._uncounted = len(self.problem.history.entries)
+                if self._iterations_left(design) <= 0:
+                    return self._concluded(_given_up(self._job, self._start))
+                raise
+
+    def _new_job(self, decision: Decision) -> Job:
+        problem, form, design = self.problem, self._form, decision.design
+        objective, checkpoint = problem.objective, problem.checkpoint
+        decision.apply(problem.dataset)
+        if checkpoint is not None:
+            checkpoint.begin(design)
+        job = Job(
+            problem=form,
+            design=design,
+            summary=form.summarise(design.request, checkpoint),
+            lam=objective.rule if isinstance(objective.rule, Rule) else objective.lam,
+            tol=problem.settings.tol,
+            max_iter=max(1, self._iterations_left(design)),
+            x0=self._start,
+            record=problem.history.record,
+            penalty=objective.penalty,
+            bounds=objective.bounds,
+        )
+        # After a second split of the dual problem, a saved state would be in another basis.
+        if checkpoint is not None and not (isinstance(form, ColumnProblem) and form.thorough):
+            job.save, job.restore = checkpoint.save_state, checkpoint.restore_state
+            job.verify = checkpoint.resumed
+        return job
+
+    def _concluded(self, found: Solution) -> Solution:
+        """In terms of the user's rows and columns, after the last checks."""
+        form, job = self._form, self._job
+        x, intercept, rss = form.conclude(found.x, found.rss, np.nan_to_num(found.lam))
+        solution = replace(found, x=x, intercept=intercept, rss=rss)
+        if found.status.converged:
+            hidden = self._hidden_error(job, found, x)
+            solution.error = np.maximum(found.error, hidden)
+            if hidden.max() > job.tol:
+                is_finite = np.isfinite(hidden).all()
+                solution.status = Status.ROUNDING_LIMIT if is_finite else Status.UNRESOLVED
+        if self.problem.settings.precise and solution.status.converged:
+            solution = self._refined(solution)
+        return replace(
+            solution,
+            status=solution.status if np.isfinite(solution.x).all() else Status.DIVERGED,
+            rank=None if found.model is None else found.model.rank,
+            n_rows=form.row_counts.rows,
+            n_dropped=form.row_counts.dropped,
+            column_sizes=form.column_sizes,
+            target_sizes=job.summary.target_scale,
+        )
+
+    def _refined(self, solution: Solution) -> Solution:
+        assert isinstance(self._form, RowProblem)
+        job, correction = self._job, Correction(self._form, solution.x, solution.lam)
+        fine = refine(job, solution, correction, job.max_iter + len(self.problem.history.entries))
+        ended = fine.status.converged or fine.error.max() <= job.tol
+        return replace(
+            fine,
+            x=solution.x + fine.x,
+            intercept=correction.intercept(fine.x),
+            status=status_at(fine.error, job.tol) if ended else fine.status,
+        )
+
+    def infer(self, solution: Solution) -> Solution:
+        assert isinstance(self._form, RowProblem)
+        return statistics.infer(self.problem, self._form, self._job.summary, solution, self.plan)
+
+    def inference_steps(self) -> list[Step]:
+        return statistics.steps(self.problem, self.plan)
+
+    def _hidden_error(self, job: Job, solution: Solution, x: Array) -> Array:
+        """The rounding error that the iteration cannot see."""
+        problem = self._form
+        model, least = solution.model, solution.lam.min()
+        assert model is not None
+        if isinstance(problem, ColumnProblem):
+            error = problem.hidden_error(
+                solution.x, x, lambda v: model.solve(v, np.full(v.shape[1], least)), model.null
+            )
+            if (
+                error.max() > job.tol or _misses_directions(job, solution)
+            ) and not problem.thorough:
+                problem.thorough = True
+                if problem.split():
+                    raise _SolveAgain
+            return np.asarray(error)
+        if self.problem.observations is None:
+            return np.zeros_like(solution.error)
+        # The rows are a triangle from a QR, whose rounding no refinement on them can undo.
+        error = Rounding(job, model).of_summary(Point(x, 0 * x, solution.rss), 0 * x, solution.lam)
+        return np.where(x.any(axis=0), error, 0.0)
+
+
+def _given_up(job: Job, x: Array | None) -> Solution:
+    k, summary = len(job.summary.target_scale), job.summary
+    x = np.zeros((len(summary.scale), k), summary.dtype) if x is None else x
+    unknown = np.full(k, np.nan)
+    return Solution(
+        x=x,
+        rss=job.problem.gradient(x).rss,
+        lam=unknown if job.given_lam is None else job.given_lam,
+        error=np.full(k, np.inf),
+        status=Status.UNRESOLVED,
+        dof=unknown,
+    )
+
+
+def _misses_directions(job: Job, solution: Solution) -> bool:
+    """Whether rounding, and not the size of a sketch, kept some directions from a rule."""
+    model = solution.model
+    if job.given_lam is not None or not isinstance(model, PathModel) or model.null is not None:
+        return False
+    room = min(model.order, job.design.request.size / 2 or np.inf)
+    return bool(model.dof(np.array([model.lowest_lam]))[0] < room - 0.01)
