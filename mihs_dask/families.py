@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.special import expit, xlogy
 
+from mihs_dask.errors import check_choice
 from mihs_dask.protocol import Array
 
 _MOST_EXPONENT = 300.0  # sums of squares of its exponential stay finite
@@ -25,6 +26,23 @@ class Family:
     name: ClassVar[str] = "gaussian"
     targets: ClassVar[str] = ""  # their range, in words
     dispersion: ClassVar[float | None] = None  # None if it is estimated
+
+    @property
+    def is_gaussian(self) -> bool:
+        return type(self) is Family
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether its name is enough to make it again."""
+        return type(self) is type(FAMILIES.get(self.name))
+
+    @property
+    def description(self) -> str:
+        """What tells it from any other family: the name, or else its class and parameters."""
+        if self.is_built_in:
+            return self.name
+        parameters = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__qualname__}({parameters})"
 
     def mean(self, eta: Any) -> Any:
         """It also takes labelled and lazy arrays."""
@@ -125,3 +143,11 @@ class Gamma(_LogLink):
 
 GAUSSIAN = Family()
 FAMILIES = {family.name: family for family in (GAUSSIAN, Binomial(), Poisson(), Gamma())}
+
+
+def family_of(given: Any) -> Family:
+    """From the argument ``family``: a name, or a `Family`."""
+    if isinstance(given, Family):
+        return given
+    check_choice("family", given, tuple(FAMILIES))
+    return FAMILIES[given]

@@ -14,6 +14,7 @@ from mihs_dask.accumulators.rows import TotalWeight
 from mihs_dask.arguments import Arguments, check_arguments
 from mihs_dask.errors import InputError
 from mihs_dask.estimators.inputs import open_input
+from mihs_dask.families import GAUSSIAN, Family
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.predict import predict
 from mihs_dask.runtime.dataset import Dataset
@@ -33,7 +34,7 @@ _THEIR_SOLVERS = (
 @dataclass(kw_only=True, eq=False, repr=False)
 class Estimator(BaseEstimator):
     _repeats: ClassVar[bool] = False
-    _family: ClassVar[str] = "gaussian"
+    _family: ClassVar[Family] = GAUSSIAN
 
     fit_intercept: bool = True
     solver: Any = "auto"
@@ -88,7 +89,7 @@ class Estimator(BaseEstimator):
         state = self.random_state
         given = {
             "intercept": self.fit_intercept,
-            "family": self._family,
+            "family": self._family.name,
             "repeats": self._repeats,
             "bounds": (0, None) if getattr(self, "positive", False) else None,
             "method": "auto" if self.solver in _THEIR_SOLVERS else self.solver,

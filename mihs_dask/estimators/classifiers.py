@@ -18,6 +18,7 @@ from sklearn.utils.multiclass import check_classification_targets, type_of_targe
 from mihs_dask.errors import InputError, check_between
 from mihs_dask.estimators.base import Estimator
 from mihs_dask.estimators.inputs import one_target
+from mihs_dask.families import Binomial, Family
 from mihs_dask.protocol import Array
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.sources import frames
@@ -240,7 +241,7 @@ class LogisticRegression(_Classifier):
     array([[0.5, 0.5]])
     """
 
-    _family: ClassVar[str] = "binomial"
+    _family: ClassVar[Family] = Binomial()
 
     penalty: str | None = "l2"
     _: KW_ONLY

@@ -13,7 +13,7 @@ from mihs_dask.accumulators.residuals import Residuals
 from mihs_dask.errors import InputError, check_between
 from mihs_dask.estimators.base import Estimator
 from mihs_dask.estimators.inputs import one_target, open_input
-from mihs_dask.families import FAMILIES
+from mihs_dask.families import Family, Poisson
 from mihs_dask.regularization.rules import GCV
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.score import explained_deviance
@@ -182,7 +182,7 @@ class PoissonRegressor(RegressorMixin, Estimator):
     array([18.])
     """
 
-    _family: ClassVar[str] = "poisson"
+    _family: ClassVar[Family] = Poisson()
 
     alpha: float = 1.0
     warm_start: bool = False
@@ -203,12 +203,12 @@ class PoissonRegressor(RegressorMixin, Estimator):
 
     def predict(self, X: Any) -> Any:
         """The expected count; lazy for lazy or stored data."""
-        return FAMILIES[self._family].mean(self._linear(X))
+        return self._family.mean(self._linear(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """D², the share of the deviance that is explained."""
         check_is_fitted(self, "fit_")
-        sources, family = self._system(X, y, sample_weight, fitted=True), FAMILIES[self._family]
+        sources = self._system(X, y, sample_weight, fitted=True)
         with Dataset(sources, self.scheduler) as dataset:
             x = self.coef_.reshape(-1, 1)
-            return float(explained_deviance(dataset, family, x, self.intercept_, False)[0])
+            return float(explained_deviance(dataset, self._family, x, self.intercept_, False)[0])

@@ -42,7 +42,7 @@ def overview(fit: FitRecord) -> Text:
         "dof": _numbers(fit.dof),
         "error estimate": f"{fit.error_estimate:.1e}",
     }
-    if fit.family == "gaussian":
+    if fit._labels.family.is_gaussian:
         rows["residual norm"] = _numbers(fit.residual_norm)
     else:
         rows |= {"family": fit.family, "deviance": _numbers(fit.deviance, 9)}
@@ -56,7 +56,7 @@ def summary(fit: FitRecord) -> Text:
     terms, lines = coefficients.terms(fit), [str(overview(fit))]
     names = {i: printable(terms[i]) for i in rows}
     titles = {"estimate": "coefficient", "std_error": "std error", "t": "t", "p": "p"}
-    titles["t"] = "t" if fit.family == "gaussian" else "z"
+    titles["t"] = "t" if fit._labels.family.is_gaussian else "z"
     titles = {key: title for key, title in titles.items() if key in table}
     width, targets = max(map(len, names.values()), default=0), coefficients.target_names(fit)
     for j, target in enumerate(targets[:_MOST_TARGETS]):

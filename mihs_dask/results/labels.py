@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mihs_dask.errors import InputError, quoted
+from mihs_dask.families import GAUSSIAN, Family, family_of
 from mihs_dask.sources import deferred, door
 from mihs_dask.sources.categories import Decoder, Encoding
 from mihs_dask.sources.grids import Grid
@@ -27,23 +28,35 @@ class Labels:
     feature_dim: str | None = None
     has_intercept: bool | None = None  # None for a fit that was saved without it
     encoding: Any = None
-    family: str = "gaussian"
+    family: Family = GAUSSIAN
     offset: str | None = None  # the column's name, or "" for an offset that has none
     grid: Grid | None = None
     feature_dtype: str | None = None  # as `Source.name_dtype`
 
     @classmethod
-    def of(cls, sources: dict[str, Source], intercept: bool, family: str = "gaussian") -> "Labels":
+    def of(cls, sources: dict[str, Source], intercept: bool, family: Family | str) -> "Labels":
         A, b, offset = sources["A"], sources["b"], sources.get("offset")
-        is_complex, dim = "c" in (A.dtype.kind, b.dtype.kind), A.dims and A.dims[1]
         encoding = A.decoder
         if isinstance(encoding, Encoding):
             encoding = replace(encoding, skips_rows=False)
-        count, shape = len(A.names) if A.names else A.width, b.target_shape
-        count, names = (0, ()) if A.is_stand_in else (count, A.names)
-        labels = cls(count, shape, is_complex, names, b.names, dim or None, intercept, encoding)
-        name = None if offset is None else (names is not None and offset.title) or ""
-        return replace(labels, family=family, offset=name, grid=b.grid, feature_dtype=A.name_dtype)
+        names = () if A.is_stand_in else A.names
+        offset_name = None
+        if offset is not None:
+            offset_name = offset.title if offset.title and names is not None else ""
+        return cls(
+            features=A.width if names is None else len(names),
+            target_shape=b.target_shape,
+            is_complex="c" in (A.dtype.kind, b.dtype.kind),
+            feature_names=names,
+            target_names=b.names,
+            feature_dim=A.dims[1] if A.dims else None,
+            has_intercept=intercept,
+            encoding=encoding,
+            family=family_of(family),
+            offset=offset_name,
+            grid=b.grid,
+            feature_dtype=A.name_dtype,
+        )
 
     def shaped(self, values: Any) -> Any:
         """With the axes that ``b`` has for its targets, in place of the last."""

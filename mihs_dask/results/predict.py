@@ -14,7 +14,6 @@ import dask.array as da
 import numpy as np
 
 from mihs_dask.errors import InputError, check_flag, quoted
-from mihs_dask.families import FAMILIES
 from mihs_dask.matrices.base import Matrix
 from mihs_dask.protocol import Array
 from mihs_dask.results.labels import Labels
@@ -59,7 +58,7 @@ def predict(
     values = _linear(A, source, model, labels)
     if offset is not None:
         values = _plus_offset(values, source, offset)
-    return values if linear else FAMILIES[labels.family].mean(values)
+    return values if linear else labels.family.mean(values)
 
 
 def _predict_dataset(dataset: Any, model: Any, labels: Labels, offset: Any, linear: bool) -> Any:
@@ -74,7 +73,7 @@ def _predict_dataset(dataset: Any, model: Any, labels: Labels, offset: Any, line
     if offset is not None:
         counted = replace(source, shape=(points.count, source.width))
         values = _plus_offset(values, counted, argument_rows(points, "offset", offset))
-    values = values if linear else FAMILIES[labels.family].mean(values)
+    values = values if linear else labels.family.mean(values)
     return _on_points(values, points, labels)
 
 

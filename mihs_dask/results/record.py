@@ -55,7 +55,7 @@ class FitRecord:
 
     @property
     def family(self) -> str:
-        return self._labels.family
+        return self._labels.family.name
 
     @property
     def deviance(self) -> Any:

@@ -24,6 +24,12 @@ _DAMAGE = (KeyError, IndexError, TypeError, ValueError, AttributeError, Overflow
 
 
 def write(fit: FitRecord, target: Location, overwrite: bool) -> None:
+    family = fit._labels.family
+    if not family.is_built_in:
+        raise InputError(
+            f"A fit of the family {quoted(family.description)} cannot be saved, since a saved fit "
+            f"holds no code. Keep its x and intercept instead."
+        )
     arrays = schema.export(fit, schema.FIT_ARRAYS | schema.FIT_OPTIONAL_ARRAYS, keep_none=False)
     for entry in fit.history:
         for name, value in schema.export(entry, schema.FIT_HISTORY).items():
@@ -39,7 +45,7 @@ def write(fit: FitRecord, target: Location, overwrite: bool) -> None:
         "version": VERSION,
         "status": fit.status.name,
         "plan": schema.export(fit.plan, schema.FIT_PLAN),
-        "labels": schema.export(fit._labels, schema.FIT_LABELS),
+        "labels": schema.export(fit._labels, schema.FIT_LABELS) | {"family": family.name},
         "shapes": {name: array.shape for name, array in arrays.items()},
     }
     with new_store(target, overwrite, "pass overwrite=True", FORMAT) as draft:
@@ -101,7 +107,9 @@ def _labels(attributes: dict[str, Any], arrays: dict[str, Any]) -> Labels:
     labels = schema.arguments(schema.FIT_LABELS, later | attributes["labels"])
     if labels["family"] not in FAMILIES:
         raise ValueError(f"its family is {quoted(labels['family'])}")
-    x, encoding = arrays["x"], _encoding(attributes.get("encoding"), arrays)
+    labels["family"] = FAMILIES[labels["family"]]
+    x = arrays["x"]
+    encoding = _encoding(attributes.get("encoding"), arrays)
     features = len(encoding.names) if encoding else len(x)
     if (labels["features"], labels["target_shape"]) != (features, x.shape[1:]):
         raise ValueError(f"its labels do not fit the shape of x, {x.shape}")

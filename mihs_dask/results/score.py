@@ -10,7 +10,7 @@ import numpy as np
 from mihs_dask.accumulators.likelihood import Deviance, Likelihood, Predictor
 from mihs_dask.accumulators.residuals import Residuals
 from mihs_dask.errors import InputError, check_choice
-from mihs_dask.families import FAMILIES, Family
+from mihs_dask.families import Family
 from mihs_dask.matrices.block import Block
 from mihs_dask.protocol import ratio
 from mihs_dask.results.record import FitRecord
@@ -70,10 +70,10 @@ def score(
     intercept, encode = np.ravel(fit.intercept) + added, partial(_encoded, labels.encoding, missing)
     with Dataset(sources) as dataset, dataset.transformed(encode):
         dataset.arrange(0, dataset.block_limit * min(1, len(x) / x.shape[1]))
-        if fit.family == "gaussian":
+        if labels.family.is_gaussian:
             scores = dataset.fold(partial(Residuals, x, intercept, missing)).r_squared()
         else:
-            scores = explained_deviance(dataset, FAMILIES[fit.family], x, intercept, drop)
+            scores = explained_deviance(dataset, labels.family, x, intercept, drop)
     return scores.reshape(fit.x.shape[1:]) if fit.x.ndim > 1 else float(scores[0])
 
 
