@@ -173,7 +173,8 @@ class LeastSquares(Solver):
         """The rounding error that the iteration cannot see."""
         problem = self._form
         model, least = solution.model, solution.lam.min()
-        assert model is not None
+        if model is None:  # the method has its own estimate
+            return np.zeros_like(solution.error)
         if isinstance(problem, ColumnProblem):
             error = problem.hidden_error(
                 solution.x, x, lambda v: model.solve(v, np.full(v.shape[1], least)), model.null

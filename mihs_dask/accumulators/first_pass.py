@@ -177,6 +177,8 @@ class FirstPass(Accumulator):
             if self.counts[1] and not self.counts[0]:
                 cause = "every row has a missing value"
                 cause += "; without missing='drop', the error names the columns"
+                if self.form.targets > 1:
+                    cause += ", and missing='per-target' fits each target on its own rows"
             raise InputError(f"Nothing is left to fit: {cause}.")
         check_range("A", self.sizes[: self.form.columns])
         check_range("b", self.sizes[self.form.columns :])

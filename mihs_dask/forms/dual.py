@@ -76,6 +76,11 @@ class _RowMap:
         return sizes if self.dominant is None else self.dominant.bound(sizes)
 
 
+def _checked(view: columns.ColumnView, block: Block) -> Block:
+    """A NaN is an error also in a row that the view leaves out."""
+    return view(block.screened(drop=False)[0])
+
+
 class ColumnProblem:
     dual = True
 
@@ -84,15 +89,20 @@ class ColumnProblem:
         self.dataset, self.form, self._least_lam, self._room = dataset, form, least_lam, room
         self.thorough = False  # in taking dominant columns to the client
         sides, A = dataset.gather(), dataset.sources["A"]
-        keep = self._complete_rows() if form.drop and A.profile.has_rows else None
         rows, dropped = Block(Dense(np.zeros((A.shape[0], 0))), sides).screened(form.drop)
-        b, w = rows.b.astype(form.dtype), rows.weights
-        if keep is not None:
+        counts = rows.weights > 0
+        self._incomplete = np.zeros(rows.rows, bool)
+        if form.drop and A.profile.has_rows:
+            self._incomplete = self._incomplete_rows()
             missing = np.isnan(np.hstack(list(sides.values()))).any(axis=1)
-            b, w, dropped = b[keep], w[keep], rows.rows - len(keep) + int(missing[keep].sum())
-        if not w.any():
+            dropped, counts = int((missing | self._incomplete).sum()), counts & ~self._incomplete
+        if not counts.any():
             raise InputError("Nothing is left to fit: every row is missing or has zero weight.")
-        self._complete = slice(None) if keep is None else keep
+        # The passes skip the other rows, whose entries would set the scale of the columns.
+        keep = np.flatnonzero(counts) if A.profile.has_rows and not counts.all() else None
+        self._kept = slice(None) if keep is None else keep
+        b, w = rows.b.astype(form.dtype)[self._kept], rows.weights[self._kept]
+        self._sides_hash = hash_values(rows.b[~self._incomplete], rows.weights[~self._incomplete])
         self.b, self.w, self._map = b, w, _RowMap(w, form.intercept)
         anchor = int(w.argmax()) if form.intercept else None
         self._view = columns.ColumnView(form.dtype, keep, anchor)
@@ -101,8 +111,8 @@ class ColumnProblem:
         check_range("b", norms(self._target))
         zero, none = np.zeros(len(w), form.dtype), np.zeros(0, form.dtype)
         weighted, fractional = np.count_nonzero(w), np.count_nonzero(w != np.rint(w))
-        counts = (rows.rows - dropped, dropped, int(weighted), int(fractional), float(w.sum()))
-        self.row_counts = RowCounts(*counts, Centre(zero, none, zero, none))
+        totals = (rows.rows - dropped, dropped, int(weighted), int(fractional), float(w.sum()))
+        self.row_counts = RowCounts(*totals, Centre(zero, none, zero, none))
         self.observations = self.row_counts.observations(form)
         self.column_sizes = np.zeros(0)  # rough norms, from the first pass
         self._row_sizes = np.zeros(0)  # without the dominant columns
@@ -111,10 +121,10 @@ class ColumnProblem:
         self._misfit = np.zeros(form.targets)  # the relative gradient that `conclude` found
 
     def digest(self) -> str:
-        return data_digest(self.dataset, hash_values(self.b, self.w))
+        return data_digest(self.dataset, self._sides_hash)
 
-    def _complete_rows(self) -> Array | None:
-        """The rows of ``A`` without a NaN (None for all), unless a bad row is an error."""
+    def _incomplete_rows(self) -> Array:
+        """Which rows of ``A`` have a NaN, unless a bad row is an error."""
         make = partial(columns.BadRows, self.dataset.sources["A"].shape[0])
         nan, infinite = self.dataset.fold(make, label="missing values").found
         bad = infinite if self.form.drop else nan | infinite
@@ -122,15 +132,17 @@ class ColumnProblem:
             row = int(bad.argmax())
             finding = "an infinity" if infinite[row] else "a NaN or masked value"
             raise BadRow(row, "A", finding) from None
-        return np.flatnonzero(~nan) if nan.any() else None
+        return np.asarray(nan)
 
     def summarise(self, request: Request, file: SummaryFile | None = None) -> Summary:
         make, dominant = partial(columns.ColumnFirstPass, self._folded, request), self._map.dominant
         file = file if dominant is None else None  # it holds the summary of all columns
         try:
-            folded = first_pass(self.dataset, make, self._view, request, self._folded, file)
+            unchecked = self._view.keep is not None and not self.form.drop
+            view = partial(_checked, self._view) if unchecked else self._view
+            folded = first_pass(self.dataset, make, view, request, self._folded, file)
         except BadRow:  # it names a column; find the row
-            self._complete_rows()
+            self._incomplete_rows()
             raise
         summary, sizes = folded.finish()[0], folded.column_sizes
         if dominant is None and np.size(sizes) == self.form.columns and sizes is not None:
@@ -158,10 +170,9 @@ class ColumnProblem:
 
         They are centred if there is an intercept, and NaN where those of ``A`` are incomplete.
         """
-        rows = np.full(
-            (self.dataset.sources["A"].shape[0], max(1, len(factor))), np.nan, factor.dtype
-        )
-        rows[self._complete] = self._map.transpose(factor.conj().T) if len(factor) else 0
+        rows = np.zeros((len(self._incomplete), max(1, len(factor))), factor.dtype)
+        rows[self._kept] = self._map.transpose(factor.conj().T) if len(factor) else 0
+        rows[self._incomplete] = np.nan
         return rows
 
     def split(self) -> bool:

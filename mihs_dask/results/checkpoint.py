@@ -54,7 +54,6 @@ class Checkpoint:
         """``problem`` describes what must stay the same. ``rows_digest`` is for the stages."""
         self._folder, self._problem = Location(path, storage_options), problem
         self._rows_digest = functools.cache(rows_digest)
-        self._stages: dict[str, Array] | None = None
         self._next_write, self._unsaved = 0.0, False
         self.interval = parse_timedelta(dask.config.get("mihs.checkpoint-interval", "60s"))
         self._header: dict[str, Any] = {}
@@ -91,25 +90,35 @@ class Checkpoint:
 
     def stage(self, name: str, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
         """The saved result of a part of the work, or else a new one, which is saved."""
-        if self._stages is None:
-            header, self._stages = self._read("stages.npz") or ({}, {})
-            if header and header.get("digest") != self._rows_digest():
-                raise self._refusal("it was made from other data")
-        if f"{name}:" in self._stages:
-            return {key: self._stages[f"{name}:{key}"] for key in self._stages[f"{name}:"].tolist()}
-        self._rows_digest()  # now, so that closing reads nothing
-        values = compute()
-        self._stages |= {f"{name}:{key}": array for key, array in values.items()}
-        self._stages[f"{name}:"], self._unsaved = np.array(list(values), str), True
-        if time.monotonic() >= self._next_write:
-            self.close()
-        return values
+        stages = self._stages
+        if name not in stages:
+            self._rows_digest()  # now, so that closing reads nothing
+            stages[name], self._unsaved = compute(), True
+            if time.monotonic() >= self._next_write:
+                self.close()
+        return dict(stages[name])
+
+    @functools.cached_property
+    def _stages(self) -> dict[str, dict[str, Array]]:
+        header, arrays = self._read("stages.npz") or ({}, {})
+        if header and header.get("digest") != self._rows_digest():
+            raise self._refusal("it was made from other data")
+        stages: dict[str, dict[str, Array]] = {}
+        for member, array in arrays.items():
+            stage, _, name = member.rpartition(":")
+            stages.setdefault(stage, {})[name] = array
+        return stages
 
     def close(self) -> None:
         """Save the stages. They can be far quicker than a write, which gets a tenth of the time."""
-        if self._unsaved and self._stages is not None:
+        if self._unsaved:
             began, header = time.monotonic(), self._new_header(self._rows_digest())
-            self._write("stages.npz", header, self._stages)
+            arrays = {
+                f"{stage}:{name}": array
+                for stage, values in self._stages.items()
+                for name, array in values.items()
+            }
+            self._write("stages.npz", header, arrays)
             self._next_write, self._unsaved = began + 10 * (time.monotonic() - began), False
 
     def _new_header(self, digest: str) -> dict[str, Any]:
