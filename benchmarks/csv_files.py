@@ -61,7 +61,7 @@ def main():
             path = Path(folder, name)
             size = f"`{name}`, {path.stat().st_size / 1e6:.0f} MB"
             rows.append([size, title, *isolated(trial, function, path)])
-    publish("csv.md", "csv", ["file", "solver", "seconds", "memory, MB"], rows)
+    publish("performance.md", "csv", ["file", "solver", "seconds", "memory, MB"], rows)
 
 
 if __name__ == "__main__":

@@ -155,7 +155,7 @@ def main():
         rows = [killed_clients(arrays, folder), killed_workers(arrays)]
         with local_client(default=True) as client:
             rows += [leaks(arrays, client), resized_clusters(arrays, client)]
-    publish("operations.md", "faults", ["trial", "outcome"], rows)
+    publish("performance.md", "faults", ["trial", "outcome"], rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""The examples check their own results; the code in the docs runs as printed."""
+"""The examples check their own results; the code in the docs runs and prints what they show.
+
+A page's ``python`` blocks run in order, and an ``output`` block is what the one before it prints.
+Blocks marked ``py`` or ``text`` need a server or depend on the machine, and are not checked.
+"""
 
 import os
 import re
@@ -14,9 +18,8 @@ from reference import relative, ridge
 import mihs_dask as mihs
 
 ROOT = Path(__file__).parent.parent
-PAGES = [
-    p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in p.read_text()
-]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES_WITH_CODE = [page for page in PAGES if "```python" in page.read_text()]
 
 
 def run(script, folder, *arguments):
@@ -39,12 +42,56 @@ def test_example(name, tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == (name in ("imaging", "trends"))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+
+
+def links(page):
+    return re.findall(r"\]\((?!https?:)([^)\s]+)\)", prose(page))
+
+
+def anchors(page):
+    """As GitHub makes them of the headings."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES_WITH_CODE, ids=lambda page: page.name)
 def test_documentation(page, tmp_path):
-    code = "".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    code = "".join(blocks(page, "python"))
     # Worker processes import the script again, as they would not a notebook.
     (tmp_path / "page.py").write_text(f"if __name__ == '__main__':\n    exec({code!r})\n")
-    assert run(tmp_path / "page.py", tmp_path)
+    printed = " ".join(run(tmp_path / "page.py", tmp_path).split())
+    assert printed
+    for shown in blocks(page, "output"):
+        assert shown.strip() and " ".join(shown.split()) in printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    for link in links(page):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), link
+
+
+def test_the_readme_lists_every_page():
+    listed = {ROOT / link for link in links(ROOT / "README.md")}
+    assert set(ROOT.glob("docs/*.md")) <= listed
+
+
+def test_each_benchmark_has_its_place_in_the_docs():
+    scripts = "".join(script.read_text() for script in ROOT.glob("benchmarks/*.py"))
+    tables = re.findall(r'publish\(\s*"(.+?)",\s*"(.+?)"', scripts)
+    assert tables
+    for page, name in tables:
+        text = (ROOT / "docs" / page).read_text()
+        assert text.count(f"<!-- {name} -->") == text.count(f"<!-- end of {name} -->") == 1, name
 
 
 def test_each_source_partition_of_the_flights_is_computed_once(tmp_path, client, monkeypatch):
