@@ -1,0 +1,309 @@
+"""Random combinations of features: every reported number against a dense reference.
+
+``MIHS_CROSSED_DRAWS=2000 pytest tests/test_crossed.py`` runs more draws. To look into one, call
+``check(draw(seed, **options), folder)`` with what its failure shows.
+"""
+
+import contextlib
+import itertools
+import os
+import re
+import traceback
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from crossed_draws import ELIMINATED_LEVELS, FOLDS, RULES, Rows, arguments, draw, unusual
+from dask.utils import parse_bytes
+from dense_fit import DenseProblem, mean_of, rank_of
+from reference import relative
+
+import mihs_dask as mihs
+from mihs_dask.accumulators.folds import Folds
+from mihs_dask.matrices import profiles
+from mihs_dask.refusals import check_supported
+
+QUICK_DRAWS = int(os.environ.get("MIHS_CROSSED_DRAWS", 60))
+ALL_DRAWS = max(QUICK_DRAWS, 400)
+GRID = np.logspace(-6, 8, 561)
+
+
+class Interrupted(BaseException):
+    pass
+
+
+def interrupt(entry):
+    if entry.iteration >= 2:
+        raise Interrupted
+
+
+def assert_close(name, found, expected, tolerance=1e-6, scale=0.0):
+    """Relative to the largest entry expected, or to ``scale``. NaN must be in the same places."""
+    found, expected = np.asarray(found), np.asarray(expected)
+    assert found.shape == expected.shape, f"{name} has shape {found.shape}"
+    size = np.abs(np.nan_to_num(expected)).max(initial=scale)
+    close = np.isclose(found, expected, rtol=0, atol=tolerance * size, equal_nan=True)
+    assert close.all(), f"{name} is {found[~close][:4]}, not {expected[~close][:4]}"
+
+
+class Comparison:
+    """A case's fit beside the reference."""
+
+    def __init__(self, case, rows, options, fit):
+        self.case, self.rows, self.options, self.fit = case, rows, options, fit
+        self.A, self.names = rows.design()
+        self.k = case.targets or 1
+        self.is_exact = fit.plan.summary in ("gram", "qr")
+        self.problems = [self._problem(target) for target in range(self.k)]
+
+    def _penalty(self):
+        penalty, d = self.options["penalty"], self.A.shape[1]
+        if penalty is None:
+            return np.eye(d)
+        if isinstance(penalty, str):
+            rows = self.rows.counted[:, 0]
+            if self.case.missing == "per-target" and self.k > 1:
+                rows = ~np.isnan(self.A).any(axis=1) & (self.rows.weights > 0)
+            A, weights = self.A[rows], self.rows.weights[rows]
+            squares = np.abs(A - np.average(A, axis=0, weights=weights)) ** 2
+            penalty = np.average(squares, axis=0, weights=weights)
+        if sp.issparse(penalty):
+            return penalty.toarray()
+        return np.diag(np.sqrt(penalty)) if penalty.ndim == 1 else penalty
+
+    def _problem(self, target):
+        rows, case, bounds = self.rows, self.case, self.options["bounds"]
+        bounds = bounds and (bounds[0], np.inf if bounds[1] is None else bounds[1])
+        data = self.A, rows.targets[:, target], rows.weights, rows.offset, self._penalty()
+        whole = DenseProblem(*data, case.intercept, case.family, bounds)
+        return whole.on_rows(rows.counted[:, target])
+
+    def reported(self, name, target):
+        values = np.asarray(getattr(self.fit, name))
+        assert values.shape[-1:] == (self.k,) or not self.case.targets, f"{name} lacks targets"
+        return values[..., target] if self.case.targets else values
+
+    def check(self, new_rows):
+        used = self.rows.counted.any(axis=1)
+        predictions = self.fit.predict(new_rows["A"], offset=new_rows.get("offset"))
+        predictions = np.asarray(predictions).reshape(used.sum(), self.k)
+        for target in sorted({0, 1 % self.k, self.k // 2, self.k - 1}):
+            problem, lam = self.problems[target], float(self.reported("lam", target))
+            x, intercept = problem.solve(lam)
+            self.check_solution(target, lam, x, intercept)
+            self.check_lam(target, lam)
+            self.check_dof(target, lam, x, intercept)
+            if self.options["stats"]:
+                self.check_errors(target, lam, x, intercept)
+            mean = mean_of(self.case.family, problem.A @ x + intercept + problem.offset)
+            assert_close("predict", predictions[self.rows.counted[used, target], target], mean)
+        self.check_counts()
+
+    def check_counts(self):
+        fit, rows = self.fit, self.rows
+        assert fit.converged, f"status is {fit.status.name}"
+        n_rows = rows.complete.sum(axis=0).max()
+        n_dropped = (~rows.complete).sum(axis=0).min()
+        assert fit.n_rows == n_rows, f"n_rows is {fit.n_rows}, not {n_rows}"
+        assert fit.n_dropped == n_dropped, f"n_dropped is {fit.n_dropped}, not {n_dropped}"
+        assert fit.feature_names in (None, self.names), f"feature_names are {fit.feature_names}"
+        if fit.rank is not None:
+            ranks = {rank_of(p.stacked(0, p.weights)) for p in self.problems[:3]}
+            assert fit.rank in ranks, f"rank is {fit.rank}, not {ranks}"
+
+    def check_solution(self, target, lam, x, intercept):
+        problem, found = self.problems[target], self.reported("x", target)
+        size = np.sqrt(problem.weights @ np.abs(problem.y) ** 2)
+        residual_norm = np.sqrt(max(problem.deviance(x, intercept), 0))
+        assert_close(
+            "residual_norm", self.reported("residual_norm", target), residual_norm, 1e-6, size
+        )
+        if problem.bounds:
+            assert (found >= problem.bounds[0]).all() and (found <= problem.bounds[1]).all()
+            if rank_of(problem.stacked(lam, problem.weights)) < len(x):
+                return  # any of the solutions may be returned
+        assert_close("x", found, x, scale=1e-9)
+        assert_close("intercept", self.reported("intercept", target), intercept, scale=1)
+        rounding = 1e-13 * np.linalg.cond(problem.stacked(lam + 1e-2, problem.weights))
+        error, estimate = relative(found, x), self.fit.error_estimate
+        assert error <= 10 * estimate + rounding, f"error_estimate is {estimate} for {error}"
+
+    def check_dof(self, target, lam, x, intercept):
+        problem, found = self.problems[target], self.reported("dof", target)
+        if self.options["stats"]:
+            return  # it comes with the covariance
+        weights = problem.weights * problem.terms(x, intercept)[2]
+        if problem.bounds:
+            x = self.reported("x", target)
+            free = (x > problem.bounds[0]) & (x < problem.bounds[1])
+            problem = DenseProblem(**vars(problem) | {"A": problem.A * free, "L": problem.L * free})
+        dof = problem.leverages(lam, weights).sum() - problem.intercept
+        if self.case.family == "gaussian":
+            assert_close("dof", found, dof, 1e-6 if self.is_exact else 0.2, scale=1)
+        elif self.fit.plan.summary != "diagonal":  # from the curvature of an earlier step
+            assert_close("dof", found, dof, 0.2, scale=1)
+
+    def check_errors(self, target, lam, x, intercept):
+        problem, case, fit = self.problems[target], self.case, self.fit
+        clusters = self.rows.per_row().get("clusters")
+        clusters = None if clusters is None else clusters[self.rows.counted[:, target]]
+        covariance, dof = problem.covariance(lam, x, intercept, self.options["cov"], clusters)
+        assert_close("dof", self.reported("dof", target), dof, scale=1)
+        if case.family == "gaussian":
+            assert_close("r2", self.reported("r2", target), problem.r2(x, intercept), scale=1)
+        if len(problem.y) - problem.intercept - dof < 1e-3:
+            return  # the residuals are rounding errors
+        variances = covariance.diagonal().real
+        errors = np.sqrt(np.where(variances >= 0, variances, np.nan))
+        kept = np.ones(len(x), bool)
+        if len(fit.covariance) < len(x):
+            assert case.categories == "eliminated", "covariance lacks columns"
+            kept = np.array([not name.startswith("f0[") for name in self.names])
+            errors[np.append(~kept, True)] = np.nan
+        found, expected = self.reported("covariance", target), covariance[:-1, :-1][kept][:, kept]
+        if np.isnan(covariance).any():  # a row of leverage 1 leaves some coefficients no error
+            assert np.isnan(self.reported("stderr", target)).any(), "stderr has no NaN"
+            return
+        assert_close("covariance", found, expected, 1e-5)
+        assert_close("stderr", self.reported("stderr", target), errors[:-1], 1e-5)
+        if case.intercept:
+            assert_close(
+                "intercept_stderr", self.reported("intercept_stderr", target), errors[-1], 1e-5
+            )
+
+    def check_lam(self, target, lam):
+        rule = self.options["lam"]
+        if self.case.lam not in RULES:
+            assert lam == np.broadcast_to(rule, self.k)[target], f"lam is {lam}"
+            return
+        assert not self.case.shared or np.ptp(self.fit.lam) == 0, "lam is not shared"
+        if isinstance(rule, mihs.CV | mihs.LOO):
+            self.check_held_out(target, lam)
+            return
+        together = range(self.k) if self.case.shared else [target]
+        scores = sum(self.rule_scores(j, np.append(GRID, lam)) for j in together)
+        slack = 1e-3 if self.is_exact else 0.5 if self.case.shape == "wide" else 0.05
+        scale = rule.noise_std**2 if isinstance(rule, mihs.Discrepancy) else scores.min()
+        assert scores[-1] <= scores.min() + slack * scale, (
+            f"lam is {lam} with score {scores[-1]}; {GRID[scores[:-1].argmin()]} has {scores.min()}"
+        )
+        if self.fit.scores is not None and self.is_exact and not self.case.shared:
+            inside = (self.fit.lams > 1e-2) & (self.fit.lams < GRID[-1])
+            expected = self.rule_scores(target, self.fit.lams[inside])
+            assert_close("scores", self.reported("scores", target)[inside], expected, 1e-5)
+
+    def rule_scores(self, target, lams):
+        problem, rule = self.problems[target], self.options["lam"]
+        n, (rss, spare) = len(problem.y) - problem.intercept, problem.path(lams)
+        if isinstance(rule, mihs.GCV):
+            return n * rss / spare**2
+        variance = np.broadcast_to(rule.noise_std, self.k)[target] ** 2
+        if isinstance(rule, mihs.UPRE):
+            return (rss + 2 * variance * (n - spare)) / n
+        return np.abs(rss / n - variance)
+
+    def held_out(self, target, lam):
+        if self.case.lam == "LOO":
+            return self.problems[target].left_one_out(lam)
+        folds = self.rows.folds
+        if self.case.folds == "dealt":
+            block = SimpleNamespace(columns={}, start=0, rows=len(folds))
+            folds = Folds(FOLDS, self.case.seed).of(block)
+        return self.problems[target].cross_validated(lam, folds[self.rows.counted[:, target]])
+
+    def check_held_out(self, target, lam):
+        lams, given = self.fit.lams, self.options["lam"].lams
+        if lams is None:  # each pattern of gaps has a grid of its own
+            assert given is None and self.case.missing == "per-target", "lams is None"
+            return
+        assert given is None or tuple(lams) == given, f"lams are {lams}"
+        scores = self.reported("scores", target)
+        deciding = (
+            self.fit.scores.reshape(len(lams), -1).sum(axis=1) if self.case.shared else scores
+        )
+        chosen = np.abs(lams - lam).argmin()
+        assert_close("lam", lam, lams[chosen], 1e-12)
+        assert_close("the score of lam", deciding[chosen], deciding.min(), 1e-9)
+        some = range(len(lams)) if given else [len(lams) // 2, chosen, len(lams) - 1]
+        expected = [self.held_out(target, lams[i]) for i in some]
+        assert_close("scores", scores[list(some)], expected, 1e-3)
+
+
+def check_plan(case, plan, fit):
+    for name in ("method", "form", "cache"):
+        explained, ran = getattr(plan, name), getattr(fit.plan, name)
+        assert explained == ran, f"explain gives {name} {explained}, but {ran} ran"
+    iterates = plan.method != "direct" or case.family != "gaussian" or case.bounds or case.precise
+    by_pattern = case.missing == "per-target" and (case.targets or 1) > 1
+    refits = any(step.name == "choose lam" and step.passes > FOLDS for step in plan.steps)
+    if not (iterates or refits or by_pattern or case.checkpoint or case.container == "operator"):
+        # Whether rounding calls for a pass of refinement depends on the data.
+        unplanned = fit.passes - plan.passes
+        assert unplanned in (0, 1), f"explain gives {plan.passes} passes, but {fit.passes} ran"
+
+
+def sufficient_memory(given):
+    """The budget given, or the one that its refusal asks for. Each step may ask for more."""
+    memory = given["memory"]
+    for _ in range(4 if memory else 0):
+        try:
+            mihs.explain(**given | {"memory": memory})
+            break
+        except mihs.MemoryBudgetError as refusal:
+            needed = re.search(r"needs? (?:about )?([\d.]+ \w+)", str(refusal))
+            memory = 1.02 * parse_bytes(needed[1]) if needed else 8 * memory
+    return memory
+
+
+def compare(case, folder, scheduler):
+    rows = Rows(case)
+    options = arguments(case, len(rows.design()[1])) | {"scheduler": scheduler}
+    if case.checkpoint:
+        options["checkpoint"] = folder / "checkpoint"
+    given = rows.contained(folder / "rows") | options
+    given["memory"] = sufficient_memory(given)
+    plan = mihs.explain(**given)
+    if case.checkpoint == "resumed":
+        with contextlib.suppress(Interrupted):
+            mihs.solve(**given, callback=interrupt)
+    fit = mihs.solve(**given)
+    new_rows = rows.contained(folder / "new", rows.counted.any(axis=1))
+    Comparison(case, rows, options, fit).check(new_rows)
+    check_plan(case, plan, fit)
+
+
+def is_declared(refusal):
+    frames = traceback.walk_tb(refusal.__traceback__)
+    return any(frame.f_code is check_supported.__code__ for frame, _ in frames)
+
+
+def check(case, folder, scheduler="synchronous"):
+    """Whether any numbers were compared, which they are not if two features exclude each other."""
+    try:
+        compare(case, folder, scheduler)
+        return True
+    except mihs.InputError as refusal:
+        if not is_declared(refusal):
+            raise
+        advised = re.findall(r"'([\w-]+)'", str(refusal).partition("Use one of")[2])
+    for method in advised:
+        compare(SimpleNamespace(**vars(case) | {"method": method}), folder / method, scheduler)
+    return bool(advised)
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(seed, marks=[pytest.mark.exhaustive] * (seed >= QUICK_DRAWS))
+        for seed in range(ALL_DRAWS)
+    ],
+)
+def test_a_random_combination(seed, tmp_path, request, monkeypatch):
+    monkeypatch.setattr(profiles, "_MANY_LEVELS", ELIMINATED_LEVELS)
+    for attempt in itertools.count():
+        case = draw(seed, attempt)
+        print(f"draw({seed}, {attempt}) has {unusual(case)}")
+        scheduler = request.getfixturevalue("client") if case.cluster else "threads"
+        if check(case, tmp_path / str(attempt), scheduler):
+            return
