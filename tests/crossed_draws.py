@@ -89,6 +89,10 @@ def draw(seed, attempt=0, **fixed):
         refits = case.bounds or case.method not in ("auto", "direct")
         if case.family != "gaussian" or (refits and case.lam in BY_FOLDS):
             case.targets = 3
+    # That method is for systems that have an exact solution.
+    case.is_consistent = case.method == "sketch-project" and case.lam == "zero"
+    if case.is_consistent:
+        case.errors = None
     return case
 
 
@@ -127,6 +131,8 @@ class Rows:
         signal = self.numbers @ normal(rng, (p, k), dtype) / p**0.5
         for levels in self.factors.values():
             signal += 0.5 * (levels == "l1")[:, None]
+        if case.family == "gaussian" and case.is_consistent:
+            return signal + self.offset[:, None]
         if case.family == "gaussian":
             noise = NOISE * normal(rng, (n, k), dtype) / np.sqrt(self.weights)[:, None]
             return signal + 1 + self.offset[:, None] + noise

@@ -90,7 +90,7 @@ class DenseProblem:
         raise RuntimeError("The reference did not converge.")
 
     def influence(self, lam, weights):
-        """How ``x`` and, in the last row, the intercept move with the weighted score of each row."""
+        """How ``x`` and, in the last row, the intercept move with each row's weighted score."""
         inverse = np.linalg.pinv(self.stacked(lam, weights), _RANK_CUT)
         on_x = inverse[:, : len(self.y)] / np.sqrt(weights)
         on_intercept = self.intercept / weights.sum() - self.centre(self.A, weights) @ on_x
