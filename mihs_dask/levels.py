@@ -9,6 +9,7 @@ import numpy as np
 from mihs_dask.accumulators import Accumulator
 from mihs_dask.arguments import Arguments
 from mihs_dask.errors import InputError, MemoryBudgetError, quoted, warn
+from mihs_dask.hessian.penalties import is_matrix
 from mihs_dask.matrices.block import Block
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.sources.arrow_types import is_text
@@ -136,9 +137,18 @@ def encoded(whole: Dataset, arguments: Arguments) -> dict[str, Source]:
     encoding = Encoding(given.names, given.labelled, levels, dropped, skips_rows)
     if not encoding.profile.width:
         raise InputError("No column is left for A: each category has a single level.")
-    general = arguments.penalty is not None or arguments.bounds is not None
-    profile = replace(encoding.profile, eliminates=not general)
+    profile = replace(encoding.profile, eliminates=_may_eliminate(arguments))
     return sources | {"A": with_decoder(A, encoding, profile.width, profile)}
+
+
+def _may_eliminate(arguments: Arguments) -> bool:
+    """Whether the block of a large factor stays diagonal, and all targets share a null space."""
+    objective = arguments.objective
+    if arguments.bounds is not None:
+        return False
+    if arguments.penalty is None or not (objective.searching or objective.lam.any()):
+        return True
+    return objective.has_ridge and not (is_matrix(arguments.penalty) or arguments.settings.stats)
 
 
 def _check_levels(name: str, levels: Any, rows: int) -> None:

@@ -1,6 +1,7 @@
 """The cheapest model that a summary supports."""
 
 import contextlib
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from mihs_dask.hessian.elimination import Elimination
 from mihs_dask.hessian.factor import Factor, Product, from_gram, from_rows
 from mihs_dask.hessian.generalised import Generalised
 from mihs_dask.hessian.model import Model, NeedsFloat64, Unresolved
-from mihs_dask.hessian.penalties import PenaltyMatrix
+from mihs_dask.hessian.penalties import Penalty
 from mihs_dask.hessian.preconditioned import Preconditioned
 from mihs_dask.hessian.spectrum import GRADED, Spectrum
+from mihs_dask.hessian.standard_form import StandardForm
 from mihs_dask.hessian.tridiagonal import InverseTridiagonal, Tridiagonal
 from mihs_dask.matrices.kernels.lapack import gram_of
 from mihs_dask.protocol import EPS, Array, Summary
@@ -28,30 +30,34 @@ _FLOAT32_RANGE = 1e30  # column norms for which float32 neither overflows nor lo
 def build_model(
     summary: Summary,
     lam: Array | None,
-    product: Product | None,
+    product: Product,
     ill_conditioned: bool = False,
-    penalty: PenaltyMatrix | None = None,
+    penalty: Penalty | None = None,
+    earlier: Model | None = None,
 ) -> Model:
     """``lam`` is None when a rule chooses it; the result is then a ``PathModel``.
 
-    ``ill_conditioned`` says that a Gram matrix is not worth a try.
+    ``ill_conditioned`` says that a Gram matrix is not worth a try. ``earlier`` is a model of the
+    same rows with other weights.
     """
     matrix, kind = summary.matrix, summary.request.kind
     lams = np.zeros(0) if lam is None else np.unique(lam)
-    if penalty is not None:
-        return Generalised(factor_of(summary, None, product, not ill_conditioned), penalty)
+    least = float(lams[0]) if len(lams) else None
+    if lam is not None and not lam.any():
+        penalty = None
     if summary.levels is not None:
-        assert product is not None
-        return Elimination(summary, product, float(lams[0]) if len(lams) else None)
+        return Elimination(summary, product, least, penalty, earlier)
     noise = _sketch_noise(summary)
     if not summary.request.exact and len(matrix) < matrix.shape[1]:
         if noise and (lam is None or lam.min() < noise * (summary.scale**2).sum()):
             raise NeedsFloat64
-        return thin_model(matrix, lam)
-    if len(lams) == 1 and kind != "qr" and not ill_conditioned:
+        return with_penalty(summary, product, penalty, lambda rows: thin_model(rows, lam))
+    diagonal = penalty is None or penalty.is_diagonal
+    if len(lams) == 1 and diagonal and kind != "qr" and not ill_conditioned:
         with contextlib.suppress(Unresolved):
-            return _cholesky(summary, float(lams[0]))
-    least = float(lams[0]) if len(lams) else None
+            return _cholesky(summary, float(lams[0]), penalty)
+    if penalty is not None:
+        return Generalised(factor_of(summary, None, product, not ill_conditioned), penalty)
     factor = factor_of(summary, least, product, try_gram=len(lams) != 1 and not ill_conditioned)
     if 0 < len(lams) <= _FEW_LAMS:
         return factor
@@ -66,6 +72,17 @@ def build_model(
     return spectrum_of(summary, factor)
 
 
+def with_penalty(
+    summary: Summary, product: Product, penalty: Penalty | None, build: Callable[[Array], Model]
+) -> Model:
+    """``build`` makes a model for ``‖x‖²`` from the rows of a sketch, and it takes the penalty."""
+    if penalty is None:
+        return build(summary.matrix)
+    if penalty.is_diagonal and penalty.diagonal.any():
+        return StandardForm(summary, product, penalty, build)
+    return Generalised(factor_of(summary, None, product, try_gram=True), penalty)
+
+
 def spectrum_of(summary: Summary, factor: Factor) -> Spectrum:
     kind = summary.request.kind
     spectrum = Spectrum.of_factor(factor, by_gram=kind != "qr" and factor.order > _SMALL)
@@ -78,9 +95,9 @@ def _is_large_and_even(summary: Summary) -> bool:
     return bool(LARGE <= d <= m and 0 < scale.max() <= GRADED * scale.min())
 
 
-def quick_path_model(summary: Summary) -> Model | None:
+def quick_path_model(summary: Summary, penalty: Penalty | None) -> Model | None:
     """For a rule on a large sketch: a model that may not resolve the least ``lam``, at low cost."""
-    if not _is_large_and_even(summary):
+    if penalty is not None or not _is_large_and_even(summary):
         return None
     d, scale = len(summary.scale), summary.scale
     # The bound allows for errors that add up over the columns; in a weak direction they do not.
@@ -102,7 +119,7 @@ def aab_model(
 def penalised_model(summary: Summary, lam: Array | None) -> Model:
     """For rows whose null space means nothing: only the penalty acts there."""
     if len(summary.matrix) < summary.matrix.shape[1]:
-        return build_model(summary, lam, None)
+        return thin_model(summary.matrix, lam)
     if lam is not None and (lam == lam[0]).all():
         with contextlib.suppress(Unresolved):
             return _cholesky(summary, float(lam[0]))
@@ -156,13 +173,13 @@ def _length(summary: Summary) -> int:
     return summary.length if summary.request.kind == "gram" else len(summary.matrix)
 
 
-def _cholesky(summary: Summary, lam: float) -> Model:
-    scale, length = ridge_scale(summary.scale, lam), _length(summary)
-    noise = _sketch_noise(summary)
+def _cholesky(summary: Summary, lam: float, penalty: Penalty | None = None) -> Model:
+    scale = ridge_scale(summary.scale, lam if penalty is None else lam * penalty.diagonal)
+    length, noise = _length(summary), _sketch_noise(summary)
     if summary.request.kind != "gram" and _precisions(summary.matrix)[0]:
         with contextlib.suppress(Unresolved):
-            return Cholesky(_unit_gram(summary, scale, True), scale, lam, length, noise)
-    model = Cholesky(_unit_gram(summary, scale), scale, lam, length, noise)
+            return Cholesky(_unit_gram(summary, scale, True), scale, lam, length, noise, penalty)
+    model = Cholesky(_unit_gram(summary, scale), scale, lam, length, noise, penalty)
     if model.rank is None and model.order <= 4 * _SMALL:
         with contextlib.suppress(Unresolved):
             _full_rank_factor(summary)

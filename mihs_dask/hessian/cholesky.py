@@ -1,13 +1,13 @@
 """Cholesky factors for one ``lam``: the fastest models, where the Gram matrix keeps enough."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from mihs_dask.hessian.model import Model, Unresolved, hutchinson_dof
+from mihs_dask.hessian.penalties import Penalty
 from mihs_dask.matrices.kernels.lapack import in_precision
 from mihs_dask.protocol import EPS, Array, adjoint_times, norms
 
@@ -79,36 +79,45 @@ def inverse_rows(factor: Array) -> Array:
 
 
 class Cholesky(Model):
-    """Of ``gram + lam·I``, with ``gram`` (which it consumes) scaled by ``scale`` on both sides.
+    """Of ``gram + lam·P``, with ``gram`` (which it consumes) scaled by ``scale`` on both sides.
 
     ``inherited`` is the noise that its eigenvalues have from the rounding of the rows.
+    ``penalty`` must be diagonal.
     """
 
     def __init__(
-        self, gram: Array, scale: Array, lam: float, length: int, inherited: float = 0.0
+        self,
+        gram: Array,
+        scale: Array,
+        lam: float,
+        length: int,
+        inherited: float = 0.0,
+        penalty: Penalty | None = None,
     ) -> None:
-        self.order, self._scale, self._lam = len(gram), scale[:, None], lam
-        gram[np.diag_indices(self.order)] += lam / scale**2
+        self.order, self._scale = len(gram), scale[:, None]
+        self.penalty = penalty
+        self._ridge = lam if penalty is None else lam * penalty.diagonal
+        self._shares = self._ridge / scale**2
+        gram[np.diag_indices(self.order)] += self._shares
         noise = gram_noise(gram, length) + inherited
         self.factor = upper_factor(gram, noise)
         # The penalty may hide a null space, unless the factor shows that there is room for it.
-        if lam == 0 or smallest_eigenvalue(self.factor) > 4 * (lam / scale.min() ** 2 + noise):
+        if lam == 0 or smallest_eigenvalue(self.factor) > 4 * (self._shares.max() + noise):
             self.rank = self.order
 
-    def solve(self, g: Array, lam: Any) -> Array:
+    def solve(self, g: Array, lam: Array | float) -> Array:
         return normal_solve(self.factor, g / self._scale) / self._scale
 
     def _dof(self, lam: float) -> float:
-        if self._lam == 0:
+        if not self._shares.any():
             return float(self.order)
         if self.order > _EXACT_TRACE_ORDER:
-            return hutchinson_dof(lambda v: self.solve(v, lam), self.order, self._lam, float)
-        shares = self._lam / self._scale[:, 0] ** 2
-        return max(0.0, self.order - float(shares @ inverse_rows(self.factor)))
+            return hutchinson_dof(lambda v: self.solve(v, lam), self.order, self._ridge, float)
+        return max(0.0, self.order - float(self._shares @ inverse_rows(self.factor)))
 
 
-def ridge_scale(scale: Array, lam: float) -> Array:
-    """The column norms of ``[A; √lam·I]``, with 1 for a zero column."""
+def ridge_scale(scale: Array, lam: float | Array) -> Array:
+    """The column norms of ``[A; √lam·I]``, with 1 for a zero column. Each may have its ``lam``."""
     scale = np.hypot(scale, lam**0.5)
     return np.where(scale > 0, scale, 1.0)
 
@@ -144,7 +153,7 @@ class Woodbury(Model):
         return self._inner.dof(lam)
 
 
-def times(matrix: Any, v: Array, adjoint: bool = False) -> Array:
+def times(matrix: Array, v: Array, adjoint: bool = False) -> Array:
     """A product with few columns goes column by column, which BLAS does at memory speed."""
     if v.shape[1] == 2:
         return np.hstack([times(matrix, v[:, [j]], adjoint) for j in range(2)])

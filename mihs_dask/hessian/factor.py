@@ -12,11 +12,13 @@ from mihs_dask.hessian.model import Model, Unresolved
 from mihs_dask.matrices.kernels.lapack import absorb_rows
 from mihs_dask.matrices.kernels.qr import TILE_ROWS, GrowingFactor
 from mihs_dask.matrices.kernels.threads import blas_threads, side_by_side
-from mihs_dask.protocol import EPS, GRADED_RATIO, Array, Point, dot, grading, norms
+from mihs_dask.protocol import EPS, GRADED_RATIO, Array, Point, dot, grading, norms, probes
 
 # On columns of unit norm, whatever the number of rows. NIST's Filip needs it below 1e-10.
 RANK_CUTOFF = 2e-13
-_MOST_CHECKED = 64  # null vectors of a Gram matrix; each is one more target in the checking pass
+_MOST_CHECKED = 64  # null vectors of a Gram matrix in one pass, where each is one more target
+_MIXTURES = 4  # that stand for more null vectors than that
+_NEGLIGIBLE_CORRECTION = 1e-11
 Product = Callable[[Array], Point]
 
 
@@ -145,24 +147,38 @@ def from_gram(gram: Array, sizes: Array, noise: float, product: Product) -> Fact
     order = order - 1
     rank = rank if abs(packed[0, 0]) ** 2 > noise else 0  # LAPACK always accepts the first pivot
     R = np.asfortranarray(np.triu(packed[:rank, :rank]))
-    doubtful = np.flatnonzero(sizes[order[rank:]])  # a zero column needs no check
-    if (weakest := smallest_eigenvalue(R)) < noise or len(doubtful) > _MOST_CHECKED:
+    if (weakest := smallest_eigenvalue(R)) < noise:
         raise Unresolved("the Gram matrix is singular to rounding")
     combinations = triangular_solve(R, packed[:rank, rank:])
-    for _ in range(3 if len(doubtful) else 0):
-        vectors = _null_vectors(combinations, scale, order)[:, doubtful]
-        point = product(vectors)
-        fixable = triangular_solve(R, (-point.gradient / scale[:, None])[order[:rank]], True)
-        combinations[:, doubtful] += triangular_solve(R, fixable)
-        # What the refinement leaves, allowing for the error of R in that prediction.
-        left = point.rss - dot(fixable, fixable) * (1 - noise / weakest)
-        large = left > (RANK_CUTOFF * norms(vectors * scale[:, None])) ** 2
-        if not large.any():
-            return Factor(R, scale, order, combinations)
-        if (dot(fixable, fixable) < point.rss / 2)[large].any():
-            break
-    if len(doubtful):
+
+    def correction(vectors: Array) -> Array:
+        """What the combinations of these null vectors lack. Raises if they are not null."""
+        total = np.zeros((rank, vectors.shape[1]), vectors.dtype)
+        for _ in range(3):
+            point = product(vectors)
+            fixable = triangular_solve(R, (-point.gradient / scale[:, None])[order[:rank]], True)
+            # What the refinement leaves, allowing for the error of R in that prediction.
+            left = point.rss - dot(fixable, fixable) * (1 - noise / weakest)
+            large = left > (RANK_CUTOFF * norms(vectors * scale[:, None])) ** 2
+            step = triangular_solve(R, fixable)
+            total += step
+            if not large.any():
+                return total
+            if (dot(fixable, fixable) < point.rss / 2)[large].any():
+                break
+            vectors[order[:rank]] -= step / scale[order[:rank], None]
         raise Unresolved("the Gram matrix is singular to rounding, and A is not")
+
+    doubtful = np.flatnonzero(sizes[order[rank:]])  # a zero column needs no check
+    vectors = _null_vectors(combinations, scale, order)
+    if len(doubtful) > _MOST_CHECKED:
+        # A nested factor has one for each level. Random mixtures of them show a fault of any.
+        mixtures = vectors[:, doubtful] @ probes(len(doubtful), _MIXTURES)
+        if np.linalg.norm(correction(mixtures)) < _NEGLIGIBLE_CORRECTION:
+            return Factor(R, scale, order, combinations)
+    for start in range(0, len(doubtful), _MOST_CHECKED):
+        batch = doubtful[start : start + _MOST_CHECKED]
+        combinations[:, batch] += correction(vectors[:, batch])
     return Factor(R, scale, order, combinations)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mihs_dask.hessian.factor import Factor, from_rows
 from mihs_dask.hessian.model import PathModel, Unresolved
-from mihs_dask.hessian.penalties import PenaltyMatrix
+from mihs_dask.hessian.penalties import Penalty
 from mihs_dask.hessian.pencil import Pencil
 from mihs_dask.hessian.spectrum import Spectrum
 from mihs_dask.protocol import Array, Point, dot, norms
@@ -15,25 +15,25 @@ from mihs_dask.protocol import Array, Point, dot, norms
 class Generalised(PathModel):
     """Its ``null`` space is the one that the rows and ``L`` share."""
 
-    def __init__(self, factor: Factor, penalty: PenaltyMatrix) -> None:
-        self.order, self.rank, self._penalty = factor.order, factor.rank, penalty
+    penalty: Penalty
+
+    def __init__(self, factor: Factor, penalty: Penalty) -> None:
+        self.order, self.rank = factor.order, factor.rank
+        self.penalty = penalty
         self.rows, self._plain = factor.rows(), factor
-        self._sizes, self.penalty_scale = norms(self.rows), norms(penalty.rows)[:, None]
-        both = self._sizes * self.penalty_scale[:, 0] > 0
-        ratios = (self._sizes[both] / self.penalty_scale[both, 0]) ** 2
+        sizes, roots = norms(self.rows), norms(penalty.rows)
+        both = sizes * roots > 0
+        ratios = (sizes[both] / roots[both]) ** 2
         self._balance = float(np.median(ratios)) if both.any() else 1.0
         self._factors: dict[float, Factor] = {}
         if factor.null is not None:
             self.null = self._stacked(self._balance).null
 
-    def weigh(self, x: Array) -> Array:
-        return self._penalty.weigh(x)
-
     def _stacked(self, lam: float) -> Factor:
         if lam not in self._factors:
             if len(self._factors) * self.rows.nbytes > 2**26:
                 self._factors.clear()
-            rows = np.vstack([self.rows, lam**0.5 * self._penalty.rows])
+            rows = np.vstack([self.rows, lam**0.5 * self.penalty.rows])
             self._factors[lam] = from_rows(rows, norms(rows), 0.0, None)
         return self._factors[lam]
 
@@ -67,7 +67,7 @@ class Generalised(PathModel):
     @cached_property
     def pencil(self) -> Pencil:
         whitening = self._stacked(self._balance).whitening(0.0)
-        return Pencil.of_pair(self.rows, self._penalty.rows, whitening, self._balance)
+        return Pencil.of_pair(self.rows, self.penalty.rows, whitening, self._balance)
 
     @cached_property
     def standard(self) -> PathModel:
@@ -77,6 +77,9 @@ class Generalised(PathModel):
         model.grading = max(1.0, model.largest / self._balance) ** 0.5
         model.unpenalised = len(self.pencil.fit) - len(values)
         return model
+
+    def standard_scale(self, scale: Array) -> Array:
+        return np.ones(self.standard.order)  # the pencil is made from columns of unit norm
 
     def in_standard_form(self, point: Point) -> Point:
         """After the step that settles the unpenalised directions."""

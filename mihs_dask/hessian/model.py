@@ -1,10 +1,12 @@
 """What every model of the Hessian offers."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from mihs_dask.hessian.penalties import Penalty
 from mihs_dask.protocol import Array, Point, dot
 
 
@@ -22,22 +24,35 @@ class LamBelowNoise(Exception):
 
 
 class Model:
-    """An approximation ``M`` of ``H``. ``lam`` has one entry for each column of a vector."""
+    """An approximation ``M`` of ``H``, and the penalty ``P = LᴴL`` that it was built with.
+
+    ``lam`` has one entry for each column of a vector.
+    """
 
     order: int
+    penalty: Penalty | None = None  # None is ‖x‖²
     rank: int | None = None  # None where the model cannot tell
-    null: Array | None = None  # an orthonormal basis of the null space, where there is one
+    null: Array | None = None  # an orthonormal basis of the null space; with a penalty, of both
+    projects = False  # the steps along a null space rest on `project`, and may leave a tiny lam out
     inexact = False  # its solves may be far too small until this is set to False
     mixes_scales = False  # its rounding errors follow the largest column, not each one
     least_trusted_lam = 0.0  # a rule that goes below this needs a model with less rounding noise
-    penalty_scale: Any = 0.0  # the column norms of L, where the penalty is ‖Lx‖²
+
+    @cached_property
+    def penalty_scale(self) -> Array | float:
+        """The column norms of ``L``, where there is one."""
+        return 0.0 if self.penalty is None else np.sqrt(self.penalty.diagonal)[:, None]
 
     def weigh(self, x: Array) -> Array:
-        """``LᴴL·x``. Without an ``L``, the penalty is ``‖x‖²``."""
-        return x
+        """``P·x``."""
+        return x if self.penalty is None else self.penalty.weigh(x)
+
+    def standard_scale(self, scale: Array) -> Array:
+        """The column norms ``scale`` as a rule sees them, where the penalty is ``‖x‖²``."""
+        return scale
 
     def solve(self, g: Array, lam: Array) -> Array:
-        """``(M + lam·I)⁻¹·g``."""
+        """``(M + lam·P)⁻¹·g``."""
         raise NotImplementedError
 
     def rough_solve(self, g: Array, lam: Array) -> Array:
@@ -45,7 +60,7 @@ class Model:
         return self.solve(g, lam)
 
     def dof(self, lam: Array) -> Array:
-        """The statistical dimension ``tr(M·(M + lam·I)⁻¹)``."""
+        """The statistical dimension ``tr(M·(M + lam·P)⁻¹)``."""
         values, inverse = np.unique(lam, return_inverse=True)
         return np.array([self._dof(float(value)) for value in values])[inverse]
 
@@ -103,11 +118,13 @@ def signs(rows: int, columns: int) -> Array:
     return np.random.default_rng(0).choice([-1.0, 1.0], (rows, columns))
 
 
-def hutchinson_dof(solve: Callable[[Array], Array], order: int, lam: float, dtype: Any) -> float:
-    """``order − lam·tr((M + lam·I)⁻¹)`` from random signs.
+def hutchinson_dof(
+    solve: Callable[[Array], Array], order: int, lam: float | Array, dtype: DTypeLike
+) -> float:
+    """``order − tr(lam·(M + lam)⁻¹)`` from random signs; ``lam`` is a number or a diagonal.
 
     Özaslan, "Fast and Robust Solution Techniques for Large Scale Linear Least Squares Problems",
     Algorithm 6. Its variance is below ``2·dof`` divided by the number of probes.
     """
-    probes = signs(order, 16).astype(dtype)
-    return max(0.0, order - lam * float(dot(probes, solve(probes)).mean()))
+    probes = (signs(order, 16) * np.sqrt(lam).reshape(-1, 1)).astype(dtype)
+    return max(0.0, order - float(dot(probes, solve(probes)).mean()))

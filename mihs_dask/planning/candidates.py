@@ -88,6 +88,11 @@ def _sizes(traits: Traits, work: Workload, dof: float) -> list[int]:
                 f"sketch_size is {given}; at lam = 0 it must exceed {work.order}, the number of "
                 f"{'rows' if work.dual else 'columns'}. Use at least {3 * work.order}."
             )
+        if given <= (free := work.objective.free_columns):
+            raise InputError(
+                f"sketch_size is {given}; it must exceed {free}, the number of columns without a "
+                f"penalty. Use at least {3 * free}."
+            )
         return [int(given)]
     if traits.sketch_judges:  # it must do so alike everywhere
         return [8 * max(work.order, _SMALLEST_SKETCH)]
@@ -112,6 +117,7 @@ def _sketched(
     if kind == "countsketch" and failures.sketches_failed:
         kind = "sparse"
     seed = 0 if traits.sketch_judges else work.settings.seed
+    dof = max(dof, objective.free_columns)
     for size in _sizes(traits, work, dof):
         if size < failures.least_size and not given:
             continue
@@ -121,7 +127,7 @@ def _sketched(
         inner = 0 if traits.inner_size is None else traits.inner_size or 2 * size
         for aab in (False,) if failures.aab_failed else inexact:
             yield Design(method, request, work.dual, aab, inner)
-            if aab and subsolver != "plain-aab" and not inner and objective.least_lam:
+            if aab and subsolver != "plain-aab" and not inner and objective.lam.all():
                 yield Design(method, request, work.dual, aab, preconditioned=True)
         if _float32_suits(method, work, request) and not failures.float32_failed:
             yield Design(method, replace(request, float32=True))
@@ -133,6 +139,7 @@ def _float32_suits(method: Method, work: Workload, request: Request) -> bool:
     if (
         method != MIHS()
         or work.objective.needs_factor
+        or work.objective.penalty is not None
         or not (dense_rows and work.word == 8 and work.order >= LARGE)
     ):
         return False

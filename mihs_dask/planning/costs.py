@@ -57,13 +57,17 @@ def gram_error(work: Workload, hints: Hints) -> float:
 
 
 def passes(design: Design, work: Workload, hints: Hints) -> float:
-    request, count = design.request, 1.0 + design.dual + 2 * work.settings.precise
+    request, objective = design.request, work.objective
+    count = 1.0 + design.dual + 2 * work.settings.precise
+    if design.dual and objective.missing != "raise" and work.profile.has_rows:
+        count += 1  # finds the incomplete rows
     if request.kind == "diagonal":
         return _krylov_passes(work, hints)
     if request.exact:
         error = gram_error(work, hints)
         if error * hints.error_spread <= work.settings.tol:
-            return count
+            matrix = objective.penalty is not None and not objective.penalty.is_diagonal
+            return count + (matrix or objective.bounds is not None)  # a pass confirms these
         if request.kind == "qr":
             return count + 1
         return count + math.ceil(math.log(work.settings.tol) / math.log(min(error, 0.1)))
@@ -205,6 +209,7 @@ def task_memory(design: Design, work: Workload) -> float:
 def model_memory(design: Design, work: Workload) -> float:
     """Bytes on the client, for the worst that the data can bring: a deficient rank."""
     summary, d, m = summary_size(design, work), work.order, design.request.size
+    weighted = work.objective.penalty is not None
     if design.request.kind == "diagonal":
         null = (
             0 if work.objective.penalised else _NULL_BASIS_COPIES * min(MOST_NULL_ENTRIES, 72 * d)
@@ -213,7 +218,9 @@ def model_memory(design: Design, work: Workload) -> float:
     if design.request.kind == "gram" and work.profile.eliminated:
         squares = 3 * _FACTOR_COPIES * (d - len(work.profile.eliminated)) ** 2
         vectors = _ITERATE_COPIES * work.targets * d + work.objective.searching * 2**24
-        return summary * (1 + 4 * work.settings.stats) + (squares + vectors) * work.word
+        # Nested factors leave a null space whose basis may be as large as the summary.
+        copies = 2 + 2 * weighted + 4 * work.settings.stats
+        return summary * copies + (squares + vectors) * work.word
     square = float(min(d, m or d) ** 2 * work.word)
     total = summary * (1 + 3 * (design.dual and work.objective.intercept))
     if design.inner_size:
@@ -229,9 +236,14 @@ def model_memory(design: Design, work: Workload) -> float:
     else:
         tile = min(summary, _FACTOR_TILE_BYTES)
         total += (1 + work.objective.searching) * _FACTOR_COPIES * square + tile
+    scaled = (
+        weighted and work.objective.penalised and (design.aab or design.inner_size or 0 < m < d)
+    )
+    if scaled:  # a scaled copy of the sketch, and the work on its free columns
+        total += summary + _FACTOR_COPIES * work.objective.free_columns * (m + d) * work.word
     total *= design.method._traits.model_copies
-    general = work.objective.penalty is not None or work.objective.bounds is not None
-    total += (_STATS_COPIES * work.settings.stats + _STACKED_COPIES * general) * d * d * work.word
+    stacked = (weighted and not scaled) or work.objective.bounds is not None
+    total += (_STATS_COPIES * work.settings.stats + _STACKED_COPIES * stacked) * d * d * work.word
     per_target = _ITERATE_COPIES * d + 4 * m + 3 * work.length * design.dual
     return total + per_target * work.targets * work.word
 

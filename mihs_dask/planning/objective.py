@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mihs_dask.families import GAUSSIAN, Family
-from mihs_dask.hessian.penalties import PenaltyMatrix
+from mihs_dask.hessian.penalties import Penalty
 from mihs_dask.protocol import Array
 from mihs_dask.regularization.rules import Rule, Validation
 
@@ -18,14 +18,15 @@ class Objective:
     rule: Rule | Validation | None = None
     intercept: bool = False
     family: Family = GAUSSIAN
-    penalty: PenaltyMatrix | None = None  # None is ‖x‖²
+    penalty: Penalty | None = None  # None is ‖x‖²
+    intercept_penalty: float = 0.0  # times its square; only Newton takes it
     bounds: Array | None = None  # (lower or upper, column)
     missing: str = "raise"
     repeats: bool = False  # whole-number weights count as repeated rows
 
     @property
     def is_gaussian(self) -> bool:
-        return type(self.family) is Family
+        return self.family.is_gaussian
 
     @property
     def searching(self) -> bool:
@@ -43,13 +44,24 @@ class Objective:
         return None if self.searching else float(self.lam.min())
 
     @property
+    def free_columns(self) -> int:
+        """How many columns the penalty leaves out."""
+        return 0 if self.penalty is None else int(np.count_nonzero(self.penalty.diagonal == 0))
+
+    @property
     def needs_factor(self) -> bool:
         """Whether a dense model must be a factor of the whole primal Hessian."""
-        return self.penalty is not None or self.bounds is not None or not self.is_gaussian
+        penalty = self.penalty
+        if penalty is not None and not (penalty.is_diagonal and penalty.diagonal.any()):
+            return True
+        return self.bounds is not None or not self.is_gaussian
 
     @property
     def penalised(self) -> bool:
-        """Whether a model may rely on ``lam`` in the directions that it lacks."""
+        """Whether a model may rely on ``lam`` in the directions that it lacks.
+
+        It must still hold the `free_columns`.
+        """
         return self.has_ridge and not self.needs_factor
 
     def with_lam(self, lam: Array | float) -> "Objective":

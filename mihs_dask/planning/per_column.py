@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from mihs_dask.errors import InputError, quoted
-from mihs_dask.hessian.penalties import PenaltyMatrix
+from mihs_dask.hessian.penalties import Penalty, PenaltyMatrix, is_matrix
 from mihs_dask.protocol import Array
 from mihs_dask.regularization.rules import GCV, Rule, Validation
 from mihs_dask.sources.categories import Encoding
@@ -94,14 +94,16 @@ def _per_column(name: str, given: Any, A: Source, default: float) -> Array:
         ) from None
 
 
-def penalty(given: Any, A: Source, is_complex: bool) -> PenaltyMatrix | None:
+def penalty(given: Any, A: Source, is_complex: bool) -> Penalty | None:
     if given is None or (isinstance(given, str) and given == STANDARDIZED):
         return None
-    if isinstance(given, PenaltyMatrix):
+    if isinstance(given, Penalty):
+        if given.order != A.width:
+            raise InputError(f"penalty is for {given.order} columns, and A has {A.width}.")
         return given
     if isinstance(given, str | LinearOperator):
         raise InputError(f"penalty is {given!r}; give {STANDARDIZED!r}, weights or a matrix.")
-    if isinstance(given, Mapping) or np.ndim(given) != 2:
+    if not is_matrix(given):
         weights = _per_column("penalty", given, A, 1.0)
         if not (np.isfinite(weights) & (weights >= 0)).all():
             raise InputError("The weights in penalty must be finite and at least 0.")

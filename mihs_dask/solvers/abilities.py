@@ -12,7 +12,8 @@ class Feature(enum.Flag):
     PROJECTED_GCV_IF_TALL = enum.auto()
     CV = enum.auto()
     LOO = enum.auto()
-    PENALTY = enum.auto()
+    PENALTY_WEIGHTS = enum.auto()  # any penalty but ‖x‖² uses this one
+    PENALTY_MATRIX = enum.auto()
     BOUNDS = enum.auto()
     FAMILY = enum.auto()
     FAMILY_WITHOUT_RIDGE = enum.auto()
@@ -24,6 +25,7 @@ class Feature(enum.Flag):
     ROWS_ONLY = enum.auto()
     UNKNOWN_ROWS = enum.auto()
     SHUFFLED = enum.auto()
+    PENALTY = PENALTY_WEIGHTS | PENALTY_MATRIX
 
 
 NAMES = {
@@ -34,7 +36,8 @@ NAMES = {
     Feature.PROJECTED_GCV_IF_TALL: "projected GCV on a tall A",
     Feature.CV: "CV",
     Feature.LOO: "LOO",
-    Feature.PENALTY: "penalty",
+    Feature.PENALTY_WEIGHTS: "penalty",
+    Feature.PENALTY_MATRIX: "a matrix as penalty",
     Feature.BOUNDS: "bounds",
     Feature.FAMILY: "a family",
     Feature.FAMILY_WITHOUT_RIDGE: "a family at lam = 0",

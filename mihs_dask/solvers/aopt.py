@@ -4,14 +4,17 @@ Zhang, Zhang and Yin, "Adaptive Iterative Hessian Sketch via A-Optimal Subsampli
 and 3, with ``lam`` added to the objective and to the preconditioner.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, cast
+from typing import ClassVar, cast
 
 import numpy as np
 
 from mihs_dask.errors import check_between, check_count
 from mihs_dask.hessian.build import penalised_model
 from mihs_dask.hessian.factor import from_rows
+from mihs_dask.hessian.generalised import Generalised
+from mihs_dask.hessian.model import Model
 from mihs_dask.protocol import Array, RowAccess, norms
 from mihs_dask.solvers.abilities import DRIVEN, RULES, Feature, Traits
 from mihs_dask.solvers.base import Iterate, Job, Method
@@ -54,7 +57,7 @@ class AOptimalIHS(Method):
 
     @property
     def _traits(self) -> Traits:
-        abilities = DRIVEN & ~(RULES | Feature.OPERATOR)
+        abilities = (DRIVEN | Feature.PENALTY) & ~(RULES | Feature.OPERATOR)
         return Traits(abilities=abilities, max_iter=1000, sketch_judges=True, model_copies=3)
 
     def _run(self, job: Job) -> Solution:
@@ -66,19 +69,25 @@ class AOptimalIHS(Method):
         stretch = (n / len(rows)) ** 0.5
         sample = replace(job.summary, matrix=stretch * rows, targets=stretch * targets)
         sample.scale = norms(sample.matrix)
-        sampled = from_rows(sample.matrix, sample.scale, 0.0, None)
-        start = job.x0 if job.x0 is not None else compressed_solution(sample, sampled, lam, n)
-        ridge = max(self.ridge_share, 1e-14) * total or 1.0
-        preconditioner = penalised_model(sample, lam + ridge)
+        ridge, start = max(self.ridge_share, 1e-14) * total or 1.0, job.x0
+        if sketched.penalty is None:
+            if start is None:
+                sampled = from_rows(sample.matrix, sample.scale, 0.0, None)
+                start = compressed_solution(sample, sampled, lam, n)
+            shift = lam + ridge
+            preconditioner = penalised_model(sample, shift)
+        else:  # the ridge term is not of the penalty's form, so it joins the rows
+            rows, shift = np.vstack([sample.matrix, ridge**0.5 * np.eye(d)]), lam
+            preconditioner = Generalised(from_rows(rows, norms(rows), 0.0, None), sketched.penalty)
 
         def aopt(
-            x: Array, gradient: Gradient, _: Any, search: Momentum, lam_search: LamSearch
-        ) -> Any:
+            x: Array, gradient: Gradient, model: Model, search: Momentum, lam_search: LamSearch
+        ) -> Iterator[Iterate]:
             while True:
                 point = gradient(x)
-                base = search.settle(point, lam)  # the exact minimum on the last line
-                step = preconditioner.solve(base.gradient - lam * base.x, lam + ridge)
-                x = search.advance(base, sketched.project(step), lam_search.share)
+                base = search.settle(point, lam, model.weigh)  # the exact minimum on the last line
+                step = preconditioner.solve(base.gradient - lam * model.weigh(base.x), shift)
+                x = search.advance(base, model.project(step), lam_search.share)
                 yield Iterate(point, base, None, x)
 
         line_search = Guarded(momentum=False, alpha=np.ones(len(lam)))

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from mihs_dask.errors import check_choice, check_count
-from mihs_dask.hessian.build import build_model
+from mihs_dask.hessian.build import build_model, quick_path_model, with_penalty
 from mihs_dask.hessian.model import Model
-from mihs_dask.hessian.penalties import PenaltyMatrix
+from mihs_dask.hessian.penalties import Penalty
 from mihs_dask.matrices.sketches import SKETCHES
 from mihs_dask.protocol import Array, Point, Quadratic, Request, Summary
 from mihs_dask.regularization.rules import Rule
@@ -48,7 +48,7 @@ class Job:
     restore: Callable[[Any], bool] | None = None
     verify: bool = False  # the summary comes from a checkpoint: confirm it on the data
     best: Array | None = None  # the latest iterate, from which the next attempt starts
-    penalty: PenaltyMatrix | None = None
+    penalty: Penalty | None = None
     bounds: Array | None = None  # (lower or upper, column)
 
     @property
@@ -63,13 +63,20 @@ class Job:
         product = self.problem.product
         return build_model(self.summary, self.given_lam, product, ill_conditioned, self.penalty)
 
+    def quick_path_model(self) -> Model | None:
+        return quick_path_model(self.summary, self.penalty)
+
+    def model_of_rows(self, build: Callable[[Array], Model]) -> Model:
+        """For a model that ``build`` makes from the rows of a sketch, for the penalty ``‖x‖²``."""
+        return with_penalty(self.summary, self.problem.product, self.penalty, build)
+
 
 class Iterate(NamedTuple):
     """What a method yields in each iteration."""
 
     point: Point  # that a pass has just evaluated
     base: Point  # where the step starts: that point, or a better one that momentum has found
-    step: Array | None  # (M + lam·I)⁻¹·g at the base, if the method has it for the job's model
+    step: Array | None  # (M + lam·P)⁻¹·g at the base, if the method has it for the job's model
     next_x: Array
 
 
@@ -95,6 +102,7 @@ class Sketched(Method):
 
     @property
     def _traits(self) -> Traits:
-        dense_only = self.sketch == "ros"  # its transform would fill sparse rows
-        abilities = DRIVEN & ~Feature.SPARSE if dense_only else DRIVEN
+        abilities = DRIVEN | Feature.PENALTY
+        if self.sketch == "ros":  # its transform would fill sparse rows
+            abilities &= ~Feature.SPARSE
         return Traits(abilities=abilities, summaries=(self.sketch,), sketch_size=self.sketch_size)

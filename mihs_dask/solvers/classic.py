@@ -1,8 +1,9 @@
 """The variants of the Iterative Hessian Sketch that came before M-IHS."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from mihs_dask.hessian.build import build_model
 from mihs_dask.hessian.model import Model
@@ -12,7 +13,7 @@ from mihs_dask.solvers.base import Iterate, Job, Sketched
 from mihs_dask.solvers.driver import Driver, Gradient
 from mihs_dask.solvers.lam_search import LamSearch
 from mihs_dask.solvers.mihs import mihs
-from mihs_dask.solvers.momentum import Fixed, Guarded
+from mihs_dask.solvers.momentum import Fixed, Guarded, Momentum
 from mihs_dask.solvers.solution import Solution
 
 
@@ -39,14 +40,16 @@ class IHS(Sketched):
     def _run(self, job: Job) -> Solution:
         problem, request = job.problem, job.design.request
 
-        def ihs(x: Array, gradient: Gradient, model: Model, _: Any, lam_search: LamSearch) -> Any:
+        def ihs(
+            x: Array, gradient: Gradient, model: Model, _: Momentum, lam_search: LamSearch
+        ) -> Iterator[Iterate]:
             for seed in itertools.count(request.seed):
                 point = gradient(x)
                 lam = lam_search.choose(point)
                 if seed != request.seed:
                     summary = problem.summarise(replace(request, seed=seed))
-                    model = build_model(summary, lam, problem.product)
-                x = point.x + model.solve(point.gradient - lam * point.x, lam)
+                    model = build_model(summary, lam, problem.product, penalty=model.penalty)
+                x = point.x + model.solve(point.gradient - lam * model.weigh(point.x), lam)
                 yield Iterate(point, point, None, x)
 
         return Driver(job, job.factored_model(), Fixed(), patience=3).run(ihs)

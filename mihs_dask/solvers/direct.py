@@ -50,7 +50,6 @@ class Direct(Method):
         # After QR the plain step is right, and measured weights would only follow rounding noise.
         momentum = Fixed() if job.summary.request.kind == "qr" else Guarded()
         model = job.factored_model()
-        if job.summary.levels is not None and model.null is not None:
-            # The complement of an eliminated factor may then leave a tiny lam out.
+        if model.projects:
             job.verify |= job.given_lam is None or bool(job.given_lam.any())
         return Driver(job, model, momentum).run(mihs)

@@ -56,7 +56,7 @@ class Driver:
 
     def run(self, method: Iterates, start: Array | None = None) -> Solution:
         job, model, best, lam_search = self.job, self.model, self.best, self.lam_search
-        replanning.check_scales(job, lam_search)
+        replanning.check_scales(job, model, lam_search)
         replanning.check_sketch_size(job, lam_search)
         if job.restore is not None and job.restore(self):
             best.done = np.zeros_like(best.done)  # the next pass confirms them on the data

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from mihs_dask.errors import check_between, check_choice
-from mihs_dask.hessian.build import aab_model, quick_path_model
+from mihs_dask.hessian.build import aab_model
 from mihs_dask.hessian.model import LamBelowNoise, Model
 from mihs_dask.protocol import Array
 from mihs_dask.solvers.abilities import FAMILIES, Feature, Traits
@@ -60,9 +60,8 @@ class MomentumSketch(Sketched):
 
     def _model(self, job: Job) -> Model:
         if job.design.aab:
-            return aab_model(
-                job.summary.matrix, job.given_lam, self.forcing, job.design.preconditioned
-            )
+            lam, preconditioned = job.given_lam, job.design.preconditioned
+            return job.model_of_rows(lambda B: aab_model(B, lam, self.forcing, preconditioned))
         return job.factored_model(job.design.ill_conditioned)
 
     def _drive(self, job: Job, model: Model) -> Solution:
@@ -71,7 +70,7 @@ class MomentumSketch(Sketched):
 
     def _run(self, job: Job) -> Solution:
         searching = job.given_lam is None and not (job.design.aab or job.design.inner_size)
-        if searching and job.penalty is None and (quick := quick_path_model(job.summary)):
+        if searching and (quick := job.quick_path_model()):
             with contextlib.suppress(LamBelowNoise):
                 return self._drive(job, quick)
             del quick
@@ -112,9 +111,9 @@ class MIHS(MomentumSketch):
     @property
     def _traits(self) -> Traits:
         traits = super()._traits
-        if "aab" in self.subsolver:
-            return traits
-        return replace(traits, abilities=traits.abilities | FAMILIES | Feature.PENALTY)
+        if "aab" in self.subsolver:  # a matrix L has no standard form without a factor
+            return replace(traits, abilities=traits.abilities & ~Feature.PENALTY_MATRIX)
+        return replace(traits, abilities=traits.abilities | FAMILIES)
 
 
 @dataclass(frozen=True)
@@ -132,5 +131,8 @@ class DualMIHS(MomentumSketch):
     @property
     def _traits(self) -> Traits:
         by_rows = Feature.ROWS_ONLY | Feature.UNKNOWN_ROWS | Feature.SHUFFLED
-        traits, primal = super()._traits, by_rows | Feature.PRECISE | Feature.STATS
+        traits, primal = (
+            super()._traits,
+            by_rows | Feature.PRECISE | Feature.STATS | Feature.PENALTY,
+        )
         return replace(traits, abilities=traits.abilities & ~primal, forms=("dual",))

@@ -76,12 +76,14 @@ class PrimalDualMIHS(MomentumSketch):
     @property
     def _traits(self) -> Traits:
         traits = super()._traits
-        abilities = traits.abilities & ~(Feature.NO_RIDGE | Feature.PROJECTED_GCV_IF_TALL)
+        # The dual of a subproblem needs the penalty's inverse.
+        lacking = Feature.NO_RIDGE | Feature.PENALTY_MATRIX | Feature.PROJECTED_GCV_IF_TALL
+        abilities = traits.abilities & ~lacking
         inner = self.inner_sketch_size or 0
         return replace(traits, abilities=abilities, forms=("primal", "dual"), inner_size=inner)
 
     def _model(self, job: Job) -> Model:
-        return _Nested(self, job)
+        return job.model_of_rows(lambda B: _Nested(self, job, B))
 
 
 class _Nested(PathModel):
@@ -90,9 +92,9 @@ class _Nested(PathModel):
     costly = True
     grid = (1, 2, 9)
 
-    def __init__(self, method: PrimalDualMIHS, job: Job) -> None:
-        B = self._B = job.summary.matrix
-        self._method, self.order, self.width = method, B.shape[1], len(B)
+    def __init__(self, method: PrimalDualMIHS, job: Job, B: Array) -> None:
+        self._method, self._B = method, B
+        self.width, self.order = B.shape
         self.inexact = method.inner_iter is not None
         request = job.design.request
         request = replace(request, size=job.design.inner_size, seed=request.seed + 1)

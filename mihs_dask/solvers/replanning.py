@@ -23,11 +23,12 @@ class SketchTooSmall(Unresolved):
         self.dof = dof
 
 
-def check_scales(job: Job, lam_search: LamSearch) -> None:
+def check_scales(job: Job, model: Model, lam_search: LamSearch) -> None:
     """A rule cannot weigh columns that the model loses in the rounding of larger ones."""
-    search, scale = lam_search.search, job.summary.scale
-    if search is None or search.sketch_too_small or job.penalty is not None:
+    search = lam_search.search
+    if search is None or search.sketch_too_small:
         return
+    scale = model.standard_scale(job.summary.scale)
     if grading(scale) <= GRADED_RATIO:
         return
     if search.model.grading == 1 and search.model.lowest_lam > 0.01 * scale[scale > 0].min() ** 2:

@@ -174,7 +174,8 @@ class Stopping:
         job, summary = self._job, self._job.summary
         error = np.maximum(self._rounding.of_summary(start, step, lam), EPS)
         enough = (error <= job.tol) & (not job.verify)
-        enough &= job.penalty is None or job.penalty.is_diagonal  # the rounding of L is not counted
+        penalty = self._model.penalty
+        enough &= penalty is None or penalty.is_diagonal  # the rounding of L is not counted
         if not job.problem.dual:
             rss = rss_after(start, step, lam, self._model)
             noise = 100 * EPS * (start.rss + norms(summary.scale[:, None] * step) ** 2)
