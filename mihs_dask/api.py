@@ -16,6 +16,7 @@ from mihs_dask import pipeline
 from mihs_dask._version import CODE_DIGEST
 from mihs_dask.arguments import Arguments, check_arguments
 from mihs_dask.errors import InputError, MemoryBudgetError
+from mihs_dask.families import Family
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.labels import Labels
 from mihs_dask.results.overlap import check_outside
@@ -87,7 +88,7 @@ def solve(
     penalty: Any = None,
     bounds: Any = None,
     folds: Any = None,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     offset: Any = None,
     csv: dict[str, Any] | None = None,
 ) -> Fit:
@@ -275,5 +276,5 @@ def delayed_solve(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> DelayedFit:
 
     node = dask.delayed(run, pure=False)(dask_key_name=f"mihs-solve-{uuid.uuid4().hex}")
     fit = DelayedFit(node.key, node.dask)
-    fit._labels = Labels.of(sources, checked.objective.intercept, checked.objective.family.name)
+    fit._labels = Labels.of(sources, checked.objective.intercept, checked.objective.family)
     return fit

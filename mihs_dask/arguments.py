@@ -15,14 +15,13 @@ from mihs_dask.errors import (
     check_flag,
     quoted,
 )
-from mihs_dask.families import FAMILIES
+from mihs_dask.families import family_of
 from mihs_dask.planning import per_column
-from mihs_dask.planning.features import features_of
+from mihs_dask.planning.features import features_of, given_features
 from mihs_dask.planning.objective import Objective
 from mihs_dask.planning.settings import Settings
 from mihs_dask.refusals import check_supported
 from mihs_dask.regularization.rules import CV, Rule, Validation
-from mihs_dask.solvers.abilities import Feature
 from mihs_dask.solvers.base import Method
 from mihs_dask.solvers.methods import METHODS
 from mihs_dask.sources.categories import Categories
@@ -74,7 +73,6 @@ def check_arguments(
     b = sources["b"]
     check_flag("intercept", intercept)
     check_choice("missing", missing, ("raise", "drop", "per-target"))
-    check_choice("family", family, tuple(FAMILIES))
     lam = per_column.lam(lam, b)
     rule = lam if isinstance(lam, Rule | Validation) else None
     if "folds" in sources and not isinstance(rule, CV):
@@ -83,16 +81,12 @@ def check_arguments(
         lam=np.zeros(b.width) if rule else lam,
         rule=rule,
         intercept=bool(intercept),
-        family=FAMILIES[family],
+        family=family_of(family),
         missing="drop" if missing == "per-target" and b.width == 1 else missing,
         repeats=repeats,
     )
     checked = _checked(Settings(**settings), sources.get("clusters"))
-    used = features_of(sources, objective, checked)
-    if penalty is not None:
-        used |= Feature.PENALTY
-    if bounds is not None:
-        used |= Feature.BOUNDS
+    used = features_of(sources, objective, checked) | given_features(penalty, bounds)
     check_supported(used, checked.method)
     arguments = Arguments(objective, checked, penalty, bounds, x0)
     if not isinstance(sources["A"].decoder, Categories):

@@ -9,6 +9,7 @@ from mihs_dask.solvers import bounded, lam_search, precise
 from mihs_dask.solvers.abilities import NAMES, Feature
 from mihs_dask.solvers.base import Method
 from mihs_dask.solvers.methods import METHODS
+from mihs_dask.solvers.sketch_project import SketchProject
 
 # What takes over when one of these features is used, and what that can do besides.
 _SOLVED_WITH = {
@@ -30,6 +31,7 @@ def check_supported(used: Feature, method: Method | None) -> None:
     for feature in used & ~method._traits.abilities if method else ():
         assert method is not None
         able = [name for name, kind in METHODS.items() if used in kind()._traits.abilities]
+        able = [name for name in able if name != SketchProject.name]  # it needs exact data
         shown = repr(method.name) if method in _DEFAULTS else repr(method)
         raise InputError(
             f"{NAMES[feature]} does not go with method={shown}. "

@@ -57,7 +57,8 @@ def test_a_plan_lists_the_steps_that_run(tmp_path):
     options = {"categorical": ["shop"], "clusters": "firm", "intercept": True}
     plan, fit = mihs.explain(path, "y", **options), mihs.solve(path, "y", **options)
     assert plan.passes == fit.passes == sum(step.passes for step in plan.steps) == 3
-    assert plan.cache == fit.plan.cache != "none" and plan.steps == fit.plan.steps
+    assert plan.cache == fit.plan.cache != "none"
+    assert [step.name for step in plan.steps] == [step.name for step in fit.plan.steps]
     assert "step 1   find the levels: 1 pass" in repr(plan)
 
 

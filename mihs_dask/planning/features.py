@@ -34,3 +34,11 @@ def features_of(sources: dict[str, Source], objective: Objective, settings: Sett
         Feature.SHUFFLED: settings.method is not None and is_shuffled(A),  # it takes a search
     }
     return Feature(sum(feature.value for feature, used in uses.items() if used))
+
+
+def given_features(penalty: object, bounds: object) -> Feature:
+    """Of the arguments that enter the objective only once the columns are known."""
+    none = Feature(0)
+    return (none if penalty is None else Feature.PENALTY) | (
+        none if bounds is None else Feature.BOUNDS
+    )

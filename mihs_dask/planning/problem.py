@@ -39,7 +39,7 @@ class Problem:
 
     @classmethod
     def of(cls, dataset: Dataset, objective: Objective, settings: Settings) -> "Problem":
-        labels = Labels.of(dataset.sources, objective.intercept, objective.family.name)
+        labels = Labels.of(dataset.sources, objective.intercept, objective.family)
         return cls(dataset, objective, settings, History(dataset, labels, settings.callback))
 
     @property
@@ -135,7 +135,7 @@ class Problem:
         options |= {"stats": settings.stats, "lam": objective.rule or objective.lam}
         options |= {"intercept": objective.intercept, "missing": objective.missing}
         later = {  # None, as in the versions without them, unless they are used
-            "family": None if objective.is_gaussian else objective.family.name,
+            "family": None if objective.is_gaussian else objective.family.description,
             "penalty": objective.penalty and objective.penalty.digest(),
             "bounds": None if objective.bounds is None else objective.bounds.astype(str).tolist(),
         }
