@@ -1,6 +1,9 @@
 """The passes of a generalised linear model: deviance, gradient and Hessian in one sweep."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -10,30 +13,51 @@ from mihs_dask.families import Family, Terms
 from mihs_dask.matrices.base import Matrix
 from mihs_dask.matrices.block import BadRow, Block
 from mihs_dask.matrices.sketches import row_integers
-from mihs_dask.protocol import Array, Request, ratio
+from mihs_dask.protocol import Array, Request, norms, probes, ratio
 
+ROW_VECTORS = 16  # the most numbers for each row that a family's arithmetic holds at once
 _SATURATED = 750  # an eta from which the deviance of a rightly predicted row is exactly zero
 _NO_CURVATURE = 1e-150  # below it, the squares in a summary would underflow
 _LEAST_CURVATURE = 1e-30  # by which a working residual may be divided
+_SAMPLED_TOGETHER = 2**16  # rows
+_PROBES = 16
 
 
 def checked(family: Family, drop: bool, block: Block) -> tuple[Block, int]:
     """As `Block.screened`, with the targets checked against the family's range."""
     block, dropped = block.screened(drop)
-    outside = ~family.allows(block.b).all(axis=1) & (block.weights > 0)
+    outside = ~family.allows(block.b) & (block.weights[:, None] > 0)
     if outside.any():
-        row = int(outside.argmax())
-        finding = (
-            f"{block.b[row, 0]:g}, though family={family.name!r} needs values {family.targets},"
-        )
-        raise BadRow(block.start + row, "b", finding, 0)
+        row, column = np.argwhere(outside)[0].tolist()
+        needs = f"family={family.name!r} needs values {family.targets}"
+        raise BadRow(block.start + row, "b", f"{block.b[row, column]:g}, though {needs},", column)
     return block, dropped
 
 
-def _targets(block: Block) -> Array:
-    """A row without weight may hold anything; every family allows 1."""
+def _tiles(block: Block, targets: int = 1) -> Iterator[Block]:
+    """Each tile makes a vector as long as a row, so those of sparse rows must not be short."""
+    least = block.a.shape[1] if block.a.profile.is_compact else 256
+    return block.tiles(max(1, least // targets), products=ROW_VECTORS * targets)
+
+
+def _targets(family: Family, block: Block) -> Array:
+    """A row without weight may hold anything, so it gets a value that the family allows."""
     b = block.b.astype(np.result_type(block.b, float), copy=False)
-    return np.where(block.weights[:, None] > 0, b, 1.0) if "weights" in block.columns else b
+    if "weights" not in block.columns:
+        return b
+    return np.where(block.weights[:, None] > 0, b, family.mean(np.zeros(1)))
+
+
+def _linear(block: Block, a: Matrix, x: Array, constant: Array) -> Array:
+    """``a·x + constant``, and zero in a row without weight, which may even overflow."""
+    if "weights" not in block.columns:
+        return a.times(x) + constant
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.where(block.weights[:, None] > 0, a.times(x) + constant, 0.0)
+
+
+def _offset(block: Block) -> Array:
+    return block.columns.get("offset", np.zeros(1))
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,8 +71,19 @@ class Predictor:
     def terms(self, block: Block) -> tuple[Matrix, Array, Terms]:
         """The shifted rows, ``eta``, and the family's terms there."""
         a = block.a.standardised(float, self.shift, None)
-        eta = a.times(self.values[:-1]) + self.values[-1] + block.columns.get("offset", 0.0)
-        return a, eta, self.family.terms(_targets(block), eta)
+        eta = _linear(block, a, self.values[:-1], self.values[-1] + _offset(block))
+        return a, eta, self.family.terms(_targets(self.family, block), eta)
+
+
+def _reweighted(block: Block, of_tile: Callable[[Block], tuple[Array, Array]]) -> Block:
+    """With the targets and the weights that ``of_tile`` gives, and no offset."""
+    b, weights = np.empty((2, block.rows, 1))
+    for tile in _tiles(block):
+        first = tile.start - block.start
+        rows = slice(first, first + tile.rows)
+        b[rows], weights[rows] = of_tile(tile)
+    b[weights == 0] = 0
+    return block.with_columns(b=b, weights=weights, offset=None)
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,22 +95,27 @@ class Working:
     expected: bool = False  # the information in place of the curvature
 
     def __call__(self, block: Block) -> Block:
-        block = block.screened(drop=True)[0] if self.drop else block
-        terms = self.predictor.terms(block)[2]
+        return _reweighted(block, self._of_tile)
+
+    def _of_tile(self, tile: Block) -> tuple[Array, Array]:
+        tile = tile.screened(drop=True)[0] if self.drop else tile
+        terms = self.predictor.terms(tile)[2]
         curvature = self.predictor.family.information(terms) if self.expected else terms.curvature
         curvature = np.maximum(curvature, _LEAST_CURVATURE)
-        weights = block.weights[:, None] * curvature
-        return block.with_columns(b=terms.score / curvature, weights=weights, offset=None)
+        return terms.score / curvature, tile.weights[:, None] * curvature
 
 
 def starting_rows(family: Family, drop: bool, block: Block) -> Block:
     """The least squares problem of a Newton step from means that are close to the targets."""
-    block = block.screened(drop=True)[0] if drop else block
-    y = _targets(block)
+    return _reweighted(block, partial(_starting_tile, family, drop))
+
+
+def _starting_tile(family: Family, drop: bool, tile: Block) -> tuple[Array, Array]:
+    tile = tile.screened(drop=True)[0] if drop else tile
+    y = _targets(family, tile)
     eta = family.link(family.start(y))
     _, score, curvature = family.terms(y, eta)
-    b = eta + score / curvature - block.columns.get("offset", 0.0)
-    return Block(block.a, {"b": b, "weights": block.weights[:, None] * curvature}, block.start)
+    return eta + score / curvature - _offset(tile), tile.weights[:, None] * curvature
 
 
 @dataclass(frozen=True)
@@ -85,53 +125,64 @@ class HessianRequest:
     rate: float | None = None  # each row is sampled with a chance of this times its weight
 
 
-class _WithHessian(Accumulator):
+class WithHessian(Accumulator):
     def __init__(self, wanted: HessianRequest | None) -> None:
-        self._wanted, self.weight = wanted, 0.0
+        self._wanted = wanted
+        self.sampled = wanted is not None and wanted.rate is not None
         self.hessian = None if wanted is None else FirstPass(wanted.form, wanted.request)
 
     def _add_rows(self, block: Block, by_weight: bool) -> None:
-        self.weight += float(block.weights.sum())
-        if self._wanted is None or self.hessian is None:
-            return
-        if self._wanted.rate is not None:
-            chance = np.minimum(self._wanted.rate * (block.weights if by_weight else 1.0), 1.0)
-            draws = row_integers(self._wanted.request.seed, block.start, block.rows, 2**30)
-            weights = block.weights / np.maximum(chance, 1e-300)
-            block = block.with_columns(weights=weights[:, None])
-            block = block.take(np.flatnonzero(draws + 0.5 < chance * 2**30))
-        if block.rows:
+        assert self._wanted is not None and self.hessian is not None
+        if self._wanted.rate is None:
             self.hessian.add(block)
+            return
+        for part in block.tiles(_SAMPLED_TOGETHER):
+            shares = part.weights if by_weight else np.ones(part.rows)
+            chance = np.minimum(self._wanted.rate * shares, 1.0)
+            draws = row_integers(self._wanted.request.seed, part.start, part.rows, 2**30)
+            drawn = np.flatnonzero(draws + 0.5 < chance * 2**30)
+            if len(drawn):
+                weights = part.weights[drawn] / chance[drawn]
+                self.hessian.add(part.take(drawn).with_columns(weights=weights[:, None]))
+
+    def take_hessian(self) -> FirstPass:
+        """It is not kept here as well, so that it can be freed."""
+        hessian, self.hessian = self.hessian, None
+        assert hessian is not None
+        return hessian
 
     def pack(self) -> None:
         if self.hessian is not None:
             self.hessian.pack()
 
-    def merge(self, other: "_WithHessian") -> None:
-        self.weight += other.weight
+    def merge(self, other: Self) -> None:
         if self.hessian is not None and other.hessian is not None:
             self.hessian.merge(other.hessian)
 
 
-class Start(_WithHessian):
+class Start(WithHessian):
     """Checks the rows, and sums up their `starting_rows`."""
 
     def __init__(self, family: Family, wanted: HessianRequest) -> None:
         super().__init__(wanted)
-        self._family, self._drop = family, wanted.form.drop
+        self._family = family
+        self._drop = wanted.form.drop
         self.counts = np.zeros(3)  # rows kept, rows dropped, and their weight
 
     def add(self, block: Block) -> None:
-        block, dropped = checked(self._family, self._drop, block)
-        self.counts += [block.rows - dropped, dropped, block.weights.sum()]
-        self._add_rows(starting_rows(self._family, False, block), by_weight=False)
+        self._add_rows(_reweighted(block, self._of_tile), by_weight=False)
 
-    def merge(self, other: "Start") -> None:  # type: ignore[override]
+    def _of_tile(self, tile: Block) -> tuple[Array, Array]:
+        tile, dropped = checked(self._family, self._drop, tile)
+        self.counts += [tile.rows - dropped, dropped, tile.weights.sum()]
+        return _starting_tile(self._family, False, tile)
+
+    def merge(self, other: Self) -> None:
         super().merge(other)
         self.counts += other.counts
 
 
-class Likelihood(_WithHessian):
+class Likelihood(WithHessian):
     """``toward`` is the most that ``step`` changed any ``eta``, and ``against`` the most that it
     changed one in a direction in which that row's deviance does not fall for ever. ``flat`` is the
     deviance at ``x = 0`` and the constant ``level``, if that is given.
@@ -146,41 +197,49 @@ class Likelihood(_WithHessian):
         level: Array | None = None,
     ) -> None:
         super().__init__(wanted)
-        self._predictor, self._step, self._drop = predictor, step, drop
+        self._predictor, self._step, self._level = predictor, step, level
+        self._drop = drop
         self.gradient = np.zeros(predictor.values.shape)
-        self._level = level
         self.deviance = self.flat = self.toward = self.against = 0.0
 
     def add(self, block: Block) -> None:
-        block, weights = block.screened(drop=True)[0] if self._drop else block, []
+        weights = np.vstack([self._add_tile(tile) for tile in _tiles(block)])
+        if self.hessian is not None:
+            self._add_rows(Block(block.a, {"weights": weights}, block.start), by_weight=True)
+
+    def _add_tile(self, tile: Block) -> Array:
+        """Returns the weights of its rows in the Hessian."""
+        tile = tile.screened(drop=True)[0] if self._drop else tile
         family = self._predictor.family
-        for tile in block.tiles():
-            (a, eta, terms), w = self._predictor.terms(tile), tile.weights[:, None]
-            score = w * terms.score
-            self.deviance += float((w * terms.deviance).sum())
-            self.gradient[:-1] += a.adjoint_times(score)
-            self.gradient[-1] += score.sum()
-            weights.append(w * terms.curvature * (terms.curvature > _NO_CURVATURE))
-            if self._level is not None:
-                flat = np.zeros(w.shape) + self._level + tile.columns.get("offset", 0.0)
-                self.flat += float((w * family.terms(_targets(tile), flat).deviance).sum())
-            if self._step is not None:
-                change, side = a.times(self._step[:-1]) + self._step[-1], family.escape(tile.b)
-                saturated = np.minimum(side * eta, side * (eta - change)) > _SATURATED
-                size = np.abs(change) * ((w > 0) & ~saturated)
-                self.toward = max(self.toward, size.max())
-                self.against = max(self.against, (size * (change * side <= 0)).max())
-        self._add_rows(Block(block.a, {"weights": np.vstack(weights)}, block.start), by_weight=True)
+        a, eta, terms = self._predictor.terms(tile)
+        w = tile.weights[:, None]
+        score = w * terms.score
+        self.deviance += float((w * terms.deviance).sum())
+        self.gradient[:-1] += a.adjoint_times(score)
+        self.gradient[-1] += score.sum()
+        if self._level is not None:
+            flat = np.where(w > 0, self._level + _offset(tile), 0.0)
+            self.flat += float((w * family.terms(_targets(family, tile), flat).deviance).sum())
+        if self._step is not None:
+            change = _linear(tile, a, self._step[:-1], self._step[-1])
+            side = family.escape(tile.b)
+            saturated = np.minimum(side * eta, side * (eta - change)) > _SATURATED
+            size = np.abs(change) * ~saturated
+            self.toward = max(self.toward, size.max())
+            self.against = max(self.against, (size * (change * side <= 0)).max())
+        return w * terms.curvature * (terms.curvature > _NO_CURVATURE)
 
     def pack(self) -> None:
         super().pack()
         del self._predictor, self._step
 
-    def merge(self, other: "Likelihood") -> None:  # type: ignore[override]
+    def merge(self, other: Self) -> None:
         super().merge(other)
         self.gradient += other.gradient
-        self.deviance, self.flat = self.deviance + other.deviance, self.flat + other.flat
-        self.toward, self.against = max(self.toward, other.toward), max(self.against, other.against)
+        self.deviance += other.deviance
+        self.flat += other.flat
+        self.toward = max(self.toward, other.toward)
+        self.against = max(self.against, other.against)
 
 
 class Worsening(Accumulator):
@@ -194,42 +253,87 @@ class Worsening(Accumulator):
 
     def add(self, block: Block) -> None:
         x, constant = self._steps.values[:-1], self._steps.values[-1]
-        for tile in block.tiles():
+        for tile in _tiles(block):
             tile = tile.screened(drop=True)[0]
-            tile = tile.take(np.flatnonzero(tile.weights))
-            a = tile.a.standardised(float, self._steps.shift, None).to_csr()
-            change, terms = a @ x + constant, abs(a) @ np.abs(x) + np.abs(constant)
+            a = tile.a.without_rows(tile.weights == 0).standardised(float, self._steps.shift, None)
+            change = _linear(tile, a, x, constant)
             gain = change * self._steps.family.escape(tile.b)
-            shares = ratio(np.abs(change) * (gain <= 0), terms)
-            self.gain = np.maximum(self.gain, gain.max(axis=0, initial=0.0))
-            self.share = np.maximum(self.share, shares.max(axis=0, initial=0.0))
+            shares = ratio(np.abs(change) * (gain <= 0), _term_sizes(a, x) + np.abs(constant))
+            self.gain = np.maximum(self.gain, gain.max(axis=0))
+            self.share = np.maximum(self.share, shares.max(axis=0))
 
-    def merge(self, other: "Worsening") -> None:
-        self.gain, self.share = (
-            np.maximum(self.gain, other.gain),
-            np.maximum(self.share, other.share),
-        )
+    def merge(self, other: Self) -> None:
+        self.gain = np.maximum(self.gain, other.gain)
+        self.share = np.maximum(self.share, other.share)
+
+
+def _term_sizes(a: Matrix, x: Array) -> Array:
+    """``|a|·|x|``. An operator has no entries, so there it is an estimate of the terms' norm."""
+    if a.profile.has_rows:
+        return np.asarray(abs(a.to_csr()) @ np.abs(x))
+    noise = probes(len(x), _PROBES)
+    return np.column_stack([norms(a.times(column[:, None] * noise).T) for column in x.T])
 
 
 class Deviance(Accumulator):
-    """Of each column of ``x``. Those cycle through the targets."""
+    """Weighted sums for each column of ``x``. Those cycle through the targets.
 
-    def __init__(self, family: Family, x: Array, intercept: Array, drop: bool) -> None:
-        self._family, self._x, self._intercept, self._drop = family, x, intercept, drop
-        self.total, self.weight, self.targets = np.zeros(x.shape[1]), 0.0, 0.0
+    With ``gaps``, a NaN in a target leaves the row out for that target alone.
+    """
+
+    def __init__(
+        self, family: Family, x: Array, intercept: Array, drop: bool, gaps: bool = False
+    ) -> None:
+        self._family, self._x, self._intercept = family, x, intercept
+        self._drop, self._gaps = drop, gaps
+        self.total, self.score, self.curvature = np.zeros((3, x.shape[1]))
+        self.weights, self.targets = np.zeros((2, x.shape[1]))
+
+    @property
+    def weight(self) -> float:
+        return float(self.weights.max())
 
     def add(self, block: Block) -> None:
-        for tile in block.tiles(256, products=8 * self._x.shape[1]):
-            tile = checked(self._family, self._drop, tile)[0]
-            y, w = _targets(tile), tile.weights
-            eta = tile.a.times(self._x) + self._intercept + tile.columns.get("offset", 0.0)
-            repeated = np.tile(y, eta.shape[1] // y.shape[1])
-            self.total += w @ self._family.terms(repeated, eta).deviance
-            self.weight, self.targets = self.weight + w.sum(), self.targets + w @ y
+        family, count = self._family, self._x.shape[1]
+        repeats = count // block.b.shape[1]
+        for tile in _tiles(block, count):
+            absent = np.isnan(tile.b) & self._gaps
+            if absent.any():
+                tile = tile.with_columns(b=np.where(absent, family.mean(np.zeros(1)), tile.b))
+            tile = checked(family, self._drop, tile)[0]
+            y = np.tile(_targets(family, tile), repeats)
+            w = np.tile(tile.weights[:, None] * ~absent, repeats)
+            eta = _linear(tile, tile.a, self._x, self._intercept + _offset(tile))
+            terms = family.terms(y, np.where(w > 0, eta, 0.0))
+            self.total += (w * terms.deviance).sum(axis=0)
+            self.score += (w * terms.score.real).sum(axis=0)
+            self.curvature += (w * terms.curvature).sum(axis=0)
+            self.weights += w.sum(axis=0)
+            self.targets += (w * y.real).sum(axis=0)
 
     def pack(self) -> None:
         del self._x
 
-    def merge(self, other: "Deviance") -> None:
+    def merge(self, other: Self) -> None:
         self.total += other.total
-        self.weight, self.targets = self.weight + other.weight, self.targets + other.targets
+        self.score += other.score
+        self.curvature += other.curvature
+        self.weights += other.weights
+        self.targets += other.targets
+
+
+class TargetCheck(Accumulator):
+    """Checks the rows, and finds whether any lacks some of its targets but not all."""
+
+    def __init__(self, family: Family, drop: bool) -> None:
+        self._family, self._drop = family, drop
+        self.uneven_gaps = False
+
+    def add(self, block: Block) -> None:
+        for tile in block.tiles():
+            checked(self._family, self._drop, tile)
+            absent = np.isnan(tile.b)
+            self.uneven_gaps |= bool((absent != absent[:, :1]).any())
+
+    def merge(self, other: Self) -> None:
+        self.uneven_gaps |= other.uneven_gaps

@@ -13,7 +13,7 @@ from mihs_dask import pipeline
 from mihs_dask.accumulators.rows import TotalWeight
 from mihs_dask.arguments import Arguments, check_arguments
 from mihs_dask.errors import InputError
-from mihs_dask.estimators.inputs import open_input
+from mihs_dask.estimators.inputs import advice_for_estimators, open_input
 from mihs_dask.families import GAUSSIAN, Family
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.predict import predict
@@ -24,7 +24,7 @@ from mihs_dask.sources.points import is_dataset
 from mihs_dask.sources.source import Source
 from mihs_dask.sources.system import open_system, rows_first
 
-# All solve the same problem as "auto" does here.
+# All are solved as by "auto". Only "liblinear" has another objective; see `LogisticRegression`.
 _THEIR_SOLVERS = (
     "svd", "cholesky", "lsqr", "sparse_cg", "sag", "saga", "lbfgs", "liblinear", "newton-cg",
     "newton-cholesky",
@@ -49,6 +49,7 @@ class Estimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    @advice_for_estimators()
     def _features(self, X: Any) -> Source:
         """The fitted columns of new data."""
         labels = self.fit_._labels
@@ -66,6 +67,7 @@ class Estimator(BaseEstimator):
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
 
+    @advice_for_estimators()
     def _system(
         self, X: Any, y: Any, weights: Any, fitted: bool, **others: Any
     ) -> dict[str, Source]:
@@ -89,7 +91,7 @@ class Estimator(BaseEstimator):
         state = self.random_state
         given = {
             "intercept": self.fit_intercept,
-            "family": self._family.name,
+            "family": self._family,
             "repeats": self._repeats,
             "bounds": (0, None) if getattr(self, "positive", False) else None,
             "method": "auto" if self.solver in _THEIR_SOLVERS else self.solver,
@@ -102,6 +104,7 @@ class Estimator(BaseEstimator):
         }
         return check_arguments(sources, lam, **given | others)
 
+    @advice_for_estimators()
     def _solve(self, sources: dict[str, Source], lam: Any, **others: Any) -> Fit:
         return pipeline.fit(sources, self._arguments(sources, lam, **others))
 

@@ -1,7 +1,7 @@
 """Classifiers: ridge regression on signs, and logistic regression."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -15,6 +15,7 @@ from sklearn.utils import check_array
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 
+from mihs_dask.arguments import Arguments
 from mihs_dask.errors import InputError, check_between
 from mihs_dask.estimators.base import Estimator
 from mihs_dask.estimators.inputs import one_target
@@ -231,7 +232,8 @@ class LogisticRegression(_Classifier):
     """Two classes: minimise ``C`` times the log loss, plus ``‖w‖²/2``.
 
     ``penalty=None`` or an infinite ``C`` leaves the penalty out. ``class_weight`` is a dict or
-    "balanced", and ``warm_start`` begins at the last ``coef_``. ``dual``, ``intercept_scaling``,
+    "balanced", and ``warm_start`` begins at the last ``coef_``. As in scikit-learn,
+    ``solver="liblinear"`` adds ``(intercept/intercept_scaling)²/2`` to the penalty. ``dual``,
     ``n_jobs`` and ``verbose`` have no effect. The other parameters are as in `LinearRegression`.
 
     Examples
@@ -266,6 +268,14 @@ class LogisticRegression(_Classifier):
                 f"Only binary classification is supported, and y has {len(self.classes_)} classes. "
                 f"Wrap this in scikit-learn's OneVsRestClassifier, or use RidgeClassifier."
             )
+
+    def _arguments(self, sources: dict[str, Source], lam: Any, **others: Any) -> Arguments:
+        arguments = super()._arguments(sources, lam, **others)
+        if self.solver != "liblinear" or not self.fit_intercept:
+            return arguments
+        check_between("intercept_scaling", self.intercept_scaling, 0)
+        objective = replace(arguments.objective, intercept_penalty=lam / self.intercept_scaling**2)
+        return replace(arguments, objective=objective)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to ``X`` (n, d), of any kind that `solve` takes, and classes ``y`` (n,)."""

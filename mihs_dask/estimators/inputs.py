@@ -1,6 +1,8 @@
 """Opening what an estimator is given."""
 
 import contextlib
+import re
+from collections.abc import Iterator
 from typing import Any
 
 import dask
@@ -8,9 +10,29 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils import check_array, column_or_1d
 
+from mihs_dask.errors import InputError
 from mihs_dask.sources.door import UnknownContainer, open_source
 from mihs_dask.sources.frames import is_pandas
 from mihs_dask.sources.source import Source
+
+_ADVICE_FOR_SOLVE = re.compile(r"(Name|Correct) [^.]* in categorical= \(--categorical\)[^.]*\.")
+_ADVICE = (
+    "An estimator takes only numbers. Encode text and categories with OneHotEncoder or get_dummies "
+    "(in Dask, after categorize), convert other columns, or leave them out. mihs_dask.solve takes "
+    "categories as they are."
+)
+
+
+@contextlib.contextmanager
+def advice_for_estimators() -> Iterator[None]:
+    """An error must not advise an argument that only `solve` has."""
+    try:
+        yield
+    except InputError as error:
+        message, count = _ADVICE_FOR_SOLVE.subn(_ADVICE, str(error))
+        if count:
+            raise InputError(message) from None
+        raise
 
 
 def open_input(name: str, value: Any) -> Source:

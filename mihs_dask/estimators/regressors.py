@@ -12,7 +12,7 @@ from mihs_dask import pipeline
 from mihs_dask.accumulators.residuals import Residuals
 from mihs_dask.errors import InputError, check_between
 from mihs_dask.estimators.base import Estimator
-from mihs_dask.estimators.inputs import one_target, open_input
+from mihs_dask.estimators.inputs import advice_for_estimators, one_target, open_input
 from mihs_dask.families import Family, Poisson
 from mihs_dask.regularization.rules import GCV
 from mihs_dask.results.fit import Fit
@@ -50,6 +50,7 @@ class _LeastSquares(Regressor):
     def _lam(self) -> Any:
         return 0.0
 
+    @advice_for_estimators()
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to ``X`` (n, d) and ``y`` (n,) or (n, k), of any kind that `solve` takes."""
         sources = self._system(X, y, sample_weight, fitted=False)
@@ -66,6 +67,7 @@ class _LeastSquares(Regressor):
                 self._summary = Summary.of(dataset, arguments)
         return self._adopt(fit)
 
+    @advice_for_estimators()
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add a batch. The result is that of one fit to all batches; the state is O(d²)."""
         fitted = hasattr(self, "fit_")
@@ -211,4 +213,4 @@ class PoissonRegressor(RegressorMixin, Estimator):
         sources = self._system(X, y, sample_weight, fitted=True)
         with Dataset(sources, self.scheduler) as dataset:
             x = self.coef_.reshape(-1, 1)
-            return float(explained_deviance(dataset, self._family, x, self.intercept_, False)[0])
+            return float(explained_deviance(dataset, self._family, x, self.intercept_)[0])

@@ -5,18 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from mihs_dask.accumulators.first_pass import FirstPass
-from mihs_dask.accumulators.likelihood import HessianRequest
+from mihs_dask.accumulators.likelihood import HessianRequest, WithHessian
 from mihs_dask.forms.primal import RowProblem
-from mihs_dask.hessian.build import build_model
-from mihs_dask.hessian.conjugate_gradients import ConjugateGradients
-from mihs_dask.hessian.diagonal import Diagonal
+from mihs_dask.glm.steps import InnerSolver, inner_solver
 from mihs_dask.hessian.model import Model, Unresolved
-from mihs_dask.hessian.penalties import PenaltyMatrix
+from mihs_dask.matrices.base import Dense
+from mihs_dask.matrices.block import Block
 from mihs_dask.planning import costs
+from mihs_dask.planning.objective import Objective
+from mihs_dask.planning.problem import Problem
 from mihs_dask.planning.workload import Workload
-from mihs_dask.protocol import Array, Point, Request, dot, norms
-from mihs_dask.runtime.dataset import Dataset
+from mihs_dask.protocol import Array, Point, Request, Summary, dot
 from mihs_dask.runtime.tasks import Transform
 
 _SAMPLE_MULTIPLE, _LEAST_SAVING = 80, 4  # rows for each column; all rows over those
@@ -24,75 +23,88 @@ _SAMPLE_RATE = 0.15  # the share of the error that a step with a sample leaves
 _MOST_SAMPLES = 8
 _FAR = 0.03  # a typical change of eta after which an exact Hessian would be stale at once
 _PAIRS = 10
-_FORCING, _MOST_PRODUCTS = 0.03, 1000
 
 
 class Curvature:
     """A model of the Hessian at one point, corrected by BFGS for the steps since."""
 
-    def __init__(
-        self, dataset: Dataset, folded: FirstPass, working: Transform, sampled: bool
-    ) -> None:
+    inner: InnerSolver
+    elimination: Model | None = None  # it outlives `release`, to hand on its null space
+
+    def __init__(self, problem: Problem, found: WithHessian, working: Transform) -> None:
         """``working`` gives the weighted rows that were summed up."""
-        self._problem, self._working = RowProblem(dataset, folded.form, None, None), working
-        self.summary, self.sampled = self._problem.adopt(folded), sampled
-        self.counts, request = self._problem.row_counts, self.summary.request
-        share = len(self.summary.scale) / request.size if request.size else 0.0
-        self.rate = _SAMPLE_RATE if sampled else share**0.5
+        folded = found.take_hessian()
+        if found.sampled and not folded.weight:
+            raise Unresolved("the sample is empty")
+        self._intercept_penalty = problem.objective.intercept_penalty
+        if self._intercept_penalty:  # it acts as a row of zeros with that weight
+            a = Dense(np.zeros((1, folded.form.columns)))
+            b = np.zeros((1, folded.form.targets))
+            folded.add(Block(a, {"b": b, "weights": np.array([[self._intercept_penalty]])}))
+        self._rows = RowProblem(problem.dataset, folded.form, None, None)
+        self._working = working
+        self.sampled = found.sampled
+        self.summary: Summary | None = self._rows.adopt(folded)
+        self.counts = self._rows.row_counts
+        request = folded.request
+        share = folded.form.columns / request.size if request.size else 0.0
+        self.rate = _SAMPLE_RATE if self.sampled else share**0.5
         self._shrink = 1 - min(share, 0.7)  # the inverse of a sketch is too large
         self.iterates = request.kind == "diagonal"
-        self.model, self._lam = Model(), np.zeros(1)
         self._pairs: list[tuple[Array, Array]] = []
         self.drift = self.typical_drift = 0.0  # of eta since that point: at most, and on average
-        self.shortfall = 0.0  # a bound on the error of the last step, where it was iterated
 
     @property
     def nulls(self) -> int:
-        return 0 if self.model.null is None else self.model.null.shape[1]
+        return 0 if self.inner.null is None else self.inner.null.shape[1]
+
+    def release(self) -> None:
+        """Free the matrices, since the plan has room for one model at a time."""
+        self.summary = None
+        vars(self).pop("inner", None)
 
     def _product(self, v: Array) -> Point:
         if self.sampled:
             raise Unresolved("a sample of the rows misses a direction")
-        with self._problem.dataset.transformed(self._working):
-            return self._problem.product(v)
+        with self._rows.dataset.transformed(self._working):
+            point = self._rows.product(v)
+        mean, weight = self.counts.centre.mean_a, self._intercept_penalty
+        if not weight:
+            return point
+        residual = mean @ v  # of the row of zeros, once it is centred
+        gradient = point.gradient - weight * np.outer(mean, residual)
+        return Point(v, gradient, point.rss + weight * residual**2)
 
-    def penalise(self, lam: float, penalty: PenaltyMatrix | None) -> None:
-        self._lam, self._pairs = np.array([lam]), []
-        if self.sampled and not self.summary.scale.all():
+    def penalise(self, objective: Objective, earlier: Model | None = None) -> None:
+        summary = self.summary
+        if summary is None:
+            raise Unresolved("the summary has been freed")
+        if self.sampled and not summary.scale.all():
             raise Unresolved("a sample of the rows misses a column")
-        if self.iterates:
-            self.model = Diagonal(self.summary.scale, self._lam)
-        else:
-            self.model = build_model(self.summary, self._lam, self._product, False, penalty)
+        self.release()
+        self.inner = inner_solver(objective, summary, self._product, earlier)
+        self.elimination = None if summary.levels is None else self.inner.model
+        self.summary = summary
+        self._pairs = []
 
-    def _solve(self, g: Array) -> Array:
-        if not isinstance(self.model, Diagonal):
-            return self._shrink * self.model.solve(g, self._lam)
-        cg = ConjugateGradients(
-            lambda p, _: self._lam * p - self._product(p).gradient, self.model.precondition, g
-        )
-        while (active := ~cg.reduced_by(_FORCING)).any() and len(cg.alphas) < _MOST_PRODUCTS:
-            cg.step(active)
-        self.shortfall = float(norms(cg.residual)[0] / self._lam[0])
-        return cg.x
-
-    def plain_step(self, slope: Array, shift: Array) -> Array:
+    def _plain_step(self, x: Array, slope: Array, shift: Array) -> Array:
         """The model is of centred columns; the constant comes last."""
-        if not self._problem.form.intercept:
-            return np.vstack([self._solve(slope[:-1]), [0.0]])
+        if not self._rows.form.intercept:
+            return np.vstack([self._shrink * self.inner.step(x, slope[:-1]), [0.0]])
         mean = (self.counts.centre.shift_a - shift) + self.counts.centre.offset_a
-        step = self._solve(slope[:-1] - mean[:, None] * slope[-1])
+        step = self._shrink * self.inner.step(x, slope[:-1] - mean[:, None] * slope[-1])
         return np.vstack([step, slope[-1] / self.counts.weight - mean @ step])
 
-    def steps(self, slope: Array, shift: Array) -> list[Array]:
+    def steps(self, x: Array, slope: Array, shift: Array) -> list[Array]:
         """The best step, and the model's own if that is another."""
-        plain, rest, shares = self.plain_step(slope, shift), slope, []
-        if not self._pairs:
+        plain = self._plain_step(x, slope, shift)
+        if not (self._pairs and self.inner.is_linear):
             return [plain]
+        rest, shares = slope, []
         for s, y in reversed(self._pairs):
             shares.append(dot(s, rest) / dot(s, y))
             rest = rest - shares[-1] * y
-        step = self.plain_step(rest, shift)
+        step = self._plain_step(x, rest, shift)
         for (s, y), share in zip(self._pairs, reversed(shares), strict=True):
             step = step + (share - dot(y, step) / dot(s, y)) * s
         return [step, plain]
@@ -109,10 +121,11 @@ class Refreshing:
     def __init__(
         self, full: HessianRequest, work: Workload, cached: bool, may_sample: bool
     ) -> None:
-        self.full, self._rows = full, work.length
+        self.full = full
+        self._rows = work.length
         self._sample = _SAMPLE_MULTIPLE * work.order + 1000
         dense = not work.profile.is_compact and work.length > _LEAST_SAVING * self._sample
-        self.samples_left = _MOST_SAMPLES * (may_sample and dense)
+        self.samples_left = _MOST_SAMPLES if may_sample and dense else 0
         self._price = costs.hessian_in_passes(full.request, work, cached)
         self._rate = (work.order / full.request.size) ** 0.5 if full.request.size else 0.0
 

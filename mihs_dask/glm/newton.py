@@ -4,19 +4,22 @@ Pilanci and Wainwright, "Newton Sketch: A Linear-time Optimization Algorithm wit
 Convergence". The objective is the deviance plus the penalty.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from mihs_dask.accumulators.likelihood import (
+    ROW_VECTORS,
     HessianRequest,
     Likelihood,
     Predictor,
     Start,
+    WithHessian,
     Working,
     starting_rows,
 )
@@ -25,10 +28,13 @@ from mihs_dask.glm.curvature import Curvature, Refreshing
 from mihs_dask.glm.separation import escaping
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.matrices.kernels.threads import one_blas_thread
+from mihs_dask.planning.costs import summary_size
 from mihs_dask.planning.planner import Decision, Planner
 from mihs_dask.planning.problem import Problem
 from mihs_dask.protocol import EPS, Array, dot, norms, ratio
+from mihs_dask.results.plan import Plan
 from mihs_dask.solvers.abilities import ANY_ROWS, FAMILIES, GIVEN_LAM, Feature
+from mihs_dask.solvers.bounded import moved
 from mihs_dask.solvers.solution import Solution, Status
 from mihs_dask.solvers.start import compressed_point
 
@@ -38,126 +44,203 @@ _MOST_ITERATIONS, _MOST_TRIALS = 300, 60
 _MOST_DRIFT = 0.5
 _SETTLED = 1e-2  # the most that the last step may have changed any eta
 _ESCAPING, _NEARLY_ESCAPING = 1e-9, 1e-5  # `against` over `toward`
-ABILITIES = ANY_ROWS | GIVEN_LAM | FAMILIES | Feature.CV | Feature.PENALTY | Feature.STATS
+ABILITIES = ANY_ROWS | GIVEN_LAM | FAMILIES | Feature.OPERATOR
+ABILITIES |= Feature.CV | Feature.PENALTY | Feature.BOUNDS | Feature.STATS
+
+Record = Callable[[Solution], None]
+Folded = TypeVar("Folded", bound=WithHessian)
 
 
 class Newton:
-    """Each call of `minimise` starts where the last one ended."""
+    """For one target. Each call of `minimise` starts where the last one ended."""
+
+    curvature: Curvature
 
     def __init__(self, problem: Problem) -> None:
-        self._dataset, self._settings = problem.dataset, problem.settings
-        self._family, self._penalty = problem.objective.family, problem.objective.penalty
-        self._dataset.reused = True
+        problem.dataset.reused = True
+        self._given = self._problem = problem  # the second has the present lam
         self._planner = Planner(problem)
-        self._form, self._lam = replace(problem.spec, targets=0), 0.0
+        self._form = replace(problem.spec, targets=0)
         self._adopt(self._planner.first(), may_sample=problem.settings.method is None)
         self.escape: Array | None = None  # a direction, with the intercept last, without a minimum
-        self.shift, self.values = (
-            np.zeros(self._form.columns),
-            np.zeros((self._form.columns + 1, 1)),
-        )
+        self.shift = np.zeros(self._form.columns)
+        self.values = np.zeros((self._form.columns + 1, 1))  # as in `Predictor`
         self.counts = np.zeros(3)  # as in `Start`
         self.sizes = np.zeros(0)  # of the columns, at the start's weights
         self._nulls = 0  # the dimension of the null space at the start
-        self.curvature: Curvature
+        self._iterations_left = 0
         self._here: Likelihood | None = None
         self._last: tuple[Likelihood, Array] | None = None  # the last step, and what it changed
 
-    def _adopt(self, decision: Decision, may_sample: bool) -> None:
-        self._decision, planner = decision, self._planner
-        self._dataset.arrange(0, planner.block_limit)
-        decision.apply(self._dataset)
-        self.plan, full = decision.plan, HessianRequest(self._form, decision.design.request)
-        self._refreshing = Refreshing(full, planner.work, self.plan.cache != "none", may_sample)
-
-    def _climb(self, failure: Unresolved, wanted: HessianRequest) -> None:
-        """Give up sampling, or else take the next design. Raises if there is none."""
-        if wanted.rate is None:
-            successor = self._planner.after(self._decision.design, failure)
-            if successor is None:
-                raise failure
-            self._adopt(successor, may_sample=False)
-        self._refreshing.samples_left = 0
-
-    def _fold(self, make: Callable[[], Any], wanted: HessianRequest | None) -> Any:
-        size = 0 if wanted is None else summary_bytes(wanted.request, wanted.form)
-        return self._dataset.fold(
-            make, label="Hessian" if wanted else "gradient", result_bytes=size
+    @property
+    def plan(self) -> Plan:
+        """Of one summary and its model."""
+        plan, work = self._decision.plan, self._planner.work
+        extra = 0
+        if not work.profile.has_rows:  # an operator cannot be cut into tiles
+            extra = 2 * ROW_VECTORS * work.length * work.word
+        elif work.profile.eliminated:  # the last model is kept until the next is built
+            extra = 2 * int(summary_size(self._decision.design, work))
+        return replace(
+            plan, client_memory=plan.client_memory + extra, worker_memory=plan.worker_memory + extra
         )
 
-    def _predictor(self, values: Array) -> Predictor:
-        return Predictor(self._family, self.shift, values)
+    def minimise(self, lam: float, record: Record, start: Array | None = None) -> Solution:
+        """``start`` is ``x``, and may have the intercept as a last row."""
+        problem = self._given.with_lam(lam)
+        self._problem = problem if lam else problem.minimising(penalty=None)
+        self._iterations_left = problem.settings.max_iter or _MOST_ITERATIONS
+        self._last = None
+        try:
+            return self._planner.climb(self._decision, partial(self._attempt, record, start))
+        except Unresolved:
+            escape = self._escape(_NEARLY_ESCAPING)
+        return self._result(
+            np.inf, Status.UNRESOLVED if escape is None else Status.SEPARATED, escape
+        )
 
     def working(self, expected: bool = False) -> Working:
         return Working(self._predictor(self.values), bool(self.counts[1]), expected)
 
+    def _adopt(self, decision: Decision, may_sample: bool) -> None:
+        self._decision = decision
+        self._problem.dataset.arrange(0, self._planner.block_limit)
+        decision.apply(self._problem.dataset)
+        full = HessianRequest(self._form, decision.design.request)
+        cached = decision.plan.cache != "none"
+        self._refreshing = Refreshing(full, self._planner.work, cached, may_sample)
+
+    def _attempt(self, record: Record, start: Array | None, decision: Decision) -> Solution:
+        is_new = decision is not self._decision
+        if is_new:
+            self._adopt(decision, may_sample=False)
+        if self._here is None:
+            self._begin(start)
+        elif is_new or not self._keeps_model():
+            self._sum_all_rows()
+            self._renew()
+        return self._iterate(record)
+
+    def _keeps_model(self) -> bool:
+        """Whether the summary at hand will do for the new ``lam``."""
+        with contextlib.suppress(Unresolved):
+            self.curvature.penalise(self._problem.objective, self.curvature.elimination)
+            return True
+        return False
+
+    def _fold(self, make: Callable[[], Folded], wanted: HessianRequest | None) -> Folded:
+        size = 0 if wanted is None else summary_bytes(wanted.request, wanted.form)
+        label = "Hessian" if wanted else "gradient"
+        found: Folded = self._problem.dataset.fold(make, label=label, result_bytes=size)
+        return found
+
+    def _predictor(self, values: Array) -> Predictor:
+        return Predictor(self._problem.objective.family, self.shift, values)
+
     def _evaluate(
         self, step: Array | None, wanted: HessianRequest | None, level: Array | None = None
     ) -> Likelihood:
-        predictor = self._predictor(self.values if step is None else self.values + step)
+        if wanted is not None:
+            self.curvature.release()
+        predictor = self._predictor(self.values if step is None else self._after(step))
         make = partial(Likelihood, predictor, step, bool(self.counts[1]), wanted, level)
         return self._fold(make, wanted)
 
-    def _begin(self, start: Array | None) -> None:
-        """The first pass, and the first step of iteratively reweighted least squares."""
-        while True:
-            refreshing = self._refreshing
-            wanted = refreshing.sample(None) if refreshing.samples_left else refreshing.full
-            wanted = replace(wanted, form=replace(wanted.form, targets=1))
-            found: Start = self._fold(partial(Start, self._family, wanted), wanted)
-            assert found.hessian is not None
-            self.counts = found.counts
+    def _sum_all_rows(self) -> None:
+        """Give up sampling, and sum up the Hessian here."""
+        self._refreshing.samples_left = 0
+        if self._here is not None:
+            self._here.hessian = None
+        self._here = self._evaluate(None, self._refreshing.full)
+
+    def _first_model(self, wanted: HessianRequest) -> Curvature:
+        family = self._problem.objective.family
+        wanted = replace(wanted, form=replace(wanted.form, targets=1))
+        found = self._fold(partial(Start, family, wanted), wanted)
+        self.counts = found.counts
+        first = Curvature(self._problem, found, partial(starting_rows, family, self._form.drop))
+        first.penalise(self._problem.objective)
+        return first
+
+    def _first_step(self, start: Array | None) -> Array:
+        """The ``x`` of the first step of iteratively reweighted least squares, or the given one."""
+        first = None
+        if self._refreshing.samples_left:
             try:
-                if wanted.rate is not None and not found.hessian.weight:
-                    raise Unresolved("the sample is empty")
-                rows = partial(starting_rows, self._family, self._form.drop)
-                first = Curvature(self._dataset, found.hessian, rows, wanted.rate is not None)
-                first.penalise(self._lam, self._penalty)
-                break
-            except Unresolved as failure:
-                self._climb(failure, wanted)
-        centre, summary, x = first.counts.centre, first.summary, self.values[:-1]
-        self.curvature, self.shift, self.sizes = first, centre.shift_a, summary.scale
+                first = self._first_model(self._refreshing.sample(None))
+            except Unresolved:
+                self._refreshing.samples_left = 0
+        self.curvature = first = first or self._first_model(self._refreshing.full)
+        summary = first.summary
+        assert summary is not None
+        self.shift = first.counts.centre.shift_a
+        self.sizes = summary.scale
         self._nulls = first.nulls
+        zero = np.zeros((self._form.columns, 1))
         if start is not None:
-            x = first.model.project(start[: len(x)])
-        elif not first.iterates:
-            point = summary.start or compressed_point(summary, x)
-            x = first.model.solve(point.gradient, np.array([self._lam]))
+            return self._feasible(first.inner.model.project(start[: len(zero)]))
+        if first.iterates:
+            return zero
+        point = summary.start or compressed_point(summary, zero)
+        return first.inner.step(zero, point.gradient)
+
+    def _begin(self, start: Array | None) -> None:
+        x = self._first_step(start)
+        centre = self.curvature.counts.centre
         level = centre.shift_b + centre.offset_b
         self.values = np.vstack([x, level - centre.offset_a @ x])
-        if start is not None and len(start) > len(x):  # it has an intercept too
+        if start is not None and len(start) > len(x):
             self.values[-1] = start[-1] + self.shift @ x
-        wanted = self._refreshing.choose(first, 1.0, 0.9, np.inf) or self._refreshing.full
-        self._here = here = self._evaluate(None, wanted, level)
-        if not here.deviance + dot(self.values, self._pull(self.values))[0] <= here.flat:
+        wanted = self._refreshing.choose(self.curvature, 1.0, 0.9, np.inf) or self._refreshing.full
+        self._here = self._evaluate(None, wanted, level)
+        x = self._feasible(np.zeros_like(x))
+        plainest = np.vstack([x, level - centre.offset_a @ x])
+        flat = self._evaluate(plainest - self.values, None).deviance if x.any() else self._here.flat
+        if not self._here.deviance + self._penalty(self.values) <= flat + self._penalty(plainest):
             # Some rows are so far from the start that the intercept alone is a better one.
-            self.values, self._refreshing.samples_left = np.vstack([0 * x, level]), 0
-            self._here = self._evaluate(None, wanted := self._refreshing.full)
-        self._renew(wanted)
+            self.values = plainest
+            self._sum_all_rows()
+        self._renew()
 
-    def _renew(self, wanted: HessianRequest) -> None:
-        """Build the model from the last pass; if that fails, from a stronger summary."""
-        while True:
-            assert self._here is not None and self._here.hessian is not None
-            try:
-                if not self._here.hessian.weight:
-                    raise Unresolved("no row has any curvature left")
-                sampled, folded = wanted.rate is not None, self._here.hessian
-                found = Curvature(self._dataset, folded, self.working(), sampled)
-                found.penalise(self._lam, self._penalty)
-                if found.nulls > self._nulls and (not self._lam or self._penalty):
-                    raise Unresolved("the rows of some direction have no curvature left")
-                self.curvature = found
-                return
-            except Unresolved as failure:
-                self._climb(failure, wanted)
-            self._here = self._evaluate(None, wanted := self._refreshing.full)
+    def _renew(self) -> None:
+        """Build the model from the last pass. A sample that will not do gives way to all rows."""
+        assert self._here is not None
+        if self._here.sampled:
+            with contextlib.suppress(Unresolved):
+                return self._build_model(self._here)
+            self._sum_all_rows()
+        self._build_model(self._here)
+
+    def _build_model(self, found: Likelihood) -> None:
+        objective = self._problem.objective
+        if found.hessian is None or not (found.hessian.weight or objective.intercept_penalty):
+            raise Unresolved("no row has any curvature left")
+        curvature = Curvature(self._problem, found, self.working())
+        curvature.penalise(objective, self.curvature.elimination)
+        if curvature.nulls > self._nulls and not objective.least_lam:
+            raise Unresolved("the rows of some direction have no curvature left")
+        self.curvature = curvature
+
+    def _feasible(self, x: Array) -> Array:
+        bounds = self._problem.objective.bounds
+        return x if bounds is None else np.clip(x, bounds[0, :, None], bounds[1, :, None])
+
+    def _after(self, step: Array) -> Array:
+        values, bounds = self.values + step, self._problem.objective.bounds
+        if bounds is not None:
+            values[:-1] = moved(self.values[:-1], step[:-1], bounds)
+        return values
 
     def _pull(self, values: Array) -> Array:
         """Half the gradient of the penalty."""
-        x, penalty = values[:-1], self._penalty
-        return np.vstack([self._lam * (x if penalty is None else penalty.weigh(x)), [0.0]])
+        objective = self._problem.objective
+        x, intercept = self._coefficients(values)
+        on_x = objective.lam * (x if objective.penalty is None else objective.penalty.weigh(x))
+        on_intercept = objective.intercept_penalty * intercept
+        return np.vstack([on_x - np.outer(self.shift, on_intercept), on_intercept])
+
+    def _penalty(self, values: Array) -> float:
+        return float(dot(values, self._pull(values))[0])
 
     def _slope(self, found: Likelihood, values: Array) -> Array:
         slope = found.gradient - self._pull(values)
@@ -169,99 +252,97 @@ class Newton:
         here, old = self._here, self.curvature
         assert here is not None
         for _ in range(_MOST_TRIALS):
-            found, values = self._evaluate(step, wanted), self.values + step
-            after, promised = self._slope(found, values), float(dot(step, slope)[0])
+            found = self._evaluate(step, wanted)
+            values = self._after(step)
+            after = self._slope(found, values)
+            promised = float(dot(step, slope)[0])
             rise = found.deviance - here.deviance + dot(step, self._pull(values + self.values))[0]
             if found.toward < _MOST_DRIFT:  # the slopes then tell it without the cancellation
                 rise = -promised - float(dot(step, after)[0])
             if rise < 0 or found.toward < 1e-6:
                 break
+            found.hessian = None
             if old.sampled:
-                self._refreshing.samples_left, wanted = 0, self._refreshing.full
+                self._refreshing.samples_left = 0
+                wanted = self._refreshing.full
             shorter = np.clip(promised / (rise + 2 * promised), 0.1, 0.5) if promised > 0 else 0.1
             step = step * min(shorter, max(10 / found.toward, 1e-3) if rise > 100 * promised else 1)
         else:
             raise Unresolved("no step lowers the deviance")
-        self.values, self._here, self._last = values, found, (found, step)
+        self.values = values
+        self._here = found
+        self._last = found, step
         old.drift += found.toward
         old.typical_drift += (max(promised, 0.0) / old.counts.weight) ** 0.5
         if wanted is None:
             old.learn(step, slope, after)
 
+    def _take_last_step(self, step: Array, slope: Array) -> None:
+        """Without a pass. The slope then vanishes, except where a bound holds a coefficient."""
+        assert self._here is not None
+        self.values = self._after(step)
+        bounds = self._problem.objective.bounds
+        if bounds is not None:
+            held = (self.values[:-1, 0] == bounds).any(axis=0)
+            slope = np.where(np.append(held, False)[:, None], 0.0, slope)
+        self._here.gradient = self._here.gradient - slope + self._pull(step)
+
     def _escape(self, share: float) -> Array | None:
         """A direction in which the objective falls for ever, if the last step has shown one."""
         if self._last is None:
             return None
-        (found, step), penalty = self._last, self._penalty
+        found, step = self._last
         if not (found.toward > 0.1 and found.against <= share * found.toward):
             return None
-        if self._lam and penalty is None:  # only the intercept is free
-            step = np.vstack([0 * step[:-1], step[-1]])
-        penalty = penalty if self._lam else None
-        return escaping(self._dataset, self._predictor(step), self.sizes, penalty, 10 * share)
+        return escaping(self._problem, self._predictor(step), self.sizes, 10 * share)
 
-    def minimise(
-        self, lam: float, record: Callable[[Solution], None], start: Array | None = None
-    ) -> Solution:
-        self._lam, self._last = lam, None
-        try:
-            if self._here is None:
-                self._begin(start)
-            else:
-                try:
-                    self.curvature.penalise(lam, self._penalty)
-                except Unresolved:
-                    self._here = self._evaluate(None, self._refreshing.full)
-                    self._renew(self._refreshing.full)
-            return self._iterate(record)
-        except Unresolved:
-            escape = self._escape(_NEARLY_ESCAPING)
-            return self._result(
-                np.inf, Status.UNRESOLVED if escape is None else Status.SEPARATED, escape
-            )
+    def _relative_size(self, steps: list[Array]) -> float:
+        """Of the larger of the steps for ``x``, or of that for the intercept."""
+        longest = max(norms(step[:-1])[0] for step in steps) + self.curvature.inner.shortfall
+        of_x = float(ratio(longest, norms(self.values[:-1] + steps[0][:-1])[0]))
+        return max(of_x, abs(steps[0][-1, 0]) / max(1.0, abs(self.values[-1, 0])))
 
-    def _iterate(self, record: Callable[[Solution], None]) -> Solution:
-        tol, sizes, energy, stalled = self._settings.tol, [np.inf], np.inf, 0
-        least = np.inf  # the energy when it last fell markedly
-        for left in reversed(range(self._settings.max_iter or _MOST_ITERATIONS)):
+    def _iterate(self, record: Record) -> Solution:
+        tol = self._problem.settings.tol
+        sizes = [np.inf]
+        energy = least = np.inf  # the second is the energy when it last fell markedly
+        stalled = 0
+        while True:
             assert self._here is not None
-            now, slope = self.curvature, self._slope(self._here, self.values)
+            now = self.curvature
+            slope = self._slope(self._here, self.values)
             with one_blas_thread():  # idle threads would slow the pass that follows
-                steps = now.steps(slope, self.shift)
-            step, whole = steps[0], norms(self.values[:-1] + steps[0][:-1])[0]
-            size = float(ratio(max(norms(s[:-1])[0] for s in steps) + now.shortfall, whole))
-            size = max(size, abs(step[-1, 0]) / max(1.0, abs(self.values[-1, 0])))  # the intercept
+                steps = now.steps(self.values[:-1], slope, self.shift)
+            step, size = steps[0], self._relative_size(steps)
             before, energy = energy, abs(float(dot(step, slope)[0]))
-            moved = np.inf if self._last is None else self._last[0].toward
+            last_change = np.inf if self._last is None else self._last[0].toward
             change = (energy / now.counts.weight) ** 0.5
-            settled = moved < _SETTLED and change < _SETTLED
+            settled = last_change < _SETTLED and change < _SETTLED
             trusted = settled and not now.sampled and now.drift < _MOST_DRIFT
-            stalled = stalled + 1 if moved < 1e-6 and energy > least / 2 else 0
+            stalled = stalled + 1 if last_change < 1e-6 and energy > least / 2 else 0
             least = least if stalled else energy
             sizes.append(max(size, EPS))
             record(self._result(sizes[-1], Status.MAX_ITER))
             if trusted and (size <= tol or stalled >= (8 if now.rate else 2)):
-                self.values = self.values + step
-                self._here.gradient = self._here.gradient - slope + self._pull(step)
+                self._take_last_step(step, slope)
                 if size <= tol:
                     return self._result(sizes[-1], Status.CONVERGED)
                 return self._result(max(sizes[-3:]), Status.ROUNDING_LIMIT)
-            if not left:
-                break
-            contraction = float(ratio(energy, before)) ** 0.5 * (now.drift > 0)
+            self._iterations_left -= 1
+            if self._iterations_left <= 0:
+                return self._result(sizes[-1], Status.MAX_ITER)
+            contraction = float(ratio(energy, before)) ** 0.5 if now.drift else 0.0
             digits = math.log(min(max(size, tol), 1.0) / tol)
             wanted = self._refreshing.choose(now, change, contraction, digits)
-            if wanted is None and (
-                0.9 < moved < np.inf or (digits < 5 and now.drift > _MOST_DRIFT)
-            ):
+            stale = 0.9 < last_change < np.inf or (digits < 5 and now.drift > _MOST_DRIFT)
+            if wanted is None and stale:
                 wanted = self._refreshing.full
             self._advance(step, slope, wanted)
             faint = change < 1e-6
             if (escape := self._escape(_NEARLY_ESCAPING if faint else _ESCAPING)) is not None:
                 return self._result(np.inf, Status.SEPARATED, escape)
             if wanted is not None:
-                self._renew(wanted)
-        return self._result(sizes[-1], Status.MAX_ITER)
+                self._renew()
 
     def _coefficients(self, values: Array) -> tuple[Array, Array]:
         return values[:-1], values[-1] - self.shift @ values[:-1]
@@ -273,7 +354,7 @@ class Newton:
         return Solution(
             x=x,
             intercept=intercept,
-            lam=np.array([self._lam]),
+            lam=self._problem.objective.lam[:1],
             rss=np.maximum([deviance], 0.0),
             error=np.array([error]),
             dof=np.array([np.nan]),

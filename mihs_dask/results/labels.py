@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mihs_dask.errors import InputError, quoted
-from mihs_dask.families import GAUSSIAN, Family, family_of
+from mihs_dask.families import GAUSSIAN, Family
 from mihs_dask.sources import deferred, door
 from mihs_dask.sources.categories import Decoder, Encoding
 from mihs_dask.sources.grids import Grid
@@ -34,7 +34,7 @@ class Labels:
     feature_dtype: str | None = None  # as `Source.name_dtype`
 
     @classmethod
-    def of(cls, sources: dict[str, Source], intercept: bool, family: Family | str) -> "Labels":
+    def of(cls, sources: dict[str, Source], intercept: bool, family: Family) -> "Labels":
         A, b, offset = sources["A"], sources["b"], sources.get("offset")
         encoding = A.decoder
         if isinstance(encoding, Encoding):
@@ -52,7 +52,7 @@ class Labels:
             feature_dim=A.dims[1] if A.dims else None,
             has_intercept=intercept,
             encoding=encoding,
-            family=family_of(family),
+            family=family,
             offset=offset_name,
             grid=b.grid,
             feature_dtype=A.name_dtype,

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from mihs_dask.accumulators.likelihood import Deviance, Likelihood, Predictor
+from mihs_dask.accumulators.likelihood import Deviance
 from mihs_dask.accumulators.residuals import Residuals
 from mihs_dask.errors import InputError, check_choice
 from mihs_dask.families import Family
 from mihs_dask.matrices.block import Block
-from mihs_dask.protocol import ratio
+from mihs_dask.protocol import Array, ratio
 from mihs_dask.results.record import FitRecord
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.sources import deferred, door
@@ -23,13 +23,14 @@ from mihs_dask.sources.system import open_system
 from mihs_dask.sources.tables import Selection
 
 _MOST_STEPS = 100
+_FAR_LEVEL = 700.0  # in place of an infinite link, where all targets are 0 or all are 1
 
 
 def score(
     fit: FitRecord, A: Any, b: Any, rows: dict[str, Any], missing: str, storage_options: Any
 ) -> Any:
     check_choice("missing", missing, ("raise", "drop", "per-target"))
-    labels, drop = fit._labels, missing != "raise"
+    labels = fit._labels
     A, offset = labels.rows_first(A), labels.offset if rows["offset"] is None else rows["offset"]
     if isinstance(offset, str) and not offset:
         raise InputError("The fit had an offset, so pass offset= here too.")
@@ -73,27 +74,34 @@ def score(
         if labels.family.is_gaussian:
             scores = dataset.fold(partial(Residuals, x, intercept, missing)).r_squared()
         else:
-            scores = explained_deviance(dataset, labels.family, x, intercept, drop)
+            scores = explained_deviance(dataset, labels.family, x, intercept, missing)
     return scores.reshape(fit.x.shape[1:]) if fit.x.ndim > 1 else float(scores[0])
 
 
-def explained_deviance(dataset: Dataset, family: Family, x: Any, intercept: Any, drop: bool) -> Any:
+def explained_deviance(
+    dataset: Dataset, family: Family, x: Array, intercept: Array, missing: str = "raise"
+) -> Array:
     """Against an intercept and the offset alone. It takes two passes; a few more with an offset."""
-    found = dataset.fold(partial(Deviance, family, x, intercept, drop))
-    if not found.weight:
+
+    def sums(x: Array, intercept: Array) -> Deviance:
+        drop, gaps = missing != "raise", missing == "per-target"
+        found: Deviance = dataset.fold(partial(Deviance, family, x, intercept, drop, gaps))
+        return found
+
+    known = np.isfinite(x[0]) & np.isfinite(intercept)  # a target that had no rows is not
+    fitted = sums(np.where(known, x, 0.0), np.where(known, intercept, 0.0))
+    if not fitted.weight:
         raise InputError("Nothing is left to score: there is no row of positive weight.")
-    with np.errstate(divide="ignore"):
-        level = np.clip(family.link(found.targets / found.weight), -700, 700)
-    flat = np.vstack([0 * x, level])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        level = family.link(fitted.targets / fitted.weights)
+    level = np.nan_to_num(level, posinf=_FAR_LEVEL, neginf=-_FAR_LEVEL)
     for _ in range(_MOST_STEPS):
-        null = dataset.fold(
-            partial(Likelihood, Predictor(family, 0 * x[:, 0], flat), None, drop, None)
-        )
-        step = np.clip(null.gradient[-1] / max(null.weight, 1e-300), -3, 3)
-        if abs(step[0]) < 1e-7 or null.deviance < 1e-200:
+        null = sums(np.zeros_like(x), level)
+        step = np.clip(null.score / np.maximum(null.curvature, 1e-300), -3, 3)
+        if ((np.abs(step) < 1e-7) | (null.total < 1e-200)).all():
             break
-        flat[-1] += step
-    return 1 - ratio(found.total, null.deviance)
+        level = level + step
+    return np.where(known & (fitted.weights > 0), 1 - ratio(fitted.total, null.total), np.nan)
 
 
 def _encoded(encoding: Any, missing: str, block: Block) -> Block:

@@ -1,23 +1,24 @@
 """Least squares within bounds: solved on an exact factor, and refined with true gradients."""
 
 import contextlib
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 
 from mihs_dask.hessian.build import factor_of
-from mihs_dask.hessian.factor import RANK_CUTOFF
+from mihs_dask.hessian.factor import RANK_CUTOFF, Factor, Product
 from mihs_dask.hessian.generalised import Generalised
 from mihs_dask.hessian.model import Unresolved
-from mihs_dask.hessian.penalties import PenaltyMatrix
-from mihs_dask.protocol import EPS, Array, dot, norms, ratio
-from mihs_dask.solvers.abilities import ANY_ROWS, GIVEN_LAM, Feature
+from mihs_dask.hessian.penalties import Penalty, PenaltyMatrix
+from mihs_dask.protocol import EPS, Array, Summary, dot, norms, ratio
+from mihs_dask.solvers.abilities import ANY_ROWS, FAMILIES, GIVEN_LAM, Feature
 from mihs_dask.solvers.base import Job
-from mihs_dask.solvers.solution import Solution, Status
+from mihs_dask.solvers.solution import Solution, Status, status_at
 from mihs_dask.solvers.start import compressed_point
 
-ABILITIES = ANY_ROWS | GIVEN_LAM | Feature.OPERATOR | Feature.CV | Feature.PENALTY
+ABILITIES = ANY_ROWS | GIVEN_LAM | FAMILIES | Feature.OPERATOR | Feature.CV | Feature.PENALTY
 
 
 def _least_squares(T: Array, t: Array) -> Array:
@@ -72,47 +73,97 @@ def _active_set(T: Array, t: Array, x: Array, lower: Array, upper: Array) -> Arr
 def _minimise(T: Array, t: Array, x: Array | None, bounds: Array) -> Array:
     # Powers of two scale the bounds exactly.
     scale = np.ldexp(1.0, np.frexp(norms(T))[1])
-    T, (lower, upper) = T / scale, bounds * scale
-    return (
-        _active_set(T, t, _rough(T, t, lower, upper) if x is None else x * scale, lower, upper)
-        / scale
-    )
+    T = T / scale
+    lower, upper = bounds * scale
+    start = _rough(T, t, lower, upper) if x is None else x * scale
+    return _active_set(T, t, start, lower, upper) / scale
+
+
+def moved(x: Array, step: Array, bounds: Array) -> Array:
+    """``x + step``, exactly on any bound that the step was computed to reach."""
+    lower, upper = bounds[:, :, None]
+    inside = np.clip(x + step, lower, upper)
+    return np.select([step <= lower - x, step >= upper - x], [lower, upper], inside)
+
+
+class ActiveSet:
+    """Minimises the quadratic of an exact summary within bounds. Targets are columns."""
+
+    def __init__(
+        self,
+        summary: Summary,
+        lam: Array,
+        product: Product,
+        penalty: Penalty | None,
+        bounds: Array,
+    ) -> None:
+        plain = factor_of(summary, float(lam.min()), product, try_gram=True)
+        self.model = Generalised(plain, penalty or PenaltyMatrix(np.ones(plain.order)))
+        self._bounds = bounds
+
+    def _by_lam(self, lam: Array) -> Iterator[tuple[Factor, Array]]:
+        for value in np.unique(lam).tolist():
+            yield self.model.factor(value), np.flatnonzero(lam == value)
+
+    def minimiser(self, x: Array, slope: Array, lam: Array, warm: bool) -> Array:
+        """From the ``slope`` at ``x``, which is within the bounds if the start is ``warm``."""
+        found = np.empty_like(x)
+        for factor, targets in self._by_lam(lam):
+            T = factor.rows()
+            sides = T @ x[:, targets] + factor.whitening(0.0).T @ slope[:, targets]
+            for j, side in zip(targets, sides.T, strict=True):
+                found[:, j] = _minimise(T, side, x[:, j] if warm else None, self._bounds)
+        return found
+
+    def change(self, before: Array, x: Array, lam: Array) -> Array:
+        """Relative to ``x``. Where the minimiser is not unique, only fitted values can settle."""
+        step, changes = x - before, np.empty(len(lam))
+        for factor, targets in self._by_lam(lam):
+            pair = step[:, targets], x[:, targets]
+            sizes = [norms(v if factor.null is None else factor.rows() @ v) for v in pair]
+            changes[targets] = ratio(*sizes)
+        return changes
+
+    def dof(self, x: Array, lam: Array) -> Array:
+        """Of the coefficients that are not on a bound."""
+        dof = np.empty(len(lam))
+        for factor, targets in self._by_lam(lam):
+            T = factor.rows()
+            for j in targets:
+                free = (self._bounds[0] < x[:, j]) & (x[:, j] < self._bounds[1])
+                scale = np.maximum(norms(T[:, free]), 1e-300)
+                rows = self.model.rows[:, free] / scale
+                shares = _least_squares((T[:, free] / scale).T, rows.T)
+                dof[j] = dot(shares, shares).sum()
+        return dof
 
 
 def bounded(job: Job) -> Solution:
-    summary, lam, bounds = job.summary, job.given_lam, job.bounds
-    assert lam is not None and bounds is not None
+    summary, lam = job.summary, job.given_lam
+    assert lam is not None and job.bounds is not None
     d, k = len(summary.scale), len(lam)
-    plain = factor_of(summary, float(lam.min()), job.problem.product, try_gram=True)
-    model = Generalised(plain, job.penalty or PenaltyMatrix(np.ones(d)))
+    active_set = ActiveSet(summary, lam, job.problem.product, job.penalty, job.bounds)
+    model = active_set.model
     point = summary.start or compressed_point(summary, np.zeros((d, k)))
-    error, dof, status = np.full(k, np.inf), np.zeros(k), Status.MAX_ITER
-    done = np.zeros(k, bool)
+    error = np.full(k, np.inf)
+    left = np.ones(k, bool)
+    status = Status.MAX_ITER
     for iteration in range(job.max_iter):
         x, before = point.x.copy(), error.copy()
         slope = point.gradient - lam * model.weigh(x)
-        for value in np.unique(lam[~done]).tolist():
-            factor = model.factor(value)
-            T, moves = factor.rows(), factor.whitening(0.0).T @ slope
-            for j in np.flatnonzero((lam == value) & ~done):
-                start = x[:, j] if iteration else None
-                x[:, j] = _minimise(T, T @ x[:, j] + moves[:, j], start, bounds)
-                # Where the minimiser is not unique, only its fitted values can settle.
-                pair = np.column_stack([x[:, j] - point.x[:, j], x[:, j]])
-                sizes = norms(pair if factor.null is None else T @ pair)
-                error[j] = max(EPS, float(ratio(*sizes))) if iteration else np.inf
-                free = (bounds[0] < x[:, j]) & (x[:, j] < bounds[1])
-                scale = np.maximum(norms(T[:, free]), 1e-300)
-                shares = _least_squares((T[:, free] / scale).T, (model.rows[:, free] / scale).T)
-                dof[j] = dot(shares, shares).sum()
+        x[:, left] = active_set.minimiser(x[:, left], slope[:, left], lam[left], warm=iteration > 0)
+        if iteration:
+            error[left] = np.maximum(active_set.change(point.x, x, lam)[left], EPS)
         image = model.rows @ (x - point.x)
         rss = np.maximum(point.rss - 2 * dot(x - point.x, point.gradient) + dot(image, image), 0.0)
         job.record(lam, error, rss)
-        done |= (error <= job.tol) | (iteration > 1) & (error > before / 2)
-        if done.all():
-            status = Status.CONVERGED if error.max() <= job.tol else Status.ROUNDING_LIMIT
+        stalled = (iteration > 1) & (error > before / 2)
+        left &= ~((error <= job.tol) | stalled)
+        if not left.any():
+            status = status_at(error, job.tol)
             break
         point = job.problem.gradient(x)
     if status is Status.ROUNDING_LIMIT and summary.request.kind == "gram":
         raise Unresolved("the Gram matrix is too ill-conditioned for these bounds")
+    dof = active_set.dof(x, lam)
     return Solution(x=x, rss=rss, lam=lam, error=error, status=status, dof=dof, model=model)

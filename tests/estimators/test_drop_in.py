@@ -5,7 +5,9 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 from reference import relative
+from scipy.sparse.linalg import aslinearoperator
 from sklearn import linear_model
 from sklearn.model_selection import KFold, ShuffleSplit
 
@@ -99,3 +101,33 @@ def test_several_labels_and_too_many_classes():
 def test_poisson(weights):
     ours, theirs = both("PoissonRegressor", np.abs(Y[:, 0]).round(), weights, alpha=0.2, **TIGHT)
     assert relative(ours.predict(X), theirs.predict(X)) < 1e-8
+
+
+@pytest.mark.parametrize("scaling", [1, 0.05, 10])
+def test_liblinear_penalises_the_intercept(scaling):
+    A, y = X[:, :4] + np.array([0, 0, 5, 0]), CLASSES == "top"
+    arguments = {"solver": "liblinear", "C": 0.1, "intercept_scaling": scaling, "tol": 1e-12}
+    theirs = linear_model.LogisticRegression(**arguments).fit(A, y, W)
+    table = dd.from_pandas(pd.DataFrame(A).add_prefix("x"), 2)
+    for given in (A, sp.csr_array(A), aslinearoperator(A), da.from_array(A, 50), table):
+        ours = estimators.LogisticRegression(**arguments).fit(given, y, W)
+        assert relative(ours.coef_, theirs.coef_) < 1e-6
+        assert relative(ours.intercept_, theirs.intercept_) < 1e-6
+
+
+@pytest.mark.parametrize("name", ["Ridge", "LogisticRegression"])
+@pytest.mark.parametrize("kind", ["category", "str"])
+def test_the_advice_for_a_category_works(name, kind, tmp_path):
+    table = pd.DataFrame({"size": X[:, 0], "shop": pd.Series(CLASSES, dtype=kind)})
+    lazy, y, model = dd.from_pandas(table, 2), 1.0 * (Y[:, 0] > 0), getattr(estimators, name)()
+    table.to_parquet(tmp_path / "t.parquet")
+    table.to_csv(tmp_path / "t.csv", index=False)
+    for given in (table, lazy, tmp_path / "t.parquet", tmp_path / "t.csv"):
+        with pytest.raises(mihs.InputError, match=r"'shop'.*get_dummies") as caught:
+            model.fit(given, y)
+        assert "categorical=" not in str(caught.value)
+    theirs = getattr(linear_model, name)(**TIGHT if name == "LogisticRegression" else {})
+    theirs.fit(pd.get_dummies(table), y)
+    model.fit(dd.get_dummies(lazy.categorize()), y)
+    ours = pd.Series(model.coef_.ravel(), model.feature_names_in_)
+    assert relative(ours[theirs.feature_names_in_], theirs.coef_.ravel()) < 1e-6

@@ -320,11 +320,10 @@ def test_a_target_outside_the_range(family, value, scheduler):
     "options, message",
     [
         ({"lam": "gcv"}, "GCV, UPRE or Discrepancy"),
-        ({"bounds": (0, 1)}, "bounds"),
+        ({"bounds": (0, 1), "stats": True}, "bounds does not go with stats"),
         ({"precise": True}, "precise"),
         ({"method": "dual"}, "method"),
         ({"method": "krylov"}, "at lam = 0"),
-        ({"b": np.ones((800, 2))}, "several targets"),
         ({"family": "normal"}, "use one of"),
     ],
 )

@@ -1,0 +1,105 @@
+"""The inner solvers of Newton's method, each of which minimises its quadratic model."""
+
+import numpy as np
+
+from mihs_dask.hessian.build import build_model
+from mihs_dask.hessian.conjugate_gradients import ConjugateGradients
+from mihs_dask.hessian.diagonal import Diagonal
+from mihs_dask.hessian.factor import Product
+from mihs_dask.hessian.model import Model, Unresolved
+from mihs_dask.planning.objective import Objective
+from mihs_dask.protocol import Array, Summary, norms
+from mihs_dask.solvers.bounded import ActiveSet
+
+_FORCING, _MOST_PRODUCTS = 0.03, 1000
+
+
+class InnerSolver:
+    """For the centred columns, without the intercept."""
+
+    model: Model
+    shortfall = 0.0  # a bound on the error of the last step, where it was iterated
+    is_linear = True  # its step is linear in the slope, so that BFGS can correct it
+
+    def __init__(self, objective: Objective) -> None:
+        self._lam = objective.lam
+
+    def step(self, x: Array, slope: Array) -> Array:
+        raise NotImplementedError
+
+    def dof(self, x: Array) -> Array:
+        return self.model.dof(self._lam)
+
+    @property
+    def null(self) -> Array | None:
+        """The directions that neither the rows nor the penalty determine."""
+        return self.model.null
+
+
+class ByFactor(InnerSolver):
+    def __init__(
+        self, objective: Objective, summary: Summary, product: Product, earlier: Model | None
+    ) -> None:
+        super().__init__(objective)
+        self.model = build_model(summary, self._lam, product, False, objective.penalty, earlier)
+
+    def step(self, x: Array, slope: Array) -> Array:
+        return self.model.solve(slope, self._lam)
+
+
+class ByProducts(InnerSolver):
+    """Conjugate gradients, with a pass for each product."""
+
+    model: Diagonal
+
+    def __init__(self, objective: Objective, summary: Summary, product: Product) -> None:
+        super().__init__(objective)
+        if objective.penalty is not None:
+            raise Unresolved("a diagonal model does not take a penalty")
+        self._product = product
+        self.model = Diagonal(summary.scale, self._lam)
+
+    def step(self, x: Array, slope: Array) -> Array:
+        cg = ConjugateGradients(
+            lambda p, _: self._lam * p - self._product(p).gradient, self.model.precondition, slope
+        )
+        while (active := ~cg.reduced_by(_FORCING)).any() and len(cg.alphas) < _MOST_PRODUCTS:
+            cg.step(active)
+        self.shortfall = float(norms(cg.residual)[0] / self._lam[0])
+        return cg.x
+
+    def dof(self, x: Array) -> Array:
+        return np.array([np.nan])
+
+
+class WithinBounds(InnerSolver):
+    is_linear = False
+
+    def __init__(self, objective: Objective, summary: Summary, product: Product) -> None:
+        super().__init__(objective)
+        assert objective.bounds is not None
+        self._active_set = ActiveSet(
+            summary, self._lam, product, objective.penalty, objective.bounds
+        )
+        self.model = self._active_set.model
+
+    def step(self, x: Array, slope: Array) -> Array:
+        return self._active_set.minimiser(x, slope, self._lam, warm=bool(x.any())) - x
+
+    def dof(self, x: Array) -> Array:
+        return self._active_set.dof(x, self._lam)
+
+    @property
+    def null(self) -> Array | None:
+        return self._active_set.model.factor(float(self._lam[0])).null
+
+
+def inner_solver(
+    objective: Objective, summary: Summary, product: Product, earlier: Model | None
+) -> InnerSolver:
+    """``earlier`` is as in `build_model`."""
+    if objective.bounds is not None:
+        return WithinBounds(objective, summary, product)
+    if summary.request.kind == "diagonal":
+        return ByProducts(objective, summary, product)
+    return ByFactor(objective, summary, product, earlier)
