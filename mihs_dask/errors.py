@@ -97,13 +97,13 @@ def require(module: str, extra: str, feature: str) -> ModuleType:
         ) from error
 
 
-def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         known = ", ".join(map(repr, choices))
         raise InputError(f"{name} is {quoted(value)}; use one of {known}.")
 
 
-def check_count(name: str, value: Any, least: int = 1, optional: bool = True) -> None:
+def check_count(name: str, value: object, least: int = 1, optional: bool = True) -> None:
     if value is None and optional:
         return
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
@@ -118,6 +118,6 @@ def check_between(name: str, value: Any, low: float, high: float = math.inf) -> 
         raise InputError(f"{name} is {quoted(value)}; use a finite number above {low:g}{upper}.")
 
 
-def check_flag(name: str, value: Any) -> None:
+def check_flag(name: str, value: object) -> None:
     if getattr(value, "shape", ()) != () or value not in (True, False):
         raise InputError(f"{name} is {quoted(value)}; use True or False.")

@@ -147,7 +147,7 @@ def correlated(
     counts = np.diff([*range(0, long, chunk), long]).tolist()
     rows = (dask.delayed(_dense_rows)(seed, i, count, core, long) for i, count in enumerate(counts))
     blocks = [da.from_delayed(r, (m, short), float) for r, m in zip(rows, counts, strict=True)]
-    tall: Any = da.concatenate(blocks)
+    tall: da.Array = da.concatenate(blocks)
     weights = generator.standard_normal(short)
     if n >= d:
         A, x = tall, basis @ (weights * sigma**0.5)
@@ -171,7 +171,9 @@ def _phantom(size: int) -> Array:
     return image.ravel()
 
 
-def _imaging_problem(A: Any, size: int, noise: float, seed: int) -> TestProblem:
+def _imaging_problem(
+    A: LinearOperator | sp.csr_array, size: int, noise: float, seed: int
+) -> TestProblem:
     if noise != 0:
         check_between("noise", noise, 0)
     x = _phantom(size)
@@ -234,7 +236,7 @@ def tomography(
     return _imaging_problem(sp.vstack(blocks, format="csr"), size, noise, seed)
 
 
-def _ray_lengths(start: complex, ends: Array, size: int) -> Any:
+def _ray_lengths(start: complex, ends: Array, size: int) -> sp.csr_array:
     """Straight rays between points ``column + i·row``, in pixels."""
     way, lines = (ends - start)[:, None], np.arange(size + 1)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -248,7 +250,7 @@ def _ray_lengths(start: complex, ends: Array, size: int) -> Any:
     return sp.csr_array((lengths[inside], places), shape=(len(ends), size**2))
 
 
-def _fresnel_zones(start: complex, ends: Array, size: int, frequency: float) -> Any:
+def _fresnel_zones(start: complex, ends: Array, size: int, frequency: float) -> sp.csr_array:
     """Each pixel counts by its detour, in wavelengths. A row adds up to its ray's length."""
     centres = np.arange(size) + 0.5
     pixels = (centres + 1j * centres[:, None]).ravel()

@@ -6,25 +6,30 @@ None has a public replacement. ``tests/test_unstable.py`` checks each against th
 import os
 import re
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Coroutine, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import dask.array as da
 import dask.threaded
 import fsspec.asyn
 import zarr.core.sync
 from dask.highlevelgraph import HighLevelGraph
-from distributed import Client, get_worker
-from zarr.abc.store import Store
+from dask.typing import Graph, Key
+from distributed import Client, Scheduler, Worker, get_worker
+from fsspec.asyn import AsyncFileSystem
+from zarr.abc.store import ByteRequest, Store
+from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import WrapperStore, ZipStore
 
 _BARRIER = re.compile(r"(^|-)barrier-")
 _FIRST_PROCESS = os.getpid()
 ZARR_MERGES_RANGES = hasattr(Store, "get_ranges")  # of the chunks that it wants of one shard
 
+T = TypeVar("T")
 
-def current_worker() -> Any:
+
+def current_worker() -> Worker | None:
     """The worker that runs this task, or None."""
     try:
         return get_worker()
@@ -32,7 +37,7 @@ def current_worker() -> Any:
         return None
 
 
-def task_is_cancelled(worker: Any) -> bool:
+def task_is_cancelled(worker: Worker) -> bool:
     """A worker cannot stop a thread, so a long task has to ask."""
     try:
         return bool(worker.state.tasks[worker.get_current_task()].state == "cancelled")
@@ -44,19 +49,19 @@ def belongs_to_a_worker(client: Client) -> bool:
     return str(client.id).startswith("Client-worker-")
 
 
-def ask_scheduler(client: Client, handler: str, seconds: float, **arguments: Any) -> Any:
+def ask_scheduler(client: Client, handler: str, seconds: float, **arguments: object) -> Any:
     """A call with a time limit. The methods of ``Client`` wait for ever for a lost scheduler."""
     return client.sync(getattr(client.scheduler, handler), callback_timeout=seconds, **arguments)
 
 
-class ReadsThroughGet(WrapperStore[Any]):
+class ReadsThroughGet(WrapperStore[Store]):
     """A wrapper whose ``get`` sees every read. Newer Zarr releases have two ways around it."""
 
     get_sync: Any = None
     get_ranges: Any = getattr(Store, "get_ranges", None)
 
     @property
-    def inner(self) -> Any:
+    def inner(self) -> Store:
         return self._store
 
 
@@ -82,22 +87,24 @@ class ReopenedForReading(ReadsThroughGet):
         if is_inherited or not self._is_open:
             await self._open()
 
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
         await self._ensure_open()
         return await super().get(key, prototype, byte_range)
 
 
-def run_in_zarr(coroutine: Any) -> Any:
+def run_in_zarr(coroutine: Coroutine[object, None, T]) -> T:
     """Wait for a coroutine on Zarr's event loop, to which the connections of stores belong."""
     return zarr.core.sync.sync(coroutine)
 
 
-def in_this_process(fs: Any) -> Any:
+def in_this_process(fs: AsyncFileSystem) -> AsyncFileSystem:
     """An asynchronous file system, made again if its connections are those of a forked parent."""
     return fs if fs._pid == os.getpid() else type(fs)(*fs.storage_args, **fs.storage_options)
 
 
-async def s3_object(fs: Any, path: str, byte_range: str | None) -> tuple[bytes, str]:
+async def s3_object(fs: AsyncFileSystem, path: str, byte_range: str | None) -> tuple[bytes, str]:
     """The bytes and the ETag, in one request. s3fs asks for the size first, and drops the ETag."""
     from s3fs.core import _error_wrapper
 
@@ -115,7 +122,7 @@ async def s3_object(fs: Any, path: str, byte_range: str | None) -> tuple[bytes, 
     return found
 
 
-async def s3_etags(fs: Any, prefix: str, pages: int) -> dict[str, str] | None:
+async def s3_etags(fs: AsyncFileSystem, prefix: str, pages: int) -> dict[str, str] | None:
     """The ETags below ``prefix``, or None if they fill more pages. s3fs would list them all."""
     bucket, start, _ = fs.split_path(prefix)
     etags: dict[str, str] = {}
@@ -130,7 +137,9 @@ async def s3_etags(fs: Any, prefix: str, pages: int) -> dict[str, str] | None:
     return None
 
 
-def cached_file_systems(kind: Any = fsspec.asyn.AsyncFileSystem) -> list[Any]:
+def cached_file_systems(
+    kind: type[AsyncFileSystem] = fsspec.asyn.AsyncFileSystem,
+) -> list[AsyncFileSystem]:
     """The instances of ``kind`` and of its subclasses that fsspec keeps."""
     found = list(kind._cache.values())
     for subclass in kind.__subclasses__():
@@ -152,16 +161,16 @@ def forget_library_threads() -> None:
     zarr.core.sync._lock = None  # Zarr drops its loop and its pool by itself
 
 
-def _materialised(graph: Any) -> list[Mapping[Any, Any]]:
+def _materialised(graph: Graph) -> list[Mapping[Key, object]]:
     layers = getattr(graph, "layers", None)
     return [graph] if layers is None else [x for x in layers.values() if x.is_materialized()]
 
 
-def _name(key: Any) -> str:
+def _name(key: Key) -> str:
     return str(key[0] if isinstance(key, tuple) else key)
 
 
-def shuffles_in(graph: Any) -> set[Any]:
+def shuffles_in(graph: Graph) -> set[Key]:
     """The barrier task of each shuffle in ``graph``. Rechunking has one too, and keeps order."""
     return {
         key
@@ -172,13 +181,16 @@ def shuffles_in(graph: Any) -> set[Any]:
     }
 
 
-def merged_results_in(graph: Any, is_data: Callable[[Any], bool]) -> set[str]:
+def merged_results_in(graph: Graph, is_data: Callable[[object], bool]) -> set[str]:
     """The names of persisted results of a merge of several partitions."""
     return {
         _name(key)
         for layer in _materialised(graph)
         for key, node in layer.items()
-        if "blockwisemerge" in _name(key) and key[1:] == (1,) and is_data(node)
+        if "blockwisemerge" in _name(key)
+        and isinstance(key, tuple)
+        and key[1:] == (1,)
+        and is_data(node)
     }
 
 
@@ -186,7 +198,7 @@ def past_shuffles_probe() -> Callable[..., list[str] | None]:
     """For a scheduler: the barriers behind some keys, or None if it does not know those yet."""
 
     # Nested, so that it is pickled by value and runs on a scheduler without the package.
-    def barriers(keys: list[Any], dask_scheduler: Any) -> list[str] | None:
+    def barriers(keys: list["Key"], dask_scheduler: "Scheduler") -> list[str] | None:
         if any(key not in dask_scheduler.tasks for key in keys):
             return None
         waiting = [dask_scheduler.tasks[key] for key in keys]
@@ -201,26 +213,26 @@ def past_shuffles_probe() -> Callable[..., list[str] | None]:
     return barriers
 
 
-def originals(array: da.Array) -> dict[str, Any]:
+def originals(array: da.Array) -> dict[str, object]:
     """What ``da.from_array`` was given in the making of ``array``, by its key in the graph."""
     layers = getattr(array.__dask_graph__(), "layers", {})
     return {k: v[k] for k, v in layers.items() if str(k).startswith("original-") and k in v}
 
 
-def untouched_store(array: da.Array) -> Any:
+def untouched_store(array: da.Array) -> object:
     """The argument of ``da.from_zarr`` if ``array`` is just its result, or None."""
     alone = len(getattr(array.__dask_graph__(), "layers", ())) == 2
     from_zarr = alone and array.name.startswith("from-zarr-")
     return originals(array).get(f"original-{array.name}") if from_zarr else None
 
 
-def with_originals(array: da.Array, changed: dict[str, Any]) -> da.Array:
+def with_originals(array: da.Array, changed: Mapping[str, object]) -> da.Array:
     graph: Any = array.__dask_graph__()
     layers = {**graph.layers, **{key: {key: value} for key, value in changed.items()}}
     graph = HighLevelGraph(layers, graph.dependencies)
     return da.Array(graph, array.name, array.chunks, meta=array._meta)
 
 
-def block_like(array: da.Array) -> Any:
+def block_like(array: da.Array) -> object:
     """An empty block of the type that ``array`` declares."""
     return array._meta

@@ -6,9 +6,10 @@ weighted column sums before the move; like ``delta``, they cover the columns of 
 """
 
 import mmap
-from typing import Any
+from typing import Protocol, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mihs_dask.matrices.base import Matrix
 from mihs_dask.matrices.kernels.lapack import absorb_rows, add_outer, mirror
@@ -17,10 +18,24 @@ from mihs_dask.matrices.sketches import draw
 from mihs_dask.protocol import Array, Request
 
 
+class Compression(Protocol):
+    matrix: Array
+    side: Array
+    least_rows: int  # that it should be given at a time
+
+    def add(self, a: Matrix, b: Array, root: Array, start: int) -> None: ...
+
+    def move(self, delta: Array, sums: Array, weight: float) -> None: ...
+
+    def merge(self, other: Self) -> None: ...
+
+    def result(self) -> tuple[Array, Array]: ...
+
+
 class GramSum:
     """``AᴴA`` (upper triangle), without the ``eliminated`` columns, and ``Aᴴb``."""
 
-    def __init__(self, d: int, k: int, dtype: Any, eliminated: range) -> None:
+    def __init__(self, d: int, k: int, dtype: DTypeLike, eliminated: range) -> None:
         self.least_rows, self._kept = 512, np.r_[: eliminated.start, eliminated.stop : d]
         self.matrix, self.side = np.zeros((d, len(self._kept)), dtype), np.zeros((d, k), dtype)
 
@@ -50,7 +65,7 @@ class GramSum:
 class CrossSum(GramSum):
     """``Aᴴb`` alone."""
 
-    def __init__(self, d: int, k: int, dtype: Any) -> None:
+    def __init__(self, d: int, k: int, dtype: DTypeLike) -> None:
         super().__init__(d, k, dtype, range(d))
 
     def add(self, a: Matrix, b: Array, root: Array, start: int) -> None:
@@ -60,7 +75,7 @@ class CrossSum(GramSum):
 class SketchSum:
     """``SA``, and ``S[b, √w]``."""
 
-    def __init__(self, d: int, k: int, dtype: Any, request: Request) -> None:
+    def __init__(self, d: int, k: int, dtype: DTypeLike, request: Request) -> None:
         self.sketch = draw(request)
         self.least_rows = self.sketch.least_rows
         kept = np.dtype(np.float32 if request.float32 else dtype)
@@ -95,7 +110,7 @@ class GrowingTriangle:
 
     _growing: GrowingFactor | None = None  # while rows are being added; `matrix` then lags behind
 
-    def __init__(self, d: int, k: int, dtype: Any, intercept: bool) -> None:
+    def __init__(self, d: int, k: int, dtype: DTypeLike, intercept: bool) -> None:
         self.least_rows = TILE_ROWS
         self.d, self.intercept = d, intercept
         self.matrix = np.zeros((1 + d + k, 1 + d + k), dtype, order="F")
@@ -130,7 +145,7 @@ class GrowingTriangle:
 class NoRows:
     """For a model that needs the column norms alone."""
 
-    def __init__(self, d: int, k: int, dtype: Any) -> None:
+    def __init__(self, d: int, k: int, dtype: DTypeLike) -> None:
         self.matrix, self.side = np.zeros((0, d), dtype), np.zeros((0, k), dtype)
         self.least_rows = 1
 
@@ -148,8 +163,8 @@ class NoRows:
 
 
 def new_compression(
-    request: Request, d: int, k: int, dtype: Any, intercept: bool, eliminated: range
-) -> Any:
+    request: Request, d: int, k: int, dtype: DTypeLike, intercept: bool, eliminated: range
+) -> Compression:
     if request.kind == "diagonal":
         return NoRows(d, k, dtype)
     if request.kind == "gram":

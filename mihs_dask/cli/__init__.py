@@ -4,7 +4,6 @@ import signal
 import sys
 import threading
 import warnings
-from typing import Any
 
 import click
 
@@ -16,12 +15,12 @@ from mihs_dask.sources.stores import redact
 _BAD_INPUT = (InputError, MemoryBudgetError, ImportError, OSError, EOFError)
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     click.echo(f"warning: {safe_message(redact(message))}", err=True)
 
 
 class _Commands(click.Group):
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         if threading.current_thread() is threading.main_thread():
             # Being terminated should clean up as Ctrl-C does.
             previous = signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -8,12 +8,13 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 import dask
 import dask.array as da
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mihs_dask import api, problems
 from mihs_dask.cli import flags, inputs, outputs
@@ -26,7 +27,9 @@ from mihs_dask.results.locations import Location, local_path
 from mihs_dask.results.storage import check_outside, check_target, new_store
 from mihs_dask.runtime.limits import cpu_count
 from mihs_dask.runtime.loopback import local_client
-from mihs_dask.sources.stores import is_matrix_file
+from mihs_dask.sources.stores import StorageOptions, is_matrix_file
+
+T = TypeVar("T")
 
 _REPORTED = (
     "converged", "x", "intercept", "lam", "lam_at_limit", "error_estimate", "residual_norm", "rank",
@@ -36,8 +39,8 @@ _REPORTED = (
 
 
 def _run(
-    action: Callable[..., Any], scheduler: str | None, out: str | None = None, **options: Any
-) -> Any:
+    action: Callable[..., T], scheduler: str | None, out: str | None = None, **options: Any
+) -> T:
     arguments, read = inputs.solve_arguments(**options)
     checkpoint, storage_options = options["checkpoint"], options["storage_options"]
     if checkpoint is not None:
@@ -49,7 +52,7 @@ def _run(
         return action(**arguments, scheduler=client)
 
 
-def _jsonable(value: Any) -> Any:
+def _jsonable(value: ArrayLike) -> object:
     """Complex numbers become [real, imaginary], and what is not finite becomes null."""
     array = np.asarray(value)
     if array.dtype.kind == "c":
@@ -116,7 +119,7 @@ def predict(
     linear: bool,
     overwrite: bool,
     scheduler: str | None,
-    storage_options: dict[str, Any] | None,
+    storage_options: StorageOptions,
     **csv: Any,
 ) -> None:
     """Print the predictions of the saved FIT for the rows of A, a line for each."""
@@ -132,8 +135,8 @@ def predict(
         outputs.check(target, overwrite)
     if not table.names and model.feature_names and set(model.feature_names) <= set(names):
         table = dataclasses.replace(table, names=names)  # the fit may have picked them by position
-    added = inputs.per_row(added, names, storage_options, csv)
-    lazy = model.predict(table, offset=added, linear=linear, storage_options=storage_options)
+    offsets = inputs.per_row(added, names, storage_options, csv)
+    lazy = model.predict(table, offset=offsets, linear=linear, storage_options=storage_options)
     values = da.asarray(lazy)
     with inputs.connected(scheduler) as client:
         blocks = (block.compute(scheduler=client) for block in values.to_delayed().ravel())
@@ -167,7 +170,7 @@ def convert(
     columns: list[str],
     compress: bool,
     overwrite: bool,
-    storage_options: dict[str, Any] | None,
+    storage_options: StorageOptions,
     **csv: Any,
 ) -> None:
     """Turn SOURCE (a table, .npy or Matrix Market) into the Zarr store OUT.

@@ -4,9 +4,9 @@ import contextlib
 import json
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
 
 import click
+from click import Context, Parameter
 
 from mihs_dask.arguments import COVARIANCES
 from mihs_dask.families import FAMILIES
@@ -14,12 +14,16 @@ from mihs_dask.planning.per_column import STANDARDIZED
 from mihs_dask.solvers.methods import METHODS
 from mihs_dask.sources.stores import is_matrix_file
 
+Command = Callable[..., None]
+Decorator = Callable[[Command], Command]
+PerColumn = float | list[float] | dict[str, float] | str | None
 
-def _names(_: Any, __: Any, values: Sequence[str]) -> list[str]:
+
+def _names(_: Context, __: Parameter, values: Sequence[str]) -> list[str]:
     return [name.strip() for value in values for name in value.split(",")]
 
 
-def _json_object(_: Any, __: Any, text: str | None) -> dict[str, Any] | None:
+def _json_object(_: Context, __: Parameter, text: str | None) -> dict[str, object] | None:
     with contextlib.suppress(ValueError):
         options = None if text is None else json.loads(text)
         if isinstance(options, dict | None):
@@ -27,30 +31,34 @@ def _json_object(_: Any, __: Any, text: str | None) -> dict[str, Any] | None:
     raise click.BadParameter('give a JSON object, such as {"anon": true}.')
 
 
-def _lam(_: Any, __: Any, text: str) -> Any:
+def _lam(_: Context, __: Parameter, text: str) -> str | float | list[float]:
     if text.lower() in ("gcv", "cv", "loo"):
         return text.lower()
-    values = _numbers(_, __, text)
+    values = _split_numbers(text)
     return values[0] if len(values) == 1 else values
 
 
-def _numbers(_: Any, __: Any, text: str | None) -> Any:
+def _numbers(_: Context, __: Parameter, text: str | None) -> list[float] | str | None:
+    return text and _split_numbers(text)
+
+
+def _split_numbers(text: str) -> list[float]:
     try:
-        return text and [float(part) for part in text.split(",")]
+        return [float(part) for part in text.split(",")]
     except ValueError:
         raise click.BadParameter("give a number, or several separated by commas.") from None
 
 
-def _per_column(_: Any, __: Any, text: str | None) -> Any:
+def _per_column(_: Context, __: Parameter, text: str | None) -> PerColumn:
     """Numbers, or pairs such as price=0."""
     if text is None or "=" not in text:
         values = _numbers(_, __, text)
         return values[0] if values and len(values) == 1 else values
     pairs = [part.rpartition("=") for part in text.split(",")]
-    return {name.strip(): _numbers(_, __, value or "?")[0] for name, _, value in pairs}
+    return {name.strip(): _split_numbers(value)[0] for name, _, value in pairs}
 
 
-def _penalty(_: Any, __: Any, text: str | None) -> Any:
+def _penalty(_: Context, __: Parameter, text: str | None) -> PerColumn:
     is_text = text is not None and (is_matrix_file(text) or text == STANDARDIZED)
     return text if is_text else _per_column(_, __, text)
 
@@ -119,7 +127,7 @@ _SHARED = (
 )
 
 
-def _all_of(options: Sequence[Any]) -> Callable[[Any], Any]:
+def _all_of(options: Sequence[Decorator]) -> Decorator:
     return lambda command: reduce(lambda inner, option: option(inner), options[::-1], command)
 
 

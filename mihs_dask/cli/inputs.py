@@ -16,11 +16,12 @@ from mihs_dask.regularization.rules import CV, GCV, LOO
 from mihs_dask.results.storage import ZARR_MARKS
 from mihs_dask.runtime.limits import total_memory
 from mihs_dask.sources.csv_options import CsvOptions
-from mihs_dask.sources.deferred import of_location
+from mihs_dask.sources.deferred import Deferred, of_location
 from mihs_dask.sources.door import open_source
 from mihs_dask.sources.labels import find_columns, spelled
 from mihs_dask.sources.listing import is_location
-from mihs_dask.sources.stores import is_matrix_file, is_url, load_matrix, open_node
+from mihs_dask.sources.source import Source
+from mihs_dask.sources.stores import StorageOptions, is_matrix_file, is_url, load_matrix, open_node
 from mihs_dask.sources.tables import ColumnName
 
 _CSV_OPTIONS = ("encoding", "delimiter", "header", "decimal", "na_values")
@@ -28,7 +29,7 @@ _BYTES_PER_NAME = 100
 
 
 @contextlib.contextmanager
-def connected(address: str | None) -> Iterator[Any]:
+def connected(address: str | None) -> Iterator[Client | str | None]:
     if address in (None, "threads", "synchronous", "processes"):
         yield address
         return
@@ -44,13 +45,15 @@ def one_or_list(locations: Sequence[str]) -> str | list[str]:
     return locations[0] if len(locations) == 1 else list(locations)
 
 
-def pop_csv(options: dict[str, Any]) -> dict[str, Any]:
+def pop_csv(options: dict[str, object]) -> dict[str, object]:
     """Take the CSV flags out of ``options``, and return those that were given."""
     csv = {name: options.pop(name) for name in _CSV_OPTIONS}
     return {name: value for name, value in csv.items() if value not in (None, [])}
 
 
-def per_row(value: Any, names: Sequence[str], storage_options: Any, csv: dict[str, Any]) -> Any:
+def per_row(
+    value: object, names: Sequence[str], storage_options: StorageOptions, csv: dict[str, object]
+) -> object:
     """A further CSV file shares the missing values of A. Its layout is detected."""
     if "na_values" not in csv or not is_location(value) or _is_column(value, names):
         return value
@@ -59,7 +62,7 @@ def per_row(value: Any, names: Sequence[str], storage_options: Any, csv: dict[st
     )
 
 
-def _is_column(value: Any, names: Sequence[str]) -> bool:
+def _is_column(value: object, names: Sequence[str]) -> bool:
     """As in `solve`, a stored array of the same name is data, and a plain folder is not."""
     if not isinstance(value, str) or spelled([value], names)[0] not in names:
         return False
@@ -67,12 +70,14 @@ def _is_column(value: Any, names: Sequence[str]) -> bool:
     return not (is_file or any(os.path.exists(os.path.join(value, mark)) for mark in ZARR_MARKS))
 
 
-def not_columns(values: Sequence[Any], names: Sequence[str]) -> list[Any]:
+def not_columns(values: Sequence[object], names: Sequence[str]) -> list[object]:
     """Those of the arguments that may be locations."""
     return [value for value in values if not _is_column(value, names)]
 
 
-def open_table(path: str | list[str], storage_options: Any, csv: dict[str, Any]) -> tuple[Any, Any]:
+def open_table(
+    path: str | list[str], storage_options: StorageOptions, csv: dict[str, object]
+) -> tuple[Deferred | Source, zarr.Group | None]:
     """``A``, and the Zarr group that holds it if ``path`` is one, as a converted store is."""
     if (table := of_location(path, storage_options, CsvOptions.of(csv))) is not None:
         return table, None
@@ -86,21 +91,25 @@ def open_table(path: str | list[str], storage_options: Any, csv: dict[str, Any])
     return open_source("A", group["A"], storage_options), group
 
 
-def column_names(table: Any) -> tuple[str, ...]:
+def column_names(table: Deferred | Source) -> tuple[str, ...]:
     """Its own, or else the positions."""
+    if table.names or isinstance(table, Deferred):
+        return tuple(table.names or ())
     most = int(total_memory() // _BYTES_PER_NAME)
-    if not table.names and table.width > most:
+    if table.width > most:
         raise InputError(
             f"A claims {table.width:,} columns; the limit on this machine is {most:,}."
         )
-    return tuple(table.names or table.names_or_positions)
+    return table.names_or_positions
 
 
-def _columns(names: list[str]) -> Any:
+def _columns(names: list[str]) -> str | list[str] | None:
     return ColumnName(names[0]) if len(names) == 1 else names or None
 
 
-def _rule(lam: Any, lams: Any, n_folds: int, shared: bool) -> Any:
+def _rule(
+    lam: str | float | list[float], lams: list[float] | None, n_folds: int, shared: bool
+) -> object:
     if (lam == "loo" and not lams) or (lams and lam not in ("cv", "loo")):
         raise InputError("--lams lists the values for --lam cv, and --lam loo needs it.")
     if lam == "loo":
@@ -110,7 +119,7 @@ def _rule(lam: Any, lams: Any, n_folds: int, shared: bool) -> Any:
     )
 
 
-def offset(text: str | None) -> Any:
+def offset(text: str | None) -> float | Path | str | None:
     if text is None:
         return None
     with contextlib.suppress(ValueError):
@@ -131,13 +140,18 @@ def _a_and_b(data: Sequence[str], target: list[str]) -> tuple[str | list[str], s
 
 def solve_arguments(
     data: Sequence[str], target: list[str], **options: Any
-) -> tuple[dict[str, Any], list[Any]]:
+) -> tuple[dict[str, object], list[object]]:
     """The arguments of `solve`, and what it will read. Columns of arrays are named by position."""
-    b: Any
+    b: object
     a, b = _a_and_b(data, target)
     csv = pop_csv(options)
     table, group = open_table(a, options["storage_options"], csv)
-    if b is None and "b" in (group or ()) and target in ([], group.attrs.get("targets")):
+    if (
+        b is None
+        and group is not None
+        and "b" in group
+        and target in ([], group.attrs.get("targets"))
+    ):
         b, target = group["b"], []
     if b is None and not target:
         raise InputError("b is missing. Give it as the second argument, or name it with --target.")
@@ -162,10 +176,6 @@ def solve_arguments(
         table = replace(table, names=names)
     for name in ("weights", "clusters", "folds", "offset"):
         options[name] = per_row(options[name], names, options["storage_options"], csv)
-    b = Path(b) if _is_path(b) else b
+    b = Path(b) if isinstance(b, str) and not is_url(b) else b
     b = _columns(target) or per_row(b, names, options["storage_options"], csv)
     return options | {"A": table, "b": b}, read
-
-
-def _is_path(value: Any) -> bool:
-    return isinstance(value, str) and not is_url(value)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask.array as da
 import zarr
@@ -13,6 +13,9 @@ from mihs_dask.errors import InputError, require
 from mihs_dask.protocol import Array
 from mihs_dask.results.locations import Location
 from mihs_dask.results.storage import check_target, new_store
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 HOW_TO_OVERWRITE = "pass --overwrite"
 _CHUNK_ENTRIES = 2**20
@@ -38,13 +41,13 @@ def check(target: Location, overwrite: bool, format: str | None = None) -> None:
         )
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: object) -> object:
     """A spreadsheet would run a name that begins like a formula."""
     risky = isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS)
     return f"'{value}" if risky else value
 
 
-def _write_csv(frames: Iterable[Any], path: Path) -> None:
+def _write_csv(frames: "Iterable[pd.DataFrame]", path: Path) -> None:
     with open(path, "w", encoding="utf-8", newline="") as file:
         for count, frame in enumerate(frames):
             text = {n: frame[n].map(_as_text) for n in frame if frame[n].dtype.kind not in "biufc"}
@@ -52,7 +55,7 @@ def _write_csv(frames: Iterable[Any], path: Path) -> None:
             frame.to_csv(file, header=not count, index=False, lineterminator="\r\n")
 
 
-def _write_parquet(frames: Iterable[Any], path: Path) -> None:
+def _write_parquet(frames: "Iterable[pd.DataFrame]", path: Path) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -67,7 +70,7 @@ def _write_parquet(frames: Iterable[Any], path: Path) -> None:
             writer.write_table(table)
 
 
-def write_table(frames: Iterable[Any], target: Location, overwrite: bool) -> None:
+def write_table(frames: "Iterable[pd.DataFrame]", target: Location, overwrite: bool) -> None:
     write = _write_csv if target.given.lower().endswith(".csv") else _write_parquet
     with target.new_file() as draft:
         write(frames, draft)

@@ -15,35 +15,35 @@ from mihs_dask.sources.csv_options import CsvOptions
 from mihs_dask.sources.csv_reader import with_rows_counted
 from mihs_dask.sources.door import open_array, open_source, take_columns
 from mihs_dask.sources.labels import find_columns, select_columns
-from mihs_dask.sources.listing import CSV_SUFFIXES, list_table
+from mihs_dask.sources.listing import CSV_SUFFIXES, Locations, list_table
 from mihs_dask.sources.parquet import ParquetReader
 from mihs_dask.sources.readers import ReadLog, as_matrix, warn_absent
 from mihs_dask.sources.source import Source, check_rows
-from mihs_dask.sources.stores import is_matrix_file
+from mihs_dask.sources.stores import StorageOptions, is_matrix_file
 
 _BATCH_BYTES, _NAME = 2**23, "The input"
 
 
 def open_stream(
-    location: Any,
+    location: Locations,
     target: Sequence[str],
     columns: Sequence[str],
-    storage_options: dict[str, Any] | None = None,
-    **csv: Any,
+    storage_options: StorageOptions = None,
+    **csv: object,
 ) -> store.Stream:
     """``location`` is a path or a URL, or a list of those. A target may also be a matrix file."""
     files = list(filter(is_matrix_file, target))
     inside = [name for name in target if name not in files]
     listing = list_table(location, storage_options)
     if listing is not None and listing.kind == "csv":
-        table = CsvFiles(listing, CsvOptions(**csv))
+        table = CsvFiles(listing, CsvOptions.of(csv))
         features, targets = select_columns(table.names, inside, columns, list(listing.outer_keys))
         # Without its blank rows, a file would slip against the rows of another.
         reader = table.frame([*features, *targets], (), blank_rows=bool(files))
         parts, named = [with_rows_counted(open_array(_NAME, reader))], table.has_header
         width, stripe = parts[0].width, 1
     else:
-        if listing is None:
+        if listing is None and isinstance(location, str | os.PathLike):
             _check_format(os.fspath(location))
         source = open_array(_NAME, ParquetReader(listing) if listing else location, storage_options)
         names, optional = source.names_or_positions, getattr(source.data, "optional", ())

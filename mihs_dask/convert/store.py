@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import zarr
@@ -61,7 +60,7 @@ def write(stream: Stream, draft: Store, compress: bool) -> tuple[int, int]:
     d, k = len(stream.features), len(stream.targets)
     marks = {"format": FORMAT, "version": VERSION, "targets": stream.targets}
     group = zarr.create_group(draft, zarr_format=3, attributes=marks)
-    arrays: dict[str, Any] = {}
+    arrays: dict[str, zarr.Array] = {}
     for rows in regrouped(stream.batches, max(64, _CHUNK_BYTES // (8 * d))):
         parts = {"A": (rows[:, :d], stream.features)}
         if k:
@@ -83,4 +82,4 @@ def write(stream: Stream, draft: Store, compress: bool) -> tuple[int, int]:
             arrays[name].append(values)
     if not arrays:
         raise InputError("The input has no rows of data.")
-    return tuple(arrays["A"].shape)
+    return arrays["A"].shape[0], d

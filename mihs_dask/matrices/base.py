@@ -4,10 +4,10 @@ A new kind defines ``rows`` and ``to_array``, and overrides what it can do witho
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import DTypeLike
 
 from mihs_dask.matrices.kernels.dense import all_finite, column_moments, fused_gradient
 from mihs_dask.matrices.kernels.lapack import add_gram
@@ -22,7 +22,7 @@ class Matrix:
     """Some rows of ``A``, in their stored dtype. No method changes them."""
 
     shape: tuple[int, int]
-    dtype: Any
+    dtype: np.dtype
     profile = Profile()
 
     def rows(self, index: slice | Array) -> "Matrix":
@@ -31,7 +31,7 @@ class Matrix:
     def to_array(self) -> Array:
         raise NotImplementedError
 
-    def to_csr(self) -> Any:
+    def to_csr(self) -> sp.csr_array:
         return sp.csr_array(self.to_array().astype(np.result_type(self.dtype, float)))
 
     @property
@@ -51,11 +51,11 @@ class Matrix:
         """The same shape, with zeros in these rows."""
         return Dense(np.where(mask[:, None], 0, self.to_array()))
 
-    def less_column(self, j: int, dtype: Any) -> tuple["Matrix", Array]:
+    def less_column(self, j: int, dtype: DTypeLike) -> tuple["Matrix", Array]:
         """Subtract column ``j`` from all, where that is cheap. Also return what was subtracted."""
         return self, np.zeros((self.shape[0], 1))
 
-    def standardised(self, dtype: Any, shift: Array, root: Array | None) -> "Matrix":
+    def standardised(self, dtype: DTypeLike, shift: Array, root: Array | None) -> "Matrix":
         """``root·(a − shift)`` in working precision."""
         if not shift.any() and root is None:
             return Dense(np.ascontiguousarray(self.to_array(), dtype=dtype))
@@ -85,7 +85,7 @@ class Matrix:
         """``rootᵀa``, and the sums of squares and of magnitudes of the columns."""
         return column_moments(self.to_array(), root)
 
-    def centre(self, w: Array, dtype: Any) -> Array:
+    def centre(self, w: Array, dtype: DTypeLike) -> Array:
         """A shift near the weighted mean of each column, and exactly that of a constant one."""
         anchor = self.to_array()[w.argmax()].astype(dtype)
         return anchor + w / w.sum() @ (self.to_array() - anchor)
@@ -124,7 +124,7 @@ class Dense(Matrix):
     def to_array(self) -> Array:
         return self._values
 
-    def less_column(self, j: int, dtype: Any) -> tuple[Matrix, Array]:
+    def less_column(self, j: int, dtype: DTypeLike) -> tuple[Matrix, Array]:
         column = self._values[:, [j]]
         return Dense(np.subtract(self._values, column, dtype=dtype)), column
 

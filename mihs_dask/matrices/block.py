@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mihs_dask.errors import InputError, quoted
 from mihs_dask.matrices.base import Dense, Matrix
@@ -86,7 +86,7 @@ class Block:
         return Block(self.a.without_rows(gone), columns, self.start), int(gone.sum())
 
     def standardised(
-        self, dtype: Any, shift_a: Array, shift_b: Array
+        self, dtype: DTypeLike, shift_a: Array, shift_b: Array
     ) -> tuple[Matrix, Array, Array]:
         """``√w·(a − shift_a)``, ``√w·(b − shift_b)`` and ``√w``, in working precision."""
         root = np.sqrt(self.weights)

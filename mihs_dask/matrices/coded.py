@@ -1,10 +1,10 @@
 """The coded kind: columns of numbers beside categories, whose indicators are never formed."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import DTypeLike
 
 from mihs_dask.matrices.base import Dense, Matrix
 from mihs_dask.matrices.kernels import coded as kernels
@@ -41,7 +41,7 @@ class Coded(Matrix):
     def to_array(self) -> Array:
         return np.asarray(self.to_csr().toarray())
 
-    def to_csr(self) -> Any:
+    def to_csr(self) -> sp.csr_array:
         n, codes = self.shape[0], self._codes.T
         entries = np.where(codes == MISSING, np.nan, self._entries[:, None] * (codes >= 0))
         columns = np.hstack([np.tile(self._places, (n, 1)), np.maximum(codes, 0)])
@@ -58,7 +58,7 @@ class Coded(Matrix):
         numbers = np.where(mask[:, None], 0, self._numbers)
         return Coded(self.profile, numbers, np.where(mask, NO_ENTRY, self._codes), self._root)
 
-    def standardised(self, dtype: Any, shift: Array, root: Array | None) -> Matrix:
+    def standardised(self, dtype: DTypeLike, shift: Array, root: Array | None) -> Matrix:
         """The shift is zero for the indicators."""
         numbers = Dense(self._numbers).standardised(dtype, shift[self._places], root).to_array()
         root = self._root if root is None else root * self._entries
@@ -127,7 +127,7 @@ class Coded(Matrix):
             sums[self._places], squares[self._places], sizes[self._places] = found
         return sums, squares, sizes
 
-    def centre(self, w: Array, dtype: Any) -> Array:
+    def centre(self, w: Array, dtype: DTypeLike) -> Array:
         mean = np.zeros(self.shape[1], dtype)
         mean[self._places] = Dense(self._numbers).centre(w, dtype)
         return mean

@@ -1,9 +1,10 @@
 """The kind that has only products: a ``LinearOperator``, which is always one block."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
+from scipy.sparse.linalg import LinearOperator
 
 from mihs_dask.errors import InputError
 from mihs_dask.matrices.base import Dense, Matrix
@@ -21,7 +22,9 @@ class Operator(Matrix):
     profile = OperatorProfile()
     nbytes = 0
 
-    def __init__(self, operator: Any, shift: Array | None = None, root: Any = 1.0) -> None:
+    def __init__(
+        self, operator: LinearOperator, shift: Array | None = None, root: Array | float = 1.0
+    ) -> None:
         self.shape, self.dtype = operator.shape, np.dtype(operator.dtype or float)
         self._operator, self._root = operator, np.broadcast_to(root, self.shape[0])
         self._shift = np.zeros(self.shape[1]) if shift is None else shift
@@ -47,7 +50,7 @@ class Operator(Matrix):
     def without_rows(self, mask: Array) -> Matrix:
         return Operator(self._operator, self._shift, self._root * ~mask)
 
-    def standardised(self, dtype: Any, shift: Array, root: Array | None) -> Matrix:
+    def standardised(self, dtype: DTypeLike, shift: Array, root: Array | None) -> Matrix:
         root = self._root if root is None else self._root * root
         return Operator(self._operator, (self._shift + shift).astype(dtype), root)
 
@@ -106,7 +109,7 @@ class Operator(Matrix):
         sizes = np.hypot(sizes, 0.01 * np.abs(self._shift) * norms(self._root))
         return sums, sizes**2, sizes
 
-    def centre(self, w: Array, dtype: Any) -> Array:
+    def centre(self, w: Array, dtype: DTypeLike) -> Array:
         shares = np.column_stack([w / w.sum(), np.arange(len(w)) == w.argmax()])
         mean, anchor = _finite(self.adjoint_times(shares)).conj().T.astype(dtype)
         return np.asarray(np.where(np.isclose(mean, anchor, 1e-12, 0), anchor, mean))

@@ -7,7 +7,6 @@ To add a sketch, subclass `Sketch` and list it in ``SKETCHES``; docs/internals.m
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -27,17 +26,19 @@ class Sketch:
         self.size, self.seed = request.size, request.seed
         self.nonzeros = min(request.nonzeros, request.size)
 
-    def add(self, out: Array, rows: Any, start: int) -> None:
+    def add(self, out: Array, rows: Array, start: int) -> None:
         """Add the sketch of ``rows``, whose first key is ``start``, to ``out``."""
         raise NotImplementedError
 
-    def add_sparse(self, out: Array, rows: Any, start: int) -> None:
+    def add_sparse(self, out: Array, rows: sp.csr_array, start: int) -> None:
         self.add(out, rows, start)
 
-    def as_csr(self, count: int) -> Any:
+    def as_csr(self, count: int) -> sp.csr_array | None:
         """``S`` for rows 0 to ``count``, or None if it is dense."""
 
-    def _groups(self, start: int, count: int, length: int) -> Iterator[tuple[Any, slice, slice]]:
+    def _groups(
+        self, start: int, count: int, length: int
+    ) -> Iterator[tuple[np.random.Generator, slice, slice]]:
         """For each group of keys: its generator, and the rows' place in it and in the block."""
         for group in range(start // length, -(-(start + count) // length)):
             first = group * length
@@ -119,15 +120,15 @@ def _add_sparse(
 class SignSketch(Sketch):
     """The sparse sign sketch; with one nonzero a column it is CountSketch."""
 
-    def add(self, out: Array, rows: Any, start: int) -> None:
+    def add(self, out: Array, rows: Array, start: int) -> None:
         places, values = _entries(self.seed, start, len(rows), self.size, self.nonzeros)
         _add_dense(as_real(out), as_real(frozen(rows)), places, values.astype(out.real.dtype))
 
-    def add_sparse(self, out: Array, rows: Any, start: int) -> None:
+    def add_sparse(self, out: Array, rows: sp.csr_array, start: int) -> None:
         entries = _entries(self.seed, start, rows.shape[0], self.size, self.nonzeros)
         _add_sparse(out, *csr_parts(rows), *entries)
 
-    def as_csr(self, count: int) -> Any:
+    def as_csr(self, count: int) -> sp.csr_array:
         places, values = _entries(self.seed, 0, count, self.size, self.nonzeros)
         indptr = np.arange(count + 1) * self.nonzeros
         return sp.csc_array((values.ravel(), places.ravel(), indptr), (self.size, count)).tocsr()
@@ -136,7 +137,7 @@ class SignSketch(Sketch):
 class GaussianSketch(Sketch):
     """The reference for the theory, at ``size`` operations an entry."""
 
-    def add(self, out: Array, rows: Any, start: int) -> None:
+    def add(self, out: Array, rows: Array, start: int) -> None:
         groups = self._groups(start, rows.shape[0], _GAUSSIAN_GROUP_ROWS)
         for generator, in_group, in_block in groups:
             columns = generator.standard_normal((in_group.stop, self.size))[in_group]
@@ -153,7 +154,7 @@ class OrthonormalSketch(Sketch):
         super().__init__(request)
         self.least_rows = 2 * self.size
 
-    def add(self, out: Array, rows: Any, start: int) -> None:
+    def add(self, out: Array, rows: Array, start: int) -> None:
         length = scipy.fft.next_fast_len(2 * self.size, real=True)
         for generator, in_group, in_block in self._groups(start, len(rows), length):
             before = generator.choice([-1.0, 1.0], (length, 1))[in_group]

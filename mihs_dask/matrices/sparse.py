@@ -1,10 +1,10 @@
 """The CSR kind, whose costs follow the nonzeros."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import DTypeLike
 
 from mihs_dask.matrices.base import Dense, Matrix
 from mihs_dask.matrices.kernels import sparse as kernels
@@ -20,7 +20,7 @@ class _View(sp.csr_array):
 
 
 class Sparse(Matrix):
-    def __init__(self, values: Any) -> None:
+    def __init__(self, values: sp.sparray | sp.spmatrix) -> None:
         csr = values.reshape((-1, 1)) if values.ndim == 1 else values
         csr = csr if isinstance(csr, _View) else sp.csr_array(csr)
         if csr.dtype.char not in "dD" or not csr.has_canonical_format:
@@ -29,7 +29,7 @@ class Sparse(Matrix):
         self._csr, self.shape, self.dtype = csr, csr.shape, csr.dtype
         self.profile = SparseProfile(csr.nnz / max(1, csr.shape[0] * csr.shape[1]))
 
-    def _with_data(self, data: Array) -> Any:
+    def _with_data(self, data: Array) -> sp.csr_array:
         return sp.csr_array((data, self._csr.indices, self._csr.indptr), self.shape)
 
     def _per_entry(self, per_row: Array) -> Array:
@@ -49,7 +49,7 @@ class Sparse(Matrix):
     def to_array(self) -> Array:
         return np.asarray(self._csr.toarray())
 
-    def to_csr(self) -> Any:
+    def to_csr(self) -> sp.csr_array:
         return self._csr
 
     @property
@@ -68,7 +68,7 @@ class Sparse(Matrix):
     def without_rows(self, mask: Array) -> Matrix:
         return Sparse(self._with_data(np.where(self._per_entry(mask), 0, self._csr.data)))
 
-    def standardised(self, dtype: Any, shift: Array, root: Array | None) -> Matrix:
+    def standardised(self, dtype: DTypeLike, shift: Array, root: Array | None) -> Matrix:
         """The shift is zero in all but a few columns."""
         csr = self._csr.astype(dtype, copy=False)
         if shift.any():
@@ -108,7 +108,7 @@ class Sparse(Matrix):
         kernels.add_moments(*csr_parts(self._csr), frozen(root), sums, sizes)
         return sums, sizes[0], sizes[1]
 
-    def centre(self, w: Array, dtype: Any) -> Array:
+    def centre(self, w: Array, dtype: DTypeLike) -> Array:
         """Zero for a column that is mostly empty, which a shift would fill."""
         mean = np.zeros(self.shape[1], dtype)
         full = np.bincount(self._csr.indices, minlength=len(mean)) > 0.8 * np.count_nonzero(w)

@@ -1,7 +1,7 @@
 """The result of a solve."""
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mihs_dask.errors import check_choice
 from mihs_dask.results import coefficients, display, labelled, saved
@@ -10,6 +10,12 @@ from mihs_dask.results.predict import predict
 from mihs_dask.results.record import FitRecord
 from mihs_dask.results.score import score
 from mihs_dask.sources.deferred import with_csv_options
+from mihs_dask.sources.stores import StorageOptions
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
 
 
 class Fit(FitRecord):
@@ -60,8 +66,8 @@ class Fit(FitRecord):
         *,
         offset: Any = None,
         linear: bool = False,
-        storage_options: dict[str, Any] | None = None,
-        csv: dict[str, Any] | None = None,
+        storage_options: StorageOptions = None,
+        csv: dict[str, object] | None = None,
     ) -> Any:
         """The mean, or if ``linear`` its link ``A·x + intercept + offset``.
 
@@ -80,7 +86,7 @@ class Fit(FitRecord):
         path: str | os.PathLike[str],
         *,
         overwrite: bool = False,
-        storage_options: dict[str, Any] | None = None,
+        storage_options: StorageOptions = None,
     ) -> None:
         """Write a Zarr group that `load` reads, at a path or a URL.
 
@@ -96,8 +102,8 @@ class Fit(FitRecord):
         weights: Any = None,
         offset: Any = None,
         missing: str = "raise",
-        storage_options: dict[str, Any] | None = None,
-        csv: dict[str, Any] | None = None,
+        storage_options: StorageOptions = None,
+        csv: dict[str, object] | None = None,
     ) -> Any:
         """R² on these data, per target; with a family, the share of the deviance explained.
 
@@ -107,14 +113,14 @@ class Fit(FitRecord):
         rows = with_csv_options(given, storage_options, csv)
         return score(self, rows.pop("A"), rows.pop("b"), rows, missing, storage_options)
 
-    def to_frame(self, level: float = 0.95) -> Any:
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """A pandas table with a row for each term: its ``estimate``, and after ``stats=True`` its
         ``std_error``, ``t``, ``p``, the interval ``lower`` to ``upper``, and a ``note`` that says
         why any of these is missing.
         """
         return coefficients.frame(self, level)
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xr.Dataset":
         """A Dataset of the ``coefficient`` and the values per target, on the axes of ``b``."""
         return labelled.dataset(self)
 
@@ -122,7 +128,7 @@ class Fit(FitRecord):
         """The coefficients as text, with the first few levels of a large factor."""
         return display.summary(self)
 
-    def plot(self, kind: str = "convergence", *, level: float = 0.95) -> Any:
+    def plot(self, kind: str = "convergence", *, level: float = 0.95) -> "Figure":
         """A Matplotlib figure of the "convergence", with the score of each ``lam`` if a rule chose
         it, or of the "coefficients" with their intervals.
         """
@@ -138,7 +144,7 @@ class Fit(FitRecord):
         return display.overview(self)._repr_html_()
 
 
-def load(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None) -> Fit:
+def load(path: str | os.PathLike[str], *, storage_options: StorageOptions = None) -> Fit:
     """Read a fit that `Fit.save` wrote, in this or any earlier release.
 
     Examples

@@ -1,19 +1,22 @@
 """A fit as an xarray Dataset, on the axes of its targets."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mihs_dask.errors import InputError, require
 from mihs_dask.results.coefficients import has_intercept
 from mihs_dask.results.record import FitRecord
 from mihs_dask.sources.grids import Grid
 
+if TYPE_CHECKING:
+    import xarray as xr
 
-def dataset(fit: FitRecord) -> Any:
+
+def dataset(fit: FitRecord) -> "xr.Dataset":
     xr, labels = require("xarray", "xarray", "fit.to_xarray()"), fit._labels
     import pandas as pd
 
     grid, feature = labels.grid or Grid(labels.target_shape), labels.feature_dim or "feature"
-    coords = dict(grid.coords)
+    coords: dict[str, object] = dict(grid.coords)
     if labels.target_names and not grid.dims:
         coords["target"] = list(labels.target_names)
     if fit.feature_names:

@@ -8,15 +8,13 @@ import tempfile
 import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from mihs_dask.errors import InputError, printable, require
-from mihs_dask.sources.stores import is_url, redact
-
-StorageOptions = dict[str, Any] | None
+from mihs_dask.sources.stores import StorageOptions, is_url, redact
 
 # What file managers, notebooks and network file systems leave in a folder unasked.
 _LITTER = re.compile(
@@ -35,7 +33,7 @@ def local_path(location: str | os.PathLike[str]) -> Path | None:
     return None if is_url(text) else Path(text).expanduser().absolute()
 
 
-def _secrets(options: Mapping[str, Any], secret: bool = False) -> Iterator[str]:
+def _secrets(options: Mapping[str, object], secret: bool = False) -> Iterator[str]:
     for name, value in options.items():
         hidden = secret or bool(_SECRET_OPTION.search(str(name)))
         if isinstance(value, Mapping):

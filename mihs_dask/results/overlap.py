@@ -5,16 +5,16 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePath, PurePosixPath
-from typing import Any
 
 import fsspec
 import zarr
 from fsspec.utils import glob_translate
+from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from mihs_dask.errors import InputError, printable
-from mihs_dask.results.locations import Location, StorageOptions, local_path
-from mihs_dask.sources.stores import is_url, redact
+from mihs_dask.results.locations import Location, local_path
+from mihs_dask.sources.stores import StorageOptions, is_url, redact
 
 _HOLDS = "is or holds the input {}, which would be lost, so it is not replaced"
 _INSIDE = "lies inside the input {}, which would be changed"
@@ -22,7 +22,7 @@ _MATCHES = "would become a part of the input {}"
 
 
 def check_outside(
-    output: str | os.PathLike[str], inputs: Iterable[Any], storage_options: StorageOptions = None
+    output: str | os.PathLike[str], inputs: Iterable[object], storage_options: StorageOptions = None
 ) -> None:
     """Refuse an output that is one of the ``inputs``, holds one, or lies inside one.
 
@@ -39,7 +39,7 @@ def check_outside(
                 raise InputError(f"{target} {fault.format(shown)}. Give another path.")
 
 
-def _locations(value: Any) -> list[str]:
+def _locations(value: object) -> list[str]:
     if isinstance(value, os.PathLike):
         return [os.fspath(value)]
     if isinstance(value, str):
@@ -59,7 +59,7 @@ def _names_files(text: str) -> bool:
     return os.path.exists(path) or in_archive or any(glob.iglob(str(path), recursive=True))
 
 
-def _store_locations(store: Any, path: str) -> list[str]:
+def _store_locations(store: Store, path: str) -> list[str]:
     if isinstance(store, LocalStore):
         return [str(store.root / path)]
     if isinstance(store, ZipStore):

@@ -4,7 +4,6 @@ import contextlib
 import os
 import shutil
 from collections.abc import Iterator
-from typing import Any
 
 import zarr
 from zarr.abc.store import Store
@@ -28,7 +27,7 @@ __all__ = [
 ZARR_MARKS = frozenset({"zarr.json", ".zgroup", ".zarray"})
 
 
-def open_store(location: Location) -> Any:
+def open_store(location: Location) -> zarr.Array | zarr.Group | None:
     """The Zarr array or group that is there, or None."""
     with location.reporting("read"):
         return open_node("path", str(location.local or location.given), location.storage_options)

@@ -2,7 +2,7 @@
 
 import contextlib
 import importlib.util
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,14 +10,22 @@ from mihs_dask.errors import quoted, warn
 from mihs_dask.protocol import Array
 from mihs_dask.sources.grids import Grid
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 
 
-def store_grid(grid: Grid, arrays: dict[str, Array]) -> dict[str, Any]:
+def store_grid(grid: Grid, arrays: dict[str, Array]) -> dict[str, object]:
     """Its attribute. What it holds in numbers is added to ``arrays``."""
     coords = []
     for j, (name, (dims, values, attrs)) in enumerate(grid.coords.items()):
-        coord = {"name": name, "dims": dims, "attrs": attrs, "dtype": values.dtype.str}
+        coord: dict[str, object] = {
+            "name": name,
+            "dims": dims,
+            "attrs": attrs,
+            "dtype": values.dtype.str,
+        }
         numbers = None
         if values.dtype.kind in "Mm":
             numbers = values.view(np.int64)
@@ -25,7 +33,7 @@ def store_grid(grid: Grid, arrays: dict[str, Array]) -> dict[str, Any]:
             numbers = values
         else:
             # Every release reads the text. Those that know the other entries prefer them.
-            coord["text"] = np.frompyfunc(str, 1, 1)(values).tolist()
+            coord["text"] = np.asarray(np.frompyfunc(str, 1, 1)(values)).tolist()
             kind, numbers = _typed(values)
             coord |= kind
         if numbers is not None:
@@ -34,7 +42,7 @@ def store_grid(grid: Grid, arrays: dict[str, Array]) -> dict[str, Any]:
     return {"dims": grid.dims, "coords": coords, "stacked": grid.stacked}
 
 
-def _typed(values: Array) -> tuple[dict[str, Any], Array | None]:
+def _typed(values: Array) -> tuple[dict[str, object], Array | None]:
     """What restores a coordinate of objects or bytes: further entries, and perhaps an array."""
     flat = values.ravel()
     if all(isinstance(value, str) for value in flat):
@@ -60,7 +68,7 @@ def _typed(values: Array) -> tuple[dict[str, Any], Array | None]:
     return {}, None
 
 
-def _parsed(texts: list[str], dtype: str) -> Any:
+def _parsed(texts: list[str], dtype: str) -> "pd.api.extensions.ExtensionArray":
     import pandas as pd
 
     return pd.array(texts, dtype=dtype)
@@ -102,7 +110,7 @@ def _coordinate(coord: dict[str, Any], numbers: Any) -> Array:
     return np.array(objects, object).reshape(text.shape)
 
 
-def _dates(kind: dict[str, Any], fields: Array) -> list[Any]:
+def _dates(kind: dict[str, Any], fields: Array) -> list[object]:
     import cftime
 
     date_class = getattr(cftime, kind["class"], None)

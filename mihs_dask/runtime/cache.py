@@ -9,8 +9,8 @@ import os
 import threading
 import time
 import weakref
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 from mihs_dask.matrices.base import Matrix
 from mihs_dask.runtime import limits
@@ -44,8 +44,8 @@ class CachePolicy:
 class BlockCache:
     def __init__(self) -> None:
         self._folder, self._limit = limits.scratch_folder(), limits.worker_limit()
-        self._entries: dict[Any, Any] = {}
-        self._in_memory: dict[Any, tuple[int, bool]] = {}  # the size, and whether it is mapped
+        self._entries: dict[Hashable, list[Matrix] | Stored] = {}
+        self._in_memory: dict[Hashable, tuple[int, bool]] = {}  # the size, and whether it is mapped
         self._lock = threading.Lock()
         self.used = self.mapped = 0
         self._file: ScratchFile | None = None
@@ -57,7 +57,7 @@ class BlockCache:
         if math.isfinite(self._limit):
             threading.Thread(target=self._watch, daemon=True).start()
 
-    def get(self, key: Any) -> list[Matrix] | None:
+    def get(self, key: Hashable) -> list[Matrix] | None:
         entry = self._entries.get(key)
         if not isinstance(entry, Stored):
             return entry
@@ -68,7 +68,7 @@ class BlockCache:
             return None
 
     def put(
-        self, key: Any, values: list[Matrix], policy: CachePolicy, mapped: bool = False
+        self, key: Hashable, values: list[Matrix], policy: CachePolicy, mapped: bool = False
     ) -> bool:
         """Keep all of the ``values`` or none.
 
@@ -132,7 +132,7 @@ class Lease:
         self.cache = BlockCache()
         weakref.finalize(self, self.cache.clear)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return tuple, ()  # a worker short of memory spills the lease, which frees the cache
 
 

@@ -3,11 +3,11 @@
 import contextlib
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import Any, TypeVar
 
-from distributed import Client, KilledWorker, LocalCluster
+from distributed import Client, Future, KilledWorker, LocalCluster
 
 from mihs_dask.errors import ClusterError
 from mihs_dask.runtime import limits
@@ -18,6 +18,8 @@ from mihs_dask.runtime.tasks import Report, merge_reports
 
 _RETRIES = 2
 
+T = TypeVar("T")
+
 
 class _HolderLost(Exception):
     """A worker to which tasks were sent for its cache has gone or paused."""
@@ -26,7 +28,7 @@ class _HolderLost(Exception):
 class Cluster:
     def __init__(self, client: Client) -> None:
         self._client, self._members = client, Membership(client)
-        self._leases: dict[str, Any] = {}
+        self._leases: dict[str, Future] = {}
         self._mark = uuid.uuid4().hex[:12]  # in the keys of our own tasks
         # Large results skip the scheduler where the workers are known to be within reach.
         local = isinstance(client.cluster, LocalCluster) and client.direct_to_workers is None
@@ -103,15 +105,15 @@ class Cluster:
         self, calls: list[Call], holders: set[str], large: bool, advance: Callable[[int], None]
     ) -> list[Report]:
         client = self._client
-        running: dict[Any, int] = {}
-        roots: list[Any] = []
+        running: dict[Future, int] = {}
+        roots: list[Future] = []
 
         def note_finished() -> None:
             # Also lets go of them, or every partial result would stay in the workers' memory.
             for future in [future for future in running if future.done()]:
                 advance(running.pop(future))
 
-        def merge(*parts: Any) -> Any:
+        def merge(*parts: Future) -> Future:
             return client.submit(merge_reports, *parts, key=self._key("merge"), priority=1)
 
         try:
@@ -125,7 +127,7 @@ class Cluster:
         finally:
             _release([*running, *roots])
 
-    def compute(self, values: list[Any]) -> list[Any]:
+    def compute(self, values: Sequence[object]) -> list[Any]:
         future = self._client.compute(together(values), retries=_RETRIES)
         try:
             return list(self._gather([future], lambda: None, set())[0])
@@ -134,12 +136,12 @@ class Cluster:
 
     def _gather(
         self,
-        futures: list[Any],
+        futures: list[Future[T]],
         poll: Callable[[], None],
         needed: set[str],
         large: bool = False,
         mark: str = "",
-    ) -> list[Any]:
+    ) -> list[T]:
         # The tasks of a lazy graph cannot be told from other people's.
         stall = Stall(self._members, lambda key: mark in str(key))
         with self._translated():
@@ -169,7 +171,7 @@ class Cluster:
         self._leases = {}
 
 
-def _wait(futures: list[Any], seconds: float) -> bool:
+def _wait(futures: list[Future], seconds: float) -> bool:
     """Whether they ended in time. ``distributed.wait`` works only for the default client."""
     deadline = time.monotonic() + seconds
     try:
@@ -184,6 +186,6 @@ def _wait(futures: list[Any], seconds: float) -> bool:
     return True
 
 
-def _release(futures: list[Any]) -> None:
+def _release(futures: list[Future]) -> None:
     for future in futures:
         future.release()  # unlike `cancel`, this does not wait for a scheduler that is gone

@@ -7,7 +7,7 @@ import math
 import threading
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -15,6 +15,7 @@ from typing import Any, Self
 import dask.threaded
 import numpy as np
 
+from mihs_dask.accumulators import Accumulator
 from mihs_dask.errors import InputError
 from mihs_dask.matrices.base import Dense
 from mihs_dask.matrices.block import BadRow, Block
@@ -74,7 +75,7 @@ class Dataset:
     _share = 1.0  # of a pass over the data, that a sweep over this dataset counts as
 
     def __init__(
-        self, sources: dict[str, Source], scheduler: Any = None, reused: bool = False
+        self, sources: dict[str, Source], scheduler: object = None, reused: bool = False
     ) -> None:
         self._scheduler, self._stack, self._passes = scheduler, contextlib.ExitStack(), _PassCount()
         with self._stack:
@@ -245,7 +246,7 @@ class Dataset:
 
     def fold(
         self,
-        make: Callable[[], Any],
+        make: Callable[[], Accumulator],
         transform: Transform | None = None,
         *,
         label: str = "",
@@ -289,7 +290,11 @@ class Dataset:
         self.clear_cache()
 
     def _fold(
-        self, make: Any, transform: Any, result_bytes: float, blocks: Sequence[int]
+        self,
+        make: Callable[[], Accumulator],
+        transform: Transform,
+        result_bytes: float,
+        blocks: Sequence[int],
     ) -> Report:
         self._check_unchanged()
         total = self._run(make, transform, result_bytes, blocks)
@@ -324,7 +329,13 @@ class Dataset:
         self.clear_cache()
         self._caches = False
 
-    def _run(self, make: Any, transform: Any, result_bytes: float, blocks: Sequence[int]) -> Report:
+    def _run(
+        self,
+        make: Callable[[], Accumulator],
+        transform: Transform,
+        result_bytes: float,
+        blocks: Sequence[int],
+    ) -> Report:
         # A pass of one task caches nothing, and its executor may be in use by other threads.
         table, workers = self.table, {} if self._one_task else self.executor.prepare(self._token)
         if workers:
@@ -352,9 +363,10 @@ class Dataset:
     ) -> list[Call]:
         """Split the blocks among tasks, so that cached ones go to the worker that holds them."""
         table, threads = self.table, sum(workers.values()) or self.executor.threads
-        by_holder: dict[str | None, Any] = defaultdict(list) if self._held else {None: blocks}
+        cached: dict[str | None, list[int]] = defaultdict(list)
         for index in blocks if self._held else ():
-            by_holder[self._held.get(index)].append(index)
+            cached[self._held.get(index)].append(index)
+        by_holder: Mapping[str | None, Sequence[int]] = cached if self._held else {None: blocks}
         # Every pass sends the same rows to the same worker, which then has their downloads.
         slots = [address for address in sorted(workers) for _ in range(workers[address])]
         slots = slots if self._is_remote else []

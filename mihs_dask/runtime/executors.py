@@ -2,20 +2,26 @@
 
 import contextlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import dask
 import dask.threaded
+from dask.delayed import Delayed
+from dask.typing import Graph, SchedulerGetCallable
 
 from mihs_dask.runtime import limits
 from mihs_dask.runtime.cache import Lease, release, take_lease
 from mihs_dask.runtime.forks import prepare_for_forks
+from mihs_dask.runtime.table import Piece
 from mihs_dask.runtime.tasks import Report, Task, merge_reports
 
-Call = tuple[Task, list[Any] | None]  # a task, and the pieces it needs from the user's graph
+Call = tuple[
+    Task, list[dict[str, Piece]] | None
+]  # a task, and the pieces it needs from the user's graph
+T = TypeVar("T")
 _GRAPH_RETRIES = 2
 
 prepare_for_forks()
@@ -43,12 +49,12 @@ class Executor(Protocol):
     def run(self, calls: list[Call], large: bool, advance: Callable[[int], None]) -> list[Report]:
         """Run the tasks and return a few reports. Few ``large`` ones are held at a time."""
 
-    def compute(self, values: list[Any]) -> list[Any]: ...
+    def compute(self, values: Sequence[object]) -> list[Any]: ...
 
     def close(self, token: str) -> None: ...
 
 
-def reduce_tree(nodes: list[Any], merge: Callable[..., Any], large: bool, until: int) -> list[Any]:
+def reduce_tree(nodes: list[T], merge: Callable[..., T], large: bool, until: int) -> list[T]:
     fan = 2 if large else 8
     while len(nodes) > until:
         groups = [nodes[i : i + fan] for i in range(0, len(nodes), fan)]
@@ -56,11 +62,11 @@ def reduce_tree(nodes: list[Any], merge: Callable[..., Any], large: bool, until:
     return nodes
 
 
-def together(values: list[Any]) -> Any:
+def together(values: Sequence[object]) -> Delayed:
     return dask.delayed(list, pure=False)(values)
 
 
-def as_graph(calls: list[Call], large: bool, until: int) -> list[Any]:
+def as_graph(calls: list[Call], large: bool, until: int) -> list[Delayed]:
     nodes = [dask.delayed(task.run, name="mihs-fold", pure=False)(pieces) for task, pieces in calls]
     merge = dask.delayed(merge_reports, name="mihs-merge", pure=False)
     return reduce_tree(nodes, merge, large, until)
@@ -69,7 +75,7 @@ def as_graph(calls: list[Call], large: bool, until: int) -> list[Any]:
 class Local:
     """Threads, or any other scheduler of ``dask.compute`` that is not a cluster."""
 
-    def __init__(self, get: Any, scheduler: Any) -> None:
+    def __init__(self, get: SchedulerGetCallable, scheduler: object) -> None:
         self._get = get
         self._lease: Lease | None = None
         cores = limits.cpu_count()
@@ -97,7 +103,7 @@ class Local:
             calls = [(replace(task, tick=tick), pieces) for task, pieces in calls]
         try:
             if not any(pieces for _, pieces in calls):
-                graph = {f"mihs-fold-{i}": (task.run,) for i, (task, _) in enumerate(calls)}
+                graph: Graph = {f"mihs-fold-{i}": (task.run,) for i, (task, _) in enumerate(calls)}
                 return list(self._get(graph, list(graph), **self._limit))
             nodes = as_graph(calls, large, until=self.threads)
             for _ in range(_GRAPH_RETRIES):
@@ -111,7 +117,7 @@ class Local:
     def _limit(self) -> dict[str, int]:
         return {"num_workers": self.threads} if self._get is dask.threaded.get else {}
 
-    def compute(self, values: list[Any]) -> list[Any]:
+    def compute(self, values: Sequence[object]) -> list[Any]:
         return list(together(values).compute(scheduler=self._get, **self._limit))
 
     def close(self, token: str) -> None:

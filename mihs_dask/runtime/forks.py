@@ -1,14 +1,13 @@
 """A forked child has its parent's thread pools and event loops, but none of their threads."""
 
 import os
-from typing import Any
 
 from mihs_dask.unstable import cached_file_systems, forget_library_threads, open_clients
 
 # A child that collected one of these would take its sockets off the event loop of the parent,
 # with which it shares the kernel's list of them.
-_inherited: list[Any] = []
-_connected: list[Any] = []  # the same, while the fork is under way
+_inherited: list[object] = []
+_connected: list[object] = []  # the same, while the fork is under way
 
 
 def _before() -> None:
@@ -20,7 +19,7 @@ def _in_child() -> None:
     forget_library_threads()
 
 
-def is_inherited(client: Any) -> bool:
+def is_inherited(client: object) -> bool:
     return any(client is other for other in _inherited)
 
 

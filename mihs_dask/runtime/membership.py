@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import dask
+from dask.typing import Key
 from dask.utils import format_bytes, parse_timedelta
 from distributed import Client
 
@@ -44,7 +45,7 @@ class Membership:
         self._client = client
         self.patience = parse_timedelta(dask.config.get("mihs.timeout", "60s"))
 
-    def ask(self, question: str, **arguments: Any) -> Any:
+    def ask(self, question: str, **arguments: object) -> Any:
         try:
             if self._client.status != "running":
                 raise OSError(f"the client is {self._client.status}")
@@ -96,7 +97,7 @@ class Membership:
             )
         return {address: held for address, (_, held) in found.items()}
 
-    def holdups(self, is_ours: Callable[[Any], bool]) -> tuple[str, bool, bool]:
+    def holdups(self, is_ours: Callable[[Key], bool]) -> tuple[str, bool, bool]:
         """Which workers the pass waits for and why; whether any is paused, and any busy."""
         processing, reasons, paused, busy = self.ask("processing"), [], False, False
         assigned = {address for address, keys in processing.items() if any(map(is_ours, keys))}
@@ -123,9 +124,9 @@ class Membership:
 class Stall:
     """Tells of a pass that makes no progress, and ends one that waits for a paused worker."""
 
-    def __init__(self, members: Membership, is_ours: Callable[[Any], bool]) -> None:
+    def __init__(self, members: Membership, is_ours: Callable[[Key], bool]) -> None:
         self._members, self._is_ours = members, is_ours
-        self._keys: set[Any] | None = None
+        self._keys: set[Key] | None = None
         self._since = self._looked = time.monotonic()
         self._quiet = min(_QUIET_SECONDS, members.patience / 2)
         self._shown_after = 0.0

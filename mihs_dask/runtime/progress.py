@@ -3,7 +3,10 @@
 import sys
 import threading
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm.auto import tqdm
 
 
 def _interactive() -> bool:
@@ -14,7 +17,7 @@ class Progress:
     """One bar that restarts with each pass. ``wanted=None`` shows it where a person is watching."""
 
     def __init__(self, wanted: bool | None) -> None:
-        self._bar: Any = None
+        self._bar: tqdm | None = None
         self._lock = threading.Lock()
         self._pass = 0
         self._wanted = wanted or (wanted is None and _interactive())

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import threading
-from typing import Any
 
 import dask.threaded
 from dask.base import get_scheduler
@@ -23,7 +22,9 @@ def _turns(address: str, threads: int) -> threading.Semaphore:
     return threading.Semaphore(threads)
 
 
-def open_executor(scheduler: Any, sources: list[Source], stack: contextlib.ExitStack) -> Executor:
+def open_executor(
+    scheduler: object, sources: list[Source], stack: contextlib.ExitStack
+) -> Executor:
     """``stack`` takes back what a task has given up."""
     worker = current_worker()
     in_memory = all(source.reader and not source.reader.is_store for source in sources)

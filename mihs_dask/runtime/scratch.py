@@ -21,7 +21,7 @@ class ScratchFile:
         self._file = tempfile.TemporaryFile(prefix="mihs-", dir=folder)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
 
-    def store(self, value: Any) -> "Stored":
+    def store(self, value: object) -> "Stored":
         """Write the arrays of ``value``; the rest of it stays in memory."""
         buffers: list[pickle.PickleBuffer] = []
         pickled = pickle.dumps(value, 5, buffer_callback=buffers.append)
@@ -38,7 +38,7 @@ class ScratchFile:
             done += os.pwrite(self._file.fileno(), data[done:], offset + done)
         return offset, len(data)
 
-    def map(self, offset: int, size: int) -> Any:
+    def map(self, offset: int, size: int) -> bytes | mmap.mmap:
         if not size:
             return b""
         return mmap.mmap(self._file.fileno(), size, access=mmap.ACCESS_READ, offset=offset)

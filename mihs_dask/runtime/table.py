@@ -2,9 +2,9 @@
 
 import itertools
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 import dask.array as da
@@ -13,22 +13,27 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from distributed import futures_of
 
+from mihs_dask.matrices.base import Matrix
 from mihs_dask.protocol import Array
 from mihs_dask.sources import frames
 from mihs_dask.sources.csv_reader import read_together
+from mihs_dask.sources.csv_scan import Compute
 from mihs_dask.sources.labels import RowLabels, check_labels
 from mihs_dask.sources.partitions import INDEX, delayed_partitions
-from mihs_dask.sources.readers import Reader, assemble
+from mihs_dask.sources.readers import Reader, Values, assemble
 from mihs_dask.sources.shuffles import check_one_run, separate_runs
 from mihs_dask.sources.source import Source, check_rows
 from mihs_dask.unstable import shuffles_in
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 BLOCK_BYTES = 2**24  # small chunks are read this much at a time
 UNKNOWN_BLOCK_BYTES = 2**26  # what the planner assumes of a partition of unknown length
 _MAPPED_BYTES = 2**26
 
-Piece = tuple[list[list[Any]], int, int | None]  # the arguments of `assemble`
-Compute = Callable[[list[Any]], list[Any]]
+Piece = tuple[Sequence[Sequence[Delayed | Matrix]], int, int | None]  # the arguments of `assemble`
+Bounds = Sequence[int] | dict[int, int]  # the first row of each block
 
 
 @dataclass
@@ -45,7 +50,7 @@ class Table:
     counted: bool = False  # a pass went into finding the block sizes
     shuffled: bool = False  # each run of the pieces gives the rows in another order
 
-    def bounds_of(self, blocks: Sequence[int]) -> Any:
+    def bounds_of(self, blocks: Sequence[int]) -> Bounds | None:
         """What a task needs of the bounds."""
         if not isinstance(self.bounds, list):
             return self.bounds
@@ -54,7 +59,7 @@ class Table:
 
 @dataclass
 class _Grid:
-    blocks: list[list[Any]]
+    blocks: list[list[Delayed]]
     sizes: list[Any]  # block lengths along each axis; None along the rows if unknown
 
 
@@ -173,7 +178,7 @@ def gather(sources: dict[str, Source], compute: Compute) -> dict[str, Array]:
     return {name: matrix.to_array() for name, matrix in whole.items()}
 
 
-def _check_partition_labels(sources: dict[str, Source], indexes: list[Any]) -> None:
+def _check_partition_labels(sources: dict[str, Source], indexes: "list[pd.Index]") -> None:
     """Compare the labels of the Dask frames, which agree, with those of the other inputs."""
     if indexes:
         first, *rest = [index for index in indexes if len(index)] or indexes
@@ -188,18 +193,18 @@ def is_shuffled(source: Source) -> bool:
     return isinstance(source.data, da.Array) and bool(shuffles_in(source.data.__dask_graph__()))
 
 
-def _length(block: Any) -> int:
+def _length(block: Values) -> int:
     return int(block.shape[0])
 
 
-def is_persisted(data: Any) -> bool:
+def is_persisted(data: object) -> bool:
     """Whether this is a Dask array that a cluster holds in memory."""
     return isinstance(data, da.Array) and len(futures_of(data)) == len(data.__dask_graph__())
 
 
 def _grids(
     sources: dict[str, Source], axis: int, block_limit: float
-) -> tuple[dict[str, _Grid], list[Any], bool]:
+) -> tuple[dict[str, _Grid], list[Delayed], bool]:
     """The blocks of the lazy inputs, the indexes of any frames, and whether they are shuffled."""
     lazy = {name: op.data for name, op in sources.items() if op.reader is None}
     tables = {name: data for name, data in lazy.items() if frames.is_dask_frame(data)}
@@ -218,7 +223,7 @@ def _grids(
     return grids | _array_grids(arrays), indexes, bool(shuffles)
 
 
-def _array_grids(arrays: dict[str, Any]) -> dict[str, _Grid]:
+def _array_grids(arrays: dict[str, da.Array]) -> dict[str, _Grid]:
     if not arrays:
         return {}
     graphs, grids = [array.__dask_graph__() for array in arrays.values()], {}

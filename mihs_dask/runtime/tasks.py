@@ -15,7 +15,7 @@ from mihs_dask.matrices.base import Dense, Matrix
 from mihs_dask.matrices.block import BadRow, Block
 from mihs_dask.matrices.kernels.threads import one_blas_thread
 from mihs_dask.runtime.cache import CachePolicy, find_cache, find_downloads
-from mihs_dask.runtime.table import Piece
+from mihs_dask.runtime.table import Bounds, Piece
 from mihs_dask.sources.readers import Reader, ReadLog, as_matrix, assemble, merge_versions
 from mihs_dask.unstable import current_worker, task_is_cancelled
 
@@ -55,13 +55,14 @@ class Report:
         merge_versions(self.versions, other.versions)
 
 
-def _array_bytes(value: Any) -> int:
+def _array_bytes(value: object) -> int:
     if isinstance(value, np.ndarray):
         return value.nbytes
-    if not type(value).__module__.startswith("mihs_dask"):
-        parts = value.values() if isinstance(value, dict) else value
-        return sum(map(_array_bytes, parts)) if isinstance(value, dict | list) else 0
-    return _array_bytes(vars(value))
+    if type(value).__module__.startswith("mihs_dask"):
+        value = vars(value)
+    if isinstance(value, dict):
+        value = list(value.values())
+    return sum(map(_array_bytes, value)) if isinstance(value, list) else 0
 
 
 def check_code(of_client: str) -> None:
@@ -91,7 +92,9 @@ class Task:
     token: str
     policy: CachePolicy
     blocks: Sequence[int] = ()
-    bounds: Any = None  # gives the first row of each of them, and of the next; None if unknown
+    bounds: Bounds | None = (
+        None  # gives the first row of each of them, and of the next; None if unknown
+    )
     holder: str | None = None  # who the client believes caches these blocks
     near: str | None = None  # that worker, or the one that is likely to hold their downloads
     download_token: str = ""  # of the lease that keeps downloads
@@ -111,7 +114,7 @@ class Task:
                 low, high = (
                     (self.bounds[index], self.bounds[index + 1]) if self.bounds else (-1, -1)
                 )
-                arrays, held = self._load(index, low, high, pieces and pieces[position], log)
+                arrays, held = self._load(index, low, high, pieces[position] if pieces else {}, log)
                 if (here if held else None) != self.holder:
                     report.held[index] = here if held else None
                 if arrays is None:
@@ -152,10 +155,10 @@ class Task:
             report.value.add(block if self.transform is None else self.transform(block))
 
     def _load(
-        self, index: int, low: int, high: int, pieces: Any, log: ReadLog
-    ) -> tuple[dict[str, Any] | None, bool]:
+        self, index: int, low: int, high: int, pieces: dict[str, Piece], log: ReadLog
+    ) -> tuple[dict[str, Matrix] | None, bool]:
         """The block's arrays, and whether this process now holds those that are dear to get."""
-        arrays: dict[str, Any] = {}
+        arrays: dict[str, Matrix] = {}
         cache, held = find_cache(self.token), False
         # What a graph yields is cached as one, since another run may order its rows differently.
         for names in [self.lazy] * bool(self.lazy) + [(name,) for name in self.readers]:

@@ -8,10 +8,10 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.optimize
+from numpy.typing import ArrayLike
 
 from mihs_dask.errors import InputError, check_between, check_count, warn_unconverged
 from mihs_dask.protocol import Array
@@ -37,7 +37,7 @@ class BFGSResult:
 class _Objective:
     """Remembers the last point, since the line search asks for value and gradient apart."""
 
-    def __init__(self, function: Callable[[Array], tuple[Any, Any]]) -> None:
+    def __init__(self, function: Callable[[Array], tuple[float, ArrayLike]]) -> None:
         self._function, self.calls = function, 0
         self._x: Array | None = None
 
@@ -68,10 +68,10 @@ class _Objective:
 
 
 def minimize_bfgs(
-    fun_and_grad: Callable[[Array], tuple[Any, Any]],
-    x0: Any,
+    fun_and_grad: Callable[[Array], tuple[float, ArrayLike]],
+    x0: ArrayLike,
     *,
-    inverse_hessian: Any = None,
+    inverse_hessian: ArrayLike | None = None,
     mu: float = 1.0,
     nu: float = 1.0,
     tol: float = 1e-8,

@@ -64,7 +64,7 @@ def _matrix(H: Any) -> Array:
 
 
 def _parameters(
-    H: Array, sketch: str, width: int, mu: Any, nu: float | None
+    H: Array, sketch: str, width: int, mu: float | str, nu: float | None
 ) -> tuple[float, float]:
     """Equation 16. To sample uniformly is to sample H, scaled to a unit diagonal, by that."""
     if sketch in ("uniform", "block"):

@@ -1,10 +1,12 @@
 """Arrow's own containers: tables in memory, and data sets of fragments."""
 
+from __future__ import annotations
+
 import contextlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fsspec.implementations.arrow import ArrowFSWrapper
 from fsspec.implementations.local import LocalFileSystem
@@ -17,9 +19,14 @@ from mihs_dask.sources.readers import ReadLog
 from mihs_dask.sources.row_groups import GroupedFile, GroupedReader, Span
 from mihs_dask.sources.stores import redact
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyarrow as pa
+    import pyarrow.dataset as ds
+
 
 class _OneSchema(GroupedReader):
-    def _describe(self, schema: Any, rows: int) -> dict[str, Any]:
+    def _describe(self, schema: pa.Schema, rows: int) -> dict[str, pa.DataType]:
         """Return the type of each column."""
         if max(Counter(schema.names).values(), default=1) > 1:
             raise InputError("Some column names of the Arrow table occur twice. Rename them.")
@@ -28,7 +35,7 @@ class _OneSchema(GroupedReader):
         self._were_categories = arrow_types.pandas_categories(schema)
         return {field.name: field.type for field in schema}
 
-    def _index(self) -> Any:
+    def _index(self) -> pd.Index:
         import pyarrow as pa
 
         columns = self.select(self.optional, ()).read_arrow(0, self.shape[0], ReadLog())
@@ -40,26 +47,26 @@ class _OneSchema(GroupedReader):
 class TableReader(_OneSchema):
     chunk_bytes = 0
 
-    def __init__(self, table: Any) -> None:
+    def __init__(self, table: pa.Table) -> None:
         self._table = table
         self._files = [GroupedFile("", (len(table),), self._describe(table.schema, len(table)))]
         if self.optional:
             self.row_labels = RowLabels(self._index)
 
-    def read_arrow(self, low: int, high: int, log: ReadLog) -> list[Any]:
+    def read_arrow(self, low: int, high: int, log: ReadLog) -> list[pa.ChunkedArray]:
         return [self._table[name].slice(low, high - low) for name in self.names]
 
 
 @dataclass(frozen=True, eq=False)
 class _Fragment(GroupedFile):
-    parts: tuple[Any, ...] = ()  # a fragment for each row group
+    parts: tuple[ds.Fragment, ...] = ()  # a fragment for each row group
     file: File | None = None
 
 
 class FragmentReader(_OneSchema):
     is_store = portable = True
 
-    def __init__(self, dataset: Any, fragments: list[Any]) -> None:
+    def __init__(self, dataset: ds.Dataset, fragments: list[ds.Fragment]) -> None:
         self._schema = dataset.schema
         types = self._describe(dataset.schema, 0)
         with _reading():
@@ -69,7 +76,7 @@ class FragmentReader(_OneSchema):
         if self.optional:
             self.row_labels = RowLabels(self._index)
 
-    def _batches(self, spans: list[Span], size: int, log: ReadLog) -> Iterator[Any]:
+    def _batches(self, spans: list[Span], size: int, log: ReadLog) -> Iterator[pa.RecordBatch]:
         options = {"batch_size": size, "batch_readahead": 0, "use_threads": False}
         for span in spans:
             log.files.update([span.file.file] if span.file.file else [])
@@ -79,7 +86,7 @@ class FragmentReader(_OneSchema):
                     yield from part.to_batches(self._schema, list(self.names), **options)
 
 
-def _described(fragment: Any, types: dict[str, Any]) -> _Fragment:
+def _described(fragment: ds.Fragment, types: dict[str, pa.DataType]) -> _Fragment:
     import pyarrow.fs
 
     file, fs = None, fragment.filesystem
@@ -109,7 +116,7 @@ def _reading(log: ReadLog | None = None) -> Iterator[None]:
         raise InputError(redact(f"The Arrow data set cannot be read: {error}")) from None
 
 
-def dataset_reader(dataset: Any) -> GroupedReader:
+def dataset_reader(dataset: ds.Dataset) -> GroupedReader:
     """A filtered data set hides its fragments, so it is read into memory."""
     fragments = []
     if hasattr(dataset, "files"):
@@ -123,11 +130,11 @@ def dataset_reader(dataset: Any) -> GroupedReader:
 class _Scanned(_OneSchema):
     """It becomes a table once it is known which columns are used."""
 
-    def __init__(self, dataset: Any) -> None:
+    def __init__(self, dataset: ds.Dataset) -> None:
         self._dataset = dataset
         self._describe(dataset.schema, 0)
 
-    def select(self, used: Any, labelled: Any) -> Any:
+    def select(self, used: Sequence[str], labelled: Sequence[str]) -> TableReader:
         with _reading():
             table = self._dataset.to_table(list(dict.fromkeys([*used, *self.optional])))
         table = table.replace_schema_metadata(self._dataset.schema.metadata)

@@ -2,36 +2,39 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mihs_dask.errors import warn
 from mihs_dask.sources.labels import listed
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+
 UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
-def is_number(kind: Any) -> bool:
+def is_number(kind: "pa.DataType") -> bool:
     from pyarrow import types
 
     tests = types.is_integer, types.is_floating, types.is_boolean, types.is_decimal, types.is_null
     return any(test(kind) for test in tests)
 
 
-def is_text(kind: Any) -> bool:
+def is_text(kind: "pa.DataType") -> bool:
     return str(kind) in ("string", "large_string", "string_view")
 
 
-def is_category(kind: Any) -> bool:
+def is_category(kind: "pa.DataType") -> bool:
     return str(kind).startswith("dictionary")
 
 
-def index_columns(schema: Any) -> list[str]:
+def index_columns(schema: "pa.Schema") -> list[str]:
     """The stored columns that were the index of a frame. They are features only if named."""
     stated = (schema.pandas_metadata or {}).get("index_columns", [])
     return [name for name in schema.names if name in stated or UNNAMED_INDEX.fullmatch(name)]
 
 
-def pandas_categories(schema: Any) -> set[str]:
+def pandas_categories(schema: "pa.Schema") -> set[str]:
     """The columns that were categories in pandas. Parquet keeps that type for text alone."""
     columns = (schema.pandas_metadata or {}).get("columns", [])
     return {str(c.get("field_name")) for c in columns if c.get("pandas_type") == "categorical"}

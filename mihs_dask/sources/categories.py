@@ -1,10 +1,12 @@
 """From the columns of a table to numbers, categories and ids. Arrow holds the labels."""
 
+from __future__ import annotations
+
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,9 +17,13 @@ from mihs_dask.matrices.profiles import CodedProfile
 from mihs_dask.protocol import Array
 from mihs_dask.sources import frames
 from mihs_dask.sources.arrow_types import is_text
+from mihs_dask.sources.frames import Column
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
-def as_arrow(name: str, column: Any) -> Any:
+def as_arrow(name: str, column: Column) -> pa.Array:
     """A pandas, Narwhals or Arrow column as one Arrow array."""
     pa = require("pyarrow", "frames", "A column of labels")
     try:
@@ -33,7 +39,7 @@ def as_arrow(name: str, column: Any) -> Any:
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
-def canonical(name: str, labels: Any) -> Any:
+def canonical(name: str, labels: pa.Array) -> pa.Array:
     """As integers or as text, so that equal labels are equal in every partition."""
     import pyarrow as pa
     import pyarrow.compute as pc
@@ -69,7 +75,7 @@ def canonical(name: str, labels: Any) -> Any:
         ) from None
 
 
-def composed(labels: Any) -> Any:
+def composed(labels: pa.Array) -> pa.Array:
     """Text in Unicode's form NFC, so that both ways to write an accent are one level."""
     import pyarrow as pa
     import pyarrow.compute as pc
@@ -82,7 +88,7 @@ def composed(labels: Any) -> Any:
     return pc.replace_with_mask(labels, others, pa.array(texts, labels.type))
 
 
-def alike(*labels: Any) -> list[Any]:
+def alike(*labels: pa.Array) -> list[pa.Array]:
     """Integers beside text are compared as text."""
     import pyarrow as pa
 
@@ -96,10 +102,10 @@ class Factor:
     """One block's categories. A missing one has the index ``len(labels)``."""
 
     indices: Array
-    labels: Any  # some may not occur
+    labels: pa.Array  # some may not occur
 
     @classmethod
-    def of(cls, name: str, column: Any) -> "Factor":
+    def of(cls, name: str, column: Column) -> Factor:
         import pyarrow as pa
         import pyarrow.compute as pc
 
@@ -155,7 +161,10 @@ class Decoder:
     names: tuple[str, ...]
     labelled: tuple[int, ...]
 
-    def __call__(self, columns: Sequence[Any]) -> Matrix:
+    def __call__(self, columns: Sequence[Column]) -> Matrix:
+        return self._unencoded(columns)
+
+    def _unencoded(self, columns: Sequence[Column]) -> Unencoded:
         factors = [Factor.of(self.names[j], columns[j]) for j in self.labelled]
         numeric = [column for j, column in enumerate(columns) if j not in self.labelled]
         return Unencoded(frames.stacked(numeric, len(columns[0])), factors)
@@ -172,7 +181,7 @@ class Categories(Decoder):
 class Ids(Decoder):
     """Each id as 64 bits, in two numbers: an integer itself, or the hash of a text."""
 
-    def __call__(self, columns: Sequence[Any]) -> Matrix:
+    def __call__(self, columns: Sequence[Column]) -> Matrix:
         halves = []
         for name, column in zip(self.names, columns, strict=True):
             factor = Factor.of(name, column)
@@ -182,7 +191,7 @@ class Ids(Decoder):
         return Dense(np.column_stack(halves))
 
 
-def as_integers(labels: Any) -> tuple[Array, Any]:
+def as_integers(labels: pa.Array) -> tuple[Array, pa.Array]:
     """Which texts are written as an integer would be, and those integers."""
     import pyarrow.compute as pc
 
@@ -195,7 +204,7 @@ def as_integers(labels: Any) -> tuple[Array, Any]:
     return plain.to_numpy(zero_copy_only=False), labels.filter(plain).cast("int64")
 
 
-def _keys(labels: Any) -> Array:
+def _keys(labels: pa.Array) -> Array:
     import pyarrow.compute as pc
 
     if str(labels.type) == "int64":
@@ -209,7 +218,7 @@ def _keys(labels: Any) -> Array:
     return np.asarray(keys)
 
 
-def _places(labels: Any, levels: Any) -> Array:
+def _places(labels: pa.Array, levels: pa.Array) -> Array:
     """Of each label among the levels, or −1. A fit of an earlier release may have any spelling."""
     import pyarrow.compute as pc
 
@@ -223,7 +232,7 @@ def _places(labels: Any, levels: Any) -> Array:
 class Encoding(Decoder):
     """Each factor expands in place, with a column for each level after the ``dropped`` first."""
 
-    levels: tuple[Any, ...] = ()
+    levels: tuple[pa.Array, ...] = ()
     dropped: tuple[int, ...] = ()  # 0 or 1, for each factor
     skips_rows: bool = False  # the rows that do not count may have other levels
 
@@ -236,10 +245,10 @@ class Encoding(Decoder):
         factors = tuple(range(ends[j] - int(widths[j]), ends[j]) for j in self.labelled)
         return CodedProfile(len(self.names) / max(1, ends[-1]), numeric, factors)
 
-    def __call__(self, columns: Sequence[Any]) -> Matrix:
-        return self.encode(super().__call__(columns))
+    def __call__(self, columns: Sequence[Column]) -> Matrix:
+        return self.encode(self._unencoded(columns))
 
-    def encode(self, block: Any, ignored: Array | None = None) -> Matrix:
+    def encode(self, block: Unencoded, ignored: Array | None = None) -> Matrix:
         """The ``ignored`` rows may have other levels."""
         codes = np.empty((len(self.levels), block.shape[0]), np.int32)
         for j, (factor, columns) in enumerate(

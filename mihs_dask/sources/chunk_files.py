@@ -8,18 +8,22 @@ import math
 import mmap
 import os
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numcodecs
 import numpy as np
+import zarr
+from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
 from mihs_dask.protocol import Array
 
 MAPPED_FROM_BYTES = 2**19  # a smaller file is read, and holds no descriptor
 
+Bytes = bytes | memoryview | mmap.mmap
 
-def local_path(store: Any, key: str) -> str | None:
+
+def local_path(store: Store, key: str) -> str | None:
     """Where ``key`` lies, if the store is a plain folder."""
     if type(store) is LocalStore:
         return os.path.abspath(os.path.join(store.root, key))
@@ -28,7 +32,7 @@ def local_path(store: Any, key: str) -> str | None:
     return None
 
 
-def local_folder(array: Any) -> str | None:
+def local_folder(array: zarr.Array) -> str | None:
     return local_path(array.store, array.path)
 
 
@@ -41,17 +45,17 @@ def file_stamp(file: str | os.PathLike[str] | int) -> str | None:
     return f"{status.st_size} {status.st_mtime_ns}"
 
 
-def check_blosc(data: Any) -> None:
+def check_blosc(data: Bytes) -> None:
     """Blosc trusts the length in its header, and would read past the end of a cut file."""
     if len(data) < 16 or int.from_bytes(data[12:16], "little") != len(data):
         raise ValueError("its length is not the one in its Blosc header")
 
 
-def codec_names(array: Any) -> list[str]:
+def codec_names(array: zarr.Array) -> list[str]:
     """The names of the codecs of ``array``, in the order of encoding."""
     metadata = array.metadata
     if metadata.zarr_format == 3:
-        return [codec.to_dict()["name"] for codec in metadata.codecs]
+        return [str(codec.to_dict()["name"]) for codec in metadata.codecs]
     filters = [codec.codec_id for codec in metadata.filters or ()]
     return [*filters, "bytes", *([metadata.compressor.codec_id] if metadata.compressor else [])]
 
@@ -60,8 +64,8 @@ def codec_names(array: Any) -> list[str]:
 class ChunkFiles:
     folder: str
     chunks: tuple[int, ...]
-    dtype: Any
-    order: Any
+    dtype: np.dtype
+    order: Literal["C", "F"]
     codec: str | None
 
     def path(self, key: str) -> str:
@@ -76,7 +80,7 @@ class ChunkFiles:
                 if self.codec is None and size != expected:
                     raise ValueError(f"it has {size} bytes, not {expected}")
                 mapped, fd = size >= MAPPED_FROM_BYTES, file.fileno()
-                data: Any = mmap.mmap(fd, 0, access=mmap.ACCESS_READ) if mapped else file.read()
+                data: Bytes = mmap.mmap(fd, 0, access=mmap.ACCESS_READ) if mapped else file.read()
         except FileNotFoundError:
             return None, None
         if self.codec is not None:
@@ -89,7 +93,7 @@ class ChunkFiles:
             with contextlib.suppress(OSError), open(self.path(key), "rb") as file:
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
-    def _decode(self, data: Any, expected: int) -> Any:
+    def _decode(self, data: Bytes, expected: int) -> Bytes:
         if self.codec == "blosc":
             check_blosc(data)
             stated = int.from_bytes(data[4:8], "little")
@@ -107,7 +111,7 @@ class ChunkFiles:
         return decoded
 
 
-def _zstd_size(data: Any) -> int:
+def _zstd_size(data: Bytes) -> int:
     """The content size in a Zstandard frame header (RFC 8878, 3.1.1.1), or −1 if not plain."""
     if len(data) < 14 or data[4] & 3 or data[4] >> 6 < 2:
         return -1
@@ -115,17 +119,19 @@ def _zstd_size(data: Any) -> int:
     return int.from_bytes(data[start : start + (1 << (data[4] >> 6))], "little")
 
 
-def chunk_files(array: Any) -> ChunkFiles | None:
+def chunk_files(array: zarr.Array) -> ChunkFiles | None:
     folder, names, metadata = local_folder(array), codec_names(array), array.metadata
     if folder is None or names not in (["bytes"], ["bytes", "zstd"], ["bytes", "blosc"]):
         return None
-    dtype, order = np.dtype(array.dtype), "C"
+    dtype = np.dtype(array.dtype)
+    order: Literal["C", "F"] = "C"
     if metadata.zarr_format == 2:
         order = metadata.order
     elif metadata.storage_transformers:
         return None
     else:
-        endian = metadata.codecs[0].to_dict().get("configuration", {}).get("endian", "little")
+        options = metadata.codecs[0].to_dict().get("configuration")
+        endian = options.get("endian", "little") if isinstance(options, dict) else "little"
         dtype = dtype.newbyteorder("<" if endian == "little" else ">")
     codec = names[1] if len(names) > 1 else None
     return ChunkFiles(folder, tuple(array.chunks), dtype, order, codec)

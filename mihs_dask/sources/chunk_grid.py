@@ -10,7 +10,7 @@ Box = tuple[slice, ...]
 
 
 class ChunkGrid:
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: Any) -> None:  # only newer Zarr releases have `read_chunk_sizes`
         self._shape = tuple(array.shape)
         self._starts: list[Sequence[int]]  # of the chunks, along each axis
         self._file_starts: list[Sequence[int]]  # the same of the shards, if there are any

@@ -5,22 +5,27 @@ import importlib.util
 import os
 import posixpath
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import zarr
 
 from mihs_dask.sources.chunk_files import local_folder
 from mihs_dask.sources.labels import RowLabels
 from mihs_dask.sources.read_only import WatchedStore, read_only
-from mihs_dask.sources.stores import is_url, open_node
+from mihs_dask.sources.stores import StorageOptions, is_url, open_node
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-def dimension_names(array: Any) -> tuple[str, ...] | None:
-    dims = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+def dimension_names(array: zarr.Array) -> tuple[str, ...] | None:
+    dims: Any = getattr(array.metadata, "dimension_names", None) or array.attrs.get(
+        "_ARRAY_DIMENSIONS"
+    )
     return tuple(map(str, dims)) if dims and all(dims) and len(dims) == array.ndim else None
 
 
-def _decoded(coordinate: Any) -> Any:
+def _decoded(coordinate: zarr.Array) -> "pd.Index":
     import xarray as xr
 
     attrs = {key: value for key, value in coordinate.attrs.items() if key != "_FillValue"}
@@ -38,13 +43,13 @@ def _sibling(location: str, name: str) -> str:
 
 
 def stored_labels(
-    array: Any, location: str | None, storage_options: dict[str, Any] | None
+    array: zarr.Array, location: str | None, storage_options: StorageOptions
 ) -> tuple[RowLabels | None, tuple[str, ...] | None]:
     """The row labels and the column names, from the arrays that are named after its dimensions."""
     dims, location = dimension_names(array), location or local_folder(array)
     if dims is None or not (location or array.path) or not importlib.util.find_spec("xarray"):
         return None, None
-    found: list[Any] = [None, None]
+    found: list[zarr.Array | None] = [None, None]
     for axis, dim in enumerate(dims[: 2 if len(dims) == 2 else 1]):
         if location is not None:
             version = array.metadata.zarr_format

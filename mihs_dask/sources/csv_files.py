@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mihs_dask.errors import InputError, require
 from mihs_dask.sources.csv_labels import odd_levels
@@ -15,6 +15,9 @@ from mihs_dask.sources.csv_scan import TOTAL
 from mihs_dask.sources.files import for_each
 from mihs_dask.sources.labels import find_columns
 from mihs_dask.sources.listing import Listing
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 class CsvFiles:
@@ -40,7 +43,7 @@ class CsvFiles:
         names: Sequence[str],
         labelled: Sequence[str],
         blank_rows: bool = False,
-        levels: dict[str, Any] | None = None,
+        levels: "dict[str, pa.Array] | None" = None,
     ) -> CsvReader:
         """With ``blank_rows``, a row of empty cells is one of missing values, and not skipped.
 

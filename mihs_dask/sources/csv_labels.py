@@ -1,15 +1,20 @@
 """The text of CSV cells as levels and ids."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence, Set
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mihs_dask.errors import InputError, quoted
 from mihs_dask.sources.categories import as_integers
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+
 NO_LABEL = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>")
 
 
-def _plain(cells: Any) -> Any:
+def _plain(cells: pa.Array) -> pa.Array:
     """Equal for the spellings that writers of CSV give to one value."""
     import pyarrow.compute as pc
 
@@ -20,7 +25,7 @@ def _plain(cells: Any) -> Any:
     return pc.if_else(is_truth, pc.utf8_capitalize(cells), cells)
 
 
-def odd_levels(name: str, levels: Any, gaps: Sequence[str]) -> dict[str, str]:
+def odd_levels(name: str, levels: pa.Array, gaps: Sequence[str]) -> dict[str, str]:
     """Those of a fit's levels that `as_labels` would not find by itself, by their plain text."""
     import pyarrow as pa
     import pyarrow.compute as pc
@@ -38,7 +43,9 @@ def odd_levels(name: str, levels: Any, gaps: Sequence[str]) -> dict[str, str]:
     return dict(zip(keys.filter(odd).to_pylist(), levels.filter(odd).to_pylist(), strict=True))
 
 
-def as_labels(cells: Any, known: dict[str, str], gaps: Sequence[str], spared: Set[str]) -> Any:
+def as_labels(
+    cells: pa.Array, known: dict[str, str], gaps: Sequence[str], spared: Set[str]
+) -> pa.Array:
     """A dictionary array. ``known`` come from `odd_levels`.
 
     The ``gaps`` mean no label, unless a cell is exactly one of the ``spared``: the parser has
@@ -58,7 +65,7 @@ def as_labels(cells: Any, known: dict[str, str], gaps: Sequence[str], spared: Se
     return labels.dictionary_encode().take(encoded.indices)
 
 
-def joined_labels(parts: list[Any]) -> Any:
+def joined_labels(parts: list[pa.Array]) -> pa.Array:
     """The results of `as_labels` as one array, with integers for labels if all are such."""
     import pyarrow as pa
 

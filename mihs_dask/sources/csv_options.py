@@ -27,7 +27,7 @@ class CsvOptions:
     na_values: tuple[str, ...] | None = None  # None for the usual words
 
     @classmethod
-    def of(cls, value: Any) -> "CsvOptions":
+    def of(cls, value: object) -> "CsvOptions":
         """From the argument ``csv``: a dict, or None."""
         if value is None or isinstance(value, CsvOptions):
             return value or cls()
@@ -60,23 +60,23 @@ def _is_encoding(value: Any) -> bool:
     return True
 
 
-def _is_delimiter(value: Any) -> bool:
+def _is_delimiter(value: object) -> bool:
     return isinstance(value, str) and len(value) == 1 and value.isascii() and value not in '"\r\n\0'
 
 
-def _is_line(value: Any) -> bool:
+def _is_line(value: object) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= 0
 
 
-def _is_mark(value: Any) -> bool:
+def _is_mark(value: object) -> bool:
     return isinstance(value, str) and value in (".", ",")
 
 
-def _as_list(value: Any) -> list[Any]:
+def _as_list(value: object) -> list[object]:
     return list(value) if isinstance(value, list | tuple | set | frozenset) else [value]
 
 
-def _are_words(value: Any) -> bool:
+def _are_words(value: object) -> bool:
     return all(
         isinstance(word, str | numbers.Real) and not isinstance(word, bool)
         for word in _as_list(value)

@@ -1,10 +1,13 @@
 """Columns of CSV files as a reader, whose rows are known once the files have been scanned."""
 
+from __future__ import annotations
+
 import copy
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
 
 import dask
 import numpy as np
@@ -16,9 +19,12 @@ from mihs_dask.sources.csv_labels import joined_labels
 from mihs_dask.sources.csv_rows import Parser
 from mihs_dask.sources.csv_scan import Compute, Part
 from mihs_dask.sources.csv_text import Cursor
-from mihs_dask.sources.readers import Reader, ReadLog
+from mihs_dask.sources.readers import Reader, ReadLog, Values
 from mihs_dask.sources.row_groups import GroupedReader
 from mihs_dask.sources.source import Source
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 Names = tuple[str, ...]
 # What parsing a part holds. The planner counts it twice, and Arrow takes about 7 kB a column.
@@ -45,7 +51,7 @@ class _Piece:
     low: int
     high: int
     values: Array  # a row for each column of numbers
-    labels: list[Any]
+    labels: list[pa.Array]
 
 
 class _Stream:
@@ -62,9 +68,9 @@ class _Stream:
         self._cursors: dict[int, Cursor] = {}  # of the one file that is open
         self._span = 0, 0
         self._values: dict[Names, Array] = {}
-        self._labels: dict[str, Any] = {}
+        self._labels: dict[str, pa.Array] = {}
 
-    def read(self, group: Names, low: int, high: int) -> tuple[Array, Mapping[str, Any]]:
+    def read(self, group: Names, low: int, high: int) -> tuple[Array, Mapping[str, pa.Array]]:
         """A row for each of the group's columns of numbers, and the labels by name."""
         if self._span != (low, high):
             self._values, self._labels = {}, {}  # to free them first
@@ -72,9 +78,9 @@ class _Stream:
             self._span = low, high
         return self._values[group], self._labels
 
-    def _read_all(self, low: int, high: int) -> tuple[dict[Names, Array], dict[str, Any]]:
+    def _read_all(self, low: int, high: int) -> tuple[dict[Names, Array], dict[str, pa.Array]]:
         values = {g: np.empty((len(places), high - low)) for g, places in self._places.items()}
-        labels: dict[str, list[Any]] = {name: [] for name in self._labelled}
+        labels: dict[str, list[pa.Array]] = {name: [] for name in self._labelled}
         for piece in self._pieces(low, high):
             start, stop = max(low, piece.low), min(high, piece.high)
             rows = slice(start - piece.low, stop - piece.low)
@@ -125,7 +131,7 @@ class CsvReader(GroupedReader):
         table = self.table
         if not len(table.ends):
             if compute is None or not self.portable:
-                compute = _on_default_scheduler if self.portable else _on_threads
+                compute = partial(_computed, scheduler=None if self.portable else "threads")
             layouts = [parser.layout for parser in table.parsers]
             table.parts = csv_scan.scan(layouts, table.parsers[0].blank_rows, compute)
             table.ends = np.cumsum(table.parts[:, Part._fields.index("rows")])
@@ -154,7 +160,7 @@ class CsvReader(GroupedReader):
     def seconds_per_byte(self) -> float:
         return _SECONDS_PER_BYTE
 
-    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
+    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
         import pyarrow as pa
 
         if axis == 1:
@@ -179,7 +185,7 @@ class CsvReader(GroupedReader):
         return self.decoder([pa.chunked_array([column]) for column in columns])
 
 
-def _as_numbers(name: str, labels: Any) -> Array:
+def _as_numbers(name: str, labels: pa.Array) -> Array:
     """For a column that also serves as labels."""
     try:
         return np.asarray(labels.dictionary_decode().cast("float64", safe=False))
@@ -187,12 +193,8 @@ def _as_numbers(name: str, labels: Any) -> Array:
         raise InputError(f"Column {quoted(name)} holds text, so it is no number.") from None
 
 
-def _on_default_scheduler(values: list[Any]) -> list[Any]:
-    return list(dask.compute(*values))
-
-
-def _on_threads(values: list[Any]) -> list[Any]:
-    return list(dask.compute(*values, scheduler="threads"))
+def _computed(values: Sequence[object], scheduler: str | None = None) -> list[Any]:
+    return list(dask.compute(*values, scheduler=scheduler))
 
 
 def with_rows_counted(source: Source, compute: Compute | None = None) -> Source:

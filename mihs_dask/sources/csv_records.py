@@ -1,6 +1,6 @@
 """Where the rows of CSV text end: a compiled walk over its bytes, which knows quotes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -112,7 +112,7 @@ def _record(data: Array, start: int, delimiter: int) -> tuple[int, int, int, int
 @strict
 def _walk(
     data: Array, delimiter: int, width: int, blank_rows: bool, limit: int, is_last: bool, out: Array
-) -> Any:
+) -> tuple[int, ...]:
     """The fields of `Walk`. The rows are copied to ``out``, unless that is empty."""
     start = rows = lines = skipped = fault = breaks = cells = copied = 0
     last_row = -1

@@ -1,9 +1,11 @@
 """The numbers and labels in one part of a CSV file, through Arrow's parser."""
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +16,9 @@ from mihs_dask.sources.csv_labels import NO_LABEL, as_labels
 from mihs_dask.sources.csv_layout import Layout
 from mihs_dask.sources.csv_options import CsvOptions, option
 from mihs_dask.sources.csv_scan import Part, dialect_of
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 _PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity|nan)$"
 
@@ -36,14 +41,14 @@ class Parser:
 
     def parse(
         self, data: bytes, part: Part, numeric: Sequence[str], labelled: Sequence[str]
-    ) -> tuple[Array, list[Any]]:
+    ) -> tuple[Array, list[pa.Array]]:
         """A row of values for each ``numeric`` column, and the labels of each other one."""
         import pyarrow as pa
 
         stored = [name for name in numeric if name in self.places]
         text = [name for name in labelled if name in self.places]
         values = np.empty((0, part.rows))
-        cells: list[Any] = []
+        cells: list[pa.Array] = []
         if stored or text:
             values, cells = self._stored(data, part, stored, text)
         if len(stored) < len(numeric):
@@ -74,7 +79,7 @@ class Parser:
 
     def _stored(
         self, data: bytes, part: Part, numeric: list[str], labelled: list[str]
-    ) -> tuple[Array, list[Any]]:
+    ) -> tuple[Array, list[pa.Array]]:
         import pyarrow as pa
 
         rows = data
@@ -104,7 +109,9 @@ class Parser:
             values = np.where(np.isin(values, marks), np.nan, values)
         return values, [batch.column(count + j) for j in range(len(labelled))]
 
-    def _batch(self, rows: bytes, part: Part, numeric: list[str], text: list[str]) -> Any:
+    def _batch(
+        self, rows: bytes, part: Part, numeric: list[str], text: list[str]
+    ) -> pa.RecordBatch:
         import pyarrow as pa
         import pyarrow.csv
 
@@ -139,7 +146,9 @@ class Parser:
     def _unreadable(self, part: Part, cause: str) -> InputError:
         return InputError(f"{self.layout.text.file} is not CSV after line {part.line}: {cause}.")
 
-    def _converted(self, data: bytes, part: Part, names: list[str], columns: list[Any]) -> Array:
+    def _converted(
+        self, data: bytes, part: Part, names: list[str], columns: list[pa.Array]
+    ) -> Array:
         """The numbers in columns of text."""
         import pyarrow as pa
         import pyarrow.compute as pc
@@ -175,7 +184,7 @@ class Parser:
             f"mark with {option('decimal')}."
         )
 
-    def _check_encoding(self, name: str, cells: Any) -> None:
+    def _check_encoding(self, name: str, cells: pa.Array) -> None:
         import pyarrow.compute as pc
 
         if pc.any(pc.match_substring(cells, "\ufffd")).as_py():
@@ -199,7 +208,7 @@ class Parser:
 
 
 def _spelled_numbers(
-    cells: Any, decimal: str, grouped: bool, gaps: Sequence[str], truths: bool = True
+    cells: pa.Array, decimal: str, grouped: bool, gaps: Sequence[str], truths: bool = True
 ) -> tuple[Array, Array]:
     """The values, and which cells are numbers or gaps. ``grouped`` digits may be in threes."""
     import pyarrow as pa

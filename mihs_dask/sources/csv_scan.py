@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import dask
 import numpy as np
+from dask.delayed import Delayed
 
 from mihs_dask.errors import InputError, quoted
 from mihs_dask.protocol import Array
@@ -15,7 +16,7 @@ from mihs_dask.sources.csv_layout import ROW_LIMIT, Layout, numbered_rows
 from mihs_dask.sources.csv_records import Dialect, Walk
 from mihs_dask.sources.csv_text import Cursor
 
-Compute = Callable[[list[Any]], list[Any]]
+Compute = Callable[[Sequence[object]], list[Any]]  # like `dask.compute`, of a list
 _PART_BYTES, _MOST_PART_BYTES = 2**20, 2**24
 _PART_BYTES_A_COLUMN = 2**11  # each column of each part has a fixed cost
 _SPAN_BYTES = 2**26  # of a plain file, for one task of the scan
@@ -84,7 +85,7 @@ def _scan_span(layout: Layout, blank_rows: bool, start: int, stop: float, guesse
 def scan(layouts: Sequence[Layout], blank_rows: bool, compute: Compute) -> Array:
     """A row of the fields of `Part` for each part of these files that has rows."""
 
-    def task(layout: Layout, start: int, stop: float, guessed: bool) -> Any:
+    def task(layout: Layout, start: int, stop: float, guessed: bool) -> Delayed:
         # A closure, since Dask would take the layout apart in search of collections.
         def scan_csv() -> _Span:
             return _scan_span(layout, blank_rows, start, stop, guessed)

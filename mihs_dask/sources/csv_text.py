@@ -12,7 +12,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import IO, Any
+from typing import IO
 
 from mihs_dask.errors import ClusterError, InputError, printable
 from mihs_dask.sources.files import File
@@ -30,7 +30,7 @@ class _Bookmark:
 
     offset: int = 0  # in the text
     stored_offset: int = 0
-    inflater: Any = None  # of zlib; None between the members of a gzip file
+    inflater: "zlib._Decompress | None" = None  # of zlib; None between the members of a gzip file
     decoder_state: tuple[bytes, int] | None = None
 
 
@@ -98,7 +98,7 @@ class Text:
             except _DAMAGE as error:
                 raise InputError(f"{self.file} cannot be read: {printable(error)}.") from None
 
-    def _open(self) -> Any:
+    def _open(self) -> IO[bytes]:
         fs, path = self.file.fs, self.file.path
         fs.invalidate_cache(path)  # a worker may remember an earlier size
         if path.startswith(("http://", "https://")) and self.file.size > 1:
@@ -159,7 +159,9 @@ class Text:
         return members[0]
 
 
-def _inflate(data: bytes, inflater: Any) -> tuple[bytes, bytes, Any]:
+def _inflate(
+    data: bytes, inflater: "zlib._Decompress | None"
+) -> tuple[bytes, bytes, "zlib._Decompress | None"]:
     """A chunk of text, the data that is left, and the inflater to go on with."""
     if inflater is None:
         data = data.lstrip(b"\0")  # a member may be padded

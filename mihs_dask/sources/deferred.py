@@ -9,9 +9,10 @@ from mihs_dask.errors import InputError
 from mihs_dask.sources import arrow_tables, csv_files, parquet
 from mihs_dask.sources.arrow_types import UNNAMED_INDEX
 from mihs_dask.sources.frames import is_instance
-from mihs_dask.sources.listing import is_location, list_table
+from mihs_dask.sources.listing import Locations, is_location, list_table
 from mihs_dask.sources.queries import query_names, run_query
 from mihs_dask.sources.row_groups import GroupedReader
+from mihs_dask.sources.stores import StorageOptions
 from mihs_dask.sources.variables import of_variables
 
 ID_ARGUMENTS = ("clusters", "folds")
@@ -20,7 +21,7 @@ ID_ARGUMENTS = ("clusters", "folds")
 @dataclass(frozen=True)
 class Deferred:
     names: tuple[str, ...]
-    frame: Callable[..., Any]  # takes the names of the used columns, and of those that hold text
+    frame: Callable[..., object]  # takes the names of the used columns, and of those that hold text
     coordinates: tuple[str, ...] = ()  # of the names, those that are used only if asked for
     is_csv: bool = False
 
@@ -28,13 +29,13 @@ class Deferred:
     def default_names(self) -> list[str]:
         return [name for name in self.names if name not in self.coordinates]
 
-    def reading(self, **csv_options: Any) -> "Deferred":
+    def reading(self, **csv_options: object) -> "Deferred":
         """With these arguments of `CsvFiles.frame`, which other tables do not need."""
         return replace(self, frame=partial(self.frame, **csv_options)) if self.is_csv else self
 
 
 def of_location(
-    location: Any, storage_options: Any, options: csv_files.CsvOptions
+    location: Locations, storage_options: StorageOptions, options: csv_files.CsvOptions
 ) -> Deferred | None:
     """None if it holds no table."""
     listing = list_table(location, storage_options)
@@ -47,7 +48,9 @@ def of_location(
     return Deferred(files.names, files.frame, outer, is_csv=True)
 
 
-def with_csv_options(values: dict[str, Any], storage_options: Any, csv: Any) -> dict[str, Any]:
+def with_csv_options(
+    values: dict[str, Any], storage_options: StorageOptions, csv: object
+) -> dict[str, Any]:
     """The same arguments, with those that are CSV files opened as ``csv`` says."""
     if csv is None:
         return values
@@ -57,7 +60,8 @@ def with_csv_options(values: dict[str, Any], storage_options: Any, csv: Any) -> 
         if not is_location(value):
             continue
         is_list = isinstance(value, list | tuple)
-        are_columns = "A" in tables and set(value if is_list else [value]) & set(tables["A"].names)
+        parts = value if isinstance(value, list | tuple) else [value]
+        are_columns = "A" in tables and any(part in tables["A"].names for part in parts)
         if are_columns or (is_list and name in ID_ARGUMENTS):
             continue
         if table := of_location(value, storage_options, options):
@@ -67,7 +71,9 @@ def with_csv_options(values: dict[str, Any], storage_options: Any, csv: Any) -> 
     return values | tables
 
 
-def as_deferred(value: Any, storage_options: Any, whole_table: bool = False) -> Deferred | None:
+def as_deferred(
+    value: Any, storage_options: StorageOptions, whole_table: bool = False
+) -> Deferred | None:
     """A lazy frame counts only as a ``whole_table``: two runs of a join may differ in order."""
     if isinstance(value, Deferred):
         return value

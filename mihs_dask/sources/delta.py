@@ -2,17 +2,22 @@
 
 import posixpath
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
 import numpy as np
+from fsspec import AbstractFileSystem
 from fsspec.core import strip_protocol
 from fsspec.implementations.local import LocalFileSystem
 
 from mihs_dask.errors import InputError, require
-from mihs_dask.sources.files import File
+from mihs_dask.sources.files import Details, File
 from mihs_dask.sources.hive import Key
 from mihs_dask.sources.stores import is_url, redact
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+    from deltalake import DeltaTable
 
 LOG = "_delta_log"
 _HARMLESS_FEATURES = {"timestampntz", "v2checkpoint", "vacuumprotocolcheck", "varianttype"}
@@ -32,10 +37,10 @@ _ADVICE = "Pass polars.scan_delta of it, or write a plain copy."
 class Snapshot:
     files: list[File]
     keys: dict[str, Key]
-    schema: Any  # Arrow's. Older files may lack its newer columns.
+    schema: "pa.Schema"  # Arrow's. Older files may lack its newer columns.
 
 
-def snapshot(fs: Any, root: str, listed: dict[str, Any]) -> Snapshot:
+def snapshot(fs: AbstractFileSystem, root: str, listed: dict[str, Details]) -> Snapshot:
     """The newest version. ``listed`` has the details of the files that are known to exist."""
     deltalake = require("deltalake", "delta", "Reading a Delta table")
     pa = require("pyarrow", "delta", "Reading a Delta table")
@@ -68,7 +73,7 @@ def snapshot(fs: Any, root: str, listed: dict[str, Any]) -> Snapshot:
     return Snapshot(files, keys, schema)
 
 
-def _check_features(table: Any, location: str) -> None:
+def _check_features(table: "DeltaTable", location: str) -> None:
     """Refuse a table whose files do not hold just its rows, under their columns' names."""
     features = {name.lower() for name in table.protocol().reader_features or ()}
     mapping = table.metadata().configuration.get("delta.columnMapping.mode", "none")
@@ -84,13 +89,13 @@ def _check_features(table: Any, location: str) -> None:
         )
 
 
-def _has_deleted_rows(table: Any) -> bool:
+def _has_deleted_rows(table: "DeltaTable") -> bool:
     if not hasattr(table, "deletion_vectors"):  # an older deltalake cannot tell
         return True
     return any(batch.num_rows for batch in table.deletion_vectors())
 
 
-def _options(fs: Any) -> dict[str, str]:
+def _options(fs: AbstractFileSystem) -> dict[str, str]:
     """The options of fsspec, under the names that ``deltalake`` has for them."""
     given = fs.storage_options | (fs.storage_options.get("client_kwargs") or {})
     plain = {name: value for name, value in given.items() if isinstance(value, str | bool)}

@@ -5,7 +5,7 @@ import copy
 import os
 from collections import deque
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import dask.array as da
 import numpy as np
@@ -18,14 +18,21 @@ from mihs_dask.errors import InputError
 from mihs_dask.matrices.base import Matrix
 from mihs_dask.matrices.operator import Operator
 from mihs_dask.matrices.profiles import Profile, SparseProfile, StoredRowsProfile
+from mihs_dask.protocol import Array
 from mihs_dask.sources import coordinates, deferred, frames, mapped, readers, stores
+from mihs_dask.sources.categories import Decoder
 from mihs_dask.sources.frames import is_instance
 from mihs_dask.sources.grids import Grid
 from mihs_dask.sources.labels import RowLabels
 from mihs_dask.sources.read_only import WatchedSlices
+from mihs_dask.sources.readers import Values
 from mihs_dask.sources.row_groups import GroupedReader
 from mihs_dask.sources.source import Source
+from mihs_dask.sources.stores import StorageOptions
 from mihs_dask.sources.zarr_reader import ZarrReader
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 NAMES_ATTRIBUTE = "mihs_columns"  # column names, on an array that `mihs convert` wrote
 _GUESSED_DENSITY, _GUESSED_ROW_ENTRIES = 0.01, 100  # the most, of lazy sparse blocks, for planning
@@ -36,18 +43,18 @@ class UnknownContainer(InputError):
     """It may have masks or labels that a conversion would lose."""
 
 
-def is_data_array(value: Any) -> bool:
+def is_data_array(value: object) -> "TypeGuard[xr.DataArray]":
     return is_instance(value, "xarray", "DataArray")
 
 
-def open_source(name: str, value: Any, storage_options: dict[str, Any] | None = None) -> Source:
+def open_source(name: str, value: Any, storage_options: StorageOptions = None) -> Source:
     """Columns that are not numbers are refused later, by `Source.numeric`, if they are used."""
     if (table := deferred.as_deferred(value, storage_options)) is not None:
         value = table.reading(blank_rows=True).frame(table.default_names, ())
     return open_array(name, value, storage_options)
 
 
-def open_array(name: str, value: Any, storage_options: dict[str, Any] | None = None) -> Source:
+def open_array(name: str, value: Any, storage_options: StorageOptions = None) -> Source:
     """As `open_source`, for a value that is known to be no `Deferred` table."""
     if isinstance(value, Source):
         return value
@@ -144,7 +151,7 @@ def is_table(source: Source) -> bool:
 
 
 def with_decoder(
-    source: Source, decoder: Any, width: int, profile: Profile | None = None
+    source: Source, decoder: Decoder, width: int, profile: Profile | None = None
 ) -> Source:
     """The same rows of a table, as the blocks that ``decoder`` makes of them."""
     data, refusal = source.data, None
@@ -155,11 +162,13 @@ def with_decoder(
     if source.reader:
         data = copy.copy(data)
         data.decoder = decoder
-    changes: Any = {"decoder": decoder, "refusal": refusal, "profile": profile or Profile()}
-    return replace(source, data=data, shape=(source.shape[0], width), **changes)
+    shape, profile = (source.shape[0], width), profile or Profile()
+    return replace(
+        source, data=data, shape=shape, decoder=decoder, refusal=refusal, profile=profile
+    )
 
 
-def _take_block(row: list[Any], positions: list[int]) -> Any:
+def _take_block(row: list[object], positions: list[int]) -> Values:
     """An array, since Dask may slice it again."""
     block = readers.assemble([row]).columns(np.array(positions))
     return block.to_csr() if block.profile.is_compact else block.to_array()
@@ -177,7 +186,7 @@ def _checked(name: str, array: Any) -> Any:
     return array
 
 
-def _as_array(name: str, value: Any) -> Any:
+def _as_array(name: str, value: Any) -> Array:
     if isinstance(value, np.ndarray):
         return value if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
     rows = set(map(type, value)) if isinstance(value, list | tuple) else set()
@@ -193,7 +202,7 @@ def _from_reader(name: str, reader: readers.Reader, **details: Any) -> Source:
     return Source(name, reader, reader.shape, reader.dtype, **details)
 
 
-def _from_location(name: str, location: str, storage_options: dict[str, Any] | None) -> Source:
+def _from_location(name: str, location: str, storage_options: StorageOptions) -> Source:
     if stores.is_matrix_file(location):
         return open_source(name, stores.load_matrix(location))
     node = stores.open_node(name, location, storage_options)
@@ -225,7 +234,9 @@ def _from_sparse_group(name: str, group: Any) -> Source:
     return _from_reader(name, readers.CsrReader(shape, *parts), profile=profile)
 
 
-def _from_zarr(name: str, array: Any, location: str | None, storage_options: Any) -> Source:
+def _from_zarr(
+    name: str, array: zarr.Array, location: str | None, storage_options: StorageOptions
+) -> Source:
     reader = ZarrReader(name, _checked(name, array))
     labels, names = coordinates.stored_labels(reader.array, location, storage_options)
     stored: Any = array.attrs.get(NAMES_ATTRIBUTE)
@@ -235,29 +246,27 @@ def _from_zarr(name: str, array: Any, location: str | None, storage_options: Any
     return _from_reader(name, reader, names=names, row_labels=labels, dims=dims)
 
 
-def _profile(block: Any, density: float) -> Profile:
+def _profile(block: object, density: float) -> Profile:
     is_sparse = hasattr(block, "nnz") and getattr(block, "fill_value", 0) == 0
     return SparseProfile(density) if is_sparse else Profile()
 
 
 def _from_frame(name: str, frame: Any) -> Source:
-    (dtype, refusal), names = frames.describe(frame), frames.column_names(frame)
+    dtype, refusal = frames.describe(frame)
+    names, categories = frames.column_names(frame), frames.category_columns(frame)
     title = None if names is not None or frame.name in (None, "") else str(frame.name)
-    details: Any = {
-        "refusal": refusal,
-        "categories": frames.category_columns(frame),
-        "title": title,
-    }
+    shape = (None,) if names is None else (None, len(names))
+    source = Source(
+        name, frame, shape, dtype, names, refusal=refusal, categories=categories, title=title
+    )
     if frames.is_dask_frame(frame):
-        return Source(
-            name, frame, (None,) if names is None else (None, len(names)), dtype, names, **details
-        )
+        return source
     reader = readers.FrameReader(frame, dtype)
     labels = RowLabels(frame.index) if frames.is_pandas(frame) else None
-    return Source(name, reader, reader.shape, dtype, names, row_labels=labels, **details)
+    return replace(source, data=reader, shape=reader.shape, row_labels=labels)
 
 
-def _from_xarray(name: str, labelled: Any) -> Source:
+def _from_xarray(name: str, labelled: "xr.DataArray | xr.Variable") -> Source:
     variable = getattr(_checked(name, labelled), "variable", labelled)
     if variable.chunks is None and {"source", "chunks"} & set(variable.encoding):
         # It is backed by a file, and `.data` would load all of it.

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from mihs_dask.errors import ClusterError, InputError
@@ -21,13 +22,14 @@ _STAMPS = (
     "Last-Modified",
     "created",
 )
+Details = dict[str, Any]  # what fsspec tells of a file
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class File:
-    fs: Any  # of fsspec, whose paths have "/" on every system
+    fs: AbstractFileSystem  # of fsspec, whose paths have "/" on every system
     path: str
     size: int
     stamp: str  # its ETag or time; empty where the file system tells neither
@@ -37,7 +39,7 @@ class File:
         return self.path.split("?")[0]  # the query of a URL may hold a secret
 
     @classmethod
-    def at(cls, fs: Any, path: str, details: Mapping[str, Any] | None = None) -> "File":
+    def at(cls, fs: AbstractFileSystem, path: str, details: Details | None = None) -> "File":
         """``details`` are those of a listing, which save a request."""
         if isinstance(fs, LocalFileSystem):
             status = os.stat(path)
@@ -77,7 +79,9 @@ def changed(what: str) -> InputError:
     )
 
 
-def for_each(action: Callable[[Item], Result], items: Sequence[Item], fs: Any) -> list[Result]:
+def for_each(
+    action: Callable[[Item], Result], items: Sequence[Item], fs: AbstractFileSystem
+) -> list[Result]:
     """The results in order. A remote file system is asked several things at a time."""
     if len(items) < 2 or isinstance(fs, LocalFileSystem):
         return [action(item) for item in items]

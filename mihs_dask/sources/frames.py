@@ -1,8 +1,10 @@
 """Frames and series of any library that Narwhals knows: their columns as numbers."""
 
+from __future__ import annotations
+
 import sys
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import narwhals as nw
 import numpy as np
@@ -12,22 +14,34 @@ from mihs_dask.protocol import Array
 from mihs_dask.sources.arrow_types import UNNAMED_INDEX, is_number
 from mihs_dask.sources.times import time_advice
 
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import pandas as pd
+    import pyarrow as pa
+    from pandas.api.extensions import ExtensionDtype
 
-def is_instance(value: Any, module: str, *classes: str) -> bool:
+
+DaskFrame: TypeAlias = "dd.DataFrame | dd.Series"
+EagerFrame: TypeAlias = "pd.DataFrame | pd.Series | nw.DataFrame | nw.Series"
+Frame: TypeAlias = "EagerFrame | DaskFrame"
+Column: TypeAlias = "pd.Series | nw.Series | pa.Array | pa.ChunkedArray | Array"
+
+
+def is_instance(value: object, module: str, *classes: str) -> bool:
     """Like ``isinstance``, without importing an optional library."""
     loaded = sys.modules.get(module)
     return isinstance(value, tuple(getattr(loaded, c) for c in classes if hasattr(loaded, c)))
 
 
-def is_pandas(value: Any) -> bool:
+def is_pandas(value: object) -> TypeGuard[pd.DataFrame | pd.Series]:
     return is_instance(value, "pandas", "DataFrame", "Series")
 
 
-def is_dask_frame(value: Any) -> bool:
+def is_dask_frame(value: object) -> TypeGuard[DaskFrame]:
     return is_instance(value, "dask.dataframe", "DataFrame", "Series")
 
 
-def as_frame(name: str, value: Any) -> Any:
+def as_frame(name: str, value: Any) -> Frame | None:
     """A pandas or Dask object as it is, another frame or series through Narwhals, or None.
 
     Narwhals refuses the complex columns and repeated names that pandas allows.
@@ -56,20 +70,21 @@ def as_frame(name: str, value: Any) -> Any:
     return frame if isinstance(frame, nw.Series) else None
 
 
-def column_names(frame: Any) -> tuple[str, ...] | None:
+def column_names(frame: Frame) -> tuple[str, ...] | None:
     """None for a series."""
-    axes = len(frame.shape) if isinstance(frame, nw.DataFrame | nw.Series) else frame.ndim
-    return tuple(map(str, frame.columns)) if axes == 2 else None
+    if isinstance(frame, nw.Series) or (not isinstance(frame, nw.DataFrame) and frame.ndim == 1):
+        return None
+    return tuple(map(str, frame.columns))
 
 
-def _is_number(dtype: Any) -> bool:
+def _is_number(dtype: np.dtype | nw.dtypes.DType | ExtensionDtype) -> bool:
     if isinstance(dtype, nw.dtypes.DType):
         return dtype.is_numeric() or dtype == nw.Boolean
     arrow_type = getattr(dtype, "pyarrow_dtype", None)
     return dtype.kind in "biufc" or (arrow_type is not None and is_number(arrow_type))
 
 
-def text_refusal(columns: Sequence[tuple[Any, Any]]) -> str | None:
+def text_refusal(columns: Sequence[tuple[Hashable, object]]) -> str | None:
     """Why these columns, given as names and types, cannot be fitted."""
     if not columns:
         return None
@@ -81,20 +96,22 @@ def text_refusal(columns: Sequence[tuple[Any, Any]]) -> str | None:
     )
 
 
-def describe(frame: Any) -> tuple[Any, str | None]:
+def describe(frame: Frame) -> tuple[np.dtype, str | None]:
     """The dtype of the frame's values, and the refusal of any columns that are not numbers."""
-    if column_names(frame) is None:
+    if isinstance(frame, nw.DataFrame):
+        dtypes = list(frame.schema.items())
+    elif isinstance(frame, nw.Series) or frame.ndim == 1:
         dtypes = [(frame.name, frame.dtype)]
     else:
-        dtypes = list((frame.schema if isinstance(frame, nw.DataFrame) else frame.dtypes).items())
+        dtypes = list(frame.dtypes.items())
     is_complex = any(getattr(dtype, "kind", "") == "c" for _, dtype in dtypes)
     refusal = text_refusal([(label, dtype) for label, dtype in dtypes if not _is_number(dtype)])
     return np.dtype(complex if is_complex else float), refusal
 
 
-def category_columns(frame: Any) -> dict[str, bool]:
+def category_columns(frame: Frame) -> dict[str, bool]:
     """Those of a category dtype, and whether it gives their levels an order."""
-    if column_names(frame) is None:
+    if isinstance(frame, nw.Series) or column_names(frame) is None:
         return {}
     if not isinstance(frame, nw.DataFrame):
         kinds = {str(name): str(dtype) for name, dtype in frame.dtypes.items()}
@@ -104,10 +121,12 @@ def category_columns(frame: Any) -> dict[str, bool]:
     return {name: kind == nw.Enum or not polars for name, kind in found.items()}
 
 
-def columns_of(frame: Any) -> list[Any]:
-    if column_names(frame) is None:
-        return [frame]
-    return [column for _, column in frame.items()] if is_pandas(frame) else [*frame.iter_columns()]
+def columns_of(frame: EagerFrame) -> list[Column]:
+    if isinstance(frame, nw.DataFrame):
+        return list(frame.iter_columns())
+    if is_pandas(frame) and frame.ndim == 2:
+        return [column for _, column in frame.items()]
+    return [frame]
 
 
 def stacked(columns: Sequence[Any], rows: int) -> Array:
@@ -126,7 +145,7 @@ def stacked(columns: Sequence[Any], rows: int) -> Array:
     return out.T
 
 
-def take_columns(frame: Any, positions: list[int] | int) -> Any:
+def take_columns(frame: Any, positions: list[int] | int) -> Frame:
     if is_pandas(frame):
         return frame.iloc[:, positions]
     if is_dask_frame(frame):  # by name, since a partition may have another order
@@ -135,7 +154,7 @@ def take_columns(frame: Any, positions: list[int] | int) -> Any:
     return frame[:, positions]
 
 
-def values_of(frame: Any, name: str = "A partition") -> Array:
+def values_of(frame: EagerFrame, name: str = "A partition") -> Array:
     """The numbers of a frame or series in memory, with NaN for missing entries."""
     if not len(frame):
         return np.zeros(frame.shape)  # the dtypes of an empty partition are often made up

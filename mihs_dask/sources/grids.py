@@ -1,15 +1,22 @@
 """Targets with axes of their own, such as latitude and longitude."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from mihs_dask.errors import InputError, quoted
 from mihs_dask.protocol import Array
 
+if TYPE_CHECKING:
+    import xarray as xr
 
-def _values(coord: Any) -> Array:
+
+Coordinate = tuple[tuple[str, ...], Array, dict[str, str | int | float]]  # dims, values, attributes
+Labelled = TypeVar("Labelled", "xr.DataArray", "xr.Dataset")
+
+
+def _values(coord: "xr.DataArray") -> Array:
     """Times with a zone, periods and intervals stay pandas' objects, so that they align."""
     if isinstance(coord.dtype, np.dtype):
         return np.asarray(coord)
@@ -20,7 +27,7 @@ def _values(coord: Any) -> Array:
 class Grid:
     shape: tuple[int, ...]
     dims: tuple[str, ...] | None = None
-    coords: dict[str, Any] = field(default_factory=dict)  # each as (dims, values, attributes)
+    coords: dict[str, Coordinate] = field(default_factory=dict)
     stacked: dict[str, list[str]] = field(default_factory=dict)  # the levels of each MultiIndex
 
     @property
@@ -31,7 +38,7 @@ class Grid:
         )
 
     @classmethod
-    def of(cls, labelled: Any) -> "Grid":
+    def of(cls, labelled: "xr.DataArray | xr.Variable") -> "Grid":
         """That of a DataArray whose first dimension holds the rows."""
         coords, indexes = {}, getattr(labelled, "indexes", {})
         stacked = {
@@ -45,11 +52,11 @@ class Grid:
                 coords[str(name)] = tuple(map(str, coord.dims)), _values(coord), attrs
         return cls(labelled.shape[1:], tuple(map(str, labelled.dims[1:])), coords, stacked)
 
-    def restacked(self, labelled: Any) -> Any:
+    def restacked(self, labelled: Labelled) -> Labelled:
         """With an index on the levels that ``coords`` holds as plain coordinates."""
         return labelled.set_index(self.stacked) if self.stacked else labelled
 
-    def check_coordinates(self, name: str, labelled: Any) -> None:
+    def check_coordinates(self, name: str, labelled: "xr.DataArray") -> None:
         for dim in set(labelled.indexes) & set(self.coords):
             ours, theirs = self.coords[dim][1], _values(labelled[dim])
             if ours.dtype.kind == "U":

@@ -3,8 +3,11 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 from urllib.parse import unquote
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 _NULLS = ("__HIVE_DEFAULT_PARTITION__", "NULL")  # the second is DuckDB's
 _INTEGER = re.compile(r"(0|-?[1-9]\d{0,18})(\.0+)?")
@@ -14,8 +17,8 @@ _TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?(?P<zone>Z|[-+]\d\
 
 @dataclass(frozen=True)
 class Key:
-    kind: Any  # an Arrow type
-    values: Mapping[str | None, Any]  # each text as an Arrow scalar
+    kind: "pa.DataType"  # an Arrow type
+    values: "Mapping[str | None, pa.Scalar]"  # each text as an Arrow scalar
     spells_numbers: bool = False  # it is text such as 01 or 1.5, which can serve as a number
 
 
@@ -38,7 +41,7 @@ def typed_key(texts: Iterable[str | None]) -> Key:
     return Key(values.type, scalars, all(map(_NUMBER.fullmatch, given)))
 
 
-def _typed(texts: list[str]) -> Any:
+def _typed(texts: list[str]) -> "pa.Array":
     import pyarrow as pa
 
     try:

@@ -3,11 +3,14 @@
 import itertools
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mihs_dask.errors import InputError, quoted, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 BY_POSITION = "Take both from one table, or pass arrays to pair the rows by position."
 
@@ -90,7 +93,7 @@ def listed(names: Sequence[str], most: int = 30) -> str:
 class RowLabels:
     """A pandas index, or a function that reads one."""
 
-    index: Any
+    index: "pd.Index | Callable[[], pd.Index]"
     origin: str | None = None  # inputs of one origin have the same labels, without reading them
     coordinates: bool = False  # they are xarray's
 
@@ -129,5 +132,5 @@ def _difference(one: RowLabels, other: RowLabels) -> str | None:
     return f"their {what} differ" + (" in order" if reordered else "")
 
 
-def _is_numbering(index: Any) -> bool:
+def _is_numbering(index: "pd.Index") -> bool:
     return index.name is None and index.nlevels == 1 and index.tolist() == [*range(len(index))]

@@ -3,16 +3,17 @@
 import os
 import posixpath
 from pathlib import Path
-from typing import Any
 
+from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from mihs_dask.errors import warn
+from mihs_dask.sources.files import Details
 from mihs_dask.sources.labels import listed
 
 
 class _FollowingLinks(LocalFileSystem):
-    def ls(self, path: str, detail: bool = False, **options: Any) -> list[Any]:
+    def ls(self, path: str, detail: bool = False, **options: object) -> list[Details | str]:
         entries = []
         for about in super().ls(path, detail=True, **options):
             if not (about["islink"] and os.path.isdir(about["name"])):
@@ -26,11 +27,11 @@ def _leads_back(link: Path) -> bool:
     return any(folder.resolve().is_relative_to(link.resolve()) for folder in link.parents)
 
 
-def following_links(fs: Any) -> Any:
+def following_links(fs: AbstractFileSystem) -> AbstractFileSystem:
     return _FollowingLinks() if isinstance(fs, LocalFileSystem) else fs
 
 
-def each_folder_once(fs: Any, paths: list[str], base: str) -> list[str]:
+def each_folder_once(fs: AbstractFileSystem, paths: list[str], base: str) -> list[str]:
     """A link such as ``latest`` beside its target would count those rows twice."""
     if not isinstance(fs, LocalFileSystem):
         return paths

@@ -14,18 +14,18 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TypeGuard
 from urllib.parse import unquote
 
 from dask.utils import natural_sort_key
-from fsspec import url_to_fs
+from fsspec import AbstractFileSystem, url_to_fs
 
 from mihs_dask.errors import InputError, require, warn
 from mihs_dask.sources import delta, hive
-from mihs_dask.sources.files import File, for_each, is_web, without_query
+from mihs_dask.sources.files import Details, File, for_each, is_web, without_query
 from mihs_dask.sources.labels import listed
 from mihs_dask.sources.links import each_folder_once, following_links
-from mihs_dask.sources.stores import is_matrix_file, redact
+from mihs_dask.sources.stores import StorageOptions, is_matrix_file, redact
 
 PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
 CSV_SUFFIXES = tuple(
@@ -37,6 +37,8 @@ _NOTES = (".md", ".json", ".yaml", ".yml", ".crc", ".log")
 _LEFT_BY_WRITERS = ("._COPYING_", "_$folder$", ".tmp", ".inprogress")
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 _MAGIC = re.compile(r"[*?\[]")
+
+Locations = str | os.PathLike[str] | list[str] | tuple[str, ...]
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,14 +62,14 @@ class Listing:
 class _Found:
     """What one location stands for, before any file is left out."""
 
-    fs: Any
+    fs: AbstractFileSystem
     base: str  # the folder above all wildcards
-    details: dict[str, Any]  # of each file
+    details: dict[str, Details]  # of each file
     pattern: str = ""
     is_file: bool = False
 
 
-def is_location(value: Any) -> bool:
+def is_location(value: object) -> TypeGuard[Locations]:
     """Whether this is a path or a URL, or a list of those."""
     if not isinstance(value, list | tuple):
         return isinstance(value, str | os.PathLike)
@@ -77,7 +79,7 @@ def is_location(value: Any) -> bool:
     return os.path.exists(first) or "/" in first or _kind_by_name(first) is not None
 
 
-def list_table(location: Any, storage_options: dict[str, Any] | None) -> Listing | None:
+def list_table(location: Locations, storage_options: StorageOptions) -> Listing | None:
     """None if the location holds something else, such as a Zarr array."""
     if isinstance(location, list | tuple):
         return _list_several([os.fspath(part) for part in location], storage_options)
@@ -108,7 +110,7 @@ def _is_in_zarr(location: str) -> bool:
     return any(part.endswith(".zarr") for part in re.split(r"[/\\]", location)[-2:])
 
 
-def _find(location: str, storage_options: Any, may_be_other: bool) -> _Found | None:
+def _find(location: str, storage_options: StorageOptions, may_be_other: bool) -> _Found | None:
     if location.startswith("s3://"):
         require("s3fs", "s3", "Reading from S3")
     try:
@@ -126,7 +128,7 @@ def _find(location: str, storage_options: Any, may_be_other: bool) -> _Found | N
         raise InputError(redact(f"{location} cannot be read: {cause}.")) from None
 
 
-def _has_any(fs: Any, folder: str, names: Sequence[str]) -> bool:
+def _has_any(fs: AbstractFileSystem, folder: str, names: Sequence[str]) -> bool:
     def exists(name: str) -> bool:
         with contextlib.suppress(OSError):  # `fs.exists` would follow a miss with a listing
             fs.cat_file(posixpath.join(folder, name), start=0, end=1)
@@ -136,7 +138,7 @@ def _has_any(fs: Any, folder: str, names: Sequence[str]) -> bool:
     return any(for_each(exists, names, fs))
 
 
-def _expand(fs: Any, path: str) -> _Found:
+def _expand(fs: AbstractFileSystem, path: str) -> _Found:
     lister = following_links(fs)
     if _MAGIC.search(path) and not fs.exists(path):
         base = _above_wildcards(fs, path)
@@ -157,7 +159,7 @@ def _expand(fs: Any, path: str) -> _Found:
     return _Found(fs, posixpath.dirname(without_query(path)), {path: about}, is_file=True)
 
 
-def _above_wildcards(fs: Any, path: str) -> str:
+def _above_wildcards(fs: AbstractFileSystem, path: str) -> str:
     """A folder that exists is no pattern: the working directory may have brackets in its name."""
     folder = posixpath.dirname(path)
     while _MAGIC.search(folder) and ("*" in folder or not fs.isdir(folder)):
@@ -178,7 +180,7 @@ def _list_folder(name: str, found: _Found, kind: str | None) -> Listing | None:
     return None if kind is None else _with_keys(name, kind, files, found.base)
 
 
-def _list_several(locations: list[str], storage_options: Any) -> Listing:
+def _list_several(locations: list[str], storage_options: StorageOptions) -> Listing:
     if twice := [redact(path) for path, count in Counter(locations).items() if count > 1]:
         raise InputError(f"The list of files has {listed(twice)} more than once.")
     fs, _ = url_to_fs(locations[0], **storage_options or {})
@@ -245,7 +247,7 @@ def _visible(found: _Found) -> list[str]:
     ]
 
 
-def _as_files(fs: Any, details: dict[str, Any]) -> list[File]:
+def _as_files(fs: AbstractFileSystem, details: dict[str, Details]) -> list[File]:
     try:
         return [File.at(fs, path, about) for path, about in details.items()]
     except FileNotFoundError as error:

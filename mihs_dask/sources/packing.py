@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from mihs_dask.errors import InputError
 from mihs_dask.protocol import Array
@@ -18,11 +19,11 @@ _TIME_UNITS = re.compile(r"(day|hour|minute|(milli|micro|nano)?second)s?( since 
 
 @dataclass(frozen=True)
 class Packing:
-    integers: Any  # the stored type, with the sign that `_Unsigned` gives it
-    missing: tuple[Any, ...]
-    dtype: Any  # that the scaling is rounded to
-    scale: Any
-    offset: Any
+    integers: np.dtype  # the stored type, with the sign that `_Unsigned` gives it
+    missing: tuple[np.generic, ...]
+    dtype: np.dtype  # that the scaling is rounded to
+    scale: float | None
+    offset: float | None
     is_time: bool
 
     def decode(self, stored: Array) -> Array:
@@ -41,7 +42,7 @@ class Packing:
         return values
 
 
-def spelled_number(value: Any) -> Any:
+def spelled_number(value: object) -> object:
     """Zarr format 2 spells out the numbers that JSON lacks, such as "NaN" and "-Infinity"."""
     if isinstance(value, list):
         return [spelled_number(part) for part in value]
@@ -52,7 +53,7 @@ def spelled_number(value: Any) -> Any:
     return value
 
 
-def _fill_value(name: str, value: Any, dtype: Any) -> Any:
+def _fill_value(name: str, value: Any, dtype: np.dtype) -> Any:
     """Format 3 attributes hold a floating-point fill value as base64, and a complex one as two."""
     try:
         if isinstance(value, list) and dtype.kind == "c":
@@ -69,7 +70,7 @@ def _fill_value(name: str, value: Any, dtype: Any) -> Any:
         ) from None
 
 
-def _number(name: str, attrs: dict[str, Any], key: str) -> Any:
+def _number(name: str, attrs: dict[str, Any], key: str) -> float | None:
     if key not in attrs:
         return None
     value = np.asarray(attrs[key])
@@ -78,14 +79,16 @@ def _number(name: str, attrs: dict[str, Any], key: str) -> Any:
     return value.flat[0] if value.ndim else attrs[key]
 
 
-def _decoded_dtype(stored: Any, scale: Any, offset: Any) -> Any:
+def _decoded_dtype(stored: np.dtype, scale: float | None, offset: float | None) -> np.dtype:
     """Float32 only where the file's own factors are, as in netCDF files."""
     float32 = isinstance(scale, np.float32) and (offset is None or isinstance(offset, np.float32))
     wide = offset is not None and stored.kind in "iu" and stored.itemsize == 4
     return np.dtype(np.float32) if float32 and not wide else np.result_type(stored, float)
 
 
-def packing_of(name: str, attrs: dict[str, Any], dtype: Any, fill: Any = None) -> Packing | None:
+def packing_of(
+    name: str, attrs: dict[str, Any], dtype: DTypeLike, fill: ArrayLike | None = None
+) -> Packing | None:
     """How to decode an array, or None if its stored values are the values.
 
     ``fill`` is the store's own fill value, where that marks missing entries.

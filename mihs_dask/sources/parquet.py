@@ -1,11 +1,13 @@
 """Parquet files. Each file's columns are found by name, whatever their types."""
 
+from __future__ import annotations
+
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +20,11 @@ from mihs_dask.sources.listing import Listing
 from mihs_dask.sources.readers import ReadLog
 from mihs_dask.sources.row_groups import GroupedFile, GroupedReader, Span
 from mihs_dask.sources.stores import redact
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyarrow as pa
+    import pyarrow.parquet as pq
 
 _TAIL_BYTES = 8  # the length of the footer, and the mark PAR1
 _KEPT_FOOTER_BYTES = 2**25
@@ -34,7 +41,7 @@ class _ParquetFile(GroupedFile):
 class _Footers(dict[str, bytes]):
     """The client keeps those that it fetched. A worker fetches the few that it needs."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _Footers, ()
 
 
@@ -60,7 +67,7 @@ def _read_footer(file: File, guess: int) -> bytes:
         return (rest.fetch(ReadLog()) + tail)[-length:]
 
 
-def _parsed(file: File, footer: bytes) -> Any:
+def _parsed(file: File, footer: bytes) -> pq.ParquetFile:
     """A ``ParquetFile`` that has the metadata alone."""
     import pyarrow as pa
     import pyarrow.parquet as pq
@@ -89,8 +96,10 @@ class ParquetReader(GroupedReader):
         self.is_remote = not all(file.is_local for file in files)
         self.portable = not any("memory" in np.atleast_1d(file.fs.protocol) for file in files)
         self._files, self._footers, kept = [], _Footers(), 0
-        schemas: list[Any] = []
-        distinct_types: dict[Any, dict[str, Any]] = {}  # shared, so that tasks stay small
+        schemas: list[pa.Schema] = []
+        distinct_types: dict[
+            Hashable, dict[str, pa.DataType]
+        ] = {}  # shared, so that tasks stay small
         for file, footer in _with_footers(files):
             opened = _parsed(file, footer)
             schema = opened.schema_arrow
@@ -114,7 +123,7 @@ class ParquetReader(GroupedReader):
         self.most_rows = self._rows_of_a_block()
         self._read_metadata(listing, schemas)
 
-    def _read_metadata(self, listing: Listing, schemas: list[Any]) -> None:
+    def _read_metadata(self, listing: Listing, schemas: list[pa.Schema]) -> None:
         stored = {name for schema in schemas for name in schema.names}
         index = {name for schema in schemas for name in arrow_types.index_columns(schema)}
         optional = index | (listing.outer_keys - stored)
@@ -139,12 +148,14 @@ class ParquetReader(GroupedReader):
     def seconds_per_byte(self) -> float:
         return 5e-9 if self.is_remote else 1e-9
 
-    def _batches(self, spans: list[Span], size: int, log: ReadLog) -> Iterator[Any]:
+    def _batches(self, spans: list[Span], size: int, log: ReadLog) -> Iterator[pa.RecordBatch]:
         if self.is_remote:
             return self._remote_batches(spans, size, log)
         return self._local_batches(spans, size, log)
 
-    def _local_batches(self, spans: list[Span], size: int, log: ReadLog) -> Iterator[Any]:
+    def _local_batches(
+        self, spans: list[Span], size: int, log: ReadLog
+    ) -> Iterator[pa.RecordBatch]:
         import pyarrow as pa
         import pyarrow.parquet as pq
 
@@ -157,7 +168,9 @@ class ParquetReader(GroupedReader):
                 for group, _ in span.groups():
                     yield from self._decoded(span.file, source, metadata, group, size)
 
-    def _remote_batches(self, spans: list[Span], size: int, log: ReadLog) -> Iterator[Any]:
+    def _remote_batches(
+        self, spans: list[Span], size: int, log: ReadLog
+    ) -> Iterator[pa.RecordBatch]:
         def fetch(piece: Range) -> bytes:
             with _reading(piece.file):
                 return piece.fetch(log)
@@ -171,7 +184,7 @@ class ParquetReader(GroupedReader):
     def _column_chunks(self, spans: list[Span], log: ReadLog) -> Iterator[Range]:
         """The bytes of the used columns. Each row group has a range, if only an empty one."""
 
-        def metadata_of(footer: Range) -> Any:
+        def metadata_of(footer: Range) -> pq.FileMetaData:
             with _reading(footer.file):
                 data = self._footers.get(footer.file.path) or footer.fetch(log)
             return _parsed(footer.file, data).metadata
@@ -188,8 +201,13 @@ class ParquetReader(GroupedReader):
                     yield Range(footer.file, start, stop, first_row, owner)
 
     def _decoded(
-        self, file: _ParquetFile, source: Any, metadata: Any, group: int, size: int
-    ) -> Iterator[Any]:
+        self,
+        file: _ParquetFile,
+        source: pa.NativeFile | FetchedFile,
+        metadata: pq.FileMetaData,
+        group: int,
+        size: int,
+    ) -> Iterator[pa.RecordBatch]:
         """One row group at a time, since Arrow cannot join their dictionaries in one batch."""
         import pyarrow as pa
         import pyarrow.parquet as pq
@@ -216,7 +234,9 @@ class ParquetReader(GroupedReader):
             yield pa.record_batch(columns, self.names)
 
 
-def _columns(listing: Listing, file: File, schema: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def _columns(
+    listing: Listing, file: File, schema: pa.Schema
+) -> tuple[dict[str, pa.DataType], dict[str, pa.Scalar]]:
     """The type of each column of a file, and the value of those that it does not store."""
     import pyarrow as pa
 
@@ -233,14 +253,14 @@ def _columns(listing: Listing, file: File, schema: Any) -> tuple[dict[str, Any],
     return types | {name: value.type for name, value in constants.items()}, constants
 
 
-def _places(metadata: Any, names: Any) -> dict[str, int]:
+def _places(metadata: pq.FileMetaData, names: Iterable[str]) -> dict[str, int]:
     """Where the file stores those of the columns that it has."""
     wanted = set(names)
     paths = (metadata.schema.column(j).path for j in range(metadata.num_columns if wanted else 0))
     return {path: j for j, path in enumerate(paths) if path in wanted}
 
 
-def _is_dictionary_coded(chunk: Any) -> bool:
+def _is_dictionary_coded(chunk: pq.ColumnChunkMetaData) -> bool:
     """Writers go on in plain text once a dictionary is full. Coding that takes much memory."""
     if any("DELTA" in encoding for encoding in chunk.encodings):
         return False
@@ -252,23 +272,25 @@ def _footer_range(span: Span) -> Range:
     return Range(file, file.size - span.file.footer_bytes, file.size, span.first_row, span)
 
 
-def _chunk_range(chunk: Any) -> tuple[int, int]:
+def _chunk_range(chunk: pq.ColumnChunkMetaData) -> tuple[int, int]:
     start = chunk.data_page_offset
     if chunk.has_dictionary_page and 0 < chunk.dictionary_page_offset < start:
         start = chunk.dictionary_page_offset
     return start, start + chunk.total_compressed_size
 
 
-def _by_owner(fetched: Iterator[tuple[Range, bytes]]) -> Iterator[tuple[Any, Any]]:
+def _by_owner(
+    fetched: Iterator[tuple[Range, bytes]],
+) -> Iterator[tuple[Any, Iterator[tuple[Range, bytes]]]]:
     """Owners are compared by identity, since equal metadata takes long to compare."""
     for (_, owner), pieces in itertools.groupby(fetched, lambda f: (id(f[0].owner), f[0].owner)):
         yield owner, pieces
 
 
-def _read_index(files: list[_ParquetFile]) -> Any:
+def _read_index(files: list[_ParquetFile]) -> pd.Index:
     import pyarrow.parquet as pq
 
-    def index_of(stored: _ParquetFile) -> Any:
+    def index_of(stored: _ParquetFile) -> pd.Index:
         file = stored.file
         with _reading(file), file.fs.open(file.path, "rb", cache_type="none") as source:
             return pq.ParquetFile(source).read([], use_pandas_metadata=True).to_pandas().index

@@ -1,21 +1,31 @@
 """The partitions of Dask frames: columns by name, and rows that line up."""
 
 import uuid
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 import numpy as np
+from dask.delayed import Delayed
 
 from mihs_dask.errors import InputError
+from mihs_dask.matrices.base import Matrix
+from mihs_dask.protocol import Array
 from mihs_dask.sources import frames
+from mihs_dask.sources.categories import Decoder
 from mihs_dask.sources.labels import BY_POSITION, RowLabels, check_labels, match_columns
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 INDEX = "index"
 
 
 def partition_values(
-    partition: Any, name: str, columns: tuple[str, ...] | None, decoder: Any = None
-) -> Any:
+    partition: "pd.DataFrame | pd.Series",
+    name: str,
+    columns: tuple[str, ...] | None,
+    decoder: Decoder | None = None,
+) -> Array | Matrix:
     """The declared ``columns``: Dask does not see to it that a partition has them in order."""
     name = f"A partition of {name}"
     order = match_columns(name, frames.column_names(partition), columns) if len(partition) else None
@@ -30,28 +40,31 @@ def partition_values(
 class _Opaque:
     """Dask would search a container for collections, and hash all that it holds."""
 
-    def __init__(self, value: Any) -> None:
-        self.value, self._token = value, uuid.uuid4().hex
+    def __init__(self, value: dict[str, tuple[tuple[str, ...] | None, Decoder | None]]) -> None:
+        self.value = value
+        self._token = uuid.uuid4().hex
 
     def __dask_tokenize__(self) -> str:
         return self._token
 
 
-def _pack(*partitions: Any, columns: Any) -> Any:
+def _pack(*partitions: "pd.DataFrame | pd.Series", columns: _Opaque) -> "pd.Series":
     import pandas as pd
 
-    columns = columns.value
-    parts = dict(zip(columns, partitions, strict=True))
+    declared = columns.value
+    parts = dict(zip(declared, partitions, strict=True))
     check_labels({name: RowLabels(part.index) for name, part in parts.items()})
-    packed = {name: partition_values(part, name, *columns[name]) for name, part in parts.items()}
+    packed = {name: partition_values(part, name, *declared[name]) for name, part in parts.items()}
     return pd.Series([packed | {INDEX: partitions[0].index}], dtype=object)
 
 
-def _unpack(packed: Any, name: str) -> Any:
+def _unpack(packed: "pd.Series", name: str) -> "Array | Matrix | pd.Index":
     return packed.iloc[0][name]
 
 
-def delayed_partitions(lazy: dict[str, Any], decoders: dict[str, Any]) -> dict[str, list[Any]]:
+def delayed_partitions(
+    lazy: dict[str, frames.DaskFrame], decoders: dict[str, Decoder | None]
+) -> dict[str, list[Delayed]]:
     """The NumPy partitions of Dask frames that line up, and under ``INDEX`` their labels.
 
     They go through one expression, since Dask optimises separate ones apart and would run the
@@ -73,7 +86,9 @@ def delayed_partitions(lazy: dict[str, Any], decoders: dict[str, Any]) -> dict[s
     return {name: [unpack(part, name) for part in packed] for name in (*lazy, INDEX)}
 
 
-def _partitioned_like(anchor: Any, anchor_name: str, frame: Any, name: str) -> Any:
+def _partitioned_like(
+    anchor: frames.DaskFrame, anchor_name: str, frame: Any, name: str
+) -> frames.DaskFrame:
     if frame is anchor:
         return frame
     known = anchor.known_divisions and frame.known_divisions

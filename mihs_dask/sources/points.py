@@ -1,35 +1,44 @@
 """The rows of an xarray Dataset: one for each point of the dimensions that its variables have."""
 
+from __future__ import annotations
+
 import math
 import uuid
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard, TypeVar
 
 import dask.array as da
 import numpy as np
 
 from mihs_dask import unstable
 from mihs_dask.errors import InputError, printable, quoted, warn
+from mihs_dask.protocol import Array
 from mihs_dask.sources.frames import is_instance, is_pandas
 from mihs_dask.sources.labels import RowLabels, check_labels
 from mihs_dask.sources.read_only import WatchedSlices
 from mihs_dask.sources.tiles import Tiling
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
 _TILE_BYTES = 2**24  # of all columns together
 
+Rows = TypeVar("Rows", Array, da.Array)
 
-def is_dataset(value: Any) -> bool:
+
+def is_dataset(value: object) -> TypeGuard[xr.Dataset]:
     return is_instance(value, "xarray", "Dataset")
 
 
-def is_lazy(variable: Any) -> bool:
+def is_lazy(variable: xr.Variable) -> bool:
     """Whether it is chunked, or still in its file. xarray has no public test for the second."""
     return variable.chunks is not None or not variable._in_memory
 
 
-def _stored_chunks(variable: Any) -> dict[Hashable, tuple[int, ...]]:
+def _stored_chunks(variable: xr.Variable) -> dict[Hashable, tuple[int, ...]]:
     """Dask's chunks, or those of the file that it is still in."""
     if variable.chunks is not None or not is_lazy(variable):
         return dict(variable.chunksizes)
@@ -41,24 +50,24 @@ def _stored_chunks(variable: Any) -> dict[Hashable, tuple[int, ...]]:
     }
 
 
-def _variables_of(value: Any) -> list[Any]:
+def _variables_of(value: xr.Dataset | xr.DataArray) -> list[xr.Variable]:
     return [part.variable for part in (value.values() if is_dataset(value) else [value])]
 
 
-def _dims_of(variables: Sequence[Any]) -> list[Hashable]:
+def _dims_of(variables: Sequence[xr.Variable]) -> list[Hashable]:
     """In the order of the variable that has the most."""
     widest_first = sorted(variables, key=lambda variable: -variable.ndim)
     return list(dict.fromkeys(dim for variable in widest_first for dim in variable.dims))
 
 
-def _is_on(dataset: Any, value: Any) -> bool:
+def _is_on(dataset: xr.Dataset, value: Any) -> bool:
     """Whether an argument goes by the dimensions of the Dataset, and not by position."""
     if not is_instance(value, "xarray", "DataArray", "Dataset"):
         return False
     return not value.dims or not set(value.dims).isdisjoint(dataset.dims)
 
 
-def _check_dims(dataset: Any, dims: Sequence[Hashable], arguments: dict[str, Any]) -> None:
+def _check_dims(dataset: xr.Dataset, dims: Sequence[Hashable], arguments: dict[str, Any]) -> None:
     for name, value in arguments.items():
         own = _dims_of(_variables_of(value))
         further = [dim for dim in own if dim not in dims]
@@ -81,7 +90,10 @@ def _check_dims(dataset: Any, dims: Sequence[Hashable], arguments: dict[str, Any
 
 
 def _row_order(
-    dataset: Any, variables: list[Any], used: Sequence[str], by_position: dict[str, Any]
+    dataset: xr.Dataset,
+    variables: list[xr.Variable],
+    used: Sequence[str],
+    by_position: dict[str, Any],
 ) -> list[Hashable]:
     """That of a pandas index whose levels are the dimensions, or else that of the variables."""
     dims = _dims_of(variables)
@@ -97,7 +109,8 @@ def _row_order(
     if by_position and as_listed == [dim for dim in dataset.dims if dim in dims]:
         dims = as_listed  # that of `to_dataframe`, of the Dataset and of these variables alike
     long = [dim for dim in dims if dataset.sizes[dim] > 1]
-    orders = [[dim for dim in part.dims if dim in long] for part in (dataset, *variables)]
+    listed = [tuple(dataset.dims), *(variable.dims for variable in variables)]
+    orders = [[dim for dim in own if dim in long] for own in listed]
     if by_position and any(order != sorted(order, key=long.index) for order in orders):
         warn(
             f"The Dataset and its variables list their dimensions in different orders. "
@@ -108,7 +121,7 @@ def _row_order(
     return dims
 
 
-def _tiling(sizes: dict[Hashable, int], variables: list[Any], in_c_order: bool) -> Tiling:
+def _tiling(sizes: dict[Hashable, int], variables: list[xr.Variable], in_c_order: bool) -> Tiling:
     """It follows the chunks of the largest variables."""
     stored: dict[Hashable, tuple[int, ...]] = {dim: (size,) for dim, size in sizes.items()}
     width = 0
@@ -124,16 +137,22 @@ def _tiling(sizes: dict[Hashable, int], variables: list[Any], in_c_order: bool) 
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    dataset: Any
+    dataset: xr.Dataset
     dims: tuple[Hashable, ...]
     tiling: Tiling
     lazy: bool  # some variable that is used is not in memory
-    leader: Any  # a lazy variable with all the dimensions, whose tiles others wait for; or None
+    leader: (
+        xr.Variable | None
+    )  # a lazy variable with all the dimensions, whose tiles others wait for; or None
 
     @classmethod
     def of(
-        cls, dataset: Any, used: Sequence[str], arguments: dict[str, Any], in_c_order: bool = False
-    ) -> "Points":
+        cls,
+        dataset: xr.Dataset,
+        used: Sequence[str],
+        arguments: dict[str, Any],
+        in_c_order: bool = False,
+    ) -> Points:
         """The rows of the ``used`` variables. The per-row ``arguments`` must fit them."""
         keys = [key for key in (*dataset.data_vars, *dataset.coords) if str(key) in used]
         variables = [dataset.variables[key] for key in keys]
@@ -157,11 +176,11 @@ class Points:
     def count(self) -> int:
         return math.prod(self.tiling.shape)
 
-    def has(self, argument: Any) -> bool:
+    def has(self, argument: object) -> bool:
         """Whether it is broadcast over these points."""
         return _is_on(self.dataset, argument)
 
-    def index(self) -> Any:
+    def index(self) -> pd.Index:
         """The labels of the rows in C order, as pandas holds them."""
         import pandas as pd
 
@@ -174,7 +193,7 @@ class Points:
     def labels(self) -> RowLabels:
         return RowLabels(self.index, origin=uuid.uuid4().hex, coordinates=True)
 
-    def rows(self, name: str, variable: Any, lazy: bool) -> Any:
+    def rows(self, name: str, variable: xr.Variable, lazy: bool) -> Array | da.Array:
         """A variable's value at each point, as a NumPy or Dask array. Its other axes follow."""
         if not lazy:
             values = self._aligned(_in_numpy(variable), variable.dims)
@@ -184,22 +203,23 @@ class Points:
             return self._leader_rows
         is_read = is_lazy(variable) and {*self.dims} <= {*variable.dims}
         after = None if is_read or self.leader is None else self._leader_rows
-        values = self._aligned(self._chunked(name, variable), variable.dims)
-        return self.tiling.flattened(values, after)
+        chunked = self._aligned(self._chunked(name, variable), variable.dims)
+        return self.tiling.flattened(chunked, after)
 
     @cached_property
     def _leader_rows(self) -> da.Array:
+        assert self.leader is not None
         values = self._chunked("The Dataset", self.leader)
         return self.tiling.flattened(self._aligned(values, self.leader.dims))
 
-    def _aligned(self, values: Any, dims: tuple[Hashable, ...]) -> Any:
+    def _aligned(self, values: Rows, dims: tuple[Hashable, ...]) -> Rows:
         """With the axes of the points first, and of length 1 where ``dims`` lacks them."""
-        further = [dim for dim in dims if dim not in self.dims]
+        further: list[Hashable] = [dim for dim in dims if dim not in self.dims]
         order = [dims.index(dim) for dim in (*self.dims, *further) if dim in dims]
         new_axes = tuple(slice(None) if dim in dims else None for dim in self.dims)
         return values.transpose(order)[new_axes]
 
-    def _chunked(self, name: str, variable: Any) -> da.Array:
+    def _chunked(self, name: str, variable: xr.Variable) -> da.Array:
         if variable.chunks is not None:
             return _watched(name, variable.data)
         chunks = dict(zip(self.dims, self.tiling.chunks, strict=True))
@@ -212,14 +232,14 @@ class Points:
         meta = np.zeros((0,) * variable.ndim, values.dtype)
         return da.from_array(values, sizes, name=False, meta=meta)
 
-    def on_dims(self, rows: Any) -> Any:
+    def on_dims(self, rows: Array | da.Array) -> Array | da.Array:
         """The inverse of `rows`."""
         if isinstance(rows, da.Array):
             return self.tiling.unflattened(rows)
         return rows.reshape(self.tiling.shape + rows.shape[1:])
 
 
-def _in_numpy(variable: Any) -> Any:
+def _in_numpy(variable: xr.Variable) -> Array:
     """pandas' own types, such as categories, become objects."""
     if isinstance(variable.dtype, np.dtype):
         return variable.to_numpy()

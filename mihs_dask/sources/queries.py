@@ -7,7 +7,7 @@ import os
 import tempfile
 import weakref
 from collections.abc import Iterator, Sequence
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import dask
 import narwhals as nw
@@ -16,6 +16,10 @@ from mihs_dask.errors import ClusterError, InputError
 from mihs_dask.sources import frames
 from mihs_dask.sources.readers import ReadLog
 from mihs_dask.sources.row_groups import GroupedFile, GroupedReader, Span
+
+if TYPE_CHECKING:
+    import polars as pl
+    import pyarrow as pa
 
 _MOST_BYTES_IN_MEMORY = 2**27
 
@@ -35,12 +39,14 @@ def _running() -> Iterator[None]:
         ) from error
 
 
-def query_names(query: Any) -> tuple[str, ...]:
+def query_names(query: "pl.LazyFrame") -> tuple[str, ...]:
     with _running():
         return tuple(query.collect_schema())
 
 
-def run_query(query: Any, used: Sequence[str], _: Sequence[str]) -> Any:
+def run_query(
+    query: "pl.LazyFrame", used: Sequence[str], _: Sequence[str]
+) -> "pl.DataFrame | ResultReader":
     """A frame if the result is small, and otherwise a reader of a scratch file."""
     import polars as pl
 
@@ -52,9 +58,9 @@ def run_query(query: Any, used: Sequence[str], _: Sequence[str]) -> Any:
             return query.collect()
         schema = query.collect_schema()
         # A file has one dictionary a column, and a Categorical's grows while it is written.
-        as_text = {name: pl.String for name, kind in schema.items() if kind == pl.Categorical}
+        as_text = [name for name, kind in schema.items() if kind == pl.Categorical]
         result = _Result(file)
-        query.cast(as_text).sink_ipc(
+        query.cast(dict.fromkeys(as_text, pl.String)).sink_ipc(
             file, compression="uncompressed", compat_level=pl.CompatLevel.oldest()
         )
         if file.seek(0, os.SEEK_END) > _MOST_BYTES_IN_MEMORY:
@@ -81,10 +87,10 @@ class _Result:
         if file is not None:
             weakref.finalize(self, file.close)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _Result, ()
 
-    def open(self) -> Any:
+    def open(self) -> "pa.RecordBatchFileReader":
         """A mapping of its own, so that the pages of a batch are let go with the batch."""
         import pyarrow as pa
 
@@ -110,6 +116,6 @@ class ResultReader(GroupedReader):
     def categories(self) -> dict[str, bool]:
         return {name: self._categories[name] for name in self.names if name in self._categories}
 
-    def _batches(self, spans: list[Span], size: int, log: ReadLog) -> Iterator[Any]:
+    def _batches(self, spans: list[Span], size: int, log: ReadLog) -> "Iterator[pa.RecordBatch]":
         for group, _ in spans[0].groups():
             yield self._result.open().get_batch(group).select(self.names)

@@ -12,15 +12,17 @@ import zlib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import cloudpickle
 import numpy as np
 import zarr
-from zarr.core.buffer import default_buffer_prototype
+from zarr.abc.store import ByteRequest, Store
+from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
 from mihs_dask.errors import ClusterError, InputError
+from mihs_dask.protocol import Array
 from mihs_dask.sources.chunk_files import check_blosc, codec_names, file_stamp
 from mihs_dask.sources.files import changed
 from mihs_dask.sources.readers import warn_absent
@@ -32,24 +34,26 @@ from mihs_dask.unstable import ReadsThroughGet, ReopenedForReading, in_this_proc
 
 _METADATA_KEYS = {2: (".zarray", ".zattrs"), 3: ("zarr.json",)}
 
+T = TypeVar("T")
 
-def _swapped(value: Any, kinds: Any, change: Callable[[Any], Any]) -> tuple[Any, list[Any] | None]:
+
+def _swapped(value: T, kinds: Any, change: Callable[[Any], object]) -> tuple[T, list[Any] | None]:
     """``value`` with ``change`` applied to the objects of these kinds inside any wrappers.
 
     It is a copy if any did change. With it come the changed objects, or None if it cannot be
     pickled, which is how they are found.
     """
-    parts: list[Any] = []
+    parts: list[object] = []
 
     class Packer(cloudpickle.Pickler):
-        def persistent_id(self, part: Any) -> int | None:
+        def persistent_id(self, part: object) -> int | None:
             if not isinstance(part, kinds | np.ndarray):  # arrays are shared, not copied
                 return None
             parts.append(part)
             return len(parts) - 1
 
     class Unpacker(pickle.Unpickler):
-        def persistent_load(self, position: int) -> Any:
+        def persistent_load(self, position: int) -> object:
             return swapped[position]
 
     try:
@@ -70,10 +74,12 @@ class _Archive(ReopenedForReading):
     def __str__(self) -> str:
         return str(self.path)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _Archive, (self.path,), {"_stamp": self._stamp}
 
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
         try:
             return await super().get(key, prototype, byte_range)
         except zipfile.BadZipFile:
@@ -85,7 +91,7 @@ class _Archive(ReopenedForReading):
                 raise changed(f"The file {self.path}") from None
 
 
-def _safe(store: Any) -> Any:
+def _safe(store: Store) -> Store:
     if isinstance(store, ZipStore) and store.path is not None:
         return _Archive(store.path.absolute(), store)
     if isinstance(store, LocalStore) and not store.root.is_absolute():
@@ -98,7 +104,7 @@ def _safe(store: Any) -> Any:
     return store
 
 
-def _is_private(store: Any) -> bool:
+def _is_private(store: Store) -> bool:
     """Whether other processes cannot see it. A zip file is whole only once it is closed."""
     if isinstance(store, _Archive):
         return store.is_being_written
@@ -107,16 +113,16 @@ def _is_private(store: Any) -> bool:
     return isinstance(store, MemoryStore | ZipStore)
 
 
-def asynchronous(array: Any, store: Any) -> Any:
+def asynchronous(array: zarr.Array, store: Store) -> zarr.AsyncArray:
     config = getattr(array, "config", None)  # from Zarr 3.1.6
     return zarr.AsyncArray(array.metadata, StorePath(store, array.path), config)
 
 
-def on_store(array: Any, store: Any) -> Any:
+def on_store(array: zarr.Array, store: Store) -> zarr.Array:
     return zarr.Array(asynchronous(array, store))
 
 
-def read_only(array: Any) -> tuple[Any, bool]:
+def read_only(array: zarr.Array) -> tuple[zarr.Array, bool]:
     """``array`` in a form that is safe to send, and whether workers can then read it."""
     store, found = _swapped(array.store, ZipStore | LocalStore | FsspecStore | MemoryStore, _safe)
     return on_store(array, store), found is not None and not any(map(_is_private, found))
@@ -127,7 +133,7 @@ class WatchedStore(ReadsThroughGet):
 
     read_only = True
 
-    def __init__(self, store: Any, blosc: bool = False) -> None:
+    def __init__(self, store: Store, blosc: bool = False) -> None:
         super().__init__(store)
         self.blosc = blosc
         self.absent: set[str] = set()
@@ -135,7 +141,9 @@ class WatchedStore(ReadsThroughGet):
         self.rewritten: str | None = None  # a key that has since shown another
         self.shards = ShardRequests()
 
-    async def fetch(self, key: str, prototype: Any, byte_range: Any) -> Any:
+    async def fetch(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None
+    ) -> Buffer | None:
         try:
             data, stamps = await get_stamped(self.inner, key, prototype, byte_range)
         except InputError:
@@ -147,7 +155,9 @@ class WatchedStore(ReadsThroughGet):
                 self.rewritten = key
         return data
 
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
         data = await self.shards.get(key, byte_range, partial(self.fetch, key, prototype))
         if data is None:
             self.absent.add(key)
@@ -158,15 +168,21 @@ class WatchedStore(ReadsThroughGet):
         return data
 
 
-def watched(array: Any) -> Any:
+def watched(array: zarr.Array) -> zarr.Array:
     return on_store(array, WatchedStore(array.store, blosc=codec_names(array)[-1] == "blosc"))
 
 
-def _unwatched(array: Any) -> Any:
+def watcher(array: zarr.Array) -> WatchedStore:
+    """The store of an array that `watched` has made."""
+    assert isinstance(array.store, WatchedStore)
+    return array.store
+
+
+def _unwatched(array: zarr.Array) -> Store:
     return array.store.inner if isinstance(array.store, WatchedStore) else array.store
 
 
-def check_visible(name: str, array: Any) -> None:
+def check_visible(name: str, array: zarr.Array) -> None:
     """Refuse a store that cannot be reached, all of whose chunks would read as the fill value."""
     inner = _unwatched(array)
     store, version = WatchedStore(inner), array.metadata.zarr_format
@@ -180,7 +196,7 @@ def check_visible(name: str, array: Any) -> None:
     )
 
 
-def metadata_stamps(array: Any) -> Stamps:
+def metadata_stamps(array: zarr.Array) -> Stamps:
     """Checksums of the documents that describe ``array``, as the store has them now."""
     store, keys = WatchedStore(_unwatched(array)), _METADATA_KEYS[array.metadata.zarr_format]
 
@@ -191,11 +207,10 @@ def metadata_stamps(array: Any) -> Stamps:
     async def checksums() -> Stamps:
         return dict(zip(keys, await asyncio.gather(*map(checksum, keys)), strict=True))
 
-    stamps: Stamps = run_in_zarr(checksums())
-    return stamps
+    return run_in_zarr(checksums())
 
 
-def check_metadata(name: str, array: Any, opened: Stamps) -> None:
+def check_metadata(name: str, array: zarr.Array, opened: Stamps) -> None:
     for key, stamp in metadata_stamps(array).items():
         if stamp != opened[key]:
             if stamp is None:
@@ -203,18 +218,18 @@ def check_metadata(name: str, array: Any, opened: Stamps) -> None:
             raise changed(f"{name}: the metadata ({key})")
 
 
-def check_chunks(name: str, array: Any) -> None:
+def check_chunks(name: str, array: zarr.Array) -> None:
     """Refuse what was read of a watched array, if one of its keys has shown two versions."""
-    if (key := array.store.rewritten) is not None:
+    if (key := watcher(array).rewritten) is not None:
         check_visible(name, array)
         raise changed(f"{name}: chunk {key.removeprefix(f'{array.path}/')}")
 
 
-def _watched_from_now(array: Any) -> Any:
+def _watched_from_now(array: zarr.Array) -> zarr.Array:
     """The tasks of a graph report no stamps, so they take along those to compare with."""
     array = read_only(array)[0]
     found = watched(array)
-    found.store.stamps = listed_stamps(array)
+    watcher(found).stamps = listed_stamps(array)
     return found
 
 
@@ -227,11 +242,11 @@ class WatchedSlices:
         self.arrays = found or []
         self._metadata = [metadata_stamps(array) for array in self.arrays]
 
-    def _reaches_the_end(self, key: Any) -> bool:
+    def _reaches_the_end(self, key: object) -> bool:
         spans = zip(key if isinstance(key, tuple) else (key,), self.shape, strict=False)
         return all(span.indices(n)[1] == n for span, n in spans if isinstance(span, slice))
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: object) -> Array:
         try:
             values = np.asarray(self.inner[key])
         finally:  # a rewritten store may also be why the read failed

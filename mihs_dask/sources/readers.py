@@ -2,10 +2,10 @@
 
 import threading
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import distributed
 import numpy as np
@@ -14,13 +14,17 @@ import scipy.sparse as sp
 from mihs_dask.errors import ClusterError, InputError
 from mihs_dask.matrices.base import Dense, Matrix
 from mihs_dask.matrices.sparse import Sparse
+from mihs_dask.protocol import Array
 from mihs_dask.sources import frames
+from mihs_dask.sources.categories import Decoder
 from mihs_dask.sources.files import File, changed, for_each
 from mihs_dask.sources.packing import packing_of
 
 _MOST_ABSENT = 1000  # chunks of one array that a task lists
 _MOST_VERSIONS = 2**16
 _file_lock = threading.Lock()  # the HDF5 and netCDF libraries are not thread-safe
+
+Values: TypeAlias = Array | Matrix | sp.sparray  # what a read gives, and `as_matrix` takes
 
 
 class KeptBytes(Protocol):
@@ -35,7 +39,7 @@ class ReadLog:
     """What one task remembers between its reads."""
 
     absent: set[tuple[str, str]] = field(default_factory=set)  # (array name, chunk key)
-    last: dict[Any, Any] = field(default_factory=dict)  # where each reader left off
+    last: dict[Hashable, Any] = field(default_factory=dict)  # where each reader left off
     stop: int = 0  # the row up to which it will read, and so may fetch ahead
     downloads: KeptBytes | None = None
     files: set[File] = field(default_factory=set)  # that it has read since the last check
@@ -83,7 +87,7 @@ def warn_of_chunks(name: str, how_many: str) -> None:
 
 class Reader:
     shape: tuple[int, ...]
-    dtype: Any
+    dtype: np.dtype
     portable = False  # workers can read it themselves
     is_store = False  # it outlives the caller's handles, so results can be lazy
     is_remote = False  # each read is a request over a network
@@ -101,10 +105,10 @@ class Reader:
     def seconds_per_byte(self) -> float:
         return 1e-9
 
-    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
+    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
         raise NotImplementedError
 
-    def read_columns(self, low: int, high: int, first: int, last: int, log: ReadLog) -> Any:
+    def read_columns(self, low: int, high: int, first: int, last: int, log: ReadLog) -> Values:
         """A range of rows, and of the second axis."""
         return as_matrix(self.read(low, high, 0, log)).columns(slice(first, last))
 
@@ -133,22 +137,22 @@ class Reader:
 class ArrayReader(Reader):
     """A NumPy or pydata/sparse array in the client's memory."""
 
-    def __init__(self, data: Any, dtype: Any) -> None:
+    def __init__(self, data: Any, dtype: np.dtype) -> None:
         self.data, self.shape, self.dtype = data, tuple(data.shape), dtype
 
-    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
+    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
         return self.data[low:high] if axis == 0 else self.data[:, low:high]
 
-    def read_columns(self, low: int, high: int, first: int, last: int, log: ReadLog) -> Any:
+    def read_columns(self, low: int, high: int, first: int, last: int, log: ReadLog) -> Values:
         return self.data[low:high, first:last]
 
 
 class FrameReader(ArrayReader):
     """A frame or series in the client's memory."""
 
-    decoder: Any = None
+    decoder: Decoder | None = None
 
-    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
+    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
         data = self.data.iloc if frames.is_pandas(self.data) else self.data
         part = data[low:high] if axis == 0 else data[:, low:high]
         return self.decoder(frames.columns_of(part)) if self.decoder else frames.values_of(part)
@@ -159,7 +163,7 @@ class MatrixReader(ArrayReader):
 
     read_columns = Reader.read_columns
 
-    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
+    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
         if high - low == self.shape[axis]:
             return self.data
         return (self.data.columns if axis else self.data.rows)(slice(low, high))
@@ -185,19 +189,19 @@ class OpenFileReader(ArrayReader):
             counts = -(-np.array(self.shape) // self.chunks)
             self._unwritten = counts.prod() - dataset.id.get_num_chunks()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"data": None}
 
     def stripe(self, axis: int) -> int:
         return int(self.chunks[axis])
 
-    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
+    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
         return self._decoded((slice(None),) * axis + (slice(low, high),), log)
 
-    def read_columns(self, low: int, high: int, first: int, last: int, log: ReadLog) -> Any:
+    def read_columns(self, low: int, high: int, first: int, last: int, log: ReadLog) -> Values:
         return self._decoded((slice(low, high), slice(first, last)), log)
 
-    def _decoded(self, box: tuple[slice, ...], log: ReadLog) -> Any:
+    def _decoded(self, box: tuple[slice, ...], log: ReadLog) -> Array:
         if self.data is None:
             raise ClusterError(
                 f"{self.name} is in a file that only the client has open. Use solve or Fit.predict "
@@ -210,7 +214,7 @@ class OpenFileReader(ArrayReader):
             values = np.ma.array(self.packing.decode(values), mask=np.ma.getmask(values))
         return values
 
-    def _stored(self, box: tuple[slice, ...]) -> Any:
+    def _stored(self, box: tuple[slice, ...]) -> Array:
         if not self._netcdf:
             return self.data[box]
         # netCDF4 also masks values outside the valid range. Its scaling rounds unlike xarray's.
@@ -243,7 +247,7 @@ class ColumnSubset(Reader):
     def check_unchanged(self) -> None:
         self.whole.check_unchanged()
 
-    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
+    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
         if axis == 1:
             wanted = self.positions[low:high]
             span = self.whole.read(wanted.min(), wanted.max() + 1, 1, log)
@@ -258,7 +262,7 @@ class ColumnSubset(Reader):
 class OneColumn(ColumnSubset):
     """A reader of one axis, with a second."""
 
-    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
+    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
         return as_matrix(self.whole.read(*((0, self.shape[0]) if axis else (low, high)), 0, log))
 
 
@@ -270,7 +274,7 @@ class CsrReader(Reader):
         self.portable, self.is_store = data.portable, data.is_store
         self.chunk_bytes = data.chunk_bytes + indices.chunk_bytes
 
-    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
+    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
         starts = np.asarray(self._parts[2].read(low, high + 1, 0, log)).astype(np.int64)
         span = int(starts[0]), int(starts[-1])
         try:
@@ -310,7 +314,7 @@ def as_matrix(values: Any) -> Matrix:
     return Dense(np.asarray(values[:, None] if values.ndim == 1 else values))
 
 
-def assemble(grid: list[list[Any]], low: int = 0, high: int | None = None) -> Matrix:
+def assemble(grid: Sequence[Sequence[object]], low: int = 0, high: int | None = None) -> Matrix:
     """Join a grid of blocks and keep rows ``low`` to ``high``."""
     parts = [[as_matrix(block) for block in row] for row in grid]
     if len(parts) == 1 == len(parts[0]):

@@ -1,24 +1,29 @@
 """Tables that are read as Arrow batches, from groups of rows: files, data sets and tables."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from mihs_dask.sources import arrow_types, frames
-from mihs_dask.sources.categories import alike, canonical
+from mihs_dask.sources.categories import Decoder, alike, canonical
 from mihs_dask.sources.labels import RowLabels, find_columns, listed
-from mihs_dask.sources.readers import Reader, ReadLog
+from mihs_dask.sources.readers import Reader, ReadLog, Values
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 @dataclass(frozen=True, eq=False)
 class GroupedFile:
     path: str  # for messages
     groups: tuple[int, ...]  # the rows of each row group
-    types: Mapping[str, Any]
-    constants: Mapping[str, Any] = field(default_factory=dict)  # such as its partition keys
+    types: Mapping[str, pa.DataType]
+    constants: Mapping[str, pa.Scalar] = field(default_factory=dict)  # such as its partition keys
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,7 @@ class Span:
 class GroupedReader(Reader):
     dtype = np.dtype(float)
     chunk_bytes = 2**22
-    decoder: Any = None
+    decoder: Decoder | None = None
     names: tuple[str, ...]
     optional: tuple[str, ...] = ()  # of the names, those that are used only if asked for
     row_labels: RowLabels | None = None
@@ -55,11 +60,11 @@ class GroupedReader(Reader):
         part.shape, part.decoder = (self.shape[0], len(positions)), None
         return part
 
-    def select(self, used: Sequence[str], labelled: Sequence[str]) -> Self:
+    def select(self, used: Sequence[str], labelled: Sequence[str]) -> GroupedReader:
         """As `Deferred.frame`."""
         return self.take(find_columns(used, self.names))
 
-    def _types_of(self, name: str) -> list[Any]:
+    def _types_of(self, name: str) -> list[pa.DataType]:
         distinct = {id(file.types): file.types for file in self._files}.values()
         return [types[name] for types in distinct if name in types]
 
@@ -91,13 +96,13 @@ class GroupedReader(Reader):
                 return f"{where}{frames.text_refusal(text)}"
         return None
 
-    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
+    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
         if axis == 1:
             return self.take(range(low, high)).read(0, self.shape[0], 0, log)
         columns = self.read_arrow(low, high, log)
         return self.decoder(columns) if self.decoder else frames.stacked(columns, high - low)
 
-    def read_arrow(self, low: int, high: int, log: ReadLog) -> list[Any]:
+    def read_arrow(self, low: int, high: int, log: ReadLog) -> list[pa.ChunkedArray]:
         """Consecutive reads share one stream, so a large row group is decoded once, in parts."""
         log.stop = max(log.stop, high)
         _, position, pending, batches = log.last.pop(id(self), (None, None, None, None))
@@ -112,7 +117,7 @@ class GroupedReader(Reader):
             log.last[id(self)] = self, high, pending, batches  # holding it keeps its id taken
         return [_joined([part.column(j) for part in parts]) for j in range(len(self.names))]
 
-    def _batches_from(self, low: int, size: int, log: ReadLog) -> Iterator[Any]:
+    def _batches_from(self, low: int, size: int, log: ReadLog) -> Iterator[pa.RecordBatch]:
         spans, start = [], 0
         for file in self._files:
             edges = start + np.cumsum([0, *file.groups])
@@ -126,12 +131,12 @@ class GroupedReader(Reader):
                 yield batch.slice(skip)
             skip = max(0, skip - batch.num_rows)
 
-    def _batches(self, spans: list[Span], size: int, log: ReadLog) -> Iterable[Any]:
+    def _batches(self, spans: list[Span], size: int, log: ReadLog) -> Iterable[pa.RecordBatch]:
         """The columns ``names`` of the spans, in order. ``size`` is the rows that a read takes."""
         raise NotImplementedError
 
 
-def _joined(chunks: list[Any]) -> Any:
+def _joined(chunks: list[pa.Array]) -> pa.ChunkedArray:
     """Files may store one column with different types."""
     import pyarrow as pa
 
@@ -144,7 +149,7 @@ def _joined(chunks: list[Any]) -> Any:
     return pa.chunked_array(chunks)
 
 
-def _common_type(kinds: list[Any]) -> Any:
+def _common_type(kinds: list[pa.DataType]) -> pa.DataType:
     """One that keeps large ids apart, where there is one."""
     import pyarrow as pa
 

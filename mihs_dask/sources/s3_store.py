@@ -1,7 +1,6 @@
 """A Zarr store on S3 that reads a key with one request, and tells its ETag."""
 
 import contextlib
-from typing import Any
 
 import numpy as np
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest
@@ -35,7 +34,9 @@ class S3Store(FsspecStore):
     def _path(self, key: str) -> str:
         return f"{self.path.rstrip('/')}/{key}"
 
-    async def get(self, key: str, prototype: BufferPrototype, byte_range: Any = None) -> Any:
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
         return (await self.get_with_etag(key, prototype, byte_range))[0]
 
     async def get_with_etag(

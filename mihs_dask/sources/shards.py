@@ -5,7 +5,6 @@ Zarr asks for the index with every read, and then for one chunk after the other.
 
 import asyncio
 from collections.abc import Callable, Coroutine
-from typing import Any
 
 import numpy as np
 import zarr
@@ -17,11 +16,11 @@ from mihs_dask.protocol import Array
 from mihs_dask.sources.chunk_files import local_folder
 from mihs_dask.sources.chunk_grid import Box, relative
 
-Fetch = Callable[[ByteRequest | None], Coroutine[Any, Any, Buffer | None]]
+Fetch = Callable[[ByteRequest | None], Coroutine[object, None, Buffer | None]]
 _MOST_KEPT = 32
 
 
-def is_remote(array: Any) -> bool:
+def is_remote(array: zarr.Array) -> bool:
     return isinstance(array.store, FsspecStore | ObjectStore) and local_folder(array) is None
 
 
@@ -32,7 +31,7 @@ class ShardRequests:
         self.whole: set[str] = set()  # the keys of shards of which every chunk will be wanted
         self._kept: dict[str, tuple[ByteRequest | None, asyncio.Future[Buffer | None]]] = {}
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return ShardRequests, ()
 
     async def get(self, key: str, request: ByteRequest | None, fetch: Fetch) -> Buffer | None:
@@ -63,7 +62,7 @@ class ShardRequests:
             raise
 
 
-async def read_side_by_side(array: Any, box: Box, parts: list[Box]) -> Array:
+async def read_side_by_side(array: zarr.AsyncArray, box: Box, parts: list[Box]) -> Array:
     """``box`` of an asynchronous array, from the ``parts`` that make it up."""
     out = np.empty([span.stop - span.start for span in box], array.dtype)
     origin = [span.start for span in box]

@@ -5,9 +5,9 @@ So two inputs line up only if they come from the same run. Each run has a task c
 """
 
 import time
-from typing import Any
 
 from dask.task_spec import Alias, Task
+from dask.typing import DaskCollection, Graph, Key
 from distributed import futures_of
 
 from mihs_dask.errors import InputError
@@ -16,7 +16,7 @@ from mihs_dask.unstable import merged_results_in, past_shuffles_probe, shuffles_
 _TIMEOUT_SECONDS = 60
 
 
-def _past_shuffles(collection: Any, graph: Any) -> set[str]:
+def _past_shuffles(collection: DaskCollection, graph: Graph) -> set[str]:
     """The shuffles that ran when the data of ``collection`` was persisted.
 
     A scheduler remembers them. Without one, only the names of the stored results tell of a merge.
@@ -33,7 +33,9 @@ def _past_shuffles(collection: Any, graph: Any) -> set[str]:
     return merged_results_in(graph, lambda node: not isinstance(node, Task | Alias | tuple))
 
 
-def check_one_run(names: list[str], collections: dict[str, Any], shuffles: set[Any]) -> None:
+def check_one_run(
+    names: list[str], collections: dict[str, DaskCollection], shuffles: set[Key]
+) -> None:
     """Refuse inputs unless each comes from all of the ``shuffles`` that their joint graph runs.
 
     ``names`` lists all inputs, and ``collections`` holds the lazy ones.

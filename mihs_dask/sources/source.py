@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from mihs_dask.errors import InputError
 from mihs_dask.matrices.profiles import Profile
 from mihs_dask.sources.categories import Encoding, Ids
@@ -18,7 +20,7 @@ class Source:
     name: str
     data: Any  # a Reader, a Dask array or a Dask frame
     shape: tuple[Any, ...]  # the row count is None where it is unknown
-    dtype: Any
+    dtype: np.dtype
     names: tuple[str, ...] | None = None  # of the columns
     profile: Profile = field(default_factory=Profile)  # of the kind of its blocks
     row_labels: RowLabels | None = None  # a Dask frame has them in its partitions
@@ -26,7 +28,7 @@ class Source:
     name_dtype: str | None = None  # of the coordinate that the names spell, if numbers or times
     refusal: str | None = None  # why some columns cannot be used; others may still be taken
     categories: dict[str, bool] = field(default_factory=dict)  # as `frames.category_columns`
-    decoder: Any = None  # makes the blocks of a table that holds more than numbers
+    decoder: Any = None  # a Decoder, for a table that holds more than numbers
     title: str | None = None  # the column that it is, if it has one axis
     is_stand_in: bool = False  # a column of zeros, in place of no column at all
     grid: Grid | None = None  # the axes that the columns of b stand for

@@ -7,8 +7,9 @@ an absent key.
 import asyncio
 import posixpath
 import zlib
-from typing import Any
 
+import zarr
+from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 
 from mihs_dask.sources.chunk_files import file_stamp, local_path
@@ -21,7 +22,9 @@ Stamped = tuple[Buffer | None, list[tuple[str, str | None]]]
 MOST_STAMPED = 10_000  # chunks or shards of an array that each have a stamp of their own
 
 
-async def get_stamped(store: Any, key: str, prototype: BufferPrototype, byte_range: Any) -> Stamped:
+async def get_stamped(
+    store: Store, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None
+) -> Stamped:
     """The bytes, and each stamp seen on the way with what it stands for."""
     if isinstance(store, S3Store):
         data, etag = await store.get_with_etag(key, prototype, byte_range)
@@ -43,7 +46,7 @@ async def get_stamped(store: Any, key: str, prototype: BufferPrototype, byte_ran
     return data, [(part, str(await asyncio.to_thread(zlib.crc32, data.as_numpy_array().data)))]
 
 
-def listed_stamps(array: Any) -> Stamps:
+def listed_stamps(array: zarr.Array) -> Stamps:
     """Those of all chunks or shards of ``array``; none if it has too many, or cannot be listed."""
     grid, store = ChunkGrid(array), array.store
     if grid.file_count > MOST_STAMPED:

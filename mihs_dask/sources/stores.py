@@ -4,16 +4,20 @@ import posixpath
 import re
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy.io
+import scipy.sparse as sp
 import zarr
 import zarr.errors
 from zarr.storage import ZipStore
 
 from mihs_dask.errors import InputError, printable, require
+from mihs_dask.protocol import Array
 from mihs_dask.sources.s3_store import S3_PREFIXES, S3Store
+
+StorageOptions = dict[str, Any] | None  # a user's, for fsspec
 
 
 def redact(text: object) -> str:
@@ -28,9 +32,9 @@ def is_url(location: str) -> bool:
 def open_node(
     name: str,
     location: str,
-    storage_options: dict[str, Any] | None = None,
-    array_format: Any = None,
-) -> Any:
+    storage_options: StorageOptions = None,
+    array_format: Literal[2, 3] | None = None,
+) -> zarr.Array | zarr.Group | None:
     """The Zarr array or group at ``location``, or None.
 
     With ``array_format``, only an array of that format is looked for, which takes fewer requests.
@@ -61,7 +65,9 @@ def open_node(
         raise InputError(f"{name}: cannot open {redact(location)} as Zarr ({cause}).") from None
 
 
-def no_array(name: str, location: str, node: Any, storage_options: Any) -> InputError:
+def no_array(
+    name: str, location: str, node: zarr.Array | zarr.Group | None, storage_options: StorageOptions
+) -> InputError:
     """The error for a location whose ``node`` is a group or None. It lists the arrays nearby."""
     shown, found = redact(location), "is a Zarr group, not an array"
     if node is None:
@@ -82,7 +88,7 @@ def is_matrix_file(path: str) -> bool:
     return path.lower().endswith((".npy", ".mtx", ".mtx.gz", ".mtx.bz2"))
 
 
-def load_matrix(path: str) -> Any:
+def load_matrix(path: str) -> Array | sp.coo_matrix:
     """A ``.npy`` file is mapped. Matrix Market entries come in any order, so all are read."""
     try:
         if path.lower().endswith(".npy"):

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mihs_dask.errors import InputError
 from mihs_dask.sources.deferred import as_deferred
@@ -12,10 +12,14 @@ from mihs_dask.sources.frames import is_dask_frame
 from mihs_dask.sources.labels import check_labels, spelled
 from mihs_dask.sources.points import Points, is_dataset
 from mihs_dask.sources.source import Source, check_rows
+from mihs_dask.sources.stores import StorageOptions
 from mihs_dask.sources.tables import ID_ARGUMENTS, NO_TARGET, Selection, open_ids, split_table
 from mihs_dask.sources.targets import flattened
 from mihs_dask.sources.times import refuse_time_array
 from mihs_dask.sources.variables import argument_rows, table_of
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def rows_first(A: Any, *others: Any) -> list[Any]:
@@ -29,18 +33,20 @@ def rows_first(A: Any, *others: Any) -> list[Any]:
     ]
 
 
-def _names_variables(value: Any, names: Sequence[str]) -> bool:
+def _names_variables(value: object, names: Sequence[str]) -> bool:
     """Whether an argument is one name or several. A path is data, and so is a list of ids."""
-    several = isinstance(value, list | tuple) and len(value) <= len(names)
     if isinstance(value, str) and os.path.exists(value):
         return False  # `split_table` may take it for either
-    parts = value if several else [value]
+    parts = value if isinstance(value, list | tuple) and len(value) <= len(names) else [value]
     return all(isinstance(part, str) and spelled([part], names)[0] in names for part in parts)
 
 
 def _split_dataset(
-    dataset: Any, rows: dict[str, Any], selection: Selection, storage_options: Any
-) -> tuple[Source, dict[str, Any]]:
+    dataset: "xr.Dataset",
+    rows: dict[str, object],
+    selection: Selection,
+    storage_options: StorageOptions,
+) -> tuple[Source, dict[str, object]]:
     """As `split_table`, with the other arguments broadcast over the dimensions of the variables."""
     table = as_deferred(dataset, storage_options)
     assert table is not None
@@ -48,7 +54,7 @@ def _split_dataset(
     given = {name: value for name, value in given.items() if value is not NO_TARGET}
     points = None
 
-    def frame(used: Sequence[str], text: Sequence[str]) -> Any:
+    def frame(used: Sequence[str], text: Sequence[str]) -> object:
         nonlocal points  # they depend on the variables that `split_table` chooses
         points = Points.of(dataset, used, given)
         return table_of(points, dataset, used, text)
@@ -62,13 +68,13 @@ def _split_dataset(
 
 
 def open_system(
-    A: Any,
-    b: Any,
-    weights: Any,
-    storage_options: dict[str, Any] | None,
+    A: object,
+    b: object,
+    weights: object,
+    storage_options: StorageOptions,
     lenient: bool = False,
     selection: Selection | None = None,
-    **others: Any,
+    **others: object,
 ) -> dict[str, Source]:
     """``lenient`` is that of `check_labels`. The ``others`` have a value for each row, too."""
     rows = {"b": b} | {n: v for n, v in ({"weights": weights} | others).items() if v is not None}
@@ -107,7 +113,7 @@ def open_system(
     return sources
 
 
-def _has_numbered_frame(sources: dict[str, Source], given: list[Any]) -> bool:
+def _has_numbered_frame(sources: dict[str, Source], given: list[object]) -> bool:
     """Whether a pass would compare labels with a Dask frame that only numbers a Dataset's rows."""
     if any(map(is_dask_frame, given)):
         return is_dask_frame(sources["A"].data)

@@ -16,9 +16,10 @@ from mihs_dask.sources.deferred import ID_ARGUMENTS
 from mihs_dask.sources.labels import find_columns, select_columns, spelled
 from mihs_dask.sources.row_groups import GroupedReader
 from mihs_dask.sources.source import Source
+from mihs_dask.sources.stores import StorageOptions
 from mihs_dask.sources.zeros import zero_column
 
-NO_TARGET: Any = object()  # as b, for what depends on A alone
+NO_TARGET: object = object()  # as b, for what depends on A alone
 
 
 class ColumnName(str):
@@ -29,9 +30,9 @@ class ColumnName(str):
 class Selection:
     """The arguments of `solve` of these names."""
 
-    columns: Any = None
-    categorical: Any = None
-    drop_first: Any = None
+    columns: object = None
+    categorical: object = None
+    drop_first: bool | None = None
     intercept: bool = False  # with one, there need be no feature
 
     def names(self, argument: str) -> list[str]:
@@ -42,11 +43,11 @@ class Selection:
             raise InputError(f"{argument} is {given!r}; give a list of column names.") from None
 
 
-def _is_text(value: Any) -> bool:
+def _is_text(value: object) -> bool:
     return isinstance(value, list | tuple) and all(isinstance(part, str) for part in value)
 
 
-def _named(value: Any, names: Sequence[str] | None) -> list[str] | None:
+def _named(value: object, names: Sequence[str] | None) -> list[str] | None:
     """The columns that an argument names, or None if it is data or a path."""
     if isinstance(value, list | tuple) and 0 < len(value) <= len(names or ()):
         several = spelled(value, names or ()) if _is_text(value) else []
@@ -64,8 +65,8 @@ def _named(value: Any, names: Sequence[str] | None) -> list[str] | None:
 
 
 def split_table(
-    A: Any, rows: dict[str, Any], selection: Selection, storage_options: Any
-) -> tuple[Source, dict[str, Any]]:
+    A: object, rows: dict[str, object], selection: Selection, storage_options: StorageOptions
+) -> tuple[Source, dict[str, object]]:
     """The features, and the per-row arguments with any column names replaced by the columns."""
     given = {key: value for key, value in rows.items() if value is not NO_TARGET}
     chosen, given = _split(A, given, selection, storage_options)
@@ -73,8 +74,8 @@ def split_table(
 
 
 def _split(
-    A: Any, rows: dict[str, Any], selection: Selection, storage_options: Any
-) -> tuple[Source, dict[str, Any]]:
+    A: object, rows: dict[str, object], selection: Selection, storage_options: StorageOptions
+) -> tuple[Source, dict[str, object]]:
     all_named = all(isinstance(value, str) or _is_text(value) for value in rows.values())
     late = deferred.as_deferred(A, storage_options, whole_table=all_named)
     table = None if late else door.with_two_axes(door.open_array("A", A, storage_options))
@@ -147,7 +148,7 @@ def _with_categories(source: Source, categorical: Sequence[str], selection: Sele
     return door.with_decoder(source, decoder, len(names))
 
 
-def open_ids(name: str, value: Any, storage_options: Any) -> Source:
+def open_ids(name: str, value: Any, storage_options: StorageOptions) -> Source:
     """Labels of any kind, as `Ids` makes them. An array that is no table keeps its numbers."""
     if isinstance(value, list | tuple) and 0 < len(value) <= 2 and np.size(value[0]) > 2:
         raise InputError(

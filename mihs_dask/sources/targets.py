@@ -10,7 +10,7 @@ import numpy as np
 from mihs_dask.protocol import Array
 from mihs_dask.sources import door
 from mihs_dask.sources.grids import Grid
-from mihs_dask.sources.readers import FrameReader, Reader, ReadLog, as_matrix, assemble
+from mihs_dask.sources.readers import FrameReader, Reader, ReadLog, Values, as_matrix, assemble
 from mihs_dask.sources.source import Source
 
 _SPAN = 1024  # scattered columns within this many are read together
@@ -28,7 +28,7 @@ class _Derived(Reader):
     def look_ahead(self) -> None:
         self.whole.look_ahead()
 
-    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Any:
+    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
         return self.read_columns(low, high, 0, self.shape[1], log)
 
 
@@ -36,9 +36,9 @@ class _Flattened(_Derived):
     def stripe(self, axis: int) -> int:
         return self.whole.stripe(axis) * (math.prod(self.whole.shape[2:]) if axis else 1)
 
-    def read_columns(self, low: int, high: int, first: int, last: int, log: ReadLog) -> Any:
+    def read_columns(self, low: int, high: int, first: int, last: int, log: ReadLog) -> Values:
         stride = math.prod(self.whole.shape[2:])
-        slab = self.whole.read_columns(low, high, first // stride, -(-last // stride), log)
+        slab: Any = self.whole.read_columns(low, high, first // stride, -(-last // stride), log)
         return slab.reshape(high - low, -1)[:, first % stride :][:, : last - first]
 
 
@@ -47,7 +47,7 @@ class _Chosen(_Derived):
         super().__init__(whole, len(positions))
         self.positions = positions
 
-    def read_columns(self, low: int, high: int, first: int, last: int, log: ReadLog) -> Any:
+    def read_columns(self, low: int, high: int, first: int, last: int, log: ReadLog) -> Values:
         wanted, parts = self.positions[first:last], []
         if wanted[-1] - wanted[0] + 1 == len(wanted):
             return self.whole.read_columns(low, high, int(wanted[0]), int(wanted[-1]) + 1, log)
@@ -58,7 +58,7 @@ class _Chosen(_Derived):
         return assemble([parts])
 
 
-def _flat_block(block: Any) -> Any:
+def _flat_block(block: Array) -> Array:
     return block.reshape(len(block), math.prod(block.shape[1:]))
 
 

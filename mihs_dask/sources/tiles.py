@@ -11,6 +11,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
+from dask.typing import Key
 
 from mihs_dask.protocol import Array
 
@@ -43,14 +44,14 @@ def _band(chunks: Chunks) -> int:
     return 0
 
 
-def _flat_tile(block: Any, shape: tuple[int, ...], *_awaited: Any) -> Array:
+def _flat_tile(block: Array, shape: tuple[int, ...], *_awaited: object) -> Array:
     if np.ma.is_masked(block):
         block = np.ma.filled(block * 1.0, np.nan)
     further = block.shape[len(shape) :]
     return np.broadcast_to(block, shape + further).reshape(math.prod(shape), *further)
 
 
-def _from_tasks(name: str, tasks: dict[Any, Any], chunks: Chunks, *sources: Any) -> da.Array:
+def _from_tasks(name: str, tasks: dict[Key, object], chunks: Chunks, *sources: Any) -> da.Array:
     graph = HighLevelGraph.from_collections(name, tasks, sources)
     return da.Array(graph, name, chunks, meta=np.zeros((0,) * len(chunks), sources[0].dtype))
 
@@ -113,7 +114,8 @@ class Tiling:
         axes = len(self.chunks)
         whole = {axis: sizes for axis, sizes in enumerate(self.chunks) if array.shape[axis] != 1}
         array = array.rechunk(whole, method="tasks")
-        name, tasks = f"mihs-rows-{uuid.uuid4().hex}", {}
+        name = f"mihs-rows-{uuid.uuid4().hex}"
+        tasks: dict[Key, object] = {}
         for row, (place, shape) in enumerate(self._tiles):
             block = [i if axis in whole else 0 for axis, i in enumerate(place)]
             for further in np.ndindex(*array.numblocks[axes:]):
@@ -126,7 +128,7 @@ class Tiling:
         further = rows.shape[1:]
         rows = rows.rechunk((self.row_chunks, *further), method="tasks")
         name, zeros = f"mihs-tiles-{uuid.uuid4().hex}", (0,) * len(further)
-        tasks = {
+        tasks: dict[Key, object] = {
             (name, *place, *zeros): (np.reshape, (rows.name, row, *zeros), shape + further)
             for row, (place, shape) in enumerate(self._tiles)
         }

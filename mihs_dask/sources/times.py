@@ -1,12 +1,15 @@
 """Times are no regressors: a slope needs a unit. The errors show the line that gives them one."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
 
 from mihs_dask.errors import InputError, quoted
 
+if TYPE_CHECKING:
+    import xarray as xr
 
-def time_advice(columns: Sequence[tuple[Any, Any]]) -> str:
+
+def time_advice(columns: Sequence[tuple[Hashable, object]]) -> str:
     """For the first time among a table's columns, which are names and types of any library."""
     for name, dtype in columns:
         kind = str(dtype).lower()
@@ -39,7 +42,7 @@ def _narwhals_line(name: str, is_duration: bool) -> str:
     )
 
 
-def _conversion(labelled: Any) -> tuple[str, str] | None:
+def _conversion(labelled: "xr.DataArray") -> tuple[str, str] | None:
     """A unit for xarray's times, and the code that follows the array to give it."""
     if labelled.dtype.kind == "m":
         return "days", ".dt.total_seconds() / 86400"
@@ -49,7 +52,7 @@ def _conversion(labelled: Any) -> tuple[str, str] | None:
     return None
 
 
-def refuse_time_array(name: str, labelled: Any) -> None:
+def refuse_time_array(name: str, labelled: "xr.DataArray") -> None:
     if found := _conversion(labelled):
         unit, code = found
         raise InputError(
@@ -58,7 +61,7 @@ def refuse_time_array(name: str, labelled: Any) -> None:
         )
 
 
-def refuse_time_variable(name: str, labelled: Any) -> None:
+def refuse_time_variable(name: str, labelled: "xr.DataArray") -> None:
     """The line adds a variable, since a changed coordinate would line up with nothing."""
     if found := _conversion(labelled):
         unit, code = found

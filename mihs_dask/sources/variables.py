@@ -1,8 +1,10 @@
 """The variables of an xarray Dataset as the columns of a table."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 import dask.array as da
@@ -13,8 +15,16 @@ from mihs_dask.sources.points import Points, is_dataset, is_lazy
 from mihs_dask.sources.source import Source
 from mihs_dask.sources.times import refuse_time_variable
 
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import pandas as pd
+    import xarray as xr
+    from pandas.api.extensions import ExtensionDtype
 
-def of_variables(dataset: Any, used: Sequence[str], text: Sequence[str]) -> Any:
+
+def of_variables(
+    dataset: xr.Dataset, used: Sequence[str], text: Sequence[str]
+) -> pd.DataFrame | dd.DataFrame | Source:
     """The table of a Dataset by itself, whose rows others meet by position."""
     points = Points.of(dataset, used, {}, in_c_order=True)
     return table_of(points, dataset, used, text, as_a_whole=True)
@@ -22,12 +32,12 @@ def of_variables(dataset: Any, used: Sequence[str], text: Sequence[str]) -> Any:
 
 def table_of(
     points: Points,
-    dataset: Any,
+    dataset: xr.Dataset,
     used: Sequence[str],
     text: Sequence[str],
     name: str = "A",
     as_a_whole: bool = False,
-) -> Any:
+) -> pd.DataFrame | dd.DataFrame | Source:
     """A pandas frame if all is in memory. Otherwise a Dask array of numbers, or a Dask frame.
 
     The array is the better of the two, since its rows are counted and its blocks can be split.
@@ -56,11 +66,11 @@ def table_of(
     return Source(name, array, array.shape, array.dtype, tuple(used), row_labels=points.labels)
 
 
-def _side_by_side(*columns: Array, dtype: np.dtype[Any]) -> Array:
+def _side_by_side(*columns: Array, dtype: np.dtype) -> Array:
     return np.array(columns, dtype).T
 
 
-def _dask_frame(columns: dict[str, da.Array], own_types: dict[str, Any]) -> Any:
+def _dask_frame(columns: dict[str, Any], own_types: dict[str, ExtensionDtype]) -> dd.DataFrame:
     """A partition for each chunk. ``dd.concat`` would join some, as it aligns the indexes."""
     import dask.dataframe as dd
 
@@ -74,13 +84,13 @@ def _dask_frame(columns: dict[str, da.Array], own_types: dict[str, Any]) -> Any:
         )
 
 
-def _frame(*series: Any, own_types: dict[str, Any]) -> Any:
+def _frame(*series: pd.Series, own_types: dict[str, ExtensionDtype]) -> pd.DataFrame:
     import pandas as pd
 
     return pd.concat(series, axis=1).astype(own_types)
 
 
-def argument_rows(points: Points, name: str, value: Any, are_ids: bool = False) -> Any:
+def argument_rows(points: Points, name: str, value: Any, are_ids: bool = False) -> object:
     """A per-row argument, with its rows in the order of the ``points``."""
     import xarray as xr
 

@@ -5,9 +5,10 @@ import posixpath
 import time
 import zlib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+import zarr
 
 from mihs_dask.errors import InputError
 from mihs_dask.protocol import Array
@@ -34,7 +35,7 @@ _MANY_CHUNKS, _SAMPLES = 10_000, 8
 class ZarrReader(Reader):
     is_store = True
 
-    def __init__(self, name: str, array: Any, unpack: bool = True) -> None:
+    def __init__(self, name: str, array: zarr.Array, unpack: bool = True) -> None:
         array, self.portable = read_only.read_only(array)
         self.name, self.array, self._grid = name, array, ChunkGrid(array)
         self.shape, self.chunks = tuple(array.shape), self._grid.largest
@@ -42,7 +43,7 @@ class ZarrReader(Reader):
         # xarray takes the fill value of format 2 for the mark of a missing entry.
         marked = array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs
         fill = array.metadata.fill_value if marked else None
-        attrs = dict(array.attrs)
+        attrs: dict[str, object] = dict(array.attrs)
         if array.metadata.zarr_format == 2 and "_FillValue" in attrs:
             attrs["_FillValue"] = spelled_number(attrs["_FillValue"])
         self.packing = packing_of(name, attrs, array.dtype, fill) if unpack else None
@@ -189,13 +190,15 @@ class ZarrReader(Reader):
             out[relative(part, [s.start for s in box])] = values
         return out, absent, stamps
 
-    def _select(self, array: Any, box: Box) -> Array:
+    def _select(self, array: zarr.Array, box: Box) -> Array:
         if ZARR_MERGES_RANGES or not (self._grid.is_sharded and shards.is_remote(self.array)):
             return np.asarray(array[box])
         parts: list[Box] = []
         for _, part in self._grid.files(box):
             if self._grid.covers_file(part):
-                array.store.shards.whole.add(posixpath.join(array.path, self._key(part)))
+                read_only.watcher(array).shards.whole.add(
+                    posixpath.join(array.path, self._key(part))
+                )
                 parts.append(part)
             else:
                 parts += [chunk for _, chunk in self._grid.cells(part)]
@@ -217,9 +220,9 @@ class ZarrReader(Reader):
                     raise self._unreadable(part, error) from None
             raise ConnectionError(str(whole)) from None
         read_only.check_chunks(self.name, array)
-        folder = f"{array.path}/"
-        stamps = {key.removeprefix(folder): stamp for key, stamp in array.store.stamps.items()}
-        return values, array.store.absent, stamps
+        folder, seen = f"{array.path}/", read_only.watcher(array)
+        stamps = {key.removeprefix(folder): stamp for key, stamp in seen.stamps.items()}
+        return values, seen.absent, stamps
 
 
 def _raise_unless_decoding(error: BaseException) -> None:

@@ -1,7 +1,7 @@
 """A column of zeros with the rows of another input: the target or the features that are absent."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask.array as da
 import numpy as np
@@ -11,6 +11,9 @@ from mihs_dask.sources import door, frames
 from mihs_dask.sources.csv_reader import with_rows_counted
 from mihs_dask.sources.readers import FrameReader, Reader, ReadLog
 from mihs_dask.sources.source import Source
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class _ZeroReader(Reader):
@@ -24,13 +27,13 @@ class _ZeroReader(Reader):
         return np.zeros(self.shape if axis else (high - low, 1))
 
 
-def _zero_frame(frame: Any) -> Any:
+def _zero_frame(frame: "pd.DataFrame | pd.Series") -> "pd.DataFrame":
     import pandas as pd
 
     return pd.DataFrame({"zero": np.zeros(len(frame))}, frame.index)
 
 
-def _zero_block(block: Any) -> Array:
+def _zero_block(block: Array) -> Array:
     return np.zeros((block.shape[0], 1))
 
 

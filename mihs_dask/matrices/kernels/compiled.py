@@ -9,6 +9,7 @@ from typing import Any
 
 import numba
 import numpy as np
+import scipy.sparse as sp
 from numba.core.caching import FunctionCache
 
 from mihs_dask.protocol import Array
@@ -35,17 +36,17 @@ class _SharedCache(FunctionCache):
             finally:
                 fcntl.flock(lock, fcntl.LOCK_UN)  # closing would leave it to a child forked since
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, *arguments: object) -> object:
         with contextlib.suppress(Exception), self._alone():
             return super().load_overload(*arguments)
         return None
 
-    def save_overload(self, *arguments: Any) -> None:
+    def save_overload(self, *arguments: object) -> None:
         with contextlib.suppress(Exception), self._alone():
             super().save_overload(*arguments)
 
 
-def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+def _compiled(function: Callable[..., object], **options: Any) -> Any:
     kernel: Any = numba.njit(nogil=True, **options)(function)
     with contextlib.suppress(RuntimeError, OSError):  # no folder is writable
         kernel._cache = _SharedCache(function)
@@ -53,8 +54,8 @@ def _compiled(function: Callable[..., Any], **options: Any) -> Any:
 
 
 # Reassociation lets sums vectorise. The other fast-math flags would optimise NaN away.
-vectorised: Any = functools.partial(_compiled, fastmath={"reassoc", "contract"})
-strict: Any = functools.partial(_compiled, fastmath=False, error_model="numpy")
+vectorised = functools.partial(_compiled, fastmath={"reassoc", "contract"})
+strict = functools.partial(_compiled, fastmath=False, error_model="numpy")
 
 
 def frozen(array: Array) -> Array:
@@ -69,5 +70,5 @@ def as_real(array: Array) -> Array:
     return array.view(array.real.dtype) if array.dtype.kind == "c" else array
 
 
-def csr_parts(a: Any) -> tuple[Array, Array, Array]:
+def csr_parts(a: sp.csr_array) -> tuple[Array, Array, Array]:
     return frozen(a.indptr), frozen(a.indices), frozen(a.data)

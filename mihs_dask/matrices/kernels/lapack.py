@@ -2,7 +2,7 @@
 
 import ctypes
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from numba.extending import get_cython_function_address
@@ -14,13 +14,13 @@ _PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 
 
 @functools.cache
-def routine(library: str, name: str, arity: int) -> Any:
+def routine(library: str, name: str, arity: int) -> Callable[..., None]:
     address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arity)(address)
 
 
 @functools.cache
-def integer_type() -> Any:
+def integer_type() -> np.dtype:
     """That of SciPy's build. A wide buffer of ones shows how many bytes LAPACK writes into it."""
     version = np.full((3, 8), 0xFF, np.uint8)
     routine("lapack", "ilaver", 3)(*(part.ctypes.data for part in version))
@@ -30,7 +30,7 @@ def integer_type() -> Any:
     return np.dtype(f"i{written}")
 
 
-def call(library: str, name: str, like: Array, *arguments: Any) -> None:
+def call(library: str, name: str, like: Array, *arguments: Array | int | bytes) -> None:
     boxed = [np.array(a, dtype=integer_type()) if isinstance(a, int) else a for a in arguments]
     pointers = [a if isinstance(a, bytes) else a.ctypes.data for a in boxed]
     routine(library, _PREFIX[like.dtype.char] + name, len(pointers))(*pointers)
@@ -46,7 +46,7 @@ def add_gram(gram: Array, rows: Array) -> None:
         call("blas", name, gram, b"L", b"N", d, n, one, rows, d, one, gram, d)
 
 
-def in_precision(rows: Array, float32: bool) -> np.dtype[Any]:
+def in_precision(rows: Array, float32: bool) -> np.dtype:
     return np.dtype(("fd" if rows.dtype.kind == "f" else "FD")[not float32])
 
 

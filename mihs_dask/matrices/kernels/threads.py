@@ -6,10 +6,13 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before threadpoolctl looks for it)
 from threadpoolctl import ThreadpoolController
+
+Part = TypeVar("Part")
+Result = TypeVar("Result")
 
 
 @functools.cache
@@ -87,7 +90,7 @@ at_most_blas_threads = functools.cache(_Limit)
 one_blas_thread = at_most_blas_threads(1)
 
 
-def side_by_side(function: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:
+def side_by_side(function: Callable[[Part], Result], parts: Sequence[Part]) -> list[Result]:
     """As ``map``, with a thread for each call. A lone call may use BLAS's threads."""
     if len(parts) == 1:
         return [function(parts[0])]
