@@ -1,4 +1,4 @@
-"""Every use of a name or a convention of Dask, Zarr or fsspec that they do not promise.
+"""Every use of a name or a convention of Dask, Zarr, fsspec or xarray that they do not promise.
 
 None has a public replacement. ``tests/test_unstable.py`` checks each against the installed release.
 """
@@ -8,7 +8,7 @@ import re
 import threading
 from collections.abc import Callable, Coroutine, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask.array as da
 import dask.threaded
@@ -21,6 +21,9 @@ from fsspec.asyn import AsyncFileSystem
 from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import WrapperStore, ZipStore
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _BARRIER = re.compile(r"(^|-)barrier-")
 _FIRST_PROCESS = os.getpid()
@@ -236,3 +239,8 @@ def with_originals(array: da.Array, changed: Mapping[str, object]) -> da.Array:
 def block_like(array: da.Array) -> object:
     """An empty block of the type that ``array`` declares."""
     return array._meta
+
+
+def is_in_memory(variable: "xr.Variable") -> bool:
+    """False while its values are still in a file."""
+    return bool(variable._in_memory)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import s3fs
+import xarray as xr
 import zarr
 from clusters import eventually
 from dask.task_spec import Task
@@ -114,3 +115,10 @@ def test_what_a_forked_child_replaces(client):
     assert client in unstable.open_clients()
     assert {"default_pool", "pools", "pools_lock", "main_thread"} <= vars(dask.threaded).keys()
     assert "_lock" in vars(zarr.core.sync)
+
+
+def test_a_variable_tells_whether_it_is_still_in_its_file(tmp_path):
+    xr.Dataset({"x": ("row", np.arange(4.0))}).to_zarr(tmp_path / "x.zarr", consolidated=False)
+    variable = xr.open_zarr(tmp_path / "x.zarr", chunks=None, consolidated=False)["x"].variable
+    assert not unstable.is_in_memory(variable)
+    assert unstable.is_in_memory(variable.load())

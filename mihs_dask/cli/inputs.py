@@ -57,9 +57,8 @@ def per_row(
     """A further CSV file shares the missing values of A. Its layout is detected."""
     if "na_values" not in csv or not is_location(value) or _is_column(value, names):
         return value
-    return (
-        of_location(value, storage_options, CsvOptions.of({"na_values": csv["na_values"]})) or value
-    )
+    options = CsvOptions.of({"na_values": csv["na_values"]})
+    return of_location(value, storage_options, options) or value
 
 
 def _is_column(value: object, names: Sequence[str]) -> bool:
@@ -114,9 +113,9 @@ def _rule(
         raise InputError("--lams lists the values for --lam cv, and --lam loo needs it.")
     if lam == "loo":
         return LOO(lams, not shared)
-    return (
-        CV(n_folds, lams, not shared) if lam == "cv" else GCV(not shared) if lam == "gcv" else lam
-    )
+    if lam == "cv":
+        return CV(n_folds, lams, not shared)
+    return GCV(not shared) if lam == "gcv" else lam
 
 
 def offset(text: str | None) -> float | Path | str | None:

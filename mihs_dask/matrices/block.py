@@ -21,7 +21,7 @@ class BadRow(InputError):
         row, name, finding, *columns = self.args
         names = ", ".join(quoted(column) for column in columns[:10] if isinstance(column, str))
         remedy = "pass missing='drop' to skip such rows" if "NaN" in finding else "remove the row"
-        place = f"row {row} (counting from 0)" + f", column {names}" * bool(names)
+        place = f"row {row} (counting from 0)" + (f", column {names}" if names else "")
         return f"{name} has {finding} in {place}. Correct it, or {remedy}."
 
 
@@ -55,7 +55,7 @@ class Block:
 
     def tiles(self, least: int = 1, products: int = 0) -> Iterator["Block"]:
         """Parts of at least ``least`` rows that stay in cache, with ``products`` more columns."""
-        width = self.a.tile_width() + products * self.a.profile.has_rows
+        width = self.a.tile_width() + (products if self.a.profile.has_rows else 0)
         step = max(least, TILE_BYTES // (8 * (width + self.b.shape[1] + 1)))
         count = round(self.rows / step) if width else 1
         if count <= 1:

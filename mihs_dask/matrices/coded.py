@@ -89,7 +89,8 @@ class Coded(Matrix):
     def gradient(self, shift: Array, x: Array, w: Array, r: Array) -> Array:
         if self._root is not None:
             return super().gradient(shift, x, w, r)
-        out, slopes, x = np.zeros(x.shape, x.dtype), x[self._places], frozen(x)
+        out = np.zeros(x.shape, x.dtype)
+        slopes, x = x[self._places], frozen(x)
         step = max(256, _TILE_ENTRIES // (x.shape[1] + len(self._places)))
         for rows in (slice(i, i + step) for i in range(0, len(r), step)):
             numbers = self._numbers[rows] - shift[self._places]
@@ -109,7 +110,7 @@ class Coded(Matrix):
             gram[self._places] += cross[kept].conj().T
         w, factors = frozen(self._entries**2), self.profile.factors
         for j, (levels, columns) in enumerate(zip(factors, self._codes, strict=True)):
-            skipped = len(gone) * (levels.start >= gone.stop)
+            skipped = len(gone) if levels.start >= gone.stop else 0
             for i, rows in enumerate(self._codes):
                 # The upper triangle, and all of the eliminated factor's rows.
                 if levels != gone and (i <= j or (gone and factors[i] == gone)):
@@ -145,7 +146,7 @@ class Coded(Matrix):
         return Dense(self._numbers).is_finite() and self._codes.min(initial=0) > MISSING
 
     def rows_where(self, test: Callable[[Array], Array]) -> Array:
-        return Dense(self._numbers).rows_where(test) | self._missing() & test(np.array(np.nan))
+        return Dense(self._numbers).rows_where(test) | (self._missing() & test(np.array(np.nan)))
 
     def bad_columns(self, row: int) -> list[int]:
         """By their place in the table, where each factor is one column."""

@@ -15,14 +15,14 @@ from mihs_dask.matrices.sketches import Sketch
 from mihs_dask.protocol import Array, adjoint_times
 
 
-class _View(sp.csr_array):
+class _SharedRows(sp.csr_array):
     """Rows that share their entries with a larger matrix."""
 
 
 class Sparse(Matrix):
     def __init__(self, values: sp.sparray | sp.spmatrix) -> None:
         csr = values.reshape((-1, 1)) if values.ndim == 1 else values
-        csr = csr if isinstance(csr, _View) else sp.csr_array(csr)
+        csr = csr if isinstance(csr, _SharedRows) else sp.csr_array(csr)
         if csr.dtype.char not in "dD" or not csr.has_canonical_format:
             csr = csr.astype(np.result_type(csr.dtype, np.float64))  # a copy
             csr.sum_duplicates()
@@ -40,10 +40,11 @@ class Sparse(Matrix):
             return Sparse(self._csr[index])
         # SciPy's slices and its constructor would both copy the entries, in each pass.
         low, high, _ = index.indices(self.shape[0])
-        whole, view = self._csr, _View((high - low, self.shape[1]), dtype=self.dtype)
+        whole, view = self._csr, _SharedRows((high - low, self.shape[1]), dtype=self.dtype)
         entries = slice(whole.indptr[low], whole.indptr[high])
         view.data, view.indices = whole.data[entries], whole.indices[entries]
-        view.indptr, view.has_canonical_format = whole.indptr[low : high + 1] - entries.start, True
+        view.indptr = whole.indptr[low : high + 1] - entries.start
+        view.has_canonical_format = True
         return Sparse(view)
 
     def to_array(self) -> Array:

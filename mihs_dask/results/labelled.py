@@ -21,13 +21,9 @@ def dataset(fit: FitRecord) -> "xr.Dataset":
         coords["target"] = list(labels.target_names)
     if fit.feature_names:
         coords[feature] = pd.Index(fit.feature_names).astype(labels.feature_dtype or object)
-    per_target = ["intercept"] * has_intercept(fit) + [
-        "intercept_stderr",
-        "lam",
-        "residual_norm",
-        "dof",
-        "r2",
-    ]
+    per_target = ["intercept_stderr", "lam", "residual_norm", "dof", "r2"]
+    if has_intercept(fit):
+        per_target.insert(0, "intercept")
     variables = {name: (grid.names, getattr(fit, name)) for name in per_target}
     for name, values in (("coefficient", fit.x), ("stderr", fit.stderr)):
         variables[name] = (feature, *grid.names), values

@@ -14,6 +14,7 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from mihs_dask.errors import InputError, printable
 from mihs_dask.results.locations import Location, local_path
+from mihs_dask.sources.files import has_protocol
 from mihs_dask.sources.stores import StorageOptions, is_url, redact
 
 _HOLDS = "is or holds the input {}, which would be lost, so it is not replaced"
@@ -78,7 +79,7 @@ def _matches(pattern: PurePath, target: PurePath) -> bool:
 def _remote_fault(target: Location, location: str) -> str | None:
     protocol, _ = fsspec.core.split_protocol(location)
     ours, _ = fsspec.core.split_protocol(target.given.split("::")[-1])
-    if protocol not in {ours, *_aliases(target)}:
+    if protocol != ours and not has_protocol(target.fs, protocol):
         return None
     place, path = PurePosixPath(target.path), fsspec.core.strip_protocol(location)
     found = [path]
@@ -91,11 +92,6 @@ def _remote_fault(target: Location, location: str) -> str | None:
     if any(place.is_relative_to(one) for one in found):
         return _INSIDE
     return _MATCHES if glob.has_magic(path) and _matches(PurePosixPath(path), place) else None
-
-
-def _aliases(target: Location) -> tuple[str, ...]:
-    protocol = target.fs.protocol
-    return (protocol,) if isinstance(protocol, str) else tuple(protocol)
 
 
 def _fault(target: Location, location: str) -> str | None:

@@ -23,9 +23,8 @@ _WATCH_SECONDS = 0.02
 _leases: "weakref.WeakValueDictionary[str, Lease]" = weakref.WeakValueDictionary()
 _registry_lock = threading.Lock()
 
-if hasattr(
-    os, "register_at_fork"
-):  # so that no child starts with it held by a thread that it lacks
+# No child may start with the lock held by a thread that it lacks.
+if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=_registry_lock.acquire,
         after_in_parent=_registry_lock.release,
@@ -51,9 +50,7 @@ class BlockCache:
         self._file: ScratchFile | None = None
         self._disk_full = not hasattr(os, "pwrite")
         self._closed = False
-        self.downloads: Downloads | None = Downloads(
-            self._folder if hasattr(os, "pwrite") else None
-        )
+        self.downloads: Downloads | None = Downloads(None if self._disk_full else self._folder)
         if math.isfinite(self._limit):
             threading.Thread(target=self._watch, daemon=True).start()
 
@@ -81,7 +78,8 @@ class BlockCache:
             if key in self._entries or self._closed:
                 return not self._closed
             if not size or (self.used + size <= policy.memory and self._excess(_FILL_UP_TO) < 0):
-                self.used, self.mapped = self.used + size, self.mapped + mapped
+                self.used += size
+                self.mapped += mapped
                 self._entries[key], self._in_memory[key] = values, (size, mapped)
                 return True
         if mapped or not policy.disk or self._folder is None or self._disk_full:
@@ -107,11 +105,9 @@ class BlockCache:
             while excess > 0 and self._in_memory:
                 key, (size, mapped) = self._in_memory.popitem()
                 self._entries.pop(key, None)
-                self.used, self.mapped, excess = (
-                    self.used - size,
-                    self.mapped - mapped,
-                    excess - size,
-                )
+                self.used -= size
+                self.mapped -= mapped
+                excess -= size
 
     def _watch(self) -> None:
         """It runs between passes too."""

@@ -14,7 +14,7 @@ from mihs_dask.runtime import limits
 from mihs_dask.runtime.cache import take_lease
 from mihs_dask.runtime.executors import Call, Resources, as_graph, reduce_tree, together
 from mihs_dask.runtime.membership import POLL_SECONDS, Membership, Stall
-from mihs_dask.runtime.tasks import Report, merge_reports
+from mihs_dask.runtime.tasks import TaskResult, merge_reports
 
 _RETRIES = 2
 
@@ -90,7 +90,9 @@ class Cluster:
             _wait(list(new.values()), 2)  # bounded: a busy worker grants it when it gets to it
             return workers
 
-    def run(self, calls: list[Call], large: bool, advance: Callable[[int], None]) -> list[Report]:
+    def run(
+        self, calls: list[Call], large: bool, advance: Callable[[int], None]
+    ) -> list[TaskResult]:
         if any(pieces for _, pieces in calls):
             return self.compute(as_graph(calls, large, until=1))
         holders = {task.near for task, _ in calls if task.near}
@@ -103,7 +105,7 @@ class Cluster:
 
     def _submit(
         self, calls: list[Call], holders: set[str], large: bool, advance: Callable[[int], None]
-    ) -> list[Report]:
+    ) -> list[TaskResult]:
         client = self._client
         running: dict[Future, int] = {}
         roots: list[Future] = []
@@ -136,7 +138,7 @@ class Cluster:
 
     def _gather(
         self,
-        futures: list[Future[T]],
+        futures: "list[Future[T]]",  # older releases of Future take no parameter
         poll: Callable[[], None],
         needed: set[str],
         large: bool = False,

@@ -26,7 +26,7 @@ from mihs_dask.runtime.executors import Call, Executor, Local
 from mihs_dask.runtime.progress import Progress
 from mihs_dask.runtime.schedulers import open_executor
 from mihs_dask.runtime.table import BLOCK_BYTES, Table, build_table, gather, is_shuffled
-from mihs_dask.runtime.tasks import KEY_BITS, Misaligned, Report, Task, Transform
+from mihs_dask.runtime.tasks import KEY_BITS, Misaligned, Task, TaskResult, Transform
 from mihs_dask.sources.csv_reader import with_rows_counted
 from mihs_dask.sources.door import open_source
 from mihs_dask.sources.frames import is_dask_frame
@@ -77,7 +77,9 @@ class Dataset:
     def __init__(
         self, sources: dict[str, Source], scheduler: object = None, reused: bool = False
     ) -> None:
-        self._scheduler, self._stack, self._passes = scheduler, contextlib.ExitStack(), _PassCount()
+        self._scheduler = scheduler
+        self._stack = contextlib.ExitStack()
+        self._passes = _PassCount()
         with self._stack:
             self._start(sources, reused)
             self._stack = self._stack.pop_all()
@@ -118,7 +120,8 @@ class Dataset:
         self.policy, self.progress = CachePolicy(), Progress(False)
         self.sizes: dict[int, int] = {}  # of the blocks, where the table has no bounds
         self._table: Table | None = None
-        self._axis, self._block_limit, self._pair_blocks = 0, float(_DEFAULT_BLOCK_LIMIT), True
+        self._axis, self._block_limit = 0, float(_DEFAULT_BLOCK_LIMIT)
+        self._pair_blocks = True
         self._token, self._caches = uuid.uuid4().hex, True
         self._held: dict[int, str] = {}  # which worker caches a block
         self._heads: dict[tuple[int, int], dict[str, Array]] = {}
@@ -157,7 +160,7 @@ class Dataset:
         A sweep over it counts as ``share`` of a pass. With ``one_task``, that is a single task, so
         that several can run side by side. A ``plain`` view has none of this one's transforms.
         """
-        return _View(self, sources, share, one_task, plain)
+        return _DatasetView(self, sources, share, one_task, plain)
 
     @property
     def block_limit(self) -> float:
@@ -192,15 +195,12 @@ class Dataset:
 
     def arrange(self, axis: int, block_limit: float) -> None:
         """Fold over blocks of rows (0) or of the columns of ``A`` (1), of at most so many bytes."""
-        if (
-            self._table is not None
-            and axis == self._axis
-            and self._table.block_bytes <= block_limit
-        ):
-            return
         if self._table is not None:
+            if axis == self._axis and self._table.block_bytes <= block_limit:
+                return
             self.clear_cache()
-        self._axis, self._block_limit, self._table, self._rows = axis, block_limit, None, None
+        self._axis, self._block_limit = axis, block_limit
+        self._table = self._rows = None
 
     @property
     def table(self) -> Table:
@@ -259,7 +259,9 @@ class Dataset:
         """
         if blocks is None:
             self.progress.start(label, self.table.count)
-        steps = (*(() if self._axis else self._transforms), *([transform] if transform else []))
+        steps = () if self._axis else self._transforms
+        if transform is not None:
+            steps += (transform,)
         try:
             report = self._fold(
                 make, partial(_in_turn, steps), result_bytes, blocks or range(self.table.count)
@@ -295,7 +297,7 @@ class Dataset:
         transform: Transform,
         result_bytes: float,
         blocks: Sequence[int],
-    ) -> Report:
+    ) -> TaskResult:
         self._check_unchanged()
         total = self._run(make, transform, result_bytes, blocks)
         if total.missed and self.table.shuffled:
@@ -335,9 +337,10 @@ class Dataset:
         transform: Transform,
         result_bytes: float,
         blocks: Sequence[int],
-    ) -> Report:
+    ) -> TaskResult:
         # A pass of one task caches nothing, and its executor may be in use by other threads.
-        table, workers = self.table, {} if self._one_task else self.executor.prepare(self._token)
+        table = self.table
+        workers = {} if self._one_task else self.executor.prepare(self._token)
         if workers:
             self._held = {i: holder for i, holder in self._held.items() if holder in workers}
         if table.shuffled and 0 < len(self._held) < table.count:
@@ -384,23 +387,20 @@ class Dataset:
                 group = max(1, int(grouped_bytes(result_bytes) // max(1.0, table.piece_bytes)))
                 count = max(count, math.ceil(len(indices) / group))
             count = min(count, len(indices))
-            for low, high in itertools.pairwise(
-                i * len(indices) // count for i in range(count + 1)
-            ):
+            edges = [i * len(indices) // count for i in range(count + 1)]
+            for low, high in itertools.pairwise(edges):
                 part = indices[low:high]
                 near = slots[part[len(part) // 2] * len(slots) // table.count] if slots else None
                 bounds = table.bounds_of(part)
                 own = replace(task, blocks=part, bounds=bounds, holder=holder, near=holder or near)
-                pieces = (
-                    [{k: v[i] for k, v in table.pieces.items()} for i in part]
-                    if from_graph
-                    else None
-                )
-                calls.append((own, pieces))
+                if from_graph:
+                    calls.append((own, [{k: v[i] for k, v in table.pieces.items()} for i in part]))
+                else:
+                    calls.append((own, None))
         return calls
 
 
-class _View(Dataset):
+class _DatasetView(Dataset):
     """It shares the first's leases, but neither reads nor clears its cache."""
 
     _cache_token = ""
@@ -408,9 +408,11 @@ class _View(Dataset):
     def __init__(
         self, first: Dataset, sources: dict[str, Source], share: float, one_task: bool, plain: bool
     ) -> None:
-        self._chosen, self._passes, self._share = first._chosen, first._passes, first._share * share
+        self._chosen, self._passes = first._chosen, first._passes
+        self._share = first._share * share
         self._start(sources, first.reused)
-        self._token, self._warned, self._caches = first._token, first._warned, False
+        self._caches = False
+        self._token, self._warned = first._token, first._warned
         self._versions, self.keeps_downloads = first._versions, first.keeps_downloads
         self._transforms = () if plain else first._transforms
         self._block_limit, self._one_task = first._block_limit, one_task

@@ -16,7 +16,7 @@ from mihs_dask.runtime import limits
 from mihs_dask.runtime.cache import Lease, release, take_lease
 from mihs_dask.runtime.forks import prepare_for_forks
 from mihs_dask.runtime.table import Piece
-from mihs_dask.runtime.tasks import Report, Task, merge_reports
+from mihs_dask.runtime.tasks import Task, TaskResult, merge_reports
 
 Call = tuple[
     Task, list[dict[str, Piece]] | None
@@ -46,7 +46,9 @@ class Executor(Protocol):
     def prepare(self, token: str) -> dict[str, int]:
         """Get ready for a pass; return the threads of each worker."""
 
-    def run(self, calls: list[Call], large: bool, advance: Callable[[int], None]) -> list[Report]:
+    def run(
+        self, calls: list[Call], large: bool, advance: Callable[[int], None]
+    ) -> list[TaskResult]:
         """Run the tasks and return a few reports. Few ``large`` ones are held at a time."""
 
     def compute(self, values: Sequence[object]) -> list[Any]: ...
@@ -81,9 +83,16 @@ class Local:
         cores = limits.cpu_count()
         threads = 1 if get is dask.get else dask.config.get("num_workers", None) or cores
         shared = get in (dask.get, dask.threaded.get) or isinstance(scheduler, ThreadPoolExecutor)
-        processes, memory = 1 if shared else threads, limits.spare_memory()
+        processes = 1 if shared else threads
+        memory = limits.spare_memory()
         self.resources = Resources(
-            threads, processes, shared, shared, memory / processes, memory, cores
+            threads,
+            processes,
+            in_process=shared,
+            keeps_state=shared,
+            worker_memory=memory / processes,
+            client_memory=memory,
+            client_cores=cores,
         )
         self.threads = threads
 
@@ -92,7 +101,9 @@ class Local:
             self._lease = take_lease(token)
         return {}
 
-    def run(self, calls: list[Call], large: bool, advance: Callable[[int], None]) -> list[Report]:
+    def run(
+        self, calls: list[Call], large: bool, advance: Callable[[int], None]
+    ) -> list[TaskResult]:
         stopped = threading.Event()
 
         def tick() -> bool:

@@ -31,9 +31,8 @@ def _probe() -> Callable[[], tuple[str, float]]:
             digest = getattr(import_module("mihs_dask._version"), "CODE_DIGEST", None)
             if digest is None:
                 return found, 0
-            return f"{found}, code {digest}", import_module(
-                "mihs_dask.runtime.cache"
-            ).held_by_others()
+            held = import_module("mihs_dask.runtime.cache").held_by_others()
+            return f"{found}, code {digest}", held
         except Exception as error:
             return f"no usable mihs_dask ({error})", 0
 
@@ -61,7 +60,8 @@ class Membership:
 
     def running(self) -> dict[str, int]:
         """The threads of each worker that takes tasks. Waits until there is one."""
-        began, demand, shown = time.monotonic(), None, False
+        began = time.monotonic()
+        demand, shown = None, False
         try:
             while not (workers := self.ask("ncores_running")):
                 # An adaptive cluster starts a worker only for a task that waits.
@@ -99,7 +99,8 @@ class Membership:
 
     def holdups(self, is_ours: Callable[[Key], bool]) -> tuple[str, bool, bool]:
         """Which workers the pass waits for and why; whether any is paused, and any busy."""
-        processing, reasons, paused, busy = self.ask("processing"), [], False, False
+        processing, reasons = self.ask("processing"), []
+        paused = busy = False
         assigned = {address for address, keys in processing.items() if any(map(is_ours, keys))}
         for address, worker in self.details().items():
             keys = processing.get(address, ())
@@ -107,10 +108,9 @@ class Membership:
             if assigned and address not in assigned:
                 continue
             if worker["status"] == "paused":
-                used = (
-                    format_bytes(v) for v in (worker["metrics"]["memory"], worker["memory_limit"])
-                )
-                reasons.append(f"{address} is paused, with {' of '.join(used)} of memory in use")
+                used = format_bytes(worker["metrics"]["memory"])
+                limit = format_bytes(worker["memory_limit"])
+                reasons.append(f"{address} is paused, with {used} of {limit} of memory in use")
                 paused = True
             elif others:
                 reasons.append(f"{address} is busy with {others} other task(s)")
@@ -135,9 +135,8 @@ class Stall:
         members, now = self._members, time.monotonic()
         if now - self._looked < self._quiet / 4:
             return
-        keys = {
-            k for found in members.ask("processing").values() for k in found if self._is_ours(k)
-        }
+        processing = members.ask("processing").values()
+        keys = {key for found in processing for key in found if self._is_ours(key)}
         self._looked = now
         if keys != self._keys:
             self._keys, self._since, self._shown_after = keys, now, 0.0

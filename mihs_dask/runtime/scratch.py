@@ -1,5 +1,6 @@
 """A scratch file without a name, which the operating system reclaims however the process ends."""
 
+import math
 import mmap
 import os
 import pickle
@@ -17,7 +18,8 @@ class ScratchFile:
     """It closes with its last reference, so never under a thread that is writing to it."""
 
     def __init__(self, folder: str) -> None:
-        self._folder, self._size, self._lock = folder, 0, threading.Lock()
+        self._folder, self._size = folder, 0
+        self._lock = threading.Lock()
         self._file = tempfile.TemporaryFile(prefix="mihs-", dir=folder)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
 
@@ -32,7 +34,8 @@ class ScratchFile:
             raise OSError("the scratch disk is nearly full")
         with self._lock:
             offset = self._size
-            self._size += len(data) + -len(data) % mmap.ALLOCATIONGRANULARITY
+            pages = math.ceil(len(data) / mmap.ALLOCATIONGRANULARITY)
+            self._size += pages * mmap.ALLOCATIONGRANULARITY
         done = 0
         while done < len(data):
             done += os.pwrite(self._file.fileno(), data[done:], offset + done)

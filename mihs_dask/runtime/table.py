@@ -1,6 +1,7 @@
 """Cutting the arrays of a problem into blocks that line up."""
 
 import itertools
+import math
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -58,7 +59,7 @@ class Table:
 
 
 @dataclass
-class _Grid:
+class _LazyBlocks:
     blocks: list[list[Delayed]]
     sizes: list[Any]  # block lengths along each axis; None along the rows if unknown
 
@@ -71,7 +72,8 @@ def line_bytes(source: Source, axis: int) -> float:
 
 def block_lines(source: Source, axis: int, block_limit: float) -> int | None:
     """How many rows or columns of ``A`` make a block; None where that is unknown."""
-    line, reader, total = line_bytes(source, axis), source.reader, source.shape[axis]
+    reader, total = source.reader, source.shape[axis]
+    line = line_bytes(source, axis)
     if not source.profile.has_rows or total is None:
         return total
     most = max(1, int(block_limit // line))
@@ -86,7 +88,8 @@ def block_lines(source: Source, axis: int, block_limit: float) -> int | None:
     if stripe <= most:
         return int(min(total, max(1, usual // stripe) * stripe))
     stripe = min(stripe, total)
-    return int(-(-stripe // -(-stripe // most)))
+    parts = math.ceil(stripe / most)
+    return math.ceil(stripe / parts)
 
 
 class ReaderBounds(Sequence[int]):
@@ -156,10 +159,8 @@ def build_table(
             ]
     table.readers = read_together(table.readers)
     lines_each = float(bounds[-1]) / max(1, table.count)
-    table.piece_bytes, table.block_bytes = (
-        lazy_bytes * lines_each,
-        line_bytes(first, axis) * lines_each,
-    )
+    table.piece_bytes = lazy_bytes * lines_each
+    table.block_bytes = line_bytes(first, axis) * lines_each
     return table
 
 
@@ -204,13 +205,15 @@ def is_persisted(data: object) -> bool:
 
 def _grids(
     sources: dict[str, Source], axis: int, block_limit: float
-) -> tuple[dict[str, _Grid], list[Delayed], bool]:
+) -> tuple[dict[str, _LazyBlocks], list[Delayed], bool]:
     """The blocks of the lazy inputs, the indexes of any frames, and whether they are shuffled."""
     lazy = {name: op.data for name, op in sources.items() if op.reader is None}
     tables = {name: data for name, data in lazy.items() if frames.is_dask_frame(data)}
     parts = delayed_partitions(tables, {n: sources[n].decoder for n in tables}) if tables else {}
     indexes = parts.pop(INDEX, [])
-    grids = {name: _Grid([[part] for part in found], [None, None]) for name, found in parts.items()}
+    grids = {
+        name: _LazyBlocks([[part] for part in found], [None, None]) for name, found in parts.items()
+    }
     arrays = {name: data for name, data in lazy.items() if name not in tables}
     graphs = [value.__dask_graph__() for value in (*arrays.values(), *indexes[:1])]
     shuffles = set().union(*map(shuffles_in, graphs))
@@ -223,7 +226,7 @@ def _grids(
     return grids | _array_grids(arrays), indexes, bool(shuffles)
 
 
-def _array_grids(arrays: dict[str, da.Array]) -> dict[str, _Grid]:
+def _array_grids(arrays: dict[str, da.Array]) -> dict[str, _LazyBlocks]:
     if not arrays:
         return {}
     graphs, grids = [array.__dask_graph__() for array in arrays.values()], {}
@@ -239,11 +242,11 @@ def _array_grids(arrays: dict[str, da.Array]) -> dict[str, _Grid]:
         rows: Any = nested if array.ndim == 2 else [[key] for key in nested]
         blocks = [[Delayed(key, graph, layer=layer) for key in row] for row in rows]
         sizes = [None if np.isnan(sum(sizes)) else sizes for sizes in array.chunks]
-        grids[name] = _Grid(blocks, sizes)
+        grids[name] = _LazyBlocks(blocks, sizes)
     return grids
 
 
-def _cut(grid: _Grid, bounds: Sequence[int], axis: int) -> list[Piece]:
+def _cut(grid: _LazyBlocks, bounds: Sequence[int], axis: int) -> list[Piece]:
     if axis == 1:
         filled = np.flatnonzero(grid.sizes[1])
         return [([[row[j]] for row in grid.blocks], 0, None) for j in filled]

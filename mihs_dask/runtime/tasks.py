@@ -1,6 +1,7 @@
 """What runs inside a Dask task: read blocks, fold them, report."""
 
 import copy
+import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -28,7 +29,7 @@ class Misaligned(Exception):
 
 
 @dataclass
-class Report:
+class TaskResult:
     """The result of one task, or of several merged."""
 
     value: Any
@@ -44,7 +45,7 @@ class Report:
         """Dask places merges, and manages memory, by this."""
         return _array_bytes(self.value)
 
-    def absorb(self, other: "Report") -> None:
+    def absorb(self, other: "TaskResult") -> None:
         self.value.merge(other.value)
         self.held.update(other.held)
         self.missed += other.missed
@@ -73,7 +74,7 @@ def check_code(of_client: str) -> None:
         )
 
 
-def merge_reports(*reports: Report) -> Report:
+def merge_reports(*reports: TaskResult) -> TaskResult:
     total = copy.deepcopy(reports[0])
     for report in reports[1:]:
         total.absorb(report)
@@ -101,9 +102,9 @@ class Task:
     tick: Callable[[], bool] | None = None  # called after each block; False asks to stop
     code: str = field(default_factory=lambda: CODE_DIGEST)  # of the client
 
-    def run(self, pieces: list[dict[str, Piece]] | None = None) -> Report:
+    def run(self, pieces: list[dict[str, Piece]] | None = None) -> TaskResult:
         check_code(self.code)
-        report, worker = Report(self.make()), current_worker()
+        report, worker = TaskResult(self.make()), current_worker()
         stop = self.bounds[self.blocks[-1] + 1] if self.bounds and self.blocks else 0
         log = ReadLog(stop=0 if self.axis else stop, downloads=find_downloads(self.download_token))
         here = worker.address if worker else ""
@@ -111,9 +112,9 @@ class Task:
             for position, index in enumerate(self.blocks):
                 if worker and task_is_cancelled(worker):
                     raise Reschedule  # unlike a partial result, it is right if the task is resumed
-                low, high = (
-                    (self.bounds[index], self.bounds[index + 1]) if self.bounds else (-1, -1)
-                )
+                low = high = -1
+                if self.bounds:
+                    low, high = self.bounds[index], self.bounds[index + 1]
                 arrays, held = self._load(index, low, high, pieces[position] if pieces else {}, log)
                 if (here if held else None) != self.holder:
                     report.held[index] = here if held else None
@@ -136,7 +137,7 @@ class Task:
         report.absent, report.versions = log.absent, log.versions
         return report
 
-    def _fold(self, report: Report, parts: dict[str, Matrix], index: int, low: int) -> None:
+    def _fold(self, report: TaskResult, parts: dict[str, Matrix], index: int, low: int) -> None:
         parts["A"] = parts["A"].transposed() if self.axis else parts["A"]
         for name, part in parts.items():
             if part.shape[0] != parts["A"].shape[0]:
@@ -160,8 +161,9 @@ class Task:
         """The block's arrays, and whether this process now holds those that are dear to get."""
         arrays: dict[str, Matrix] = {}
         cache, held = find_cache(self.token), False
+        groups: list[tuple[str, ...]] = [(name,) for name in self.readers]
         # What a graph yields is cached as one, since another run may order its rows differently.
-        for names in [self.lazy] * bool(self.lazy) + [(name,) for name in self.readers]:
+        for names in [self.lazy, *groups] if self.lazy else groups:
             key, reader = (self.axis, index, names), self.readers.get(names[0])
             values = None if cache is None else cache.get(key)
             kept = values is not None
@@ -189,7 +191,8 @@ class Task:
         # A chunk of b often spans many blocks of A: decode it once for all of them.
         start, values = log.last.get(name, (0, None))
         if values is None or not start <= low <= high <= start + len(values):
-            start, stop = low - low % stripe, min(reader.shape[0], high + -high % stripe)
+            start = low - low % stripe
+            stop = min(reader.shape[0], math.ceil(high / stripe) * stripe)
             values = as_matrix(reader.read(start, stop, 0, log)).to_array()
             log.last[name] = start, values
         return Dense(values[low - start : high - start].copy())

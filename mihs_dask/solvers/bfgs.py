@@ -34,7 +34,7 @@ class BFGSResult:
     history: tuple[float, ...]
 
 
-class _Objective:
+class _CachedFunction:
     """Remembers the last point, since the line search asks for value and gradient apart."""
 
     def __init__(self, function: Callable[[Array], tuple[float, ArrayLike]]) -> None:
@@ -101,7 +101,7 @@ def minimize_bfgs(
     check_parameters(mu, nu)
     check_between("tol", tol, 0)
     check_count("max_iter", max_iter, optional=False)
-    x, objective = np.array(x0), _Objective(fun_and_grad)
+    x, objective = np.array(x0), _CachedFunction(fun_and_grad)
     if x.ndim != 1 or not x.size or x.dtype.kind not in "iuf":
         raise InputError(f"x0 has shape {x.shape} and dtype {x.dtype}; give a real vector.")
     x = x.astype(float)
@@ -120,7 +120,8 @@ def minimize_bfgs(
         if length is None:
             if fresh:
                 break
-            estimate, restarts, fresh = Accelerated(fallback, mu, nu), restarts + 1, True
+            estimate, fresh = Accelerated(fallback, mu, nu), True
+            restarts += 1
             continue
         step, before = length * direction, gradient
         x, fresh = x + step, False
@@ -135,6 +136,13 @@ def minimize_bfgs(
         cause = "max_iter was reached" if len(history) > max_iter else "no step lowers the value"
         warn_unconverged(f"minimize_bfgs stopped with a gradient of size {size:.1e}: {cause}.")
     return BFGSResult(
-        x, value, size, size <= tol, len(history) - 1, objective.calls, restarts, estimate.x,
-        tuple(history),
-    )  # fmt: skip
+        x=x,
+        fun=value,
+        gradient_norm=size,
+        converged=size <= tol,
+        n_iter=len(history) - 1,
+        n_evaluations=objective.calls,
+        n_restarts=restarts,
+        inverse_hessian=estimate.x,
+        history=tuple(history),
+    )

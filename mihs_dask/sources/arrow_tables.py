@@ -134,7 +134,7 @@ class _Scanned(_OneSchema):
         self._dataset = dataset
         self._describe(dataset.schema, 0)
 
-    def select(self, used: Sequence[str], labelled: Sequence[str]) -> TableReader:
+    def select(self, used: Sequence[str], labelled: Sequence[str]) -> GroupedReader:
         with _reading():
             table = self._dataset.to_table(list(dict.fromkeys([*used, *self.optional])))
         table = table.replace_schema_metadata(self._dataset.schema.metadata)

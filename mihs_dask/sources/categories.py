@@ -98,14 +98,14 @@ def alike(*labels: pa.Array) -> list[pa.Array]:
 
 
 @dataclass
-class Factor:
+class LabelColumn:
     """One block's categories. A missing one has the index ``len(labels)``."""
 
     indices: Array
     labels: pa.Array  # some may not occur
 
     @classmethod
-    def of(cls, name: str, column: Column) -> Factor:
+    def of(cls, name: str, column: Column) -> LabelColumn:
         import pyarrow as pa
         import pyarrow.compute as pc
 
@@ -143,7 +143,7 @@ class Factor:
 class Unencoded(Matrix):
     """Rows of a table whose factors have labels of their own. It cannot be multiplied."""
 
-    def __init__(self, numbers: Array, factors: list[Factor]) -> None:
+    def __init__(self, numbers: Array, factors: list[LabelColumn]) -> None:
         self.numbers, self.factors, self.dtype = numbers, factors, numbers.dtype
         self.shape = len(numbers), numbers.shape[1] + len(factors)
 
@@ -165,7 +165,7 @@ class Decoder:
         return self._unencoded(columns)
 
     def _unencoded(self, columns: Sequence[Column]) -> Unencoded:
-        factors = [Factor.of(self.names[j], columns[j]) for j in self.labelled]
+        factors = [LabelColumn.of(self.names[j], columns[j]) for j in self.labelled]
         numeric = [column for j, column in enumerate(columns) if j not in self.labelled]
         return Unencoded(frames.stacked(numeric, len(columns[0])), factors)
 
@@ -184,7 +184,7 @@ class Ids(Decoder):
     def __call__(self, columns: Sequence[Column]) -> Matrix:
         halves = []
         for name, column in zip(self.names, columns, strict=True):
-            factor = Factor.of(name, column)
+            factor = LabelColumn.of(name, column)
             keys = np.append(_keys(factor.labels), np.uint64(0))[factor.indices]
             missing = np.where(factor.indices == len(factor.labels), np.nan, 0.0)
             halves += [(keys >> np.uint64(32)) + missing, (keys & np.uint64(2**32 - 1)) + missing]
@@ -251,9 +251,7 @@ class Encoding(Decoder):
     def encode(self, block: Unencoded, ignored: Array | None = None) -> Matrix:
         """The ``ignored`` rows may have other levels."""
         codes = np.empty((len(self.levels), block.shape[0]), np.int32)
-        for j, (factor, columns) in enumerate(
-            zip(block.factors, self.profile.factors, strict=True)
-        ):
+        for j, factor in enumerate(block.factors):
             places = _places(factor.labels, self.levels[j])
             doubtful = not self.skips_rows and (places < 0).any()
             counted = None if ignored is None else ~ignored
@@ -264,7 +262,8 @@ class Encoding(Decoder):
                     f"Remove such rows, or fit with them."
                 )
             places = places - self.dropped[j]
-            table = np.append(np.where(places < 0, NO_ENTRY, columns.start + places), MISSING)
+            first = self.profile.factors[j].start
+            table = np.append(np.where(places < 0, NO_ENTRY, first + places), MISSING)
             np.take(table.astype(np.int32), factor.indices, out=codes[j], mode="clip")
         return Coded(self.profile, block.numbers, codes)
 

@@ -17,6 +17,7 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
 from mihs_dask.protocol import Array
+from mihs_dask.sources.files import has_protocol
 
 MAPPED_FROM_BYTES = 2**19  # a smaller file is read, and holds no descriptor
 
@@ -27,7 +28,7 @@ def local_path(store: Store, key: str) -> str | None:
     """Where ``key`` lies, if the store is a plain folder."""
     if type(store) is LocalStore:
         return os.path.abspath(os.path.join(store.root, key))
-    if type(store) is FsspecStore and "file" in np.atleast_1d(store.fs.protocol):
+    if type(store) is FsspecStore and has_protocol(store.fs, "file"):
         return os.path.abspath(os.path.join(store.path, key))
     return None
 

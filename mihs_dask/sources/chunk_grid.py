@@ -24,9 +24,8 @@ class ChunkGrid:
             self.is_regular = True
             self._starts, self._file_starts = self._even(self.largest), self._even(files)
         self.file_count = math.prod(map(len, self._file_starts))
-        self.is_sharded = self._starts != self._file_starts or bool(
-            self.is_regular and array.shards
-        )
+        has_shards = self.is_regular and bool(array.shards)
+        self.is_sharded = has_shards or self._starts != self._file_starts
 
     def _even(self, sizes: Sequence[int]) -> list[Sequence[int]]:
         return [range(0, n, max(1, size)) for n, size in zip(self._shape, sizes, strict=True)]

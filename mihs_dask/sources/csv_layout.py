@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from mihs_dask.errors import InputError, quoted
 from mihs_dask.sources.csv_options import CsvOptions, option
 from mihs_dask.sources.csv_records import MOST_ROW_BYTES
-from mihs_dask.sources.csv_text import Cursor, Text
+from mihs_dask.sources.csv_text import Cursor, FileText
 from mihs_dask.sources.files import File
 
 Row = tuple[int, list[str]]  # the number of its last line, and its cells
@@ -33,7 +33,7 @@ _MARKS = {
 
 @dataclass(frozen=True, repr=False)
 class Layout:
-    text: Text
+    text: FileText
     delimiter: str
     names: list[str]
     skip: int  # lines before the data
@@ -44,7 +44,7 @@ class Layout:
 
 
 def _encoding(file: File, given: str | None) -> str:
-    text = Text(file)
+    text = FileText(file)
     with text.unchanged():
         start = Cursor(text).peek(4096)
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -58,7 +58,7 @@ def _encoding(file: File, given: str | None) -> str:
     return name
 
 
-def _first_lines(text: Text, least: int) -> tuple[list[bytes], bool]:
+def _first_lines(text: FileText, least: int) -> tuple[list[bytes], bool]:
     """And whether they are all that the file has."""
     cursor, wanted = Cursor(text), _FIRST_BYTES
     while True:
@@ -172,7 +172,7 @@ def _check_width(file: File, width: int) -> None:
 
 def sniff(file: File, options: CsvOptions) -> Layout | None:
     """None if the file has not even a header."""
-    text = Text(file, _encoding(file, options.encoding))
+    text = FileText(file, _encoding(file, options.encoding))
     with text.unchanged():
         lines, is_whole = _first_lines(text, _LEAST_LINES + (options.header or 0))
     head = b"".join(lines)

@@ -17,8 +17,9 @@ from mihs_dask.protocol import Array
 from mihs_dask.sources import csv_scan
 from mihs_dask.sources.csv_labels import joined_labels
 from mihs_dask.sources.csv_rows import Parser
-from mihs_dask.sources.csv_scan import Compute, Part
+from mihs_dask.sources.csv_scan import Compute, CsvPart
 from mihs_dask.sources.csv_text import Cursor
+from mihs_dask.sources.files import has_protocol
 from mihs_dask.sources.readers import Reader, ReadLog, Values
 from mihs_dask.sources.row_groups import GroupedReader
 from mihs_dask.sources.source import Source
@@ -45,7 +46,7 @@ class CsvTable:
 
 
 @dataclass
-class _Piece:
+class _ParsedPart:
     """The parsed rows ``low`` to ``high``."""
 
     low: int
@@ -54,7 +55,7 @@ class _Piece:
     labels: list[pa.Array]
 
 
-class _Stream:
+class _ColumnStream:
     """What one task has read of some columns. Each part is parsed once for all their readers."""
 
     def __init__(self, table: CsvTable, groups: tuple[Names, ...]) -> None:
@@ -64,7 +65,7 @@ class _Stream:
         self._numeric = [name for name in names if name not in table.labelled]
         places = {name: j for j, name in enumerate(self._numeric)}
         self._places = {g: [places[name] for name in g if name in places] for g in groups}
-        self._piece = _Piece(0, 0, np.zeros(0), [])
+        self._piece = _ParsedPart(0, 0, np.zeros(0), [])
         self._cursors: dict[int, Cursor] = {}  # of the one file that is open
         self._span = 0, 0
         self._values: dict[Names, Array] = {}
@@ -90,7 +91,7 @@ class _Stream:
                 found.append(column[rows])
         return values, {name: joined_labels(found) for name, found in labels.items()}
 
-    def _pieces(self, low: int, high: int) -> Iterator[_Piece]:
+    def _pieces(self, low: int, high: int) -> Iterator[_ParsedPart]:
         table = self._table
         first, last = np.searchsorted(table.ends, [low, high - 1], "right")
         for file in np.unique(table.parts[first : last + 1, 0]):
@@ -100,8 +101,8 @@ class _Stream:
                         self._piece = self._parsed(index)
                     yield self._piece
 
-    def _parsed(self, index: int) -> _Piece:
-        part, high = Part(*self._table.parts[index].tolist()), int(self._table.ends[index])
+    def _parsed(self, index: int) -> _ParsedPart:
+        part, high = CsvPart(*self._table.parts[index].tolist()), int(self._table.ends[index])
         parser, cursor = self._table.parsers[part.file], self._cursors.get(part.file)
         if cursor is None or cursor.offset != part.offset:
             cursor = Cursor(parser.layout.text, part.offset)
@@ -109,7 +110,7 @@ class _Stream:
         data = cursor.peek(part.size)
         cursor.advance(part.size)
         values, labels = parser.parse(data, part, self._numeric, self._labelled)
-        return _Piece(high - part.rows, high, values, labels)
+        return _ParsedPart(high - part.rows, high, values, labels)
 
 
 class CsvReader(GroupedReader):
@@ -121,7 +122,7 @@ class CsvReader(GroupedReader):
         self.table, self.names = table, tuple(names)
         self.shape: tuple[Any, ...] = None, len(names)
         self.companions: tuple[Names, ...] = ()  # the columns of the readers that read with it
-        self.portable = "memory" not in np.atleast_1d(table.parsers[0].layout.text.file.fs.protocol)
+        self.portable = not has_protocol(table.parsers[0].layout.text.file.fs, "memory")
 
     def __repr__(self) -> str:
         return "<CSV files>"  # failed tasks are logged with their arguments
@@ -134,9 +135,9 @@ class CsvReader(GroupedReader):
                 compute = partial(_computed, scheduler=None if self.portable else "threads")
             layouts = [parser.layout for parser in table.parsers]
             table.parts = csv_scan.scan(layouts, table.parsers[0].blank_rows, compute)
-            table.ends = np.cumsum(table.parts[:, Part._fields.index("rows")])
+            table.ends = np.cumsum(table.parts[:, CsvPart._fields.index("rows")])
         reader = copy.copy(self)
-        rows, sizes = int(table.ends[-1]), table.parts[:, Part._fields.index("size")]
+        rows, sizes = int(table.ends[-1]), table.parts[:, CsvPart._fields.index("size")]
         reader.shape = rows, len(self.names)
         reader.most_rows = 1 + rows * _BLOCK_TEXT // int(sizes.sum())
         reader.chunk_bytes = _PARSED_BYTES_A_BYTE * int(sizes.max())
@@ -168,7 +169,7 @@ class CsvReader(GroupedReader):
         groups = self.companions or (self.names,)
         key = self.table.token, groups
         if key not in log.last:
-            log.last[key] = _Stream(self.table, groups)
+            log.last[key] = _ColumnStream(self.table, groups)
         values, labels = log.last[key].read(self.names, low, high)
         if self.decoder is None and len(values) == len(self.names):
             return values.T

@@ -15,7 +15,7 @@ from mihs_dask.sources import csv_layout, csv_records
 from mihs_dask.sources.csv_labels import NO_LABEL, as_labels
 from mihs_dask.sources.csv_layout import Layout
 from mihs_dask.sources.csv_options import CsvOptions, option
-from mihs_dask.sources.csv_scan import Part, dialect_of
+from mihs_dask.sources.csv_scan import CsvPart, dialect_of
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -40,7 +40,7 @@ class Parser:
     known: Mapping[str, dict[str, str]]  # the `odd_levels` of a fit
 
     def parse(
-        self, data: bytes, part: Part, numeric: Sequence[str], labelled: Sequence[str]
+        self, data: bytes, part: CsvPart, numeric: Sequence[str], labelled: Sequence[str]
     ) -> tuple[Array, list[pa.Array]]:
         """A row of values for each ``numeric`` column, and the labels of each other one."""
         import pyarrow as pa
@@ -78,7 +78,7 @@ class Parser:
         return words - (levels - set(self.options.na_values or ()))
 
     def _stored(
-        self, data: bytes, part: Part, numeric: list[str], labelled: list[str]
+        self, data: bytes, part: CsvPart, numeric: list[str], labelled: list[str]
     ) -> tuple[Array, list[pa.Array]]:
         import pyarrow as pa
 
@@ -110,7 +110,7 @@ class Parser:
         return values, [batch.column(count + j) for j in range(len(labelled))]
 
     def _batch(
-        self, rows: bytes, part: Part, numeric: list[str], text: list[str]
+        self, rows: bytes, part: CsvPart, numeric: list[str], text: list[str]
     ) -> pa.RecordBatch:
         import pyarrow as pa
         import pyarrow.csv
@@ -143,11 +143,11 @@ class Parser:
             raise self._unreadable(part, f"{part.rows} rows were counted, {table.num_rows} read")
         return table.combine_chunks().to_batches()[0]
 
-    def _unreadable(self, part: Part, cause: str) -> InputError:
+    def _unreadable(self, part: CsvPart, cause: str) -> InputError:
         return InputError(f"{self.layout.text.file} is not CSV after line {part.line}: {cause}.")
 
     def _converted(
-        self, data: bytes, part: Part, names: list[str], columns: list[pa.Array]
+        self, data: bytes, part: CsvPart, names: list[str], columns: list[pa.Array]
     ) -> Array:
         """The numbers in columns of text."""
         import pyarrow as pa
@@ -172,7 +172,7 @@ class Parser:
                 raise self._not_a_number(data, part, name, column[int(good.argmin())].as_py())
         return values
 
-    def _not_a_number(self, data: bytes, part: Part, name: str, value: str) -> InputError:
+    def _not_a_number(self, data: bytes, part: CsvPart, name: str, value: str) -> InputError:
         rows = csv_layout.numbered_rows(data.decode(errors="replace"), self.layout.delimiter)
         place = slice(self.places[name], self.places[name] + 1)
         line = next((part.line + line for line, row in rows if row[place] == [value]), "?")
@@ -194,7 +194,7 @@ class Parser:
                 f"file's code page with {option('encoding')}, or save it as UTF-8."
             )
 
-    def _key_row(self, name: str, part: Part) -> Array:
+    def _key_row(self, name: str, part: CsvPart) -> Array:
         import pyarrow as pa
 
         key = self.layout.text.file.keys.get(name)

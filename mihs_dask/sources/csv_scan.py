@@ -25,7 +25,7 @@ _END_OF_FILE = b"\x1a"  # as DOS wrote it
 TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
-class Part(NamedTuple):
+class CsvPart(NamedTuple):
     """Whole records of a file, which can be parsed by themselves."""
 
     file: int  # its place among the files
@@ -45,7 +45,7 @@ def dialect_of(layout: Layout, blank_rows: bool) -> Dialect:
 
 
 @dataclass
-class _Span:
+class _ScanResult:
     """What one task found, which is void unless a record does begin at ``start``."""
 
     start: int
@@ -55,14 +55,16 @@ class _Span:
     faulty_row: bytes = b""
 
 
-def _scan_span(layout: Layout, blank_rows: bool, start: int, stop: float, guessed: bool) -> _Span:
+def _scan_span(
+    layout: Layout, blank_rows: bool, start: int, stop: float, guessed: bool
+) -> _ScanResult:
     """The records that begin before ``stop``. A ``guessed`` start moves on to that of a line."""
     dialect, usual = dialect_of(layout, blank_rows), _part_bytes(len(layout.names))
     with layout.text.unchanged():
         cursor = Cursor(layout.text, start - 1 if guessed else start)
         if guessed and (line_break := re.search(rb"\r\n?|\n", cursor.peek(usual))):
             cursor.advance(line_break.end())
-        span, wanted = _Span(cursor.offset, cursor.offset), usual
+        span, wanted = _ScanResult(cursor.offset, cursor.offset), usual
         while cursor.offset < stop:
             data = cursor.peek(wanted)
             is_last = len(data) < wanted
@@ -83,11 +85,11 @@ def _scan_span(layout: Layout, blank_rows: bool, start: int, stop: float, guesse
 
 
 def scan(layouts: Sequence[Layout], blank_rows: bool, compute: Compute) -> Array:
-    """A row of the fields of `Part` for each part of these files that has rows."""
+    """A row of the fields of `CsvPart` for each part of these files that has rows."""
 
     def task(layout: Layout, start: int, stop: float, guessed: bool) -> Delayed:
         # A closure, since Dask would take the layout apart in search of collections.
-        def scan_csv() -> _Span:
+        def scan_csv() -> _ScanResult:
             return _scan_span(layout, blank_rows, start, stop, guessed)
 
         return dask.delayed(scan_csv, pure=False)()
@@ -97,7 +99,7 @@ def scan(layouts: Sequence[Layout], blank_rows: bool, compute: Compute) -> Array
         [task(layout, start, stop, start > layout.start) for start, stop in own]
         for layout, own in zip(layouts, ranges, strict=True)
     ]
-    parts: list[Part] = []
+    parts: list[CsvPart] = []
     for file, (layout, spans) in enumerate(zip(layouts, compute(tasks), strict=True)):
         offset, line, last_row = layout.start, layout.skip, b""
         for span, (_, stop) in zip(spans, ranges[file], strict=True):
@@ -107,7 +109,7 @@ def scan(layouts: Sequence[Layout], blank_rows: bool, compute: Compute) -> Array
                 if walk.fault:
                     raise _fault(layout, walk, line + walk.fault_line + 1, span.faulty_row)
                 if walk.rows:
-                    parts.append(Part(file, offset, walk.size, walk.rows, line, walk.skipped))
+                    parts.append(CsvPart(file, offset, walk.size, walk.rows, line, walk.skipped))
                 offset, line = offset + walk.size, line + walk.lines
             last_row = span.last_row or last_row
         _check_last_row(layout, last_row)

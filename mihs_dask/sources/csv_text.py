@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from typing import IO
 
 from mihs_dask.errors import ClusterError, InputError, printable
-from mihs_dask.sources.files import File
+from mihs_dask.sources.files import File, is_web
 
 PACKINGS = (".gz", ".zip")
 _CHUNK_BYTES, _PACKED_CHUNK_BYTES, _REQUEST_BYTES = 2**18, 2**16, 2**22
@@ -38,7 +38,8 @@ class _Bookmarks:
     """Those that one process has left in a file, so that it decompresses the file's start once."""
 
     def __init__(self) -> None:
-        self._marks, self._spacing, self._lock = [_Bookmark()], _BOOKMARK_SPACING, threading.Lock()
+        self._marks, self._spacing = [_Bookmark()], _BOOKMARK_SPACING
+        self._lock = threading.Lock()
 
     def before(self, offset: int) -> _Bookmark:
         return next(mark for mark in reversed(self._marks) if mark.offset <= offset)
@@ -57,7 +58,7 @@ def _bookmarks(token: str) -> _Bookmarks:
 
 
 @dataclass(frozen=True)
-class Text:
+class FileText:
     """A byte that does not decode is harmless in a column left out, and refused in others."""
 
     file: File
@@ -101,7 +102,7 @@ class Text:
     def _open(self) -> IO[bytes]:
         fs, path = self.file.fs, self.file.path
         fs.invalidate_cache(path)  # a worker may remember an earlier size
-        if path.startswith(("http://", "https://")) and self.file.size > 1:
+        if is_web(path) and self.file.size > 1:
             try:
                 with fs.open(path, "rb", cache_type="none") as probe:
                     probe.seek(1)
@@ -189,8 +190,9 @@ def _as_gzip(stored: IO[bytes], member: zipfile.ZipInfo, offset: int) -> Iterato
 class Cursor:
     """Reads a text forwards."""
 
-    def __init__(self, text: Text, offset: int = 0) -> None:
-        self.offset, self._chunks, self._held = offset, text.chunks(offset), b""
+    def __init__(self, text: FileText, offset: int = 0) -> None:
+        self.offset = offset
+        self._chunks, self._held = text.chunks(offset), b""
 
     def peek(self, count: int) -> bytes:
         """The next bytes; fewer than ``count`` only at the end."""

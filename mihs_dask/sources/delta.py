@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
-import numpy as np
 from fsspec import AbstractFileSystem
 from fsspec.core import strip_protocol
 from fsspec.implementations.local import LocalFileSystem
 
 from mihs_dask.errors import InputError, require
-from mihs_dask.sources.files import Details, File
-from mihs_dask.sources.hive import Key
+from mihs_dask.sources.files import Details, File, has_protocol
+from mihs_dask.sources.hive import PartitionKey
 from mihs_dask.sources.stores import is_url, redact
 
 if TYPE_CHECKING:
@@ -36,7 +35,7 @@ _ADVICE = "Pass polars.scan_delta of it, or write a plain copy."
 @dataclass(frozen=True)
 class Snapshot:
     files: list[File]
-    keys: dict[str, Key]
+    keys: dict[str, PartitionKey]
     schema: "pa.Schema"  # Arrow's. Older files may lack its newer columns.
 
 
@@ -58,7 +57,7 @@ def snapshot(fs: AbstractFileSystem, root: str, listed: dict[str, Details]) -> S
         kind = schema.field(name).type
         values = added[f"partition.{name}"].cast(kind)
         texts[name] = values.cast(pa.string()).to_pylist()
-        keys[name] = Key(kind, dict(zip(texts[name], values, strict=True)))
+        keys[name] = PartitionKey(kind, dict(zip(texts[name], values, strict=True)))
     files = []
     for i, stored in enumerate(added["path"].to_pylist()):
         path = unquote(strip_protocol(stored) if is_url(stored) else stored)
@@ -100,7 +99,7 @@ def _options(fs: AbstractFileSystem) -> dict[str, str]:
     given = fs.storage_options | (fs.storage_options.get("client_kwargs") or {})
     plain = {name: value for name, value in given.items() if isinstance(value, str | bool)}
     options = {name: str(v).lower() if isinstance(v, bool) else v for name, v in plain.items()}
-    if "s3" not in np.atleast_1d(fs.protocol):
+    if not has_protocol(fs, "s3"):
         return options
     options = {_S3_OPTIONS.get(name, name): value for name, value in options.items()}
     if options.get("AWS_ENDPOINT_URL", "").startswith("http://"):

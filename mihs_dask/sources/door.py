@@ -24,7 +24,7 @@ from mihs_dask.sources.categories import Decoder
 from mihs_dask.sources.frames import is_instance
 from mihs_dask.sources.grids import Grid
 from mihs_dask.sources.labels import RowLabels
-from mihs_dask.sources.read_only import WatchedSlices
+from mihs_dask.sources.read_only import WatchedSlices, watched_graph
 from mihs_dask.sources.readers import Values
 from mihs_dask.sources.row_groups import GroupedReader
 from mihs_dask.sources.source import Source
@@ -108,13 +108,13 @@ def take_columns(source: Source, positions: list[int] | int | None, name: str = 
     """These columns in this order, or all for None. One position gives a source of one axis."""
     if positions is None:
         return source
-    name, data, picked = name or source.name, source.data, np.ravel(positions).tolist()
+    name, data = name or source.name, source.data
+    picked = np.ravel(positions).tolist()
     if isinstance(data, readers.FrameReader) or frames.is_dask_frame(data):
         frame = data.data if isinstance(data, readers.FrameReader) else data
         return _from_frame(name, frames.take_columns(frame, positions))
-    source = replace(
-        source, decoder=None, grid=None, title=(source.names and source.names[picked[0]]) or None
-    )
+    title = source.names[picked[0]] if source.names else None
+    source = replace(source, decoder=None, grid=None, title=title or None)
     if isinstance(data, da.Array):
         # Blocks are joined here, since Dask would cast them all to the dtype of the first.
         data = da.blockwise(
@@ -275,10 +275,11 @@ def _from_xarray(name: str, labelled: "xr.DataArray | xr.Variable") -> Source:
     else:
         data = variable.data
     rows, *columns = (getattr(labelled, "indexes", {}).get(dim) for dim in labelled.dims)
-    kind = columns[0].infer_objects().dtype if columns and columns[0] is not None else None
+    names = columns[0] if columns else None
+    kind = None if names is None else names.infer_objects().dtype
     return replace(
         open_source(name, data),
-        names=None if not columns or columns[0] is None else tuple(map(str, columns[0])),
+        names=None if names is None else tuple(map(str, names)),
         row_labels=None if rows is None else RowLabels(rows, coordinates=True),
         dims=tuple(map(str, labelled.dims)),
         name_dtype=str(kind) if kind is not None and kind.kind in "iufMm" else None,
@@ -292,20 +293,13 @@ def _from_dask(name: str, array: da.Array) -> Source:
             f"{name} has an unknown number of columns. Call compute_chunk_sizes() on it first."
         )
     stored = unstable.untouched_store(array)  # tasks read that themselves
-    if isinstance(stored, zarr.Array) and (stored.shape, stored.dtype) == (
-        array.shape,
-        array.dtype,
+    if (
+        isinstance(stored, zarr.Array)
+        and stored.shape == array.shape
+        and stored.dtype == array.dtype
     ):
         return Source(name, ZarrReader(name, stored, unpack=False), array.shape, array.dtype)
     shape = tuple(None if np.isnan(size) else int(size) for size in array.shape)
     density = min(_GUESSED_DENSITY, _GUESSED_ROW_ENTRIES / max(1, shape[-1] or 1))
     profile = _profile(unstable.block_like(array), density)
-    return Source(name, _watched(name, array), shape, array.dtype, profile=profile)
-
-
-def _watched(name: str, array: da.Array) -> da.Array:
-    """The same array, with the Zarr stores in its graph read-only and watched."""
-    given = {k: v for k, v in unstable.originals(array).items() if not isinstance(v, WatchedSlices)}
-    slices = {key: WatchedSlices(name, value) for key, value in given.items()}
-    changed = {key: value for key, value in slices.items() if value.arrays}
-    return unstable.with_originals(array, changed) if changed else array
+    return Source(name, watched_graph(name, array), shape, array.dtype, profile=profile)

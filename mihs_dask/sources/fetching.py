@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Range:
+class ByteRange:
     file: File
     start: int
     stop: int
@@ -42,13 +42,13 @@ class Range:
 
 
 def ahead(
-    action: Callable[[Range], T], ranges: Iterable[Range], log: ReadLog
-) -> Iterator[tuple[Range, T]]:
+    action: Callable[[ByteRange], T], ranges: Iterable[ByteRange], log: ReadLog
+) -> Iterator[tuple[ByteRange, T]]:
     """The results in order. It runs ahead only for rows that the task will read."""
     pool, upcoming = ThreadPoolExecutor(REQUESTS_AT_ONCE), iter(ranges)
-    running: deque[tuple[Range, Future[T]]] = deque()
+    running: deque[tuple[ByteRange, Future[T]]] = deque()
 
-    def has_room_for(piece: Range) -> bool:
+    def has_room_for(piece: ByteRange) -> bool:
         size = sum(other.stop - other.start for other, _ in running)
         wanted = piece.first_row < log.stop
         return wanted and size < AHEAD_BYTES and len(running) < 2 * REQUESTS_AT_ONCE
@@ -87,8 +87,9 @@ def in_pieces(chunks: list[tuple[int, int]]) -> list[tuple[int, int]]:
 class FetchedFile(io.RawIOBase):
     """A file whose bytes arrive as pieces. Each is let go once it has been read."""
 
-    def __init__(self, file: File, pieces: Iterator[tuple[Range, bytes]], log: ReadLog) -> None:
-        self._file, self._pieces, self._log, self._position = file, pieces, log, 0
+    def __init__(self, file: File, pieces: Iterator[tuple[ByteRange, bytes]], log: ReadLog) -> None:
+        self._file, self._pieces, self._log = file, pieces, log
+        self._position = 0
         self._held: dict[int, bytes] = {}  # by their start
         self._unread: dict[int, int] = {}
 
@@ -116,7 +117,7 @@ class FetchedFile(io.RawIOBase):
     def _next_part(self, stop: int) -> bytes:
         start = self._piece_at(self._position)
         if start is None:  # Arrow reads a little past the chunks of some old writers
-            return Range(self._file, self._position, stop, 0).fetch(self._log)
+            return ByteRange(self._file, self._position, stop, 0).fetch(self._log)
         part = self._held[start][self._position - start : stop - start]
         self._unread[start] -= len(part)
         if self._unread[start] <= 0:

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import numpy as np
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
@@ -61,6 +62,10 @@ class File:
             raise ClusterError(f"The file {self} is gone, or a worker cannot see it.") from None
         if (now.size, now.stamp) != (self.size, self.stamp):
             raise changed(f"The file {self}")
+
+
+def has_protocol(fs: AbstractFileSystem, name: str) -> bool:
+    return name in np.atleast_1d(fs.protocol)
 
 
 def is_web(path: str) -> bool:

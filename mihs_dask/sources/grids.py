@@ -32,10 +32,10 @@ class Grid:
 
     @property
     def names(self) -> tuple[str, ...]:
+        if self.dims:
+            return self.dims
         count = len(self.shape)
-        return self.dims or (
-            ("target",) if count == 1 else tuple(f"target_{i}" for i in range(count))
-        )
+        return ("target",) if count == 1 else tuple(f"target_{i}" for i in range(count))
 
     @classmethod
     def of(cls, labelled: "xr.DataArray | xr.Variable") -> "Grid":

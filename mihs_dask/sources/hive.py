@@ -16,7 +16,7 @@ _TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?(?P<zone>Z|[-+]\d\
 
 
 @dataclass(frozen=True)
-class Key:
+class PartitionKey:
     kind: "pa.DataType"  # an Arrow type
     values: "Mapping[str | None, pa.Scalar]"  # each text as an Arrow scalar
     spells_numbers: bool = False  # it is text such as 01 or 1.5, which can serve as a number
@@ -31,14 +31,14 @@ def keys_in(folders: Iterable[str]) -> dict[str, str | None]:
     return {unquote(key): None if value in _NULLS else unquote(value) for key, value in pairs}
 
 
-def typed_key(texts: Iterable[str | None]) -> Key:
+def typed_key(texts: Iterable[str | None]) -> PartitionKey:
     """``01`` stays text, since ``1`` may occur too."""
     import pyarrow as pa
 
     given = [text for text in set(texts) if text is not None]
     values = _typed(given)
     scalars = {None: pa.scalar(None, values.type)} | dict(zip(given, values, strict=True))
-    return Key(values.type, scalars, all(map(_NUMBER.fullmatch, given)))
+    return PartitionKey(values.type, scalars, all(map(_NUMBER.fullmatch, given)))
 
 
 def _typed(texts: list[str]) -> "pa.Array":

@@ -50,7 +50,7 @@ class Listing:
     snapshot: delta.Snapshot | None = None
 
     @cached_property
-    def keys(self) -> dict[str, hive.Key]:
+    def keys(self) -> dict[str, hive.PartitionKey]:
         """The partition keys, with their types."""
         if self.snapshot is not None:
             return self.snapshot.keys

@@ -9,12 +9,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from mihs_dask.errors import InputError, require
 from mihs_dask.sources import arrow_types
-from mihs_dask.sources.fetching import FetchedFile, Range, ahead, in_pieces
-from mihs_dask.sources.files import File, for_each
+from mihs_dask.sources.fetching import ByteRange, FetchedFile, ahead, in_pieces
+from mihs_dask.sources.files import File, for_each, has_protocol
 from mihs_dask.sources.labels import RowLabels
 from mihs_dask.sources.listing import Listing
 from mihs_dask.sources.readers import ReadLog
@@ -59,11 +57,13 @@ def _reading(file: File) -> Iterator[None]:
 def _read_footer(file: File, guess: int) -> bytes:
     """In one request, if it is no longer than the ``guess``."""
     with _reading(file):
-        tail = Range(file, max(0, file.size - guess), file.size, 0).fetch(ReadLog())
+        tail = ByteRange(file, max(0, file.size - guess), file.size, 0).fetch(ReadLog())
         length = int.from_bytes(tail[-8:-4], "little") + _TAIL_BYTES
         if tail[-4:] != b"PAR1" or length > file.size:
             raise OSError("it does not end as Parquet does; it may be cut short, or encrypted")
-        rest = Range(file, file.size - length, max(file.size - length, file.size - len(tail)), 0)
+        rest = ByteRange(
+            file, file.size - length, max(file.size - length, file.size - len(tail)), 0
+        )
         return (rest.fetch(ReadLog()) + tail)[-length:]
 
 
@@ -94,8 +94,9 @@ class ParquetReader(GroupedReader):
         # Some writers leave an empty file for an empty partition.
         files = [file for file in listing.files if file.size] or listing.files
         self.is_remote = not all(file.is_local for file in files)
-        self.portable = not any("memory" in np.atleast_1d(file.fs.protocol) for file in files)
-        self._files, self._footers, kept = [], _Footers(), 0
+        self.portable = not any(has_protocol(file.fs, "memory") for file in files)
+        self._files, self._footers = [], _Footers()
+        kept = 0  # bytes of footers
         schemas: list[pa.Schema] = []
         distinct_types: dict[
             Hashable, dict[str, pa.DataType]
@@ -116,7 +117,8 @@ class ParquetReader(GroupedReader):
                         repr(file), groups, types, constants, file=file, footer_bytes=len(footer)
                     )
                 )
-            if self.is_remote and (kept := kept + len(footer)) < _KEPT_FOOTER_BYTES:
+            kept += len(footer)
+            if self.is_remote and kept < _KEPT_FOOTER_BYTES:
                 self._footers[file.path] = footer
         self.names = tuple(dict.fromkeys(n for types in distinct_types.values() for n in types))
         self.shape = sum(sum(file.groups) for file in self._files), len(self.names)
@@ -171,7 +173,7 @@ class ParquetReader(GroupedReader):
     def _remote_batches(
         self, spans: list[Span], size: int, log: ReadLog
     ) -> Iterator[pa.RecordBatch]:
-        def fetch(piece: Range) -> bytes:
+        def fetch(piece: ByteRange) -> bytes:
             with _reading(piece.file):
                 return piece.fetch(log)
 
@@ -181,10 +183,10 @@ class ParquetReader(GroupedReader):
                 source = FetchedFile(file.file, pieces, log)
                 yield from self._decoded(file, source, metadata, group, size)
 
-    def _column_chunks(self, spans: list[Span], log: ReadLog) -> Iterator[Range]:
+    def _column_chunks(self, spans: list[Span], log: ReadLog) -> Iterator[ByteRange]:
         """The bytes of the used columns. Each row group has a range, if only an empty one."""
 
-        def metadata_of(footer: Range) -> pq.FileMetaData:
+        def metadata_of(footer: ByteRange) -> pq.FileMetaData:
             with _reading(footer.file):
                 data = self._footers.get(footer.file.path) or footer.fetch(log)
             return _parsed(footer.file, data).metadata
@@ -198,7 +200,7 @@ class ParquetReader(GroupedReader):
                 chunks = [_chunk_range(stored.column(j)) for j in places.values()]
                 owner = span.file, metadata, group
                 for start, stop in in_pieces(chunks) or [(0, 0)]:
-                    yield Range(footer.file, start, stop, first_row, owner)
+                    yield ByteRange(footer.file, start, stop, first_row, owner)
 
     def _decoded(
         self,
@@ -267,9 +269,9 @@ def _is_dictionary_coded(chunk: pq.ColumnChunkMetaData) -> bool:
     return bool(chunk.total_uncompressed_size <= _DICTIONARY_BYTES + 3 * chunk.num_values)
 
 
-def _footer_range(span: Span) -> Range:
+def _footer_range(span: Span) -> ByteRange:
     file = span.file.file
-    return Range(file, file.size - span.file.footer_bytes, file.size, span.first_row, span)
+    return ByteRange(file, file.size - span.file.footer_bytes, file.size, span.first_row, span)
 
 
 def _chunk_range(chunk: pq.ColumnChunkMetaData) -> tuple[int, int]:
@@ -280,8 +282,8 @@ def _chunk_range(chunk: pq.ColumnChunkMetaData) -> tuple[int, int]:
 
 
 def _by_owner(
-    fetched: Iterator[tuple[Range, bytes]],
-) -> Iterator[tuple[Any, Iterator[tuple[Range, bytes]]]]:
+    fetched: Iterator[tuple[ByteRange, bytes]],
+) -> Iterator[tuple[Any, Iterator[tuple[ByteRange, bytes]]]]:
     """Owners are compared by identity, since equal metadata takes long to compare."""
     for (_, owner), pieces in itertools.groupby(fetched, lambda f: (id(f[0].owner), f[0].owner)):
         yield owner, pieces

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any, TypeGuard, TypeVar
 import dask.array as da
 import numpy as np
 
-from mihs_dask import unstable
 from mihs_dask.errors import InputError, printable, quoted, warn
 from mihs_dask.protocol import Array
 from mihs_dask.sources.frames import is_instance, is_pandas
 from mihs_dask.sources.labels import RowLabels, check_labels
-from mihs_dask.sources.read_only import WatchedSlices
+from mihs_dask.sources.read_only import WatchedSlices, watched_graph
 from mihs_dask.sources.tiles import Tiling
+from mihs_dask.unstable import is_in_memory
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,8 +34,8 @@ def is_dataset(value: object) -> TypeGuard[xr.Dataset]:
 
 
 def is_lazy(variable: xr.Variable) -> bool:
-    """Whether it is chunked, or still in its file. xarray has no public test for the second."""
-    return variable.chunks is not None or not variable._in_memory
+    """Whether it is chunked, or still in its file."""
+    return variable.chunks is not None or not is_in_memory(variable)
 
 
 def _stored_chunks(variable: xr.Variable) -> dict[Hashable, tuple[int, ...]]:
@@ -221,7 +221,7 @@ class Points:
 
     def _chunked(self, name: str, variable: xr.Variable) -> da.Array:
         if variable.chunks is not None:
-            return _watched(name, variable.data)
+            return watched_graph(name, variable.data)
         chunks = dict(zip(self.dims, self.tiling.chunks, strict=True))
         for dim, stored in _stored_chunks(variable).items():
             # A chunk of the file that several tiles share is decoded once.
@@ -244,11 +244,3 @@ def _in_numpy(variable: xr.Variable) -> Array:
     if isinstance(variable.dtype, np.dtype):
         return variable.to_numpy()
     return variable.to_index().astype(object).to_numpy()
-
-
-def _watched(name: str, array: da.Array) -> da.Array:
-    """The same array, with the Zarr stores in its graph read-only and watched."""
-    given = {k: v for k, v in unstable.originals(array).items() if not isinstance(v, WatchedSlices)}
-    slices = {key: WatchedSlices(name, value) for key, value in given.items()}
-    changed = {key: value for key, value in slices.items() if value.arrays}
-    return unstable.with_originals(array, changed) if changed else array

@@ -105,7 +105,8 @@ class _Result:
 
 class ResultReader(GroupedReader):
     def __init__(self, result: _Result, categories: dict[str, bool]) -> None:
-        self._result, self._categories, opened = result, categories, result.open()
+        self._result, self._categories = result, categories
+        opened = result.open()
         groups = tuple(
             result.open().get_batch(i).num_rows for i in range(opened.num_record_batches)
         )

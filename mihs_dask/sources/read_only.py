@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import cloudpickle
+import dask.array as da
 import numpy as np
 import zarr
 from zarr.abc.store import ByteRequest, Store
@@ -24,13 +25,20 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipSto
 from mihs_dask.errors import ClusterError, InputError
 from mihs_dask.protocol import Array
 from mihs_dask.sources.chunk_files import check_blosc, codec_names, file_stamp
-from mihs_dask.sources.files import changed
+from mihs_dask.sources.files import changed, has_protocol
 from mihs_dask.sources.readers import warn_absent
 from mihs_dask.sources.s3_store import S3Store, is_on_s3
 from mihs_dask.sources.shards import ShardRequests
 from mihs_dask.sources.stamps import Stamps, get_stamped, listed_stamps
 from mihs_dask.sources.stores import redact
-from mihs_dask.unstable import ReadsThroughGet, ReopenedForReading, in_this_process, run_in_zarr
+from mihs_dask.unstable import (
+    ReadsThroughGet,
+    ReopenedForReading,
+    in_this_process,
+    originals,
+    run_in_zarr,
+    with_originals,
+)
 
 _METADATA_KEYS = {2: (".zarray", ".zattrs"), 3: ("zarr.json",)}
 
@@ -98,7 +106,8 @@ def _safe(store: Store) -> Store:
         store = copy.copy(store)
         store.root = store.root.absolute()  # workers have other working directories
     if type(store) is FsspecStore:
-        kind, fs = S3Store if is_on_s3(store) else FsspecStore, in_this_process(store.fs)
+        kind = S3Store if is_on_s3(store) else FsspecStore
+        fs = in_this_process(store.fs)
         if kind is S3Store or fs is not store.fs:
             return kind(fs, True, store.path, store.allowed_exceptions)
     return store
@@ -109,7 +118,7 @@ def _is_private(store: Store) -> bool:
     if isinstance(store, _Archive):
         return store.is_being_written
     if isinstance(store, FsspecStore):
-        return "memory" in np.atleast_1d(store.fs.protocol)
+        return has_protocol(store.fs, "memory")
     return isinstance(store, MemoryStore | ZipStore)
 
 
@@ -260,3 +269,11 @@ class WatchedSlices:
                 check_visible(self.name, array)
                 warn_absent({(self.name, key) for key in absent})
         return values
+
+
+def watched_graph(name: str, array: da.Array) -> da.Array:
+    """The same array, with the Zarr stores in its graph read-only and watched."""
+    given = {k: v for k, v in originals(array).items() if not isinstance(v, WatchedSlices)}
+    slices = {key: WatchedSlices(name, value) for key, value in given.items()}
+    watching = {key: value for key, value in slices.items() if value.arrays}
+    return with_originals(array, watching) if watching else array

@@ -74,7 +74,7 @@ def merge_versions(known: dict[str, Hashable], found: dict[str, Hashable]) -> No
 def warn_absent(absent: set[tuple[str, str]]) -> None:
     """On a worker, the warning also goes to the client."""
     for name, count in sorted(Counter(name for name, _ in absent).items()):
-        warn_of_chunks(name, f"{'at least ' * (count >= _MOST_ABSENT)}{count} chunk(s)")
+        warn_of_chunks(name, f"{'at least ' if count >= _MOST_ABSENT else ''}{count} chunk(s)")
 
 
 def warn_of_chunks(name: str, how_many: str) -> None:
@@ -173,7 +173,8 @@ class OpenFileReader(ArrayReader):
     """An array in an open file that gives any slice on demand, such as h5py's or netCDF4's."""
 
     def __init__(self, name: str, dataset: Any) -> None:
-        self.name, self._netcdf = name, frames.is_instance(dataset, "netCDF4", "Variable")
+        self.name = name
+        self._netcdf = frames.is_instance(dataset, "netCDF4", "Variable")
         if self._netcdf:
             attrs, chunks = dict(dataset.__dict__), dataset.chunking()
         else:
@@ -229,20 +230,34 @@ class OpenFileReader(ArrayReader):
             variable.set_auto_scale(scale)
 
 
-class ColumnSubset(Reader):
-    """Some columns of another reader."""
+class DerivedReader(Reader):
+    """The rows of another reader, with other columns."""
 
-    def __init__(self, whole: Reader, positions: list[int]) -> None:
-        self.whole, self.positions = whole, np.array(positions)
-        self.shape, self.dtype = (whole.shape[0], len(positions)), whole.dtype
-        self.portable, self.chunk_bytes = whole.portable, whole.chunk_bytes
-        self.is_store = whole.is_store
+    def __init__(self, whole: Reader, width: int) -> None:
+        self.whole = whole
+        self.shape, self.dtype = (whole.shape[0], width), whole.dtype
+        self.portable, self.is_store = whole.portable, whole.is_store
+        self.chunk_bytes = whole.chunk_bytes
 
     def stripe(self, axis: int) -> int:
-        return self.whole.stripe(0) if axis == 0 else 1
+        return self.whole.stripe(axis)
 
     def look_ahead(self) -> None:
         self.whole.look_ahead()
+
+    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
+        return self.read_columns(low, high, 0, self.shape[1], log)
+
+
+class ColumnSubset(DerivedReader):
+    """Some columns of another reader."""
+
+    def __init__(self, whole: Reader, positions: list[int]) -> None:
+        super().__init__(whole, len(positions))
+        self.positions = np.array(positions)
+
+    def stripe(self, axis: int) -> int:
+        return self.whole.stripe(0) if axis == 0 else 1
 
     def check_unchanged(self) -> None:
         self.whole.check_unchanged()
@@ -263,7 +278,9 @@ class OneColumn(ColumnSubset):
     """A reader of one axis, with a second."""
 
     def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
-        return as_matrix(self.whole.read(*((0, self.shape[0]) if axis else (low, high)), 0, log))
+        if axis == 1:
+            low, high = 0, self.shape[0]
+        return as_matrix(self.whole.read(low, high, 0, log))
 
 
 class CsrReader(Reader):

@@ -2,11 +2,11 @@
 
 import contextlib
 
-import numpy as np
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import FsspecStore
 
+from mihs_dask.sources.files import has_protocol
 from mihs_dask.unstable import in_this_process, run_in_zarr, s3_etags, s3_object
 
 S3_PREFIXES = ("s3://", "s3a://")
@@ -14,7 +14,7 @@ _KEYS_A_PAGE = 1000
 
 
 def is_on_s3(store: FsspecStore) -> bool:
-    return "s3" in np.atleast_1d(store.fs.protocol) and hasattr(store.fs, "call_s3")
+    return has_protocol(store.fs, "s3") and hasattr(store.fs, "call_s3")
 
 
 def _range_header(request: ByteRequest | None) -> str | None:

@@ -41,9 +41,8 @@ class Source:
     def titles(self) -> tuple[str, ...]:
         """What a message calls its columns."""
         names = self.names or (() if self.title is None else (self.title,))
-        return tuple(
-            name for name in names for _ in range(2 if isinstance(self.decoder, Ids) else 1)
-        )
+        copies = 2 if isinstance(self.decoder, Ids) else 1  # an id takes two numbers
+        return tuple(name for name in names for _ in range(copies))
 
     @property
     def ways(self) -> int:

@@ -10,29 +10,21 @@ import numpy as np
 from mihs_dask.protocol import Array
 from mihs_dask.sources import door
 from mihs_dask.sources.grids import Grid
-from mihs_dask.sources.readers import FrameReader, Reader, ReadLog, Values, as_matrix, assemble
+from mihs_dask.sources.readers import (
+    DerivedReader,
+    FrameReader,
+    Reader,
+    ReadLog,
+    Values,
+    as_matrix,
+    assemble,
+)
 from mihs_dask.sources.source import Source
 
 _SPAN = 1024  # scattered columns within this many are read together
 
 
-class _Derived(Reader):
-    def __init__(self, whole: Reader, width: int) -> None:
-        self.whole, self.shape, self.dtype = whole, (whole.shape[0], width), whole.dtype
-        self.portable, self.is_store = whole.portable, whole.is_store
-        self.chunk_bytes = whole.chunk_bytes
-
-    def stripe(self, axis: int) -> int:
-        return self.whole.stripe(axis)
-
-    def look_ahead(self) -> None:
-        self.whole.look_ahead()
-
-    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
-        return self.read_columns(low, high, 0, self.shape[1], log)
-
-
-class _Flattened(_Derived):
+class _Flattened(DerivedReader):
     def stripe(self, axis: int) -> int:
         return self.whole.stripe(axis) * (math.prod(self.whole.shape[2:]) if axis else 1)
 
@@ -42,7 +34,7 @@ class _Flattened(_Derived):
         return slab.reshape(high - low, -1)[:, first % stride :][:, : last - first]
 
 
-class _Chosen(_Derived):
+class _Chosen(DerivedReader):
     def __init__(self, whole: Reader, positions: Array) -> None:
         super().__init__(whole, len(positions))
         self.positions = positions
@@ -85,10 +77,8 @@ def some_targets(b: Source, positions: Array) -> Source:
         return b
     if isinstance(b.data, da.Array):
         span = b.data[:, positions[0] : positions[-1] + 1]
-        b, positions = (
-            replace(b, data=span, shape=(b.shape[0], span.shape[1])),
-            positions - positions[0],
-        )
+        b = replace(b, data=span, shape=(b.shape[0], span.shape[1]))
+        positions = positions - positions[0]
         if len(positions) == b.width:
             return replace(b, names=None, grid=None)
     if b.reader is None or isinstance(b.data, FrameReader) or hasattr(b.data, "take"):

@@ -47,7 +47,9 @@ def add_gram(gram: Array, rows: Array) -> None:
 
 
 def in_precision(rows: Array, float32: bool) -> np.dtype:
-    return np.dtype(("fd" if rows.dtype.kind == "f" else "FD")[not float32])
+    if rows.dtype.kind == "f":
+        return np.dtype(np.float32 if float32 else np.float64)
+    return np.dtype(np.complex64 if float32 else np.complex128)
 
 
 def gram_of(rows: Array, scale: Array, float32: bool) -> Array:
