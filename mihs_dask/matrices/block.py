@@ -17,12 +17,20 @@ class BadRow(InputError):
     optionally the columns: by position within a task, and by name once it is raised to the user.
     """
 
+    _for_nan = "pass missing='drop' to skip such rows"
+
     def __str__(self) -> str:
         row, name, finding, *columns = self.args
         names = ", ".join(quoted(column) for column in columns[:10] if isinstance(column, str))
-        remedy = "pass missing='drop' to skip such rows" if "NaN" in finding else "remove the row"
+        remedy = self._for_nan if "NaN" in finding else "remove the row"
         place = f"row {row} (counting from 0)" + (f", column {names}" if names else "")
         return f"{name} has {finding} in {place}. Correct it, or {remedy}."
+
+
+class BadRowOfTargets(BadRow):
+    """In one of several targets. Dropping each row in which one is missing may leave none."""
+
+    _for_nan = "pass missing='per-target' to fit each target on the rows where it is present"
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ import numpy as np
 from mihs_dask.accumulators import Accumulator
 from mihs_dask.errors import InputError
 from mihs_dask.matrices.base import Dense
-from mihs_dask.matrices.block import BadRow, Block
+from mihs_dask.matrices.block import BadRow, BadRowOfTargets, Block
 from mihs_dask.matrices.kernels.threads import at_most_blas_threads
 from mihs_dask.protocol import Array
 from mihs_dask.runtime.cache import CachePolicy, find_downloads
@@ -318,7 +318,8 @@ class Dataset:
                 row += sum(size for index, size in self.sizes.items() if index < block)
             source = self.sources.get(name)
             names = source and not self.table.axis and source.titles
-            raise BadRow(row, name, finding, *(names[j % len(names)] for j in places if names))
+            error = BadRowOfTargets if name == "b" and source and source.width > 1 else BadRow
+            raise error(row, name, finding, *(names[j % len(names)] for j in places if names))
         return total
 
     def _check_unchanged(self) -> None:
