@@ -148,7 +148,7 @@ def _may_eliminate(arguments: Arguments) -> bool:
         return False
     if arguments.penalty is None or not (objective.searching or objective.lam.any()):
         return True
-    return objective.has_ridge and not (is_matrix(arguments.penalty) or arguments.settings.stats)
+    return objective.has_ridge and not is_matrix(arguments.penalty)
 
 
 def _check_levels(name: str, levels: Any, rows: int) -> None:

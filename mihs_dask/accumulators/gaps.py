@@ -1,6 +1,6 @@
 """Targets with missing entries: where the gaps are, and the sums over the rows that are left."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,7 +44,9 @@ def _present(tile: Block) -> tuple[Block, Array, Array]:
         raise BadRow(tile.start + row, "b", "an infinity", int(infinite[row].argmax()))
     rows = tile.with_columns(b=None).screened(drop=True)[0]
     present = b == b
-    present[rows.weights == 0] = False
+    if (absent := rows.weights == 0).any():
+        present[absent] = False
+        rows = replace(rows, a=rows.a.without_rows(absent))  # their products could overflow
     return rows, np.where(present, b, 0), present
 
 
@@ -75,9 +77,8 @@ class Patterns(Accumulator):
             hashes = (
                 row_integers(seed, tile.start, tile.rows, _HASH_LIMIT) for seed in range(_HASHES)
             )
-            self.marks += np.array([np.ones(tile.rows), rows.weights, *hashes]) @ present.astype(
-                float
-            )
+            marks = np.array([np.ones(tile.rows), rows.weights, *hashes])
+            self.marks += marks @ present.astype(float)
             self.sums += rows.weights @ b
 
     def merge(self, other: "Patterns") -> None:
@@ -100,9 +101,12 @@ class GapSums(Accumulator):
     """``zᴴb`` and ``bᴴb`` for each target, and ``zᴴz`` over the rows of each ``chosen`` one."""
 
     def __init__(self, rows: Whitening, chosen: Array) -> None:
-        self._rows, self._chosen, q, dtype = rows, chosen, rows.basis.shape[1] + 1, rows.level.dtype
+        self._rows = rows
+        self._chosen = chosen
+        q, k, dtype = rows.basis.shape[1] + 1, len(rows.level), rows.level.dtype
         self.grams = np.zeros((len(chosen), q * q), dtype)
-        self.cross, self.squares = np.zeros((q, len(rows.level)), dtype), np.zeros(len(rows.level))
+        self.cross = np.zeros((q, k), dtype)
+        self.squares = np.zeros(k)
 
     def add(self, block: Block) -> None:
         rows, centre, dtype = self._rows, self._rows.centre, self.cross.dtype

@@ -1,8 +1,8 @@
 """Standard errors, covariances and R², from an exact summary."""
 
 import contextlib
+import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,114 +11,132 @@ from mihs_dask.forms.primal import RowProblem
 from mihs_dask.hessian.build import factor_of
 from mihs_dask.hessian.cholesky import gram_rounding, smallest_eigenvalue
 from mihs_dask.hessian.elimination import Elimination
-from mihs_dask.hessian.factor import Product
+from mihs_dask.hessian.factor import Factor, Product
 from mihs_dask.hessian.generalised import Generalised
 from mihs_dask.hessian.model import Unresolved
-from mihs_dask.inference.covariance import Covariances
+from mihs_dask.hessian.penalties import Penalty
+from mihs_dask.hessian.pencil import Pencil
+from mihs_dask.inference.covariance import Exact, Sandwiches
+from mihs_dask.inference.sandwich import with_statistics
+from mihs_dask.planning.error_costs import MOST_COVARIANCE_ENTRIES as MOST_COVARIANCE_ENTRIES
+from mihs_dask.planning.error_costs import ErrorCosts, ErrorPlan
 from mihs_dask.planning.problem import Problem
-from mihs_dask.protocol import EPS, Array, Request, Summary, dot, ratio
+from mihs_dask.protocol import EPS, Array, Request, Summary, dot
 from mihs_dask.results.plan import Plan, Step
 from mihs_dask.solvers.solution import Solution
-
-MOST_COVARIANCE_ENTRIES = 2**25
 
 
 def steps(problem: Problem, plan: Plan) -> list[Step]:
     """A pass for an exact factor, where there is none, is among the solve's own."""
-    return [problem.step("robust errors", 1, plan.memory)] if problem.is_robust else []
+    costs = ErrorCosts(problem, eliminates=plan.summary != "qr")
+    memory = plan.memory + costs.memory(_free(plan))
+    if not problem.is_robust:
+        return [problem.step("standard errors", 0, memory)]
+    passes = math.ceil(problem.b.width / costs.plan(_free(plan)).targets)
+    return [problem.step("robust errors", passes, memory)]
+
+
+def _free(plan: Plan) -> float:
+    """Up to a quarter of the budget is for what the process holds already."""
+    return 0.75 * plan.budget - plan.memory
 
 
 def infer(
     whole: Problem,
-    problem: RowProblem,
+    rows: RowProblem,
     summary: Summary,
     solution: Solution,
     plan: Plan,
     dispersion: float | None = None,
 ) -> Solution:
-    """With the rank, and the fields that ``stats=True`` gives."""
-    penalty = whole.objective.penalty
-    has_rows, lam = problem.dataset.sources["A"].profile.has_rows, solution.lam
-    factor: Any = solution.model if isinstance(solution.model, Elimination) else None
-    if factor is None and summary.request.exact and has_rows:
-        with contextlib.suppress(Unresolved):
-            factor = exact_factor(summary, lam, problem.product)
+    """With the rank, the exact ``dof``, and the fields that ``stats=True`` gives."""
+    lam = solution.lam
+    penalty = whole.objective.penalty if lam.any() else None
     try:
-        if factor is None and (has_rows or not summary.request.exact):
-            by_qr = has_rows and not problem.form.eliminated
-            summary = problem.summarise(Request("qr" if by_qr else "gram"))
-        factor = factor or exact_factor(summary, lam, problem.product)
+        model, summary = _exact_model(rows, summary, solution, penalty)
     except Unresolved as failure:
+        has_rows = whole.A.profile.has_rows
         advice = "Rescale or remove nearly equal columns." if has_rows else "Pass A as an array."
         what = "table" if has_rows else "LinearOperator"
         warn_unconverged(f"No standard errors for this {what}: {failure}. {advice}")
         return replace(solution, rank=None, dof=np.full(len(lam), np.nan))
-    factor = factor if penalty is None else Generalised(factor, penalty)
-    room = plan.budget / (3 * plan.threads / plan.processes + 6)  # for sums by cluster
-    covariances = Covariances(problem, factor, whole.settings.cov, room)
-    errors = standard_errors(problem, factor, covariances, solution, dispersion)
-    return replace(solution, rank=factor.rank, r2=r_squared(summary, solution.rss), **errors)
+    pencil = None
+    if isinstance(model, Factor) and (lam != lam[0]).any():
+        pencil = Pencil.of_factor(model, by_gram=False)
+    error_plan = ErrorCosts(whole, isinstance(model, Elimination)).plan(_free(plan))
+    solution = replace(solution, rank=model.rank, dof=(pencil or model).dof(lam))
+    total = _total_squares(summary)
+    return with_errors(rows, model, pencil, solution, total, error_plan, dispersion)
 
 
-def exact_factor(summary: Summary, lam: Array, product: Product) -> Any:
+def with_errors(
+    rows: RowProblem,
+    model: Exact,
+    pencil: Pencil | None,
+    solution: Solution,
+    total: Array,
+    plan: ErrorPlan,
+    dispersion: float | None = None,
+) -> Solution:
+    """For the targets of ``rows``. The model's pencil, if given, serves every ``lam`` at once."""
+    sandwiches = Sandwiches(rows, pencil or model, solution, plan)
+    return with_statistics(
+        solution,
+        sandwiches.each(dispersion),
+        columns=sandwiches.columns,
+        total=total,
+        identified=_identified(rows, model, solution.lam),
+        intercept=rows.form.intercept,
+        covariance=plan.covariance,
+    )
+
+
+def _exact_model(
+    rows: RowProblem, summary: Summary, solution: Solution, penalty: Penalty | None
+) -> tuple[Exact, Summary]:
+    """It takes a pass if ``summary`` is a sketch, or a Gram matrix with too few digits."""
+    if isinstance(solution.model, Elimination):
+        return solution.model, summary
+    has_rows, least_lam = rows.dataset.sources["A"].profile.has_rows, float(solution.lam.min())
+    if summary.request.exact and has_rows:
+        with contextlib.suppress(Unresolved):
+            return _model_of(summary, least_lam, rows.product, penalty), summary
+    if has_rows or not summary.request.exact:
+        by_qr = has_rows and not rows.form.eliminated
+        summary = rows.summarise(Request("qr" if by_qr else "gram"))
+    return _model_of(summary, least_lam, rows.product, penalty), summary
+
+
+def _model_of(
+    summary: Summary, least_lam: float, product: Product, penalty: Penalty | None
+) -> Exact:
     """Refuses a Gram matrix that keeps under eight digits of its inverse."""
     if summary.levels is not None:
-        return Elimination(summary, product, float(lam.min()))
-    factor = factor_of(summary, float(lam.min()), product, try_gram=True)
+        return Elimination(summary, product, least_lam, penalty)
+    factor = factor_of(summary, least_lam, product, try_gram=True)
     if summary.request.kind == "gram":
         weakest = smallest_eigenvalue(factor.unit_triangle())
         if EPS * gram_rounding(summary.length) > 1e-8 * weakest:
             raise Unresolved("the Gram matrix is too ill-conditioned for standard errors")
-    return factor
+    return factor if penalty is None else Generalised(factor, penalty)
 
 
-def standard_errors(
-    problem: RowProblem,
-    factor: Any,
-    covariances: Covariances,
-    solution: Solution,
-    dispersion: float | None,
-) -> dict[str, Any]:
-    """Of the coefficients and of the intercept, with the exact ``dof``. Targets come last."""
-    lam, x = solution.lam, solution.x
-    dof, (d, k), reported = factor.dof(lam), x.shape, covariances.reported
-    spare, count = problem.observations - dof, len(np.arange(d)[reported])
-    noise = np.where(spare > 1e-9, ratio(solution.rss, spare), np.nan)
-    noise = noise if dispersion is None else np.full(k, dispersion)
-    variances, test_dof = np.full((d + 1, k), np.nan), np.empty(k)
-    kept = count**2 * k <= MOST_COVARIANCE_ENTRIES
-    covariance = np.empty((count, count, k), x.dtype) if kept else None
-    for value in np.unique(lam).tolist():
-        which = np.flatnonzero(lam == value)
-        if covariances.is_robust:
-            sandwich = covariances.robust(value, x, which, spare[which[0]])
-        else:
-            sandwich = covariances.classical(value, noise[which], spare[which[0]])
-        for place, j in enumerate(which):
-            found, test_dof[j] = sandwich.variances(place), sandwich.test_dof
-            variances[:d][reported, j], variances[d, j] = found[:-1], found[-1]
-            if covariance is not None:
-                covariance[..., j] = sandwich.covariance(place)[:-1, :-1]
-    errors = np.sqrt(np.where(variances >= 0, variances, np.nan))  # two-way clusters can be below
-    return {
-        "dof": dof,
-        "stderr": errors[:d],
-        "intercept_stderr": errors[d] if problem.form.intercept else None,
-        "covariance": covariance,
-        "test_dof": test_dof,
-        "identified": identified(problem, factor, lam),
-    }
-
-
-def identified(problem: RowProblem, model: Any, lam: Array) -> Array:
+def _identified(rows: RowProblem, model: Exact, lam: Array) -> Array:
     """Which coefficients the data and the penalty determine, with the intercept last."""
-    fixed = (lam > 0) & (not isinstance(model, Generalised))
-    return _unmoved(problem, model.null)[:, None] | fixed
+    # An elimination lists no null vector for a level without rows.
+    has_data = np.append(rows.column_sizes > 0, True)
+    unpenalised = model.factor(0.0) if isinstance(model, Generalised) else model
+    by_data = _unmoved(rows, unpenalised.null) & has_data
+    by_both = np.ones_like(by_data)
+    if model.penalty is not None:
+        is_penalised = np.append(model.penalty.diagonal > 0, False)
+        by_both = _unmoved(rows, model.null) & (has_data | is_penalised)
+    return np.where(lam > 0, by_both[:, None], by_data[:, None])
 
 
-def _unmoved(problem: RowProblem, null: Array | None) -> Array:
-    """Which coefficients no null vector changes."""
-    sizes, centre = problem.column_sizes, problem.row_counts.centre
+def _unmoved(rows: RowProblem, null: Array | None) -> Array:
+    """Which coefficients no null vector changes, with the intercept last."""
+    sizes, centre = rows.column_sizes, rows.row_counts.centre
     if null is None:
         return np.ones(len(sizes) + 1, bool)
     mean = centre.mean_a
@@ -128,13 +146,11 @@ def _unmoved(problem: RowProblem, null: Array | None) -> Array:
     return ~np.append(moved, shifts.any())
 
 
-def r_squared(summary: Summary, rss: Array) -> Array:
-    """Against the weighted mean with an intercept, and against zero without."""
+def _total_squares(summary: Summary) -> Array:
+    """Of the targets: about the weighted mean with an intercept, and about zero without."""
     if summary.targets is not None:
-        total = dot(summary.targets, summary.targets)
-    else:
-        start = summary.start
-        assert start is not None
-        image = summary.matrix @ start.x if start.x.any() else 0
-        total = start.rss + dot(start.x, 2 * start.gradient + image)
-    return np.where(total > 0, 1 - ratio(rss, total), 1.0)
+        return dot(summary.targets, summary.targets)
+    start = summary.start
+    assert start is not None
+    image = summary.matrix @ start.x if start.x.any() else 0
+    return start.rss + dot(start.x, 2 * start.gradient + image)

@@ -12,10 +12,11 @@ from dask.utils import format_bytes
 
 from mihs_dask.errors import MemoryBudgetError
 from mihs_dask.matrices.kernels.threads import one_blas_thread
+from mihs_dask.planning.error_costs import ErrorCosts
 from mihs_dask.planning.planner import Planner
 from mihs_dask.planning.problem import Problem
 from mihs_dask.protocol import Array
-from mihs_dask.results.plan import Plan
+from mihs_dask.results.plan import Plan, Step
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.runtime.table import is_shuffled, line_bytes
 from mihs_dask.solvers.direct import Direct
@@ -24,6 +25,7 @@ from mihs_dask.sources.source import Source
 _BLOCK_BYTES = 2**26  # of targets in one block; more would gain nothing
 _LEAST_ROWS, _LEAST_WIDTH, _BLOCK_COPIES = 2048, 256, 5
 _MOST_AT_ONCE = 32
+_DENSE_SQUARES = 16
 Result = TypeVar("Result")
 
 
@@ -56,33 +58,39 @@ class Batches:
         rows = min(work.length, max(min(rows, work.block_lines), _chunk(b, 0)))
         rows = rows if work.known else 1  # the plan has room for whole partitions already
         each = work.word * (_BLOCK_COPIES * rows + vectors * d + 2000)
+        if factors and A.profile.eliminated:  # the plan is for an elimination, which is not used
+            squares += _DENSE_SQUARES
         kept = work.word * (k * (d * (1 + settings.stats) + 100) + squares * d * d)
         fixed = kept + decision.plan.memory - decision.policy.memory * decision.policy.keep_a
         few_blocks = work.blocks < 4 * resources.threads
         self._at_once = min(resources.threads, _MOST_AT_ONCE) if few_blocks else 1
         sharing = max(self._at_once, resources.threads / resources.processes)
+        errors = ErrorCosts(problem, eliminates=False, one_basis=True)
+        free = (planner.room - fixed) / 2
+        self.error_plan = errors.plan(free, self._at_once)
+        if settings.stats:
+            fixed += errors.memory(free)
+            each += errors.covariance_a_target  # a batch has a copy of its own
         width = int((planner.room - fixed) / (sharing * each))
         # Only rows in a fixed order, at known places, are the same in each batch.
         whole = None in (A.shape[0], b.shape[0]) or any(map(is_shuffled, dataset.sources.values()))
         if width < (k if whole else 1):
-            need = format_bytes(
-                int(
-                    fixed
-                    + sharing * each * (k if whole else 1)
-                    + decision.plan.budget
-                    - planner.room
-                )
+            need = (
+                fixed + sharing * each * (k if whole else 1) + decision.plan.budget - planner.room
             )
             raise MemoryBudgetError(
-                f"These {k} target(s) and {d} columns need {need}, and the budget is "
-                f"{format_bytes(decision.plan.budget)}. Raise memory, or solve for fewer at a time."
+                f"These {k} target(s) and {d} columns need {format_bytes(int(need))}, and the "
+                f"budget is {format_bytes(decision.plan.budget)}. Raise memory, or solve for "
+                f"fewer at a time."
             )
-        width = (
-            k if whole else min(width, max(_LEAST_WIDTH, 4 * d, _BLOCK_BYTES // (work.word * rows)))
-        )
+        useful = max(_LEAST_WIDTH, 4 * d, _BLOCK_BYTES // (work.word * rows))
+        if factors and problem.is_robust:
+            useful = min(useful, self.error_plan.targets)
+        width = k if whole else min(width, useful)
         count = math.ceil(k / width)
         width = math.ceil(k / (_round_up(count, self._at_once) if count > 1 else count))
-        width -= width % _chunk(b, 1) if k > width > _chunk(b, 1) else 0
+        if k > width > _chunk(b, 1):
+            width -= width % _chunk(b, 1)
         self.spans = [np.arange(low, min(k, low + width)) for low in range(0, k, width)]
         dataset.arrange(0, self._block_limit)
         peak = int(fixed + sharing * each * width)
@@ -98,6 +106,13 @@ class Batches:
             worker_memory=peak if resources.in_process else int(peak - kept),
             reasons=(*decision.plan.reasons, why),
         )
+
+    def inference_steps(self) -> list[Step]:
+        """Their memory is part of the plan."""
+        if not self._problem.is_robust:
+            return []
+        passes = math.ceil(len(self.spans[0]) / self.error_plan.targets)
+        return [self._problem.step("robust errors", passes, self.plan.memory)]
 
     def each(self, work: Callable[[Dataset, Array], Result]) -> list[Result]:
         """``work`` takes the dataset of a batch, and the places of its targets."""

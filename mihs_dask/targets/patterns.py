@@ -5,16 +5,19 @@ In a basis that whitens all rows, each pattern's Gram matrix is accurate enough 
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mihs_dask.accumulators.gaps import GapSums, Patterns, Whitening
+from mihs_dask.inference.sandwich import Sandwich, bread_of, noise_variance, with_statistics
 from mihs_dask.protocol import EPS, GRADED_RATIO, Array, dot, grading, norms, ratio
 from mihs_dask.runtime.dataset import Dataset
+from mihs_dask.solvers.solution import Solution, status_at
 from mihs_dask.targets.hessian import Hessian
 
 _CLEAR, _NULL = 1e-7, 1e-12  # eigenvalues of a pattern's whitened Gram matrix, over its trace
+_DOF_ROUNDING = 1e-6
 
 
 class _Factors(NamedTuple):
@@ -42,7 +45,9 @@ def _adjoint(matrices: Array) -> Array:
 
 class AllPatterns:
     def __init__(self, hessian: Hessian, with_covariance: bool) -> None:
-        self._hessian, self._settings, pencil = hessian, hessian.settings, hessian.pencil
+        self._hessian = hessian
+        self._settings = hessian.settings
+        pencil = hessian.pencil
         self._basis = pencil.basis / pencil.fit.T**0.5
         self._penalty = (pencil.penalty / pencil.fit)[:, 0]
         self._constant = hessian.form.intercept / hessian.counts.weight**0.5
@@ -90,18 +95,20 @@ class AllPatterns:
         y = y + np.vstack([step, level / pivot - (means * step).sum(axis=0)])
         return y, np.maximum(sums.squares - drop, 0.0)
 
-    def _rounding(self, factors: _Factors, found: dict[str, Any], weight: Array) -> Array:
+    def _rounding(
+        self, factors: _Factors, x: Array, rss: Array, total: Array, weight: Array
+    ) -> Array:
         """The whitened rows carry the rounding of those of ``A``, as the factor of a QR would."""
-        scale, reach, x = self._hessian.summary.scale[:, None], norms(self._basis), found["x"]
+        scale, reach = self._hessian.summary.scale[:, None], norms(self._basis)
         gain = np.abs(np.einsum("kii->ik", factors.inverse)) * weight / self._hessian.counts.weight
-        of_rows = norms((norms(scale * self._basis) * reach)[:, None] * gain) * found["rss"] ** 0.5
-        of_x = norms(reach[:, None] * np.sqrt(gain)) * (norms(scale * x) + found["target_sizes"])
+        of_rows = norms((norms(scale * self._basis) * reach)[:, None] * gain) * rss**0.5
+        of_x = norms(reach[:, None] * np.sqrt(gain)) * (norms(scale * x) + total**0.5)
         return ratio(4 * EPS * (of_rows + of_x), norms(x))
 
     def solve(
         self, dataset: Dataset, patterns: Patterns, lam: Array
-    ) -> tuple[Array, dict[str, Any]]:
-        """Which targets it has solved, and the results of all."""
+    ) -> tuple[Array, dict[str, Array]]:
+        """Which targets it has solved, and `Solution.per_target` of all."""
         hessian, (rows, weight) = self._hessian, patterns.marks[:2]
         keys = as_bytes(np.column_stack([patterns.marks[2:].T, lam]))
         _, chosen, group = np.unique(keys, return_index=True, return_inverse=True)
@@ -117,33 +124,40 @@ class AllPatterns:
             make = partial(GapSums, replace(whitening, guess=y), chosen[:0])
             y, rss = self._step(factors, dataset.fold(make, label="gradient"), y, lam, weight)
             blur = blur**2
-        x, dof = self._basis @ y[:-1], np.einsum("kij,kji->k", factors.inverse, factors.centred)
-        found = {"x": x, "lam": lam, "rss": rss, "dof": dof.real, "target_sizes": np.sqrt(total)}
-        found["intercept"] = level + self._constant * y[-1] - hessian.counts.centre.mean_a @ x
-        found["error"] = self._rounding(factors, found, weight) + blur
-        if self._settings.stats:
-            found |= self._statistics(factors, found, rows, weight)
-        return solved, found
-
-    def _statistics(
-        self, factors: _Factors, found: dict[str, Any], rows: Array, weight: Array
-    ) -> dict[str, Any]:
-        hessian, rss, total = self._hessian, found["rss"], found["target_sizes"] ** 2
-        spare = rows - hessian.form.intercept - found["dof"]
-        noise = np.where(spare > 1e-6, ratio(rss, spare), np.nan)
-        middle = (
-            noise[:, None, None] * factors.inverse @ factors.centred @ _adjoint(factors.inverse)
+        x = self._basis @ y[:-1]
+        error = self._rounding(factors, x, rss, total, weight) + blur
+        solution = Solution(
+            x=x,
+            intercept=level + self._constant * y[-1] - hessian.counts.centre.mean_a @ x,
+            lam=lam,
+            rss=rss,
+            error=error,
+            dof=np.einsum("kij,kji->k", factors.inverse, factors.centred).real,
+            status=status_at(error, self._settings.tol),
+            target_sizes=np.sqrt(total),
         )
-        covariance = (self._basis @ middle @ self._basis.conj().T).transpose(1, 2, 0)
-        means = (hessian.counts.centre.mean_a @ self._basis)[
-            :, None
-        ] + self._constant * factors.means.T
-        variance = dot(means.conj(), _times(middle, means.conj())) + ratio(noise, weight)
-        return {
-            "stderr": np.sqrt(np.abs(np.einsum("iik->ik", covariance))),
-            "intercept_stderr": np.sqrt(np.abs(variance)) if hessian.form.intercept else None,
-            "covariance": covariance if self._with_covariance else None,
-            "r2": np.where(total > 0, 1 - ratio(rss, total), 1.0),
-            "test_dof": spare,
-            "identified": np.broadcast_to(factors.full_rank, (len(self._basis) + 1, len(rss))),
-        }
+        if self._settings.stats:
+            solution = with_statistics(
+                solution,
+                [self._sandwich(factors, solution, rows, weight)],
+                columns=np.arange(len(x)),
+                total=total,
+                identified=np.broadcast_to(factors.full_rank, (len(x) + 1, len(rss))),
+                intercept=hessian.form.intercept,
+                covariance=self._with_covariance,
+            )
+        return solved, solution.per_target()
+
+    def _sandwich(
+        self, factors: _Factors, solution: Solution, rows: Array, weight: Array
+    ) -> Sandwich:
+        spare = rows - self._hessian.form.intercept - solution.dof
+        spare[spare < _DOF_ROUNDING] = 0
+        # The intercept's coordinate follows the others, by the means of the pattern's rows.
+        response = np.hstack([factors.inverse, -factors.means[:, None] @ factors.inverse])
+        meats = response @ factors.centred @ _adjoint(response)
+        meats[:, -1, -1] += self._hessian.counts.weight / np.where(weight > 0, weight, np.inf)
+        meats *= noise_variance(solution.rss, spare)[:, None, None]
+        mean, columns = self._hessian.counts.centre.mean_a, np.arange(len(self._basis))
+        bread = bread_of(self._basis, mean, self._constant, columns)
+        return Sandwich(np.arange(len(spare)), bread, meats, spare)

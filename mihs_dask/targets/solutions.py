@@ -1,16 +1,17 @@
 """One batch of targets: its ridge solutions in the pencil's basis, refined where need be."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from mihs_dask.accumulators.first_pass import FirstPass
 from mihs_dask.forms.primal import RowProblem
 from mihs_dask.hessian.cholesky import gram_rounding
-from mihs_dask.inference.statistics import identified
+from mihs_dask.inference.statistics import with_errors
+from mihs_dask.planning.error_costs import ErrorPlan
 from mihs_dask.protocol import EPS, Array, Point, dot, norms, ratio
 from mihs_dask.runtime.dataset import Dataset
+from mihs_dask.solvers.solution import Solution, status_at
 from mihs_dask.targets.hessian import Hessian, merged
 
 _MOST_REFINEMENTS = 12
@@ -19,12 +20,15 @@ _CANCELLED = 1e5  # a residual within this multiple of its rounding is measured 
 
 class Batch:
     def __init__(self, dataset: Dataset, hessian: Hessian, crosses: list[FirstPass] | None) -> None:
-        k, self.hessian, self.dataset = dataset.sources["b"].width, hessian, dataset
+        self.hessian = hessian
+        self.dataset = dataset
+        k = dataset.sources["b"].width
         self.parts = crosses or hessian.fold(dataset, "cross", k)
         self.problem = RowProblem(dataset, replace(hessian.form, targets=k), None, None)
         start = self.problem.adopt(merged(self.parts)).start
         assert start is not None
-        self.start, self.c = start, hessian.pencil.coordinates(start.gradient)
+        self.start = start
+        self.c = hessian.pencil.coordinates(start.gradient)
 
     def _step(self, point: Point, lam: Array) -> tuple[Array, Array]:
         """To the solution for ``lam``, and the squared residual there."""
@@ -51,7 +55,9 @@ class Batch:
             shares = lam * pencil.penalty * pencil.inverse(lam)  # no residual is left at lam = 0
             return dot(self.c, self.c * shares**2 / pencil.fit)
         x, rss = self._step(self.start, lam)
-        for _ in range(2 * self._cancels(rss, lam).any()):
+        if not self._cancels(rss, lam).any():
+            return rss
+        for _ in range(2):
             point = self.problem.gradient(x)
             self.c = self.c + pencil.coordinates(point.gradient - lam * self.hessian.model.weigh(x))
             step, rss = self._step(point, lam)
@@ -66,7 +72,7 @@ class Batch:
         noise = EPS * gram_rounding(summary.length) * (widest * norms(x) + np.sqrt(self.start.rss))
         return ratio(widest * reach * noise, norms(x))
 
-    def solve(self, lam: Array) -> dict[str, Any]:
+    def solution(self, lam: Array) -> Solution:
         tol, pencil = self.hessian.settings.tol, self.hessian.pencil
         x, rss = self._step(self.start, lam)
         error = self._rounding(x, lam)
@@ -83,30 +89,27 @@ class Batch:
             stalled = size > before / 2
             error = np.where(going, np.where(stalled, np.maximum(size, before), size), error)
             going &= (error > tol) & ~stalled
-        found = {"x": x, "intercept": self.problem.row_counts.centre.intercept(x), "lam": lam}
-        found |= {
-            "rss": np.maximum(rss, 0.0),
-            "error": np.maximum(error, EPS),
-            "dof": pencil.dof(lam),
-        }
-        return found | {"target_sizes": np.sqrt(self.start.rss)}
+        return Solution(
+            x=x,
+            intercept=self.problem.row_counts.centre.intercept(x),
+            lam=lam,
+            rss=np.maximum(rss, 0.0),
+            error=np.maximum(error, EPS),
+            dof=pencil.dof(lam),
+            status=status_at(error, tol),
+            target_sizes=np.sqrt(self.start.rss),
+        )
 
-    def statistics(self, found: dict[str, Any], covariance: bool) -> dict[str, Any]:
-        """Classical standard errors."""
-        pencil, counts, lam = self.hessian.pencil, self.hessian.counts, found["lam"]
-        spare, total = self.hessian.observations - found["dof"], self.start.rss
-        noise = np.where(spare > 1e-9, ratio(found["rss"], spare), np.nan)
-        variances = noise * (pencil.fit**0.5 * pencil.inverse(lam)) ** 2
-        of_intercept = np.abs(counts.centre.mean_a @ pencil.basis) ** 2 @ variances
-        extras = {
-            "stderr": np.sqrt(np.abs(pencil.basis) ** 2 @ variances),
-            "r2": np.where(total > 0, 1 - ratio(found["rss"], total), 1.0),
-            "test_dof": spare,
-            "identified": identified(self.problem, self.hessian.model, lam),
-        }
-        if self.hessian.form.intercept:
-            extras["intercept_stderr"] = np.sqrt(of_intercept + noise / counts.weight)
-        if covariance:
-            each = pencil.basis * variances.T[:, None, :] @ pencil.basis.conj().T
-            extras["covariance"] = each.transpose(1, 2, 0)
-        return extras
+    def infer(self, solution: Solution, plan: ErrorPlan) -> Solution:
+        model, pencil = self.hessian.model, self.hessian.pencil
+        return with_errors(self.problem, model, pencil, solution, self.start.rss, plan)
+
+    def solve(self, lam: Array) -> dict[str, Array]:
+        return self.solution(lam).per_target()
+
+    def statistics(self, found: dict[str, Array], covariance: bool) -> dict[str, Array]:
+        """Standard errors, for what `solve` has found."""
+        kind, k = self.hessian.settings.cov, len(found["lam"])
+        plan = ErrorPlan(kind, covariance, covariance, k, 2.0**30, 2.0**30)
+        solution = Solution(**found, status=status_at(found["error"], self.hessian.settings.tol))
+        return self.infer(solution, plan).per_target()
