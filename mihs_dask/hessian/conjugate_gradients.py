@@ -1,14 +1,15 @@
 """Preconditioned conjugate gradients, for several right-hand sides with steps of their own."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from mihs_dask.protocol import Array, dot, ratio
 
-Apply = Callable[[Array, Any], Array]  # takes some columns, and an index that says which they are
+Columns = slice | Array
+Apply = Callable[[Array, Columns], Array]  # takes some columns, and which they are
+DRIFT = 1e-14  # of the first residual: below it, the recurrence no longer follows the true one
 
 
 class ConjugateGradients:
@@ -25,7 +26,7 @@ class ConjugateGradients:
 
     def step(self, active: Array) -> None:
         """Only the ``active`` columns are multiplied. One that has stopped stays so."""
-        which: Any = slice(None) if active.all() else active
+        which: Columns = slice(None) if active.all() else active
         direction, before = self._direction[:, which], self.energy[which]
         image = self._times(direction, which)
         curvature = dot(direction, image)

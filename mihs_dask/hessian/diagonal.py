@@ -1,9 +1,8 @@
 """The lowest rung of the ladder: the Hessian's diagonal, and what is known of the rest."""
 
-from typing import Any
-
 import numpy as np
 
+from mihs_dask.hessian.conjugate_gradients import Columns
 from mihs_dask.hessian.model import Model
 from mihs_dask.protocol import Array, norms, ratio
 
@@ -17,19 +16,30 @@ class Diagonal(Model):
 
     def __init__(self, scale: Array, lam: Array, uniform: bool = False) -> None:
         """A ``uniform`` model keeps the iterates in the row space of ``A``."""
-        self.order, self.live, self.uniform = len(scale), scale > 0, uniform
+        self.order, self.scale, self.live = len(scale), scale, scale > 0
+        self.lam = lam
+        self.ridge = lam  # what the penalty adds to every eigenvalue
         squares = (np.full_like(scale, scale.max()) if uniform else scale)[:, None] ** 2
-        self.lam, self._shared = lam, bool((lam == lam[0]).all())
-        diagonal = squares + (lam[:1] if self._shared else lam)
+        self._invert(squares + (lam[:1] if (lam == lam[0]).all() else lam))
+
+    def _invert(self, diagonal: Array) -> None:
+        """It has a column for each target, or one for all."""
         self.inverse = self.live[:, None] / np.where(diagonal > 0, diagonal, 1.0)
 
-    def precondition(self, g: Array, which: Any) -> Array:
-        return g * (self.inverse if self._shared else self.inverse[:, which])
+    @property
+    def inverse_norm(self) -> Array:
+        """The largest eigenvalue of ``M⁻¹``."""
+        return np.asarray(self.inverse.max(axis=0))
+
+    def precondition(self, g: Array, which: Columns) -> Array:
+        return g * (self.inverse if self.inverse.shape[1] == 1 else self.inverse[:, which])
 
     def error(self, g: Array, energy: Array) -> Array:
         """A bound on ``‖(H + lam·I)⁻¹·g‖``, given ``energy = gᴴ·M⁻¹·g``."""
-        bound = ratio(norms(g), self.lam) if self.lam.any() else np.where(energy == 0, 0.0, np.inf)
+        bound = np.where(energy == 0, 0.0, np.inf)
+        if self.ridge.any():
+            bound = ratio(norms(g), self.ridge)
         if self.weakest:
-            least = np.maximum(self.weakest / self.inverse.max(axis=0), self.lam)
+            least = np.maximum(self.weakest / self.inverse_norm, self.ridge)
             bound = np.minimum(bound, np.sqrt(energy / self.weakest) / np.sqrt(least))
-        return np.asarray(bound)
+        return bound

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from mihs_dask.hessian.cholesky import gram_rounding
 from mihs_dask.matrices import profiles
 from mihs_dask.matrices.profiles import SECONDS_PER_FLOP, TILE_BYTES
+from mihs_dask.planning import krylov_costs
 from mihs_dask.planning.workload import Workload
 from mihs_dask.protocol import EPS, Array, Request
 from mihs_dask.runtime.dataset import grouped_bytes
 from mihs_dask.runtime.executors import Resources
 from mihs_dask.solvers.base import Design
-from mihs_dask.solvers.krylov import probe_count
-from mihs_dask.solvers.random_probes import MOST_NULL_ENTRIES, batch
+from mihs_dask.solvers.random_probes import batch, probe_count
 
 SECONDS_PER_SENT_BYTE = 1.5e-9  # between processes
 SECONDS_PER_NEW_BYTE = 0.7e-9  # of memory touched for the first time
@@ -27,7 +27,7 @@ _START_PRODUCTS, _INNER_PRODUCTS, _AAB_PRODUCTS = 5, 30, 200
 _PRECONDITIONED_PRODUCTS, _FOLDED_MULTIPLE = 3, 2.7  # of the statistical dimension
 # Passes of conjugate gradients where nothing is known; sparse columns are seldom much alike.
 _KRYLOV_PASSES, _COMPACT_KRYLOV_PASSES, _KRYLOV_SOLVES_A_RULE = 200, 60, 6
-_KRYLOV_SWEEPS, _KRYLOV_VECTORS, _NULL_BASIS_COPIES = 30, 14, 4
+_KRYLOV_SWEEPS = 30
 _ELIMINATION_SWEEPS, _ELIMINATIONS_A_RULE = 12, 70
 _INNER_SEARCH_FLOPS = 100  # for each entry of the sketch, in each of those products
 _SOLVES_PER_PASS = 4  # sweeps over the factor
@@ -211,10 +211,7 @@ def model_memory(design: Design, work: Workload) -> float:
     summary, d, m = summary_size(design, work), work.order, design.request.size
     weighted = work.objective.penalty is not None
     if design.request.kind == "diagonal":
-        null = (
-            0 if work.objective.penalised else _NULL_BASIS_COPIES * min(MOST_NULL_ENTRIES, 72 * d)
-        )
-        return summary + (_KRYLOV_VECTORS * _vectors(design, work) * d + null) * work.word
+        return summary + krylov_costs.model_bytes(design, work, _vectors(design, work))
     if design.request.kind == "gram" and work.profile.eliminated:
         squares = 3 * _FACTOR_COPIES * (d - len(work.profile.eliminated)) ** 2
         vectors = _ITERATE_COPIES * work.targets * d + work.objective.searching * 2**24

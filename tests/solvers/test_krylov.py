@@ -173,7 +173,7 @@ def test_a_checkpoint_keeps_the_iterate_and_lam(lam, tmp_path):
 
 @pytest.mark.parametrize("options", [{"stats": True}, {"lam": mihs.GCV(projected=True)}])
 def test_what_needs_a_factor_is_refused(options):
-    with pytest.raises(mihs.InputError, match="method='krylov' has n"):
+    with pytest.raises(mihs.InputError, match="does not go with method='krylov'"):
         mihs.solve(np.eye(3), np.ones(3), method="krylov", **options)
 
 
