@@ -11,9 +11,11 @@ from mihs_dask.hessian.cholesky import normal_solve, ridge_scale, smallest_eigen
 from mihs_dask.hessian.model import Unresolved, signs
 from mihs_dask.matrices.kernels.lapack import gram_of
 from mihs_dask.matrices.kernels.threads import one_blas_thread
-from mihs_dask.planning.costs import Hints
+from mihs_dask.matrices.sketches import SKETCHES
+from mihs_dask.planning.budget import Budget, Estimate
+from mihs_dask.planning.costs import Hints, probe_seconds
 from mihs_dask.protocol import Array, adjoint_times, dot, norms
-from mihs_dask.runtime.dataset import Dataset
+from mihs_dask.solvers.mihs import MIHS
 
 
 @dataclass
@@ -23,10 +25,52 @@ class Sample:
     share: float  # of all rows
 
 
-def take_sample(dataset: Dataset, dual: bool, count: int, intercept: bool) -> Sample | None:
-    """The first rows (columns if ``dual``), where they can be read without running a graph."""
-    A, axis = dataset.sources["A"], int(dual)
+def dimension(budget: Budget, best: Estimate | None) -> float | None:
+    """The statistical dimension, if it could decide the size of a sketch and the rows show it."""
+    work, objective, method = budget.work, budget.work.objective, budget.work.settings.method
+    traits = (method or MIHS())._traits
+    if not (objective.penalised and traits.summaries[0] in SKETCHES) or work.order < 200:
+        return None
+    if best is not None and best.seconds < 0.05 and method is None:
+        return None
+    # With a given size, the dimension only decides between a factor and AAb_Solver.
+    if traits.sketch_size and (traits.subsolver != "auto" or traits.sketch_size < 2 * LARGE):
+        return None
+    room = int(budget.client_room / (8 * work.order * work.word))
+    sample = _take_sample(budget, max(2, min(work.length, work.order // 4, 1200, room)))
+    if sample is None:
+        return None
+    lam = None if objective.searching else float(objective.lam.min())
+    if objective.penalty is None:
+        return statistical_dimension(sample, lam)
+    # Weights are a ridge on scaled columns, and each column without one counts in full.
+    weights = objective.penalty.diagonal
+    scaled = sample.a[:, weights > 0] / np.sqrt(weights[weights > 0])
+    dof = statistical_dimension(replace(sample, a=scaled), lam) if scaled.size else None
+    return None if dof is None else dof + np.count_nonzero(weights == 0)
+
+
+def condition(budget: Budget, best: Estimate) -> Hints | None:
+    """It rules a Gram matrix in or out, and says whether a sketch needs the slower QR."""
+    work, request = budget.work, best.design.request
+    if request.kind == "diagonal":
+        return None
+    if request.exact or work.objective.penalised or best.design.method._traits.sketch_size:
+        matters = request.kind == "gram"
+    else:
+        matters = not work.read_seconds and probe_seconds(work.order) < 0.03 * best.seconds
+    count = 2 * work.order + 50
+    sample = _take_sample(budget, count) if matters and 8 * count <= work.length else None
+    return None if sample is None else conditioning(sample, work.objective.least_lam or 0.0)
+
+
+def _take_sample(budget: Budget, count: int) -> Sample | None:
+    """The first rows (columns in the dual form), where they can be read without running a graph."""
+    work, dataset, A = budget.work, budget.problem.dataset, budget.problem.A
+    dual, axis = work.dual, int(work.dual)
     if A.reader is None or A.profile.is_compact:
+        return None
+    if 6 * count * work.order * work.word + 2 * work.chunk_bytes > budget.client_room:
         return None
     head = dataset.head(count, axis)
     parts = {name: v.astype(np.result_type(v, float), copy=False) for name, v in head.items()}
@@ -40,7 +84,7 @@ def take_sample(dataset: Dataset, dual: bool, count: int, intercept: bool) -> Sa
 
     def standard(values: Array) -> Array:
         values = values if usable.all() else values[usable]
-        if intercept:
+        if work.objective.intercept:
             values = values - values[0] if not dual else values - values[:, :1]
             values -= values.mean(axis=axis, keepdims=True)
         return values * root[usable] if "weights" in parts else values

@@ -4,7 +4,8 @@ import math
 
 from dask.utils import format_bytes
 
-from mihs_dask.planning.costs import Hints
+from mihs_dask.planning.budget import Budget
+from mihs_dask.planning.costs import REFINABLE, Hints, gram_error
 from mihs_dask.planning.workload import Workload
 from mihs_dask.solvers.base import Design
 
@@ -39,7 +40,7 @@ def reasons_for(
         reasons.append(f"With a sketch of {size} rows, a pass leaves {rate:.0%} of the error.")
     if design.request.float32:
         reasons.append("The sketch is kept in float32: it only guides the float64 gradients.")
-    if design.preconditioned:
+    if design.aab and design.preconditioned:
         reasons.append(
             "AAb_Solver factors only a smaller sketch of the sketch, to precondition it."
         )
@@ -52,14 +53,28 @@ def reasons_for(
     return reasons
 
 
-def remedy(work: Workload, need: float, alternatives: list[str]) -> str:
+def conditioning_reason(work: Workload, hints: Hints) -> str:
+    size = f"near {hints.weakest**-0.5:.0e}" if hints.weakest else "beyond 1e+06"
+    verdict = "more than" if gram_error(work, hints) > REFINABLE else "within what"
+    return (
+        f"The first rows put the condition number of the scaled columns {size}, {verdict} "
+        f"a Gram matrix resolves."
+    )
+
+
+def shortage(budget: Budget, among: list[Design], alternatives: list[str]) -> str:
     """``alternatives`` are changes of the arguments that are known to fit."""
+    work, need = budget.work, budget.least_need(among)
+    text = (
+        f"The leanest plan needs {format_bytes(int(budget.enough_for(among)))} in one process, "
+        f"and the budget is {format_bytes(int(budget.size))}."
+    )
+    remedies = ["Raise memory"]
     if 4 * work.chunk_bytes > need:
-        size = format_bytes(int(work.chunk_bytes))
-        return f"One chunk of A decodes to {size}: store it in smaller chunks, or raise memory."
-    if work.targets > work.order:
-        return f"Raise memory, or solve for fewer than {work.targets} targets at a time."
-    if 20 * work.order**2 * work.word >= need:
-        fewer = f"use fewer than {work.order} {'rows' if work.dual else 'columns'}"
-        alternatives = [fewer, *alternatives]
-    return ", or ".join(["Raise memory", *alternatives]) + "."
+        text += f" One chunk of A decodes to {format_bytes(int(work.chunk_bytes))}."
+        remedies.append("store it in smaller chunks")
+    elif work.targets > work.order:
+        remedies.append(f"solve for fewer than {work.targets} targets at a time")
+    elif 20 * work.order**2 * work.word >= need:
+        remedies.append(f"use fewer than {work.order} {'rows' if work.dual else 'columns'}")
+    return f"{text} {', or '.join(remedies + alternatives)}."
