@@ -2,48 +2,63 @@
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
 import numpy as np
 
-from mihs_dask.accumulators.likelihood import Deviance
-from mihs_dask.errors import InputError, MemoryBudgetError, warn_unconverged
-from mihs_dask.glm.newton import Newton
-from mihs_dask.least_squares import LeastSquares
+from mihs_dask.accumulators.gaps import Patterns
+from mihs_dask.errors import InputError, MemoryBudgetError
+from mihs_dask.planning.planner import Planner
 from mihs_dask.planning.problem import Problem, Solver
-from mihs_dask.planning.variances import variances
-from mihs_dask.protocol import Array, norms
-from mihs_dask.regularization.rules import CV
+from mihs_dask.planning.variances import hessian_diagonal
+from mihs_dask.protocol import Array
+from mihs_dask.refitting import Refitting
+from mihs_dask.regularization.grids import rule_grid, validation_grid
+from mihs_dask.regularization.minimum import Choice, minimise, trimmed
+from mihs_dask.regularization.rules import Rule, Validation
 from mihs_dask.results.plan import Step
+from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.solvers.abilities import DRIVEN, Feature
 from mihs_dask.solvers.direct import Direct
-from mihs_dask.solvers.solution import Solution
 from mihs_dask.targets import wide
-from mihs_dask.targets.spectral import MOST_COMPACT_ORDER, Choice, Spectral
+from mihs_dask.targets.batches import Batches
+from mihs_dask.targets.hessian import TooFewFolds
+from mihs_dask.targets.spectral import MOST_COMPACT_ORDER, Spectral
 
 LOO_ABILITIES = (DRIVEN | Feature.PENALTY) & ~Feature.OPERATOR  # a leverage needs its row
-_LOOSEST_TOL = 1e-5  # a held-out error needs no more digits of x
-_POINTS_A_DECADE, _MOST_POINTS = 2, 24
+SolverOf = Callable[[Problem], Solver]
 
 
 class Chooser(Protocol):
     @property
-    def step(self) -> Step: ...
+    def step(self) -> Step:
+        """Of `choose`."""
 
     def choose(self) -> Choice: ...
 
 
+class Scorer(Chooser, Protocol):
+    def scores(self, lams: Array) -> Array:
+        """A row for each ``lam``; a column for each target, or their sum for a shared `Rule`."""
+
+
 def choose(problem: Problem, chooser: Chooser) -> Choice:
-    return Choice(**problem.stage("choice", lambda: vars(chooser.choose())))
+    assert problem.objective.rule is not None
+    choice = Choice(**problem.stage("choice", lambda: vars(chooser.choose())))
+    choice.curve = trimmed(problem.objective.rule, choice.curve)
+    return choice
 
 
-def chooser_for(problem: Problem, solver_of: Callable[[Problem], Solver]) -> Chooser:
+def chooser_for(problem: Problem, solver_of: SolverOf) -> Chooser:
+    if problem.objective.missing == "per-target":
+        return _AcrossGaps(problem, solver_of)
+    return _scorer_for(problem, solver_of)
+
+
+def _scorer_for(problem: Problem, solver_of: SolverOf) -> Scorer:
     A, objective = problem.A, problem.objective
-    if objective.missing == "per-target":
-        raise InputError("missing='per-target' does not go with one rule for all targets.")
-    alone = problem.inner().using(method=None, stats=False, precise=False)
+    alone = problem.inner().using(method=None, stats=False, precise=False, cov="classical")
     by_kernel = problem.is_wide and A.profile.has_columns
     if problem.folds is None:
         return _ByKernel(alone) if by_kernel else Spectral(alone)
@@ -54,7 +69,7 @@ def chooser_for(problem: Problem, solver_of: Callable[[Problem], Solver]) -> Cho
                 return _ByKernel(alone)
             if Spectral.pays(alone):
                 return Spectral(alone)
-    return Refitting(problem)
+    return Refitting(problem, solver_of)
 
 
 class _ByKernel:
@@ -62,89 +77,102 @@ class _ByKernel:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self.step = replace(wide.Wide(problem).plan.steps[-1], name="choose lam")
+        n = problem.A.shape[0]
+        zeros = np.broadcast_to(0.0, (n, n))  # a plan needs only the size
+        square = Spectral(wide._with_rows(problem, zeros), problem).step
+        one = problem.of_targets(np.arange(1)).using(method=Direct())
+        kernel = Planner(one).first().plan
+        memory = max(kernel.memory, square.memory + n * n * problem.spec.dtype.itemsize)
+        self.step = problem.step("choose lam", 1 + problem.spec.drop + square.passes, memory)
+
+    def scores(self, lams: Array) -> Array:
+        return Spectral(wide.by_kernel(self._problem)).scores(lams)
 
     def choose(self) -> Choice:
-        return Spectral(wide.by_kernel(self._problem)).choose()
+        return Spectral(wide.by_kernel(self._problem), self._problem).choose()
 
 
-def _candidates(problem: Problem) -> Array:
-    rule, penalty = problem.objective.rule, problem.objective.penalty
-    assert isinstance(rule, CV)
-    if rule.lams is not None:
-        return np.array(rule.lams)
-    spread, weight = variances(problem)
-    sizes = np.ones(len(spread)) if penalty is None else norms(penalty.rows) ** 2
-    both = spread * sizes > 0
-    squares = weight * spread[both] / sizes[both] if both.any() else np.array([weight])
-    low, high = min(1e-3 * squares.min(), 1e-5 * squares.mean()), 10 * squares.max()
-    return np.geomspace(low, high, min(_MOST_POINTS, int(np.log10(high / low) * _POINTS_A_DECADE)))
+class _AcrossGaps:
+    """One ``lam`` for targets with gaps: the least sum of their scores, each on its own rows."""
 
-
-class Refitting:
-    """Cross-validation by a solve for each fold and ``lam``, where no one spectrum serves all."""
-
-    def __init__(self, problem: Problem) -> None:
-        assert problem.folds is not None
-        self._problem, self._folds = problem, problem.folds
-        tol = max(problem.settings.tol, _LOOSEST_TOL)
-        self._loose = problem.inner().using(stats=False, precise=False, x0=None, tol=tol)
-        problem.dataset.reused = True
+    def __init__(self, problem: Problem, solver_of: SolverOf) -> None:
+        assert problem.objective.rule is not None
+        self._problem = problem
+        self._rule = problem.objective.rule
+        self._solver_of = solver_of
+        self._batches = Batches(problem, 0, 0, factors=False)
+        self._is_rule = isinstance(self._rule, Rule)
 
     @property
     def step(self) -> Step:
-        plan, rule = LeastSquares(self._loose.with_lam(1.0)).plan, self._problem.objective.rule
-        count = len(getattr(rule, "lams", None) or range(_MOST_POINTS))
-        passes = self._folds.count * (count * plan.passes + 1)
-        return self._problem.step("choose lam", passes, plan.memory)
+        first = self._pattern(np.arange(1))
+        try:
+            step = _scorer_for(first, self._solver_of).step
+        except MemoryBudgetError:
+            if not self._is_rule:
+                raise
+            step = self._solver_of(first).plan.steps[0]  # without gaps, a sketch will do
+        memory = max(step.memory, self._batches.plan.memory)
+        return self._problem.step("choose lam, for each pattern of gaps", 1 + step.passes, memory)
 
-    def _path(self, lams: Array) -> list[Solution]:
-        """Each solve starts from the last."""
-        if not self._loose.objective.is_gaussian:
-            newton = Newton(self._loose.with_lam(lams.min()))
-            return [newton.minimise(lam, lambda _: None) for lam in lams.tolist()]
-        found: list[Solution] = []
-        for lam in lams.tolist():
-            start = found[-1].x if found and found[-1].status.converged else None
-            solution = LeastSquares(self._loose.inner().with_lam(lam).using(x0=start)).solve()
-            found.append(replace(solution, model=None))
-        return found
+    def _pattern(self, targets: Array) -> Problem:
+        pattern = self._problem.of_targets(targets).minimising(missing="drop")
+        return pattern.using(stats=False, precise=False)
 
-    def _held_out(self, fold: int, lams: Array) -> dict[str, Array]:
-        problem, dataset, falling = self._problem, self._problem.dataset, np.argsort(-lams)
-        with dataset.transformed(partial(self._folds.weighted, fold, False)):
-            path = self._path(lams[falling])
-        path = [path[i] for i in np.argsort(falling)]
-        x = np.nan_to_num(np.hstack([solution.x for solution in path]))
-        intercept = np.nan_to_num(np.ravel([solution.intercept for solution in path]))
-        make = partial(Deviance, problem.objective.family, x, intercept, problem.spec.drop)
-        dataset.arrange(0, dataset.block_limit)
-        found = dataset.fold(
-            make, partial(self._folds.weighted, fold, True), label="held-out errors"
-        )
-        return {
-            "errors": found.total.reshape(len(lams), -1),
-            "weight": np.array(found.weight),
-            "converged": np.array([solution.status.converged for solution in path]),
-        }
+    def _groups(self) -> list[Array]:
+        """The targets of each pattern that has rows, the one with the most rows first."""
+
+        def marks_of(part: Dataset, targets: Array) -> Array:
+            make = partial(Patterns, len(targets), self._problem.spec.dtype)
+            return np.delete(part.fold(make, label="gaps").marks, 1, axis=0)  # weights round
+
+        marks = np.hstack(self._batches.each(marks_of))
+        patterns, group = np.unique(marks, axis=1, return_inverse=True)
+        if not patterns[0].any():
+            raise InputError("Nothing is left to fit: no target is present in any complete row.")
+        return [np.flatnonzero(group == i) for i in np.flatnonzero(patterns[0])[::-1]]
+
+    def _scores(self, targets: Array, lams: Array) -> dict[str, Array]:
+        """NaN where the targets have too few rows to score any ``lam``."""
+        try:
+            scores = _scorer_for(self._pattern(targets), self._solver_of).scores(lams)
+        except TooFewFolds:
+            scores = np.full((len(lams), 1), np.nan)
+        except MemoryBudgetError as error:
+            if not self._is_rule:
+                raise
+            raise MemoryBudgetError(
+                "One GCV for targets with different gaps needs the spectrum of A, which does not "
+                "fit the budget. Raise memory, or use GCV() or CV(per_target=False)."
+            ) from error
+        return {"scores": np.where(np.isfinite(scores).any(axis=0), scores, np.nan)}
 
     def choose(self) -> Choice:
-        problem, lams = self._problem, _candidates(self._problem)
-        folds = [
-            problem.stage(f"fold {fold}", partial(self._held_out, fold, lams))
-            for fold in range(self._folds.count)
-        ]
-        errors, weight = (np.sum([fold[n] for fold in folds], axis=0) for n in ("errors", "weight"))
-        scores, failed = errors / weight, ~np.all([fold["converged"] for fold in folds], axis=0)
-        if failed.all():
-            raise InputError(
-                "Cross-validation has nothing to compare: for each lam, a fold did not converge. "
-                "Check that no fold holds all rows of a class, or give larger lams."
-            )
-        if failed.any():
-            left_out = lams[failed].tolist()
-            warn_unconverged(
-                f"Cross-validation left out lam = {left_out}: a fold did not converge."
-            )
-            scores[failed] = np.inf
-        return Choice.of(problem.objective.rule, lams, scores)
+        problem, k = self._problem, self._problem.b.width
+        groups = self._groups()
+        if self._is_rule and len(groups) == 1:
+            return self._as_without_gaps(groups[0])
+        lams = self._grid(self._pattern(groups[0]))
+        scores = np.zeros((len(lams), 1)) if self._is_rule else np.full((len(lams), k), np.nan)
+        for targets in groups:
+            found = problem.stage(f"scores {targets[0]}", partial(self._scores, targets, lams))
+            if self._is_rule:
+                scores += np.nan_to_num(found["scores"], posinf=np.inf)
+            else:
+                scores[:, targets] = found["scores"]
+        if np.isnan(scores).all():
+            raise InputError("Cross-validation needs a target with rows in at least two folds.")
+        return minimise(self._rule, lams, scores).repeated(k)
+
+    def _grid(self, fullest: Problem) -> Array:
+        if isinstance(self._rule, Validation) and self._rule.lams is not None:
+            return np.array(self._rule.lams)
+        lams = validation_grid(hessian_diagonal(fullest), fullest.objective.penalty)
+        return rule_grid(lams[1], lams[-1]) if self._is_rule else lams
+
+    def _as_without_gaps(self, targets: Array) -> Choice:
+        found = self._solver_of(self._pattern(targets)).solve()
+        if not found.status.converged or found.at_limit is None or found.curve is None:
+            raise InputError(f"GCV found no lam for all targets. {found.status.value}")
+        choice = Choice(found.lam, found.dof, found.at_limit, np.zeros(1, bool), found.curve)
+        return choice.repeated(self._problem.b.width)

@@ -7,7 +7,7 @@ import numpy as np
 from mihs_dask.accumulators import Accumulator
 from mihs_dask.accumulators.first_pass import Centre
 from mihs_dask.matrices.block import Block
-from mihs_dask.protocol import Array
+from mihs_dask.protocol import Array, dot
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,7 +27,8 @@ class LeaveOneOut(Accumulator):
     """``errors`` has the axes (lam, target). If asked, ``rows`` keeps each row's residuals."""
 
     def __init__(self, path: Path, keep_rows: bool) -> None:
-        self._path, self._keep_rows = path, keep_rows
+        self._path = path
+        self._keep_rows = keep_rows
         self.errors = np.zeros((path.growth.shape[1], path.c.shape[1]))
         self.least_free = 1.0  # one less the largest leverage
         self.rows: dict[int, Array] = {}
@@ -37,13 +38,15 @@ class LeaveOneOut(Accumulator):
         mean, plain = centre.offset_a @ path.basis, path.c * path.inverse
         for tile in block.tiles(512, products=3 * path.basis.shape[1]):
             z = tile.a.standardised(path.c.dtype, centre.shift_a, None).times(path.basis) - mean
-            w, squares, kept = tile.weights[:, None], np.abs(z) ** 2, []
+            # Weights come before squares, which could overflow in a row that does not count.
+            root, kept = np.sqrt(tile.weights)[:, None], []
+            squares = np.abs(root * z) ** 2
             residual = tile.b - centre.shift_b - centre.offset_b - z @ plain
-            free = 1 - w * (squares @ path.inverse + path.constant)
+            free = 1 - (squares @ path.inverse + root**2 * path.constant)
             # Both are then rounding noise, which a small lam would not outweigh.
             exact = free[:, 0] < path.exact
             residual[exact], free[exact] = 0, 0
-            free = free + w * (squares @ path.growth)
+            free = free + squares @ path.growth
             self.least_free = min(self.least_free, free.min())
             for i, growth in enumerate(path.growth.T):
                 few_targets = path.c.shape[1] < len(z)
@@ -51,8 +54,10 @@ class LeaveOneOut(Accumulator):
                 left_out += residual
                 left_out /= np.where(free[:, [i]] > 0, free[:, [i]], np.inf)
                 unknown = np.inf if (free[:, i] <= 0).any() else 0.0
-                self.errors[i] += w[:, 0] @ np.abs(left_out) ** 2 + unknown
-                kept += [left_out] * self._keep_rows
+                weighted = root * left_out
+                self.errors[i] += dot(weighted, weighted) + unknown
+                if self._keep_rows:
+                    kept.append(left_out)
             if self._keep_rows:
                 self.rows[tile.start] = np.stack(kept, axis=-1)
 

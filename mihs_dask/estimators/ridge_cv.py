@@ -1,10 +1,12 @@
 """Ridge regression with its penalty chosen as scikit-learn's ``RidgeCV`` chooses it."""
 
 import numbers
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import GridSearchCV, check_cv
@@ -30,7 +32,7 @@ class _Predicted(RegressorMixin, BaseEstimator):
         return predictions
 
 
-def _by_target(parts: list[Any], axis: int) -> Array:
+def _by_target(parts: Sequence[tuple[Array, ArrayLike]], axis: int) -> Array:
     """``parts`` pairs the targets of each batch with its values."""
     return np.concatenate([values for _, values in sorted(parts, key=lambda p: p[0][0])], axis)
 
@@ -96,7 +98,7 @@ class RidgeCV(Regressor):
             values[:, 0] if isinstance(values, np.ndarray) and values.shape[1:] == (1,) else values
         )
 
-    def _refit(self, sources: dict[str, Source], fit: Fit, alpha: Any) -> Fit:
+    def _refit(self, sources: dict[str, Source], fit: Fit, alpha: Array) -> Fit:
         return fit if np.all(fit.lam == alpha) else self._solve(sources, alpha)
 
     def _left_out(self, sources: dict[str, Source], alphas: Array) -> Fit:
@@ -113,12 +115,10 @@ class RidgeCV(Regressor):
         if held_out is not None:
             residuals = _by_target([(part, joined(rows)) for part, rows in held_out], 1)
             weights = sides.get("weights", np.ones((1, 1)))[:, :, None]
-            results = (
-                weights * residuals**2
-                if self.scoring is None
-                else sides["b"][:, :, None] - residuals
-            )
-            if self.scoring is not None:
+            if self.scoring is None:
+                results = (np.sqrt(weights) * residuals) ** 2
+            else:
+                results = sides["b"][:, :, None] - residuals
                 scores = self._scored(results, sides, several, len(b.shape) == 1)
             if self.store_cv_results:
                 self.cv_results_ = results[:, 0] if len(b.shape) == 1 else results
@@ -128,9 +128,13 @@ class RidgeCV(Regressor):
     def _scored(
         self, predicted: Array, sides: dict[str, Array], several: bool, flat: bool
     ) -> Array:
-        scorer, y = check_scoring(self, self.scoring), sides["b"]
-        given = {"sample_weight": sides["weights"][:, 0]} if "weights" in sides else {}
-        parts: Any = range(y.shape[1]) if several else [0 if flat else slice(None)]
+        scorer = check_scoring(self, self.scoring)
+        y, given = sides["b"], {}
+        if "weights" in sides:
+            counts = sides["weights"][:, 0] > 0
+            y, predicted = y[counts], predicted[counts]
+            given = {"sample_weight": sides["weights"][counts, 0]}
+        parts = range(y.shape[1]) if several else [0 if flat else slice(None)]
         scores = [
             [scorer(_Predicted(), values[:, j], y[:, j], **given) for j in parts]
             for values in np.moveaxis(predicted, 2, 0)
@@ -181,13 +185,12 @@ class RidgeCV(Regressor):
         if self.scoring == "neg_mean_squared_error":
             weights = np.array([weight for _, weight in held_out[0][2]])
             return np.asarray(-(errors / weights[:, None, None]).mean(axis=(0, 2)))
-        spreads = _by_target([(part, [s for s, _ in totals]) for part, _, totals in held_out], 1)[
-            :, None
-        ]
+        by_batch = [(part, [spread for spread, _ in totals]) for part, _, totals in held_out]
+        spreads = _by_target(by_batch, 1)[:, None]
         return np.where(spreads > 0, 1 - ratio(errors, spreads), errors == 0).mean(axis=(0, 2))
 
 
-def _as_folds(splits: list[Any], n: int) -> Array | None:
+def _as_folds(splits: list[tuple[Array, Array]], n: int) -> Array | None:
     """Each row's fold, if the splits test on each row once and train on all the others."""
     folds, tested = np.zeros(n), np.zeros(n, int)
     for fold, (train, test) in enumerate(splits):

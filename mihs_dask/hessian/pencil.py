@@ -54,6 +54,10 @@ class Pencil:
         """The diagonal of ``(H + lam·LᴴL)⁻¹`` in the basis, with a column for each ``lam``."""
         return 1 / np.maximum(self.fit + lam * self.penalty, 1e-300)
 
+    def left_in_residual(self, lam: Array) -> Array:
+        """The share of each direction that the fit leaves out."""
+        return lam * self.penalty * self.inverse(lam)
+
     def growth(self, lam: Array, reference: float) -> Array:
         """``(inverse(reference) − inverse(lam))``, without the cancellation."""
         return (

@@ -109,7 +109,8 @@ class Spectrum(BasisModel):
         if factor.scale.max() > GRADED * factor.scale.min():
             spectrum._factor, spectrum.mixes_scales = factor, False
             spectrum.grading = factor.scale.max() / factor.scale.min()
-        negligible = max(NEGLIGIBLE * smallest, spectrum.largest * 1e-60)
+        # The floor follows the smallest column, whose lam a large one must not put out of reach.
+        negligible = max(NEGLIGIBLE * smallest, spectrum.largest * evenness * evenness * 1e-60)
         spectrum.lowest_lam = factor.lowest_lam or negligible
         return spectrum
 

@@ -9,10 +9,15 @@ import numpy as np
 
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.protocol import EPS, GRADED_RATIO, Array, grading, ratio
-from mihs_dask.regularization.rules import GCV, Discrepancy, Rule, score
-from mihs_dask.regularization.search import HIGHEST, Choice, last_minimum, vertex
+from mihs_dask.regularization.grids import POINTS_A_DECADE, rule_grid
+from mihs_dask.regularization.minimum import (
+    Choice,
+    interpolated_minimum,
+    is_flat_below,
+    last_minimum,
+)
+from mihs_dask.regularization.rules import GCV, Rule, score, target_groups
 
-_POINTS_A_DECADE = 24
 _TURN = 1e-10  # an imaginary part of lam, by which the same sums give their derivative
 _ROUNDOFF = 30 * EPS
 _MOST_GRADING = 1e6
@@ -37,12 +42,13 @@ class Quadrature:
         k = shares.shape[1]
         if grading(scale) > _MOST_GRADING:
             raise Unresolved("the columns differ too much in scale for a rule without a factor")
-        self._rule, self._n, self._rss, self._k = rule, observations, rss, k
+        self._rule = rule
+        self._n, self._k = observations, k
+        self._rss = rss
         self.unit = float(scale @ scale) or 1.0
         smallest = np.min(scale[scale > 0] ** 2 / self.unit, initial=1.0)
         values = values / self.unit
-        low, high = np.log10([min(EPS, 1e-10 * smallest), HIGHEST * values.max(initial=1.0)])
-        self._logs = np.log(10) * np.linspace(low, high, int((high - low) * _POINTS_A_DECADE))
+        self._logs = np.log(rule_grid(min(EPS, 1e-10 * smallest), values.max(initial=1.0)))
         self._lam = np.exp(self._logs)[:, None] * (1 + 1j * _TURN)
         lost = self._lam.real / (values + self._lam.real)
         self._outside = lost**2 @ shares, (1 - lost).sum(axis=1)  # the residual, and the dof
@@ -50,8 +56,6 @@ class Quadrature:
         graded = grading(scale) > GRADED_RATIO
         self._must_reach = np.searchsorted(self._lam.real[:, 0], smallest) if graded else -1
         self._steps, self._since = 0, np.zeros(k)
-        shared = isinstance(rule, GCV) and not rule.per_target
-        self._groups = [list(range(k))] if shared else [[j] for j in range(k)]
 
     def start(self, energy: Array) -> None:
         # At each lam: the squared residual of the normal equations, what lam adds to the next pivot
@@ -86,7 +90,7 @@ class Quadrature:
         curve[0] = self._lam.real * self.unit
         choice = Choice(np.ones(k), np.zeros(k), np.zeros(k, bool), np.zeros(k, bool), curve)
         final, lowest = True, len(logs) - 2
-        for group in self._groups:
+        for group in target_groups(rule, k):
             upper, lower, blur = (v[:, group].sum(axis=1) for v in (rss, least_rss, noise))
             safe = np.maximum(upper, 0.0) + blur
             values = score(rule, group[0], safe, spare, n)
@@ -94,7 +98,8 @@ class Quadrature:
             # One degree of freedom moves the score by 2/n, and its minimum is as flat as that.
             loose = np.flatnonzero(gap > 0.05 * (dof + 1) / max(n, 1))
             first = min(loose.max(initial=-1) + 1, len(logs) - 2)
-            best = first + last_minimum(values[first:])
+            known = values[first:, None]
+            best = first + last_minimum(known)[0]
             resolved = (
                 values[best] <= values.min() and first <= np.arange(len(logs))[self._must_reach]
             )
@@ -104,14 +109,12 @@ class Quadrature:
             self._since[group] = since
             waited = self._steps >= max(_PATIENCE * since, since + _LEAST_PATIENCE)
             final &= first == 0 or bool(since and waited)
-            pointed = isinstance(rule, Discrepancy)
-            found = vertex(logs[first:], values[first:], best - first, pointed)
-            choice.lam[group], choice.dof[group] = (
-                np.exp(found) * self.unit,
-                np.interp(found, logs, dof),
-            )
-            flat = values[first : best + 1].max() <= values[best] * (1 + 1e-9)
-            choice.at_limit[group] = flat or best == len(logs) - 1
-            curve[1][:, group], lowest = values[:, None], min(lowest, first)
-        choice.curve = curve[:, lowest :: _POINTS_A_DECADE // 4]
+            place = np.array([best - first])
+            found = interpolated_minimum(rule, logs[first:], known, place)
+            choice.lam[group] = np.exp(found) * self.unit
+            choice.dof[group] = np.interp(found, logs, dof)
+            choice.at_limit[group] = is_flat_below(known, place, 1e-9) | (best == len(logs) - 1)
+            curve[1][:, group] = values[:, None]
+            lowest = min(lowest, first)
+        choice.curve = curve[:, lowest :: POINTS_A_DECADE // 4]
         return choice, final

@@ -148,7 +148,12 @@ Rule = GCV | UPRE | Discrepancy
 Validation = CV | LOO
 
 
-def score(rule: Rule, target: Any, rss: Array, spare: Array, n: float) -> Array:
+def target_groups(rule: Rule, k: int) -> list[list[int]]:
+    """The targets that share a ``lam``."""
+    return [[j] for j in range(k)] if rule.per_target else [list(range(k))]
+
+
+def score(rule: Rule, target: int | Array, rss: Array, spare: Array, n: float) -> Array:
     """Smaller is better. ``spare`` is ``n − dof``."""
     if isinstance(rule, GCV):
         return np.where(spare > 0, ratio(n * rss, spare**2), np.inf)

@@ -7,20 +7,17 @@ import numpy as np
 
 from mihs_dask.hessian.model import PathModel
 from mihs_dask.protocol import EPS, Array, Point, dot, norms
-from mihs_dask.regularization.rules import GCV, Rule, score
+from mihs_dask.regularization.grids import rule_grid
+from mihs_dask.regularization.minimum import (
+    Choice,
+    interpolated_minimum,
+    is_flat_below,
+    last_minimum,
+)
+from mihs_dask.regularization.rules import Rule, score, target_groups
 
-HIGHEST = 1e6  # times the largest eigenvalue: the solution is zero for all practical purposes
 _ROUNDOFF = 30 * EPS
 _TRUSTED_DROP = 0.05  # a sketch cannot foresee a residual smaller than this share of the current
-
-
-@dataclass
-class Choice:
-    lam: Array
-    dof: Array
-    at_limit: Array
-    sketch_too_small: Array  # the limit is that of a sketch too small for a smaller lam
-    curve: Array  # (lam or score, grid point, target)
 
 
 @dataclass
@@ -34,14 +31,14 @@ class Search:
     compressed: bool = False  # the points are those of the sketched problem itself
 
     def __post_init__(self) -> None:
-        self._standardise, self.model = self.model.in_standard_form, self.model.standard
-        low, high = np.log([self.model.lowest_lam, self.model.largest * HIGHEST])
-        count = int(max(high - low, 1) / np.log(10) * self.model.grid[0]) + 2
-        grid = np.linspace(low, max(high, low + 1), count)
+        self._standardise = self.model.in_standard_form
+        self.model = self.model.standard
+        grid = np.log(rule_grid(self.model.lowest_lam, self.model.largest, self.model.grid[0]))
         resolved = self.model.dof(np.exp(grid)) <= self.sketch_size / 2 + 1e-6
         resolved[-2:] = True
-        self._grid, self.sketch_too_small = grid[resolved], not resolved.all()
-        self._projected = isinstance(self.rule, GCV) and self.rule.projected and not self.dual
+        self._grid = grid[resolved]
+        self.sketch_too_small = not resolved.all()
+        self._projected = self.rule.projected and not self.dual
 
     def _unbias(self, shift: Array) -> tuple[Array, Array]:
         """``lam`` and ``width − dof`` for which ``(M + shift·I)⁻¹`` stands in for the true inverse.
@@ -57,7 +54,8 @@ class Search:
     def _predictor(self, point: Point, j: int) -> Callable[[Array, Array], Array]:
         solve = self.model.solve_restricted
         both = self.model.restrict(np.column_stack([point.gradient[:, j], point.x[:, j]]))
-        g, x, width = both[:, :1], both[:, 1:], self.model.width
+        g, x = np.hsplit(both, 2)
+        width = self.model.width
         trusted = np.isinf(self.sketch_size) or self.compressed
         size = self.model.largest**0.5 / self.model.grading
         least = point.rss[j] * (100 * EPS if trusted else _TRUSTED_DROP)
@@ -90,8 +88,7 @@ class Search:
         at_limit, too_small = np.zeros((2, k), dtype=bool)
         curve = np.zeros((2, len(self._grid), k))
         choice = Choice(np.ones(k), np.zeros(k), at_limit, too_small, curve)
-        shared = isinstance(self.rule, GCV) and not self.rule.per_target
-        for group in [list(range(k))] if shared else [[j] for j in range(k)]:
+        for group in target_groups(self.rule, k):
             if wanted is None or wanted[group].any():
                 self._choose_for(point, group, 0.0 if floor is None else floor[group[0]], choice)
         return choice
@@ -110,40 +107,30 @@ class Search:
             rss = np.concatenate(
                 [sum(predict(lam[i], np.exp(logs[i])) for predict in predictors) for i in parts]
             )
-            return score(self.rule, group[0], rss, n - self.model.unpenalised - width + slack, n)
+            spare = n - self.model.unpenalised - width + slack
+            return score(self.rule, group[0], rss, spare, n)[:, None]
 
         grid = self._grid
         coarse = scores(grid)
-        values = np.where(np.exp(grid) > floor, coarse, np.inf)
-        best = last_minimum(values)
-        # A score that is flat down to the end has no minimum inside, only rounding noise.
-        if best < len(grid) - 1 and values[: best + 1].max() <= values[best] * (1 + 16 * EPS):
-            best = 0 if self.sketch_too_small or np.isinf(self.sketch_size) else best
-        at_low, at_high = best == 0, best == len(grid) - 1
+        values = np.where(np.exp(grid)[:, None] > floor, coarse, np.inf)
+        best, exact = last_minimum(values), np.isinf(self.sketch_size)
+        if (
+            best < len(grid) - 1
+            and is_flat_below(values, best)
+            and (exact or self.sketch_too_small)
+        ):
+            best[:] = 0
+        at_low, at_high = best[0] == 0, best[0] == len(grid) - 1
         _, zooms, points = self.model.grid
-        for _ in range(zooms):
-            grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], points)
+        for _ in range(0 if exact and (at_low or at_high) else zooms):
+            low, high = grid[np.clip(best + np.array([-1, 1]), 0, len(grid) - 1)]
+            grid = np.linspace(low, high, points)
             values = scores(grid)
             best = last_minimum(values)
-        lam, slack = self._unbias(np.exp([vertex(grid, values, best)]))
+        lam, slack = self._unbias(np.exp(interpolated_minimum(self.rule, grid, values, best)))
         choice.lam[group] = lam
         choice.dof[group] = max(width - slack[0], 0.0) + self.model.unpenalised
         choice.at_limit[group] = at_low or at_high
         choice.sketch_too_small[group] = at_low and self.sketch_too_small
         choice.curve[0][:, group] = self._unbias(np.exp(self._grid))[0][:, None]
-        choice.curve[1][:, group] = coarse[:, None]
-
-
-def vertex(grid: Array, values: Array, best: int, pointed: bool = False) -> float:
-    """The minimum of the parabola, or the V, through the best point and its neighbours."""
-    if 0 < best < len(grid) - 1 and np.isfinite(values[best]):
-        left, right = values[[best - 1, best + 1]] - values[best]
-        if 0 < left + right < np.inf:
-            bend = max(left, right) if pointed else left + right
-            return float(grid[best] + (grid[1] - grid[0]) * (left - right) / bend / 2)
-    return float(grid[best])
-
-
-def last_minimum(values: Array) -> int:
-    """Of equal scores, the one that regularises most."""
-    return len(values) - 1 - int(np.argmin(values[::-1]))
+        choice.curve[1][:, group] = coarse

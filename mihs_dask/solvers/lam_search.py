@@ -24,7 +24,9 @@ class LamSearch:
 
     def __init__(self, job: Job, model: Model, outside: Array) -> None:
         """``outside`` is the squared residual that the dual problem has set aside."""
-        self._job, self._weigh, k = job, model.weigh, len(outside)
+        k = len(outside)
+        self._job = job
+        self._weigh = model.weigh
         self.search: Search | None = None
         if isinstance(job.lam, Rule):
             assert isinstance(model, PathModel)
@@ -106,6 +108,6 @@ class LamSearch:
             settled = steady & (pending <= 0.01 * variance)
         overdue = (iteration >= _PATIENCE) & (self.change < 0.5) | (iteration >= 3 * _PATIENCE)
         settled = settled | small | overdue
-        if isinstance(search.rule, GCV) and not search.rule.per_target:
+        if not search.rule.per_target:
             settled = np.full(len(lam), settled.all())
         self.frozen = self.frozen | settled

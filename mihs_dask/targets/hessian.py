@@ -5,7 +5,6 @@ import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from mihs_dask.hessian.model import Unresolved
 from mihs_dask.hessian.pencil import Pencil
 from mihs_dask.matrices.block import Block
 from mihs_dask.planning.problem import Problem
+from mihs_dask.planning.variances import diagonal_of
 from mihs_dask.protocol import (
     EPS,
     GRADED_RATIO,
@@ -41,6 +41,9 @@ Finished = tuple[Summary, RowCounts]
 
 class TooFewFolds(InputError):
     """All rows that count are in one fold."""
+
+    def __str__(self) -> str:
+        return "Cross-validation needs rows of positive weight in at least two folds."
 
 
 def merged(parts: list[FirstPass]) -> FirstPass:
@@ -63,7 +66,7 @@ def splits(parts: list[FirstPass]) -> Iterator[tuple[Finished, Finished]]:
 
     parts = [part for part in parts if part.weight]
     if len(parts) < 2:
-        raise TooFewFolds("Cross-validation needs rows of positive weight in at least two folds.")
+        raise TooFewFolds
     for rest, part in zip(others(parts, []), parts, strict=True):
         yield rest.finish(), copy.deepcopy(part).finish()
 
@@ -84,11 +87,9 @@ def _unchecked(v: Array) -> Point:
 class Hessian:
     def __init__(self, problem: Problem, dataset: Dataset, form: Spec, try_gram: bool) -> None:
         """``dataset`` has the problem's rows, and the targets of ``form``."""
-        self.objective, self.settings, self.folds = (
-            problem.objective,
-            problem.settings,
-            problem.folds,
-        )
+        self.objective = problem.objective
+        self.settings = problem.settings
+        self.folds = problem.folds
         self.form = replace(form, eliminated=range(0))
         self.crosses: list[FirstPass] | None = None  # for the dataset's targets, if they came too
         if try_gram:
@@ -110,7 +111,9 @@ class Hessian:
 
     def _factor(self, dataset: Dataset, parts: list[FirstPass]) -> None:
         problem = RowProblem(dataset, parts[0].form, None, None)
-        self.summary = problem.adopt(merged(parts))
+        total = merged(parts)
+        self.summary = problem.adopt(total)
+        self.diagonal = diagonal_of(total, self.summary)
         self.counts, self.observations = problem.row_counts, problem.observations
         factor, self.blur = self._exact(self.summary, problem.product)
         self.model, self.pencil = self._pencil(factor)
@@ -138,7 +141,7 @@ class Hessian:
             raise Unresolved("the Gram matrix is too ill-conditioned for a spectrum")
         return factor, blur
 
-    def _pencil(self, factor: Factor) -> tuple[Any, Pencil]:
+    def _pencil(self, factor: Factor) -> tuple[Factor | Generalised, Pencil]:
         if self.objective.penalty is None:
             return factor, Pencil.of_factor(
                 factor, factor.order > _SMALL and not self.settings.stats

@@ -1,9 +1,9 @@
 """Many targets, and cross-validation: factor ``A`` once, then choose and solve batch by batch."""
 
 import contextlib
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,8 +11,11 @@ from mihs_dask.accumulators.gaps import IncompleteRows, without_rows
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.inference.statistics import MOST_COVARIANCE_ENTRIES
 from mihs_dask.planning.problem import Problem, Solver
+from mihs_dask.planning.variances import hessian_diagonal
 from mihs_dask.protocol import Array
-from mihs_dask.regularization.rules import LOO, Validation
+from mihs_dask.regularization.grids import POINTS_A_DECADE, rule_grid, validation_grid
+from mihs_dask.regularization.minimum import Choice, minimise, trimmed
+from mihs_dask.regularization.rules import CV, LOO, Rule, Validation
 from mihs_dask.results.plan import Plan, Step
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.solvers.solution import Collected, Solution
@@ -27,20 +30,6 @@ MOST_COMPACT_ORDER = 1000  # beyond it, sparse or coded rows are quicker to solv
 _KEPT_CURVES = 100  # of a rule that scores hundreds of values
 
 
-@dataclass
-class Choice:
-    lam: Array
-    at_limit: Array
-    curve: Array  # (lam or score, grid point, target)
-
-    @classmethod
-    def of(cls, rule: Any, lams: Array, found: Array) -> "Choice":
-        shared = not getattr(rule, "per_target", True)
-        chosen = scores.choose(rule, lams, found.sum(axis=1, keepdims=True) if shared else found)
-        lam, at_limit = (np.broadcast_to(part, found.shape[1]).copy() for part in chosen)
-        return cls(lam, at_limit, np.stack([np.broadcast_to(lams[:, None], found.shape), found]))
-
-
 def has_many_targets(problem: Problem) -> bool:
     """From so many a spectrum pays."""
     return problem.b.width >= max(
@@ -49,8 +38,10 @@ def has_many_targets(problem: Problem) -> bool:
 
 
 class Spectral(Solver):
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, original: Problem | None = None) -> None:
+        """``original`` is the wide problem that this one stands in for."""
         super().__init__(problem)
+        self._original = original
         resources = problem.dataset.executor.resources
         count = problem.folds.count if problem.folds else 0
         squares = count * (_SQUARES_A_FOLD + resources.threads / resources.processes)
@@ -73,13 +64,39 @@ class Spectral(Solver):
 
     @property
     def plan(self) -> Plan:
-        return self._batches.plan
+        plan, objective = self._batches.plan, self.problem.objective
+        rule, refinements = objective.rule, plan.passes - 1
+        passes = self._scoring_passes() + max(refinements, objective.penalty is not None)
+        if rule is not None and not rule.per_target and len(self._batches.spans) > 1:
+            passes += 1  # each batch is read again, once all have been scored
+        return replace(plan, passes=passes, seconds=plan.seconds * passes / plan.passes)
 
     @property
     def step(self) -> Step:
         """Of `choose`."""
-        passes = self.plan.passes + isinstance(self.problem.objective.rule, LOO)
-        return self.problem.step("choose lam", passes, self.plan.memory)
+        return self.problem.step("choose lam", self._scoring_passes(), self.plan.memory)
+
+    def _scoring_passes(self) -> int:
+        objective, encoding = self.problem.objective, self.problem.A.decoder
+        rule = objective.rule
+        # The indicators of all levels of a category add up to a constant.
+        constants = objective.intercept + (sum(not d for d in encoding.dropped) if encoding else 0)
+        several, by_gram = len(self._batches.spans) > 1, self._batches.plan.summary == "gram"
+        needed = {
+            "incomplete rows": several and objective.missing == "drop",
+            "factor": True,
+            "null vectors": by_gram and constants > 1,
+            "targets": several or not by_gram,
+            "grid": self._original is not None and isinstance(rule, CV) and rule.lams is None,
+            "leverages": isinstance(rule, LOO),
+        }
+        return sum(needed.values())
+
+    @contextlib.contextmanager
+    def _factored(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            self._factor(stack)
+            yield
 
     def _factor(self, stack: contextlib.ExitStack) -> None:
         problem, dataset, batches = self.problem, self.problem.dataset, self._batches
@@ -89,31 +106,46 @@ class Spectral(Solver):
             keys = np.unique(np.concatenate(found))
             stack.enter_context(dataset.transformed(partial(without_rows, keys)))
         first = problem if self._single else problem.of_targets(np.arange(1))
-        self._hessian = Hessian(problem, first.dataset, first.spec, self.plan.summary == "gram")
-        batches.plan = replace(self.plan, summary=self._hessian.summary.request.kind)
+        self._hessian = Hessian(problem, first.dataset, first.spec, batches.plan.summary == "gram")
+        batches.plan = replace(batches.plan, summary=self._hessian.summary.request.kind)
         self._only = Batch(dataset, self._hessian, self._hessian.crosses) if self._single else None
 
     def _batch(self, dataset: Dataset) -> Batch:
         return self._only or Batch(dataset, self._hessian, None)
 
-    def _choose_for_all(self) -> Choice:
+    def _grid(self, rule: Rule | Validation) -> Array:
+        hessian = self._hessian
+        if isinstance(rule, Rule):
+            largest = hessian.pencil.eigenvalues.max(initial=0.0)
+            return rule_grid(hessian.pencil.lowest_lam, largest or 1.0)
+        if rule.lams is not None:
+            return np.array(rule.lams)
+        diagonal = hessian.diagonal if self._original is None else hessian_diagonal(self._original)
+        return validation_grid(diagonal, self.problem.objective.penalty)
+
+    def _scores(self, lams: Array) -> Array:
+        """A `Rule` scores hundreds of values, so only the sum over the targets is kept."""
         rule = self.problem.objective.rule
-        lams, kept = scores.grid(rule, self._hessian.pencil), isinstance(rule, Validation)
+        assert rule is not None
+
+        def kept(found: Array) -> Array:
+            return found.sum(axis=1, keepdims=True) if isinstance(rule, Rule) else found
 
         def score(dataset: Dataset, targets: Array) -> Array:
-            found = scores.scores(self._batch(dataset), rule, lams, targets)
-            return found if kept else found.sum(axis=1, keepdims=True)
+            return kept(scores.scores(self._batch(dataset), rule, lams, targets))
 
-        found = np.hstack(self._batches.each(score))
-        choice = Choice.of(rule, lams, found if kept else found.sum(axis=1, keepdims=True))
-        return replace(
-            choice, lam=np.resize(choice.lam, self._k), at_limit=np.resize(choice.at_limit, self._k)
-        )
+        return kept(np.hstack(self._batches.each(score)))
+
+    def scores(self, lams: Array) -> Array:
+        with self._factored():
+            return self._scores(lams)
 
     def choose(self) -> Choice:
-        with contextlib.ExitStack() as stack:
-            self._factor(stack)
-            return self._choose_for_all()
+        rule = self.problem.objective.rule
+        assert rule is not None
+        with self._factored():
+            lams = self._grid(rule)
+            return minimise(rule, lams, self._scores(lams))
 
     def solve(self) -> Solution:
         objective, settings, d = self.problem.objective, self.problem.settings, self.problem.A.width
@@ -125,24 +157,26 @@ class Spectral(Solver):
             if rule is None or shared is not None:
                 lam = (objective.lam if shared is None else shared.lam)[targets]
             else:
-                lams = scores.grid(rule, self._hessian.pencil)
-                choice = Choice.of(rule, lams, scores.scores(batch, rule, lams, targets))
-                lam, whole = choice.lam, isinstance(rule, Validation)
+                choice = minimise(rule, lams, scores.scores(batch, rule, lams, targets))
+                lam = choice.lam
                 collected.put(targets, {"at_limit": choice.at_limit})
-                if whole:
+                if isinstance(rule, Validation):
                     collected.put(targets, {"curve": choice.curve})
                 elif targets[0] == 0:
-                    curves[0] = choice.curve[:, ::6, :_KEPT_CURVES].copy()
+                    curves[0] = choice.curve[:, :: POINTS_A_DECADE // 4, :_KEPT_CURVES].copy()
             found = batch.solve(lam)
             if settings.stats:
                 found |= batch.statistics(found, d * d * self._k <= MOST_COVARIANCE_ENTRIES)
             collected.put(targets, found)
 
-        with contextlib.ExitStack() as stack:
-            self._factor(stack)
+        with self._factored():
             if not self._hessian.pencil_solves:
                 raise Unresolved("the penalty needs a factor for each lam")
-            shared = None if rule is None or rule.per_target else self._choose_for_all()
+            shared = None
+            if rule is not None:
+                lams = self._grid(rule)
+                if not rule.per_target:
+                    shared = minimise(rule, lams, self._scores(lams)).repeated(self._k)
             self._batches.each(solve)
         hessian = self._hessian
         solution = collected.solution(
@@ -155,4 +189,6 @@ class Spectral(Solver):
         solution.curve = curves.get(0, solution.curve)
         if shared is not None:
             solution.at_limit, solution.curve = shared.at_limit, shared.curve
+        if rule is not None and solution.curve is not None:
+            solution.curve = trimmed(rule, solution.curve)
         return solution
