@@ -8,7 +8,7 @@ import numpy as np
 
 from mihs_dask.accumulators.likelihood import Deviance
 from mihs_dask.errors import InputError, MemoryBudgetError, warn_unconverged
-from mihs_dask.glm.newton import Newton
+from mihs_dask.glm import solver as glm
 from mihs_dask.least_squares import LeastSquares
 from mihs_dask.planning.problem import Problem, Solver
 from mihs_dask.planning.variances import hessian_diagonal
@@ -49,8 +49,7 @@ class Refitting:
     def _path(self, lams: Array) -> list[Solution]:
         """Each solve starts from the last."""
         if not self._inner.objective.is_gaussian:
-            newton = Newton(self._inner.with_lam(lams.min()))
-            return [newton.minimise(lam, lambda _: None) for lam in lams.tolist()]
+            return glm.path(self._inner, lams)
         found: list[Solution] = []
         for lam in lams.tolist():
             start = found[-1].x if found and found[-1].status.converged else None
@@ -79,7 +78,10 @@ class Refitting:
         intercept = np.nan_to_num(np.ravel([solution.intercept for solution in path]))
         found = self._deviance(fold, x, intercept)
         errors = found.total.reshape(len(lams), -1)
-        errors[[not solution.status.converged for solution in path]] = np.inf
+        for row, solution in zip(errors, path, strict=True):
+            if not solution.status.converged:
+                within_tol = solution.error <= problem.settings.tol
+                row[~within_tol | within_tol.all()] = np.inf
         return {
             "errors": np.where(np.isnan(errors), np.inf, errors),
             "weight": np.array(found.weight),
@@ -125,7 +127,7 @@ class Refitting:
 
 
 def _report_failures(lams: Array, scores: Array) -> None:
-    failed = np.isinf(scores).all(axis=1)
+    failed = np.isinf(scores).any(axis=1)
     if failed.all():
         raise InputError(
             "Cross-validation has nothing to compare: for each lam, a fold did not converge. "

@@ -16,6 +16,7 @@ from mihs_dask import pipeline
 from mihs_dask.accumulators.columns import joined
 from mihs_dask.accumulators.folds import MOST_FOLDS
 from mihs_dask.errors import InputError
+from mihs_dask.estimators.inputs import advice_for_estimators
 from mihs_dask.estimators.regressors import Regressor, Ridge
 from mihs_dask.protocol import Array, ratio
 from mihs_dask.regularization.rules import CV, LOO
@@ -71,6 +72,7 @@ class RidgeCV(Regressor):
             )
         return np.array(given, dtype=float)
 
+    @advice_for_estimators()
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit to ``X`` (n, d) and ``y`` (n,) or (n, k). ``groups`` is for the splitter."""
         alphas, sources = self._alphas(), self._system(X, y, sample_weight, fitted=False)
