@@ -179,6 +179,7 @@ def subproblems():
 
     class Problem:
         dual, observations, product = False, 50_000, None
+        penalty, unpenalised = None, 0
 
         def gradient(self, x):
             r = c - s[:, None] * x

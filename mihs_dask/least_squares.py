@@ -13,7 +13,7 @@ from mihs_dask.hessian.model import PathModel, Unresolved
 from mihs_dask.inference import statistics
 from mihs_dask.planning.planner import Decision, Planner
 from mihs_dask.planning.problem import Problem, Solver
-from mihs_dask.protocol import Array, Point
+from mihs_dask.protocol import EPS, Array, Point, grading
 from mihs_dask.regularization.rules import Rule
 from mihs_dask.results.plan import Plan, Step
 from mihs_dask.runtime.tasks import Misaligned
@@ -24,12 +24,13 @@ from mihs_dask.solvers.stopping import Rounding
 
 
 class _SolveAgain(Exception):
-    """More columns have been split off the dual problem."""
+    """More columns have been split off the dual problem, or it needs more digits."""
 
 
 class LeastSquares(Solver):
     _form: RowProblem | ColumnProblem
     _job: Job
+    _tol: float  # for the unknowns of the form
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -68,13 +69,18 @@ class LeastSquares(Solver):
         problem, dataset, planner = self.problem, self.problem.dataset, self._planner
         dataset.arrange(int(decision.design.dual), planner.block_limit)
         decision.apply(dataset)
+        objective, self._tol = problem.objective, problem.settings.tol
+        penalty = objective.penalty if objective.searching or objective.lam.any() else None
         if decision.design.dual:
-            least_lam = problem.objective.least_lam or 0.0
-            self._form = ColumnProblem(dataset, problem.spec, least_lam, planner.block_limit)
-        else:
-            self._form = RowProblem(
-                dataset, problem.spec, planner.hints.guess, problem.observations
+            least_lam = float(objective.lam.min())
+            self._form = ColumnProblem(
+                dataset, problem.spec, least_lam, planner.block_limit, penalty
             )
+            if penalty is not None:  # scaling the coefficients back magnifies their error
+                self._tol /= 30 * min(grading(penalty.diagonal) ** 0.5, 100)
+        else:
+            guess = planner.hints.guess
+            self._form = RowProblem(dataset, problem.spec, guess, problem.observations, penalty)
 
     def _iterations_left(self, design: Design) -> int:
         counted = len(self.problem.history.entries) - self._uncounted
@@ -114,11 +120,10 @@ class LeastSquares(Solver):
             design=design,
             summary=form.summarise(design.request, checkpoint),
             lam=objective.rule if isinstance(objective.rule, Rule) else objective.lam,
-            tol=problem.settings.tol,
+            tol=self._tol,
             max_iter=max(1, self._iterations_left(design)),
             x0=self._start,
             record=problem.history.record,
-            penalty=objective.penalty,
             bounds=objective.bounds,
         )
         # After a second split of the dual problem, a saved state would be in another basis.
@@ -132,23 +137,39 @@ class LeastSquares(Solver):
         form, job = self._form, self._job
         x, intercept, rss = form.conclude(found.x, found.rss, np.nan_to_num(found.lam))
         solution = replace(found, x=x, intercept=intercept, rss=rss)
+        if job.given_lam is not None:  # a rule has counted them
+            solution.dof = found.dof + form.unpenalised
         if found.status.converged:
             hidden = self._hidden_error(job, found, x)
-            solution.error = np.maximum(found.error, hidden)
-            if hidden.max() > job.tol:
+            if isinstance(form, ColumnProblem) and form.is_scaled:
+                solution.error = self._scaled_back_error(form, found, x)
+                solution.status = status_at(solution.error, self.problem.settings.tol)
+            solution.error = np.maximum(solution.error, hidden)
+            if hidden.max() > self.problem.settings.tol:
                 is_finite = np.isfinite(hidden).all()
                 solution.status = Status.ROUNDING_LIMIT if is_finite else Status.UNRESOLVED
         if self.problem.settings.precise and solution.status.converged:
             solution = self._refined(solution)
+        rank = None if found.model is None else found.model.rank
         return replace(
             solution,
             status=solution.status if np.isfinite(solution.x).all() else Status.DIVERGED,
-            rank=None if found.model is None else found.model.rank,
+            rank=None if rank is None else rank + form.unpenalised,
             n_rows=form.row_counts.rows,
             n_dropped=form.row_counts.dropped,
             column_sizes=form.column_sizes,
             target_sizes=job.summary.target_scale,
         )
+
+    def _scaled_back_error(self, form: ColumnProblem, found: Solution, x: Array) -> Array:
+        model, tol = found.model, self.problem.settings.tol
+        assert model is not None
+        error = form.scaled_back_error(x, lambda g: model.solve(g, found.lam))
+        improvable = found.status is Status.CONVERGED and self._tol > EPS and self._job.max_iter > 0
+        if error.max() > tol and improvable:
+            self._tol = max(EPS, found.error.max() * tol / error.max() / 10)
+            raise _SolveAgain
+        return np.maximum(error, EPS)
 
     def _refined(self, solution: Solution) -> Solution:
         assert isinstance(self._form, RowProblem)
@@ -177,10 +198,10 @@ class LeastSquares(Solver):
             return np.zeros_like(solution.error)
         if isinstance(problem, ColumnProblem):
             error = problem.hidden_error(
-                solution.x, x, lambda v: model.solve(v, np.full(v.shape[1], least)), model.null
+                solution.x, lambda v: model.solve(v, np.full(v.shape[1], least)), model.null
             )
             if (
-                error.max() > job.tol or _misses_directions(job, solution)
+                error.max() > self.problem.settings.tol or _misses_directions(job, solution)
             ) and not problem.thorough:
                 problem.thorough = True
                 if problem.split():

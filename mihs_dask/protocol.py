@@ -1,11 +1,13 @@
 """What the methods see of the data: a quadratic, its gradient, and a summary of its Hessian.
 
-A problem is ``(H + lam·I) x = c``. In the primal form ``H = AᴴA`` and ``x`` holds the
-coefficients; in the dual form ``H = AAᴴ`` and the coefficients are ``Aᴴx``. Weights, dropped rows
-and the intercept are already applied. Vectors are matrices with one column per target.
+A problem is ``(H + lam·P) x = c``, with ``P = LᴴL`` from its penalty. In the primal form
+``H = AᴴA`` and ``x`` holds the coefficients; in the dual form ``H = AAᴴ``, ``P = I`` and the
+coefficients are ``Aᴴx``. Weights, dropped rows and the intercept are already applied. Vectors are
+matrices with one column per target.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,6 +16,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 EPS = 2.0**-53
 GRADED_RATIO = 1e4  # the ratio of column norms from which the small columns need care of their own
+_TILE_ENTRIES = 2**19
 
 
 @dataclass
@@ -69,8 +72,49 @@ class Summary:
         return np.result_type(self.matrix.dtype, float)
 
 
+class Penalty:
+    """``‖Lx‖²``. A subclass sets ``order`` and defines `weigh`; the rest follows from those."""
+
+    order: int  # the number of columns
+    is_diagonal = False  # LᴴL is: the penalty has a weight for each column
+
+    def weigh(self, x: Array) -> Array:
+        """``LᴴL·x``, for a matrix ``x``."""
+        raise NotImplementedError
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """Of ``LᴴL``."""
+        d = self.order
+        if self.is_diagonal:
+            return self.weigh(np.ones((d, 1)))[:, 0].real
+        step = max(1, _TILE_ENTRIES // d)
+        parts = (
+            self.weigh(np.eye(d, step, -j))[j:].diagonal().real.copy() for j in range(0, d, step)
+        )
+        return np.concatenate(list(parts))
+
+    @cached_property
+    def rows(self) -> Array:
+        """A dense matrix of full row rank whose Gram matrix is ``LᴴL``."""
+        root = np.sqrt(self.diagonal)
+        if self.is_diagonal:
+            return np.diag(root)[root > 0]
+        scale = np.where(root > 0, root, 1.0)
+        values, vectors = np.linalg.eigh(self.weigh(np.diag(1 / scale)) / scale[:, None])
+        kept = values > 10 * EPS * self.order**0.5 * values[-1]
+        return (vectors[:, kept] * np.sqrt(values[kept])).conj().T * root
+
+    def digest(self) -> list[int | str]:
+        """What a checkpoint recognises it by."""
+        probe = np.cos(np.arange(self.order))[:, None]
+        return [self.order, f"{np.abs(self.weigh(probe))[:, 0] @ (2 + probe[:, 0]):.8e}"]
+
+
 class Quadratic(Protocol):
     dual: bool
+    penalty: Penalty | None  # None is ‖x‖²
+    unpenalised: int  # degrees of freedom that were taken out of H
 
     @property
     def observations(self) -> float:

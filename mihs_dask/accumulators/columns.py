@@ -19,6 +19,7 @@ class ColumnView:
     keep: Array | None  # the rows of A that are not dropped
     anchor: int | None  # subtract this kept row of A from the others, for an intercept
     skipped: Array | None = None  # columns of A that read as zero
+    scales: Array | None = None  # that multiply the columns of A
 
     def __call__(self, block: Block) -> Block:
         a, anchor = block.a, np.zeros((block.rows, 1))
@@ -26,6 +27,10 @@ class ColumnView:
         a = a.conjugated() if a.dtype.kind == "c" else a
         if self.anchor is not None:
             a, anchor = a.less_column(self.anchor, self.dtype)
+        if self.scales is not None:
+            scales = self.scales[block.start : block.start + block.rows]
+            a = a.standardised(self.dtype, np.zeros(a.shape[1]), scales)
+            anchor = anchor * scales[:, None]
         if self.skipped is not None and (skipped := _within(block, self.skipped)).any():
             a = a.without_rows(skipped)
         return Block(a, {"anchor": anchor}, block.start)

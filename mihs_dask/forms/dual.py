@@ -1,7 +1,8 @@
 """The problem in its dual form: folds over the column blocks of ``A``.
 
 The rows are few here, so ``b`` and the weights live on the client, and the client applies the
-weights and the intercept as a linear map on vectors of one entry a row.
+weights and the intercept as a linear map on vectors of one entry a row. A penalty for each column
+becomes ``‖x‖²`` when the passes divide the columns by the roots of its weights.
 """
 
 from collections.abc import Callable
@@ -17,11 +18,22 @@ from mihs_dask.accumulators.gradient import Gradient
 from mihs_dask.accumulators.rows import hash_values
 from mihs_dask.errors import InputError
 from mihs_dask.forms.dominant import Dominant, dominant_columns
+from mihs_dask.forms.free import FreeColumns
 from mihs_dask.forms.summarise import SummaryFile, data_digest, first_pass
 from mihs_dask.matrices.base import Dense
 from mihs_dask.matrices.block import BadRow, Block
 from mihs_dask.matrices.kernels.lapack import add_outer
-from mihs_dask.protocol import Array, Point, Request, Summary, adjoint_times, dot, norms, ratio
+from mihs_dask.protocol import (
+    Array,
+    Penalty,
+    Point,
+    Request,
+    Summary,
+    adjoint_times,
+    dot,
+    norms,
+    ratio,
+)
 from mihs_dask.runtime.dataset import Dataset
 
 
@@ -29,7 +41,8 @@ class _RowMap:
     """``C``: keep the rows with weight, scale them by ``√w``, and take the intercept out.
 
     A reflection turns ``√w`` into one coordinate, which is then left out. Centring would do the
-    same but leave the Hessian singular. Last comes the basis of the dominant columns, if any.
+    same but leave the Hessian singular. Then the free columns are taken out, and last comes the
+    basis of the dominant ones.
     """
 
     def __init__(self, w: Array, intercept: bool) -> None:
@@ -37,8 +50,9 @@ class _RowMap:
         self._root = np.sqrt(w[self._rows])[:, None]
         self._mirror: Array | None = None
         self._kept = np.arange(len(self._rows))
+        self.free: FreeColumns | None = None
         self.dominant: Dominant | None = None
-        self.trivial = not intercept and bool((w == 1).all())
+        self._plain = not intercept and bool((w == 1).all())
         if intercept and len(self._rows) == 1:
             self._root = 0 * self._root
         elif intercept:
@@ -52,17 +66,26 @@ class _RowMap:
             add_outer(v, -self._mirror, self._mirror @ v)
         return v
 
+    @property
+    def trivial(self) -> bool:
+        return self._plain and self.free is None and self.dominant is None
+
+    def centred(self, v: Array) -> Array:
+        """With the weights and the intercept alone."""
+        v = v[self._rows]
+        v *= self._root
+        return self._reflect(v)[self._kept]
+
     def apply(self, v: Array) -> Array:
         if self.trivial:
             return v
-        v = v[self._rows]
-        v *= self._root
-        v = self._reflect(v)[self._kept]
+        v = self.centred(v) if self.free is None else self.free.remove(self.centred(v))
         return v if self.dominant is None else self.dominant.rotate(v)
 
     def transpose(self, v: Array) -> Array:
         spread = np.zeros((len(self._rows), v.shape[1]), v.dtype)
-        spread[self._kept] = v if self.dominant is None else self.dominant.rotate_back(v)
+        v = v if self.dominant is None else self.dominant.rotate_back(v)
+        spread[self._kept] = v if self.free is None else self.free.restore(v)
         out = np.zeros((self._length, v.shape[1]), v.dtype)
         out[self._rows] = self._reflect(spread) * self._root
         return out
@@ -72,7 +95,7 @@ class _RowMap:
         sizes = sizes[self._rows] * self._root[:, 0]
         if self._mirror is not None:
             sizes = np.hypot(sizes, self._mirror * (self._mirror @ sizes))
-        sizes = sizes[self._kept]
+        sizes = sizes[self._kept] if self.free is None else self.free.bound(sizes[self._kept])
         return sizes if self.dominant is None else self.dominant.bound(sizes)
 
 
@@ -83,9 +106,18 @@ def _checked(view: columns.ColumnView, block: Block) -> Block:
 
 class ColumnProblem:
     dual = True
+    penalty: Penalty | None = None  # the scales of the columns stand for it
+    unpenalised = 0  # the rank of the free columns
 
-    def __init__(self, dataset: Dataset, form: Spec, least_lam: float, room: float) -> None:
-        """``room`` is the bytes that dominant columns may take."""
+    def __init__(
+        self,
+        dataset: Dataset,
+        form: Spec,
+        least_lam: float,
+        room: float,
+        penalty: Penalty | None = None,
+    ) -> None:
+        """``room`` is the bytes that dominant columns may take. ``penalty`` must be diagonal."""
         self.dataset, self.form, self._least_lam, self._room = dataset, form, least_lam, room
         self.thorough = False  # in taking dominant columns to the client
         sides, A = dataset.gather(), dataset.sources["A"]
@@ -107,6 +139,9 @@ class ColumnProblem:
         anchor = int(w.argmax()) if form.intercept else None
         self._view = columns.ColumnView(form.dtype, keep, anchor)
         self._folded = Spec(len(w), 0, form.dtype)
+        self._scales = np.ones(form.columns)
+        if penalty is not None:
+            self._adopt_weights(penalty.diagonal)
         self._target = self._map.apply(b - (0 if anchor is None else b[anchor]))
         check_range("b", norms(self._target))
         zero, none = np.zeros(len(w), form.dtype), np.zeros(0, form.dtype)
@@ -114,11 +149,45 @@ class ColumnProblem:
         totals = (rows.rows - dropped, dropped, int(weighted), int(fractional), float(w.sum()))
         self.row_counts = RowCounts(*totals, Centre(zero, none, zero, none))
         self.observations = self.row_counts.observations(form)
-        self.column_sizes = np.zeros(0)  # rough norms, from the first pass
+        self._scaled_sizes = np.zeros(0)  # rough norms of the columns, from the first pass
         self._row_sizes = np.zeros(0)  # without the dominant columns
         self._columns = np.zeros((len(w), 0))  # the dominant ones, less their anchor row
         self._anchor_row = np.zeros(0)
-        self._misfit = np.zeros(form.targets)  # the relative gradient that `conclude` found
+        self._last_gradient = self._target  # that `conclude` found
+        self._last_norm = np.zeros(form.targets)  # of its coefficients, before they are scaled back
+
+    def _adopt_weights(self, weights: Array) -> None:
+        self._free = np.flatnonzero(weights == 0)
+        self._scales = np.where(weights > 0, ratio(1.0, np.sqrt(weights)), 0.0)
+        self._view = replace(self._view, scales=self._scales)
+        if len(self._free):
+            self._free_columns, self._free_anchor = self._picked(self._free, "free columns")
+            self._map.free = FreeColumns(self._map.centred(self._free_columns))
+            self.unpenalised = self._map.free.rank
+
+    def _picked(self, indices: Array, label: str) -> tuple[Array, Array]:
+        """These columns as they are stored, less their anchor row; and that row."""
+        stored = columns.ColumnView(self.form.dtype, self._view.keep, None)
+        found = self.dataset.fold(partial(columns.Picked, indices), stored, label=label)
+        picked = columns.joined(found.pieces).conj().T.astype(self.form.dtype)
+        if not np.isfinite(picked).all():
+            self._incomplete_rows()
+        anchor = self._view.anchor
+        row = np.zeros(len(indices)) if anchor is None else picked[anchor].copy()
+        return picked - row, row
+
+    @property
+    def is_scaled(self) -> bool:
+        return self._view.scales is not None
+
+    @property
+    def column_sizes(self) -> Array:
+        if not (self.is_scaled and len(self._scaled_sizes)):
+            return self._scaled_sizes
+        sizes = ratio(self._scaled_sizes, self._scales)
+        if self._map.free is not None:
+            sizes[self._free] = self._map.free.sizes
+        return sizes
 
     def digest(self) -> str:
         return data_digest(self.dataset, self._sides_hash)
@@ -146,7 +215,7 @@ class ColumnProblem:
             raise
         summary, sizes = folded.finish()[0], folded.column_sizes
         if dominant is None and np.size(sizes) == self.form.columns and sizes is not None:
-            self.column_sizes = sizes * self.w.mean() ** 0.5
+            self._scaled_sizes = sizes * self.w.mean() ** 0.5
             if self.split():
                 del folded, summary
                 return self.summarise(request)
@@ -178,28 +247,36 @@ class ColumnProblem:
     def split(self) -> bool:
         """Take dominant columns to the client. New ones make any summary invalid."""
         most = max(1, int(self._room / (2 * len(self.w) * self._target.itemsize)))
-        sizes, rows = self.column_sizes, len(self._target)
+        sizes, rows = self._scaled_sizes, len(self._target)
         indices = dominant_columns(sizes, rows, self._least_lam, self.thorough)[:most]
         if len(indices) <= self._columns.shape[1]:
             return False
         indices, anchor = np.sort(indices), self._view.anchor
-        stored = replace(self._view, anchor=None, skipped=None)
-        make = partial(columns.Picked, indices)
-        found = self.dataset.fold(make, stored, label="dominant columns")
-        picked = columns.joined(found.pieces).conj().T.astype(self.form.dtype)
-        self._anchor_row = np.zeros(len(indices)) if anchor is None else picked[anchor].copy()
-        self._columns, self._view = picked - self._anchor_row, replace(self._view, skipped=indices)
-        self._map = _RowMap(self.w, self.form.intercept)
-        self._map.dominant, self._map.trivial = Dominant(self._map.apply(self._columns)), False
+        picked, row = self._picked(indices, "dominant columns")
+        self._columns = picked * self._scales[indices]
+        self._anchor_row = row * self._scales[indices]
+        self._view = replace(self._view, skipped=indices)
+        self._map.dominant = None  # the new basis replaces the old one
+        self._map.dominant = Dominant(self._map.apply(self._columns))
         self._target = self._map.apply(self.b - (0 if anchor is None else self.b[anchor]))
         return True
 
+    def scaled_back_error(self, x: Array, solve: Callable[[Array], Array]) -> Array:
+        """The iteration measures the error of the scaled coefficients; this pass, that of ``x``."""
+        step = solve(self._last_gradient)
+        change, fitted, _ = self._coefficients(step, "error")
+        if self._map.dominant is not None:
+            change[self._view.skipped] = large = self._map.dominant.adjoint @ step
+            fitted += self._columns @ large
+        return ratio(2 * norms(self._scaled_back(change, -fitted)), norms(x))
+
     def hidden_error(
-        self, y: Array, x: Array, inverse: Callable[[Array], Array], null: Array | None
+        self, y: Array, inverse: Callable[[Array], Array], null: Array | None
     ) -> Array:
         """The error of ``x = Aᴴy`` that no gradient shows; infinite if ``null`` is not null."""
-        error = np.minimum(ratio(protocol.EPS * norms(self._row_sizes[:, None] * y), norms(x)), 1.0)
-        sizes = self.column_sizes.copy()
+        noise = protocol.EPS * norms(self._row_sizes[:, None] * y)
+        error = np.minimum(ratio(noise, self._last_norm), 1.0)
+        sizes = self._scaled_sizes.copy()
         if self._map.dominant is not None:
             error = np.maximum(error, self._map.dominant.error(inverse))
             sizes[self._view.skipped] = 0
@@ -213,7 +290,8 @@ class ColumnProblem:
             if (norms(columns.joined(total.pieces).T) > 1e-4 * sizes).any():
                 return np.full(len(error), np.inf)
         # Times a large column, an error that is small against x can still ruin the fitted values.
-        return np.where(self._misfit > 0.1, np.inf, np.maximum(error, self._misfit / 100))
+        misfit = ratio(norms(self._last_gradient), norms(self._target))
+        return np.where(misfit > 0.1, np.inf, np.maximum(error, misfit / 100))
 
     def product(self, v: Array) -> Point:
         make = partial(Gradient, self.row_counts.centre, self._map.transpose(v), False)
@@ -234,20 +312,37 @@ class ColumnProblem:
         self._target -= null @ part  # in place: the summary's start point shares it
         return dot(part, part)
 
+    def _coefficients(self, y: Array, label: str) -> tuple[Array, Array, Array]:
+        """Those of the scaled columns, their fitted values, and what the anchor took from these."""
+        make = partial(columns.Coefficients, self._map.transpose(y))
+        total = self.dataset.fold(make, self._view, label=label)
+        return columns.joined(total.pieces), total.fitted, total.anchored
+
+    def _scaled_back(self, coefficients: Array, residual: Array) -> Array:
+        """In place, and with the free columns fitted to the ``residual`` of the others."""
+        coefficients *= self._scales[:, None]
+        if self._map.free is not None:
+            coefficients[self._free] = self._map.free.coefficients(self._map.centred(residual))
+        return coefficients
+
     def conclude(self, x: Array, rss: Array, lam: Array) -> tuple[Array, Array, Array]:
         """The coefficients, the intercept and the squared residual norm."""
-        make = partial(columns.Coefficients, self._map.transpose(x))
-        total = self.dataset.fold(make, self._view, label="coefficients")
-        coefficients = columns.joined(total.pieces)
-        residual, mean = self.b - total.fitted, np.zeros_like(total.anchored)
-        gradient = self._target - self._map.apply(total.fitted) - lam * x
+        coefficients, fitted, anchored = self._coefficients(x, "coefficients")
+        residual, mean = self.b - fitted, np.zeros_like(anchored)
+        gradient = self._target - self._map.apply(fitted) - lam * x
         if (dominant := self._map.dominant) is not None:
             large = dominant.coefficients(x, gradient, lam, self._row_sizes)
             coefficients[self._view.skipped] = large
             residual = residual - self._columns @ large
-            total.anchored += self._anchor_row @ large
+            anchored += self._anchor_row @ large
             gradient -= adjoint_times(dominant.adjoint, large)
-        self._misfit = ratio(norms(gradient), norms(self._target))
+        self._last_gradient, self._last_norm = gradient, norms(coefficients)
+        anchor = self._view.anchor
+        shifted = residual if anchor is None else residual - self.b[anchor]
+        coefficients = self._scaled_back(coefficients, shifted)
+        if self._map.free is not None:
+            residual = residual - self._free_columns @ coefficients[self._free]
+            anchored += self._free_anchor @ coefficients[self._free]
         if self.form.intercept:
             mean = self.w @ residual / self.w.sum()
-        return coefficients, mean - total.anchored, self.w @ np.abs(residual - mean) ** 2
+        return coefficients, mean - anchored, self.w @ np.abs(residual - mean) ** 2

@@ -13,7 +13,7 @@ from mihs_dask.errors import InputError
 from mihs_dask.forms.summarise import SummaryFile, data_digest, first_pass, summary_bytes
 from mihs_dask.matrices.block import Block
 from mihs_dask.matrices.kernels.double_double import add_scaled
-from mihs_dask.protocol import Array, Point, Request, Summary, norms
+from mihs_dask.protocol import Array, Penalty, Point, Request, Summary, norms
 from mihs_dask.runtime.dataset import Dataset
 
 
@@ -23,16 +23,22 @@ def _without_missing(then: Any, block: Block) -> Block:
 
 
 class RowProblem:
-    dual = False
+    dual, unpenalised = False, 0
     row_counts: RowCounts  # from the first pass, as are the sizes
     column_sizes: Array
     _target_sizes: Array
 
     def __init__(
-        self, dataset: Dataset, form: Spec, guess: Array | None, observations: float | None
+        self,
+        dataset: Dataset,
+        form: Spec,
+        guess: Array | None,
+        observations: float | None,
+        penalty: Penalty | None = None,
     ) -> None:
         """``observations`` is their number, if the rows are a compression of others."""
         self.dataset, self.form = dataset, form
+        self.penalty = penalty
         self._guess, self._observations, self._sampled = guess, observations, 0
 
     @property
@@ -125,7 +131,7 @@ class RowProblem:
 class Correction:
     """The problem of the small ``e`` that makes ``base + e`` exact, with double-double passes."""
 
-    dual = False
+    dual, unpenalised = False, 0
 
     def __init__(self, problem: RowProblem, base: Array, lam: Array) -> None:
         centre = problem.row_counts.centre

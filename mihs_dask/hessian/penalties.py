@@ -5,48 +5,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from mihs_dask.protocol import EPS, Array, adjoint_times, norms
+from mihs_dask.protocol import Array, Penalty, adjoint_times, norms
 
-_TILE_ENTRIES = 2**19
-
-
-class Penalty:
-    """A subclass sets ``order`` and defines `weigh`; it may know the other members better."""
-
-    order: int  # the number of columns
-    is_diagonal = False  # LᴴL is: the penalty has a weight for each column
-
-    def weigh(self, x: Array) -> Array:
-        """``LᴴL·x``, for a matrix ``x``."""
-        raise NotImplementedError
-
-    @cached_property
-    def diagonal(self) -> Array:
-        """Of ``LᴴL``."""
-        d = self.order
-        if self.is_diagonal:
-            return self.weigh(np.ones((d, 1)))[:, 0].real
-        step = max(1, _TILE_ENTRIES // d)
-        parts = (
-            self.weigh(np.eye(d, step, -j))[j:].diagonal().real.copy() for j in range(0, d, step)
-        )
-        return np.concatenate(list(parts))
-
-    @cached_property
-    def rows(self) -> Array:
-        """A dense matrix of full row rank whose Gram matrix is ``LᴴL``."""
-        root = np.sqrt(self.diagonal)
-        if self.is_diagonal:
-            return np.diag(root)[root > 0]
-        scale = np.where(root > 0, root, 1.0)
-        values, vectors = np.linalg.eigh(self.weigh(np.diag(1 / scale)) / scale[:, None])
-        kept = values > 10 * EPS * self.order**0.5 * values[-1]
-        return (vectors[:, kept] * np.sqrt(values[kept])).conj().T * root
-
-    def digest(self) -> list[int | str]:
-        """What a checkpoint recognises it by."""
-        probe = np.cos(np.arange(self.order))[:, None]
-        return [self.order, f"{np.abs(self.weigh(probe))[:, 0] @ (2 + probe[:, 0]):.8e}"]
+__all__ = ["Penalty", "PenaltyMatrix", "is_matrix"]
 
 
 class PenaltyMatrix(Penalty):

@@ -36,13 +36,17 @@ class FailedAttempts:
 
 
 def wants_dual(problem: Problem) -> bool:
-    settings, A = problem.settings, problem.A
+    objective, settings, A = problem.objective, problem.settings, problem.A
     forms = settings.method._traits.forms if settings.method else ("primal", "dual")
+    # At lam = 0 the dual form would give the least penalty, not the least norm.
+    mixed = objective.penalty is not None and objective.lam.any() and not objective.has_ridge
+    if forms == ("dual",) and mixed:
+        raise InputError("With a penalty, method='dual' needs lam > 0 for all targets or for none.")
     if len(forms) == 1 or not A.profile.has_columns:
         return forms == ("dual",)
-    return problem.is_wide and not (
-        settings.precise or settings.stats or problem.objective.needs_factor
-    )
+    if settings.precise or settings.stats or objective.needs_factor or mixed:
+        return False
+    return problem.minimising(penalty=None).is_wide and 2 * objective.free_columns < A.shape[0]
 
 
 def krylov_design(work: Workload) -> Design:
@@ -88,7 +92,7 @@ def _sizes(traits: Traits, work: Workload, dof: float) -> list[int]:
                 f"sketch_size is {given}; at lam = 0 it must exceed {work.order}, the number of "
                 f"{'rows' if work.dual else 'columns'}. Use at least {3 * work.order}."
             )
-        if given <= (free := work.objective.free_columns):
+        if not work.dual and given <= (free := work.objective.free_columns):
             raise InputError(
                 f"sketch_size is {given}; it must exceed {free}, the number of columns without a "
                 f"penalty. Use at least {3 * free}."
@@ -117,7 +121,7 @@ def _sketched(
     if kind == "countsketch" and failures.sketches_failed:
         kind = "sparse"
     seed = 0 if traits.sketch_judges else work.settings.seed
-    dof = max(dof, objective.free_columns)
+    dof = dof if work.dual else max(dof, objective.free_columns)
     for size in _sizes(traits, work, dof):
         if size < failures.least_size and not given:
             continue

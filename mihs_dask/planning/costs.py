@@ -33,7 +33,7 @@ _INNER_SEARCH_FLOPS = 100  # for each entry of the sketch, in each of those prod
 _SOLVES_PER_PASS = 4  # sweeps over the factor
 # Copies that a step holds: of a tile, of a factor, and of a vector of each length.
 _TILE_COPIES, _PRECISE_TILE_COPIES, _FACTOR_COPIES, _STATS_COPIES = 3, 5, 4, 6
-_STACKED_COPIES = 10
+_STACKED_COPIES, _FREE_COLUMN_COPIES = 10, 8
 _ITERATE_COPIES, _AAB_VECTORS, _SEARCH_VECTORS = 40, 200, 600
 _FACTOR_TILE_BYTES = 2**26
 _GAUSSIAN_BYTES_PER_ROW = 16 * 256  # of the sketch, for one group's random numbers
@@ -61,6 +61,8 @@ def passes(design: Design, work: Workload, hints: Hints) -> float:
     count = 1.0 + design.dual + 2 * work.settings.precise
     if design.dual and objective.missing != "raise" and work.profile.has_rows:
         count += 1  # finds the incomplete rows
+    if design.dual and objective.penalty is not None:
+        count += 1 + bool(objective.free_columns)  # these measure the error, and fetch the columns
     if request.kind == "diagonal":
         return _krylov_passes(work, hints)
     if request.exact:
@@ -209,7 +211,7 @@ def task_memory(design: Design, work: Workload) -> float:
 def model_memory(design: Design, work: Workload) -> float:
     """Bytes on the client, for the worst that the data can bring: a deficient rank."""
     summary, d, m = summary_size(design, work), work.order, design.request.size
-    weighted = work.objective.penalty is not None
+    weighted = work.objective.penalty is not None and not design.dual
     if design.request.kind == "diagonal":
         return summary + krylov_costs.model_bytes(design, work, _vectors(design, work))
     if design.request.kind == "gram" and work.profile.eliminated:
@@ -219,7 +221,10 @@ def model_memory(design: Design, work: Workload) -> float:
         copies = 2 + 2 * weighted + 4 * work.settings.stats
         return summary * copies + (squares + vectors) * work.word
     square = float(min(d, m or d) ** 2 * work.word)
-    total = summary * (1 + 3 * (design.dual and work.objective.intercept))
+    free = work.objective.free_columns
+    total = summary
+    if design.dual and (work.objective.intercept or free):
+        total += 3 * summary + _FREE_COLUMN_COPIES * free * d * work.word
     if design.inner_size:
         total += (3 * design.inner_size + 5 * m) * m * work.word
         total += _SEARCH_VECTORS * work.objective.searching * (d + design.inner_size) * work.word
@@ -237,7 +242,7 @@ def model_memory(design: Design, work: Workload) -> float:
         weighted and work.objective.penalised and (design.aab or design.inner_size or 0 < m < d)
     )
     if scaled:  # a scaled copy of the sketch, and the work on its free columns
-        total += summary + _FACTOR_COPIES * work.objective.free_columns * (m + d) * work.word
+        total += summary + _FACTOR_COPIES * free * (m + d) * work.word
     total *= design.method._traits.model_copies
     stacked = (weighted and not scaled) or work.objective.bounds is not None
     total += (_STATS_COPIES * work.settings.stats + _STACKED_COPIES * stacked) * d * d * work.word

@@ -1,5 +1,6 @@
 """Which features a problem uses."""
 
+from mihs_dask.hessian.penalties import is_matrix
 from mihs_dask.planning.objective import Objective
 from mihs_dask.planning.settings import Settings
 from mihs_dask.regularization.rules import CV, LOO, Rule
@@ -38,7 +39,7 @@ def features_of(sources: dict[str, Source], objective: Objective, settings: Sett
 
 def given_features(penalty: object, bounds: object) -> Feature:
     """Of the arguments that enter the objective only once the columns are known."""
-    none = Feature(0)
-    return (none if penalty is None else Feature.PENALTY) | (
-        none if bounds is None else Feature.BOUNDS
-    )
+    used = Feature(0) if bounds is None else Feature.BOUNDS
+    if penalty is not None:
+        used |= Feature.PENALTY if is_matrix(penalty) else Feature.PENALTY_WEIGHTS
+    return used

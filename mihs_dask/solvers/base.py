@@ -48,8 +48,11 @@ class Job:
     restore: Callable[[Any], bool] | None = None
     verify: bool = False  # the summary comes from a checkpoint: confirm it on the data
     best: Array | None = None  # the latest iterate, from which the next attempt starts
-    penalty: Penalty | None = None
     bounds: Array | None = None  # (lower or upper, column)
+
+    @property
+    def penalty(self) -> Penalty | None:
+        return self.problem.penalty
 
     @property
     def given_lam(self) -> Array | None:
@@ -61,14 +64,16 @@ class Job:
 
     def factored_model(self, ill_conditioned: bool = False) -> Model:
         product = self.problem.product
-        return build_model(self.summary, self.given_lam, product, ill_conditioned, self.penalty)
+        return build_model(
+            self.summary, self.given_lam, product, ill_conditioned, self.problem.penalty
+        )
 
     def quick_path_model(self) -> Model | None:
-        return quick_path_model(self.summary, self.penalty)
+        return quick_path_model(self.summary, self.problem.penalty)
 
     def model_of_rows(self, build: Callable[[Array], Model]) -> Model:
         """For a model that ``build`` makes from the rows of a sketch, for the penalty ``‖x‖²``."""
-        return with_penalty(self.summary, self.problem.product, self.penalty, build)
+        return with_penalty(self.summary, self.problem.product, self.problem.penalty, build)
 
 
 class Iterate(NamedTuple):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mihs_dask.hessian.model import Model
+from mihs_dask.hessian.model import Model, PathModel
 from mihs_dask.matrices.kernels.threads import one_blas_thread
 from mihs_dask.protocol import Array, Point, dot
 from mihs_dask.solvers import replanning
@@ -48,6 +48,8 @@ class Driver:
         """``patience`` and ``units`` are those of `Stopping`."""
         self.job, self.model, self.momentum, k = job, model, momentum, len(job.summary.target_scale)
         self._outside = np.zeros(k) if model.null is None else job.problem.exclude(model.null)
+        if job.problem.unpenalised and isinstance(model, PathModel):
+            model.unpenalised = job.problem.unpenalised
         self.lam_search = LamSearch(job, model, self._outside)
         self.stopping = Stopping(job, model, patience, units)
         self.iteration, self.next_x = 0, np.zeros((model.order, k), job.summary.dtype)

@@ -133,6 +133,6 @@ class DualMIHS(MomentumSketch):
         by_rows = Feature.ROWS_ONLY | Feature.UNKNOWN_ROWS | Feature.SHUFFLED
         traits, primal = (
             super()._traits,
-            by_rows | Feature.PRECISE | Feature.STATS | Feature.PENALTY,
+            by_rows | Feature.PRECISE | Feature.STATS | Feature.PENALTY_MATRIX,
         )
         return replace(traits, abilities=traits.abilities & ~primal, forms=("dual",))

@@ -141,7 +141,7 @@ def test_bounds_with_everything_else(scheduler):
         ({"penalty": np.eye(3)}, "30 columns"),
         ({"penalty": "smooth"}, "standardized"),
         ({"penalty": {"price": 1}}, "no column 'price'"),
-        ({"penalty": SECOND, "method": "dual"}, "penalty does not go with method"),
+        ({"penalty": SECOND, "method": "dual"}, "a matrix as penalty does not go with method"),
         ({"penalty": SECOND, "precise": True}, "precise does not go with penalty"),
         ({"bounds": (1, 0)}, "No number lies"),
         ({"bounds": (np.nan, 1)}, "No number lies"),

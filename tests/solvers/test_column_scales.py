@@ -225,7 +225,7 @@ def test_a_refusal_names_the_column():
 
 def test_more_dominant_columns_than_fit_in_memory(monkeypatch):
     init = ColumnProblem.__init__
-    monkeypatch.setattr(ColumnProblem, "__init__", lambda *given: init(*given[:-1], room=1))
+    monkeypatch.setattr(ColumnProblem, "__init__", lambda *given: init(*given[:4], room=1))
     A, b = graded(0, 12, 90, "local")
     A[:, np.abs(A).max(axis=0) > 1e3 * np.abs(A[-1]).max()] *= 1e6
     with pytest.warns(mihs.ConvergenceWarning, match="Column"):
