@@ -54,6 +54,14 @@ class Rounding:
         usual = from_residual / 10 + (0 if exact_sums else from_sums / self._summary.length**0.5)
         return 10 * EPS * usual, 30 * EPS * credible
 
+    def of_sums(self, point: Point, lam: Array) -> Array:
+        """The error of ``x`` from rounding each term of the gradient.
+
+        Near the solution every pass rounds alike, so no step shows it.
+        """
+        typical_residual = np.sqrt(np.abs(point.rss) / self._summary.length)
+        return 4 * EPS * self._responses(lam)[0] * typical_residual
+
     def of_summary(self, start: Point, step: Array, lam: Array) -> Array:
         """The relative error of ``start.x + step`` when all was computed from an exact summary."""
         reach, energy, spread = self._responses(lam)
@@ -164,6 +172,9 @@ class Stopping:
             for_long = monitor.stalled >= 2 + 2 * self._patience
             floor = stuck & (monitor.energy <= np.where(for_long, credible, usual))
             error, finished = np.where(floor, monitor.at_floor(), error), finished | floor
+        if finished.any() and not (job.problem.dual or self._model.inexact) and self._units is None:
+            unseen = self._rounding.of_sums(iterate.point, lam_search.lam)
+            error = np.maximum(error, ratio(unseen, norms(iterate.base.x + step.change)))
         # Where the solution is zero, x shrinks for ever and every step is as large as x itself.
         tiny = norms(summary.scale[:, None] * iterate.point.x) < EPS**2 * summary.target_scale
         finished |= tiny & (monitor.sizes.min(axis=0) > 0.1)
