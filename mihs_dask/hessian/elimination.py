@@ -65,7 +65,7 @@ class Elimination(PathModel):
         weights = None if penalty is None else self._P
         self._null_space = NullSpace(self._null_vectors(), summary.scale, weights)
         self.null = self._null_space.shared if self._null_space.shared.size else None
-        self.projects = self._null_space.dimension > 0
+        self.projects = self._null_rest.size > 0
         if not lifted:
             # An empty level is a null direction too, which no step enters.
             self.rank = d - self._null_space.dimension - int(np.count_nonzero(self._D == 0))
