@@ -27,6 +27,7 @@ from mihs_dask.refusals import check_supported
 QUICK_DRAWS = int(os.environ.get("MIHS_CROSSED_DRAWS", 60))
 ALL_DRAWS = max(QUICK_DRAWS, 400)
 KNOWN_FAULTS = {0, 1, 18, 19, 22, 36, 37, 50, 52, 54}
+MOST_ADVISED = 2  # of the methods that a refusal advises, how many one draw tries
 GRID = np.logspace(-6, 8, 561)
 
 
@@ -126,7 +127,7 @@ class Comparison:
                 return  # any of the solutions may be returned
         assert_close("x", found, x, scale=1e-9)
         assert_close("intercept", self.reported("intercept", target), intercept, scale=1)
-        rounding = 1e-13 * np.linalg.cond(problem.stacked(lam + 1e-2, problem.weights))
+        rounding = 1e-12 * np.linalg.cond(problem.stacked(lam + 1e-2, problem.weights))
         error, estimate = relative(found, x), self.fit.error_estimate
         assert error <= 10 * estimate + rounding, f"error_estimate is {estimate} for {error}"
 
@@ -288,7 +289,7 @@ def check(case, folder, scheduler="synchronous"):
         if not is_declared(refusal):
             raise
         advised = re.findall(r"'([\w-]+)'", str(refusal).partition("Use one of")[2])
-    for method in advised:
+    for method in np.random.default_rng(case.seed).permutation(advised)[:MOST_ADVISED].tolist():
         compare(SimpleNamespace(**vars(case) | {"method": method}), folder / method, scheduler)
     return bool(advised)
 

@@ -4,7 +4,6 @@ The stored names, on the left, never change. A private attribute is renamed on t
 """
 
 from collections.abc import Mapping
-from functools import reduce
 from typing import Any
 
 Schema = dict[str, str]  # from a stored name to the dotted path of an attribute
@@ -41,30 +40,45 @@ CHECKPOINT_SUMMARY = _same("shift sums squares sizes counts guess column_sizes")
 CHECKPOINT_STATE = {
     "tally.trial": "next_x",
     "tally.turn": "iteration",
-    "tally.done": "done",
-    **_within("tally", "best", _same("rss error") | {"answer": "x"}),
+    **_within("tally", "best", _same("rss error done") | {"answer": "x"}),
     **_within("penalty", "lam_search", _same("lam dof frozen at_limit change curve")),
     **_within("penalty", "lam_search", {"cramped": "sketch_too_small", "refuted": "rejected"}),
     **_within("monitor", "stopping.monitor", _same("energy best sizes")),
     **_within("monitor", "stopping.monitor", {"idle": "stalled", "trail": "history"}),
     **_within("stepper", "momentum", _same("alpha beta previous x gradient direction image")),
 }
+# By the name of a class, the paths that it does not have. Any other missing attribute is an error.
+_LACKED = {
+    "FirstPass": "column_sizes",
+    "Fixed": "alpha beta x gradient direction image",
+    "Guarded": "previous",
+    "_Run": "iteration best stopping momentum lam_search.frozen lam_search.change "
+    "lam_search.rejected",
+}
 
 
-def export(source: Any, schema: Schema, keep_none: bool = True) -> dict[str, Any]:
-    """The attributes of ``source`` under their stored names. Those that it lacks are None."""
-    values = {
-        name: reduce(lambda owner, part: getattr(owner, part, None), path.split("."), source)
-        for name, path in schema.items()
-    }
+def _find(owner: object, path: str) -> tuple[object, str] | None:
+    """The object and the name of the attribute at a path; None if it is declared to be lacking."""
+    lacked = _LACKED.get(type(owner).__name__, "").split()
+    name, _, rest = path.partition(".")
+    if name in lacked or path in lacked:
+        return None
+    value = getattr(owner, name)
+    return _find(value, rest) if rest else (owner, name)
+
+
+def export(source: object, schema: Schema, keep_none: bool = True) -> dict[str, Any]:
+    """The attributes of ``source`` under their stored names."""
+    places = {name: _find(source, path) for name, path in schema.items()}
+    values = {name: getattr(*place) for name, place in places.items() if place is not None}
     return {name: value for name, value in values.items() if keep_none or value is not None}
 
 
-def restore(target: Any, schema: Schema, stored: Mapping[str, Any]) -> None:
+def restore(target: object, schema: Schema, stored: Mapping[str, object]) -> None:
     """Set those attributes of ``target`` that are stored."""
     for name in schema.keys() & stored.keys():
-        *owners, attribute = schema[name].split(".")
-        setattr(reduce(getattr, owners, target), attribute, stored[name])
+        if place := _find(target, schema[name]):
+            setattr(*place, stored[name])
 
 
 def arguments(schema: Schema, stored: Mapping[str, Any]) -> dict[str, Any]:
