@@ -1,33 +1,22 @@
-"""The peak memory of each method, in a process of its own, against its plan's prediction."""
+"""The peak memory of each method and feature, in a process of its own, against the plan."""
 
 import json
 import subprocess
 import sys
 
+import peak_memory
 import pytest
 
 from mihs_dask import problems
 from mihs_dask.solvers.methods import METHODS
 
-SCRIPT = """
-import json, re, sys
-from pathlib import Path
-import numpy as np
-import mihs_dask as mihs
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+QUICK = ("CV", "Poisson, robust errors", "many targets, GCV")
 
-def resident(field):
-    return 1024 * int(re.search(field + r":\\s*(\\d+)", Path("/proc/self/status").read_text())[1])
 
-store, method, lam = sys.argv[1], sys.argv[2], float(sys.argv[3])
-options = {"method": method, "max_iter": 3, "cache": "none"}
-small = np.random.default_rng(0).standard_normal((4000, 100))
-small = small.T if method == "dual" else small
-mihs.solve(small, small[:, 0], lam, **options)  # loads the kernels and starts BLAS
-Path("/proc/self/clear_refs").write_text("5")
-before = resident("VmRSS")
-fit = mihs.solve(store + "/A", store + "/b", lam, **options)
-print(json.dumps([resident("VmHWM") - before, fit.plan.memory]))
-"""
+def measured(*arguments):
+    command = [sys.executable, "-W", "ignore", peak_memory.__file__, *arguments]
+    return json.loads(subprocess.check_output(command))
 
 
 @pytest.fixture(scope="module")
@@ -38,14 +27,22 @@ def stores(tmp_path_factory):
     return folder
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("method", METHODS)
 def test_the_peak_is_within_the_prediction(stores, method):
-    store = stores / ("wide" if method == "dual" else "tall")
-    lam = 0.1 * (method in ("primal-dual", "krylov"))
-    command = [sys.executable, "-W", "ignore", "-c", SCRIPT, store, method, str(lam)]
-    peak, predicted = json.loads(subprocess.check_output(command))
-    assert predicted / 8 < peak <= predicted
+    found = measured(method, stores / ("wide" if method == "dual" else "tall"))
+    assert found["planned"] / 8 < found["peak"] <= found["planned"]
+
+
+@pytest.mark.parametrize(
+    "feature",
+    [
+        pytest.param(name, marks=[] if name in QUICK else pytest.mark.exhaustive)
+        for name in peak_memory.FEATURES
+    ],
+)
+def test_the_peak_of_a_feature_is_within_what_explain_predicts(feature):
+    found = measured(feature)
+    assert found["peak"] <= found["explained"] <= found["budget"]
 
 
 MANY = """
@@ -61,6 +58,5 @@ print(re.search(r"VmHWM:\\s*(\\d+)", Path("/proc/self/status").read_text())[1])
 """
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_targets_larger_than_the_budget_stay_within_it():
     assert 1024 * int(subprocess.check_output([sys.executable, "-c", MANY])) < 600e6
