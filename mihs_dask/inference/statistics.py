@@ -29,16 +29,17 @@ from mihs_dask.solvers.solution import Solution
 def steps(problem: Problem, plan: Plan) -> list[Step]:
     """A pass for an exact factor, where there is none, is among the solve's own."""
     costs = ErrorCosts(problem, eliminates=plan.summary != "qr")
-    memory = plan.memory + costs.memory(_free(plan))
+    memory = plan.memory + costs.memory(_room(plan))
     if not problem.is_robust:
         return [problem.step("standard errors", 0, memory)]
-    passes = math.ceil(problem.b.width / costs.plan(_free(plan)).targets)
+    passes = math.ceil(problem.b.width / costs.plan(_room(plan)).targets)
     return [problem.step("robust errors", passes, memory)]
 
 
-def _free(plan: Plan) -> float:
-    """Up to a quarter of the budget is for what the process holds already."""
-    return 0.75 * plan.budget - plan.memory
+def _room(plan: Plan) -> float:
+    """A quarter of the budget is left for what the process holds already, if that costs little."""
+    unused = plan.budget - plan.memory
+    return max(unused - plan.budget / 4, min(unused, plan.budget / 2))
 
 
 def infer(
@@ -63,7 +64,7 @@ def infer(
     pencil = None
     if isinstance(model, Factor) and (lam != lam[0]).any():
         pencil = Pencil.of_factor(model, by_gram=False)
-    error_plan = ErrorCosts(whole, isinstance(model, Elimination)).plan(_free(plan))
+    error_plan = ErrorCosts(whole, isinstance(model, Elimination)).plan(_room(plan))
     solution = replace(solution, rank=model.rank, dof=(pencil or model).dof(lam))
     total = _total_squares(summary)
     return with_errors(rows, model, pencil, solution, total, error_plan, dispersion)

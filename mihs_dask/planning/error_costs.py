@@ -50,35 +50,34 @@ class ErrorCosts:
         self._whole_meats = self._covariance or (lams_differ and columns <= _FEW_COLUMNS)
         self.covariance_a_target = word * columns**2 if self._covariance else 0
 
-        self._fixed = _TILE_COPIES * TILE_BYTES + _SQUARES * word * order**2
+        run = min(TILE_BYTES / 2, word * self._targets * order**2)  # of sandwiches, on the client
+        self.fixed = self._targets * self.covariance_a_target  # however many a pass serves
+        self.fixed += _TILE_COPIES * run + _SQUARES * word * order**2
         self._a_target = 4.0 * word * A.width
         self._clusters_a_target = 0.0  # if each row is a cluster
         if lams_differ and not one_basis and (eliminated or objective.penalty is not None):
             self._a_target += _BASIS_COPIES * word * A.width * order
         if problem.is_robust:
             tile_rows = min(rows, _TILE_ROWS) if A.profile.has_rows else rows
-            self._fixed += threads * _TILE_COPIES * max(TILE_BYTES, word * tile_rows * order)
+            tile = max(TILE_BYTES / 2, word * tile_rows * order)
+            self.fixed += threads * _TILE_COPIES * tile
         if (clusters := problem.dataset.sources.get("clusters")) is not None:
             self._clusters_a_target = self._copies * word * (2**clusters.ways - 1) * rows * order
         elif problem.is_robust:
             self._a_target += self._copies * word * order * (order if self._whole_meats else 2)
 
-    @property
-    def _kept(self) -> float:
-        return self._fixed + self._targets * self.covariance_a_target
+    def _for_sums(self, room: float) -> float:
+        return max(0.0, room - self.fixed)
 
-    def _for_sums(self, free: float) -> float:
-        """A plan leaves them their share of the budget, so they may always take that."""
-        return max(free - self._kept, _SUMS_SHARE * self._budget)
-
-    def memory(self, free: float = 0.0) -> float:
-        """The peak, if the solve leaves ``free`` bytes. The default gives what it must leave."""
+    def memory(self, room: float | None = None) -> float:
+        """The peak, if they may take ``room``. Without it, what a cache should leave them."""
+        for_sums = _SUMS_SHARE * self._budget if room is None else self._for_sums(room)
         of_all = self._targets * (self._a_target + self._clusters_a_target)
-        return self._kept + min(of_all, max(self._for_sums(free), self._a_target))
+        return self.fixed + min(of_all, max(for_sums, self._a_target))
 
-    def plan(self, free: float = 0.0, at_once: int = 1) -> ErrorPlan:
+    def plan(self, room: float, at_once: int = 1) -> ErrorPlan:
         """For each of ``at_once`` batches of targets that are worked on side by side."""
-        room = self._for_sums(free)
+        room = self._for_sums(room)
         # The clusters get at least half of the room, and whatever the targets leave.
         for_targets = room / 2 if self._clusters_a_target else room
         targets = int(min(self._targets, max(1, for_targets / at_once // self._a_target)))

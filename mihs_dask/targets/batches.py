@@ -65,12 +65,14 @@ class Batches:
         few_blocks = work.blocks < 4 * resources.threads
         self._at_once = min(resources.threads, _MOST_AT_ONCE) if few_blocks else 1
         sharing = max(self._at_once, resources.threads / resources.processes)
-        errors = ErrorCosts(problem, eliminates=False, one_basis=True)
-        free = (planner.room - fixed) / 2
-        self.error_plan = errors.plan(free, self._at_once)
-        if settings.stats:
-            fixed += errors.memory(free)
+        errors = ErrorCosts(problem, eliminates=not factors, one_basis=True)
+        for_errors = errors.fixed + (planner.room - fixed - errors.fixed) / 2
+        self.error_plan = errors.plan(for_errors, self._at_once)
+        if settings.stats and factors:
+            fixed += errors.memory(for_errors)
             each += errors.covariance_a_target  # a batch has a copy of its own
+        elif settings.stats:
+            fixed += k * errors.covariance_a_target
         width = int((planner.room - fixed) / (sharing * each))
         # Only rows in a fixed order, at known places, are the same in each batch.
         whole = None in (A.shape[0], b.shape[0]) or any(map(is_shuffled, dataset.sources.values()))
