@@ -44,7 +44,7 @@ class Family:
         parameters = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
         return f"{type(self).__qualname__}({parameters})"
 
-    def mean(self, eta: Any) -> Any:
+    def mean(self, eta: Array) -> Array:
         """It also takes labelled and lazy arrays."""
         return eta
 
@@ -73,7 +73,7 @@ class Family:
 class Binomial(Family):
     name, targets, dispersion = "binomial", "from 0 to 1", 1.0
 
-    def mean(self, eta: Any) -> Any:
+    def mean(self, eta: Array) -> Array:
         return expit(eta)
 
     def link(self, mean: Array) -> Array:
@@ -99,7 +99,7 @@ class Binomial(Family):
 
 
 class _LogLink(Family):
-    def mean(self, eta: Any) -> Any:
+    def mean(self, eta: Array) -> Array:
         return np.exp(np.minimum(eta, _LAST_FINITE_EXPONENT))
 
     def link(self, mean: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import dask
 import numpy as np
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from mihs_dask import pipeline
@@ -15,9 +15,11 @@ from mihs_dask.arguments import Arguments, check_arguments
 from mihs_dask.errors import InputError
 from mihs_dask.estimators.inputs import advice_for_estimators, open_input
 from mihs_dask.families import GAUSSIAN, Family
+from mihs_dask.protocol import Array
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.predict import predict
 from mihs_dask.runtime.dataset import Dataset
+from mihs_dask.solvers.base import Method
 from mihs_dask.sources.door import take_columns
 from mihs_dask.sources.labels import match_columns
 from mihs_dask.sources.points import is_dataset
@@ -37,14 +39,14 @@ class Estimator(BaseEstimator):
     _family: ClassVar[Family] = GAUSSIAN
 
     fit_intercept: bool = True
-    solver: Any = "auto"
+    solver: str | Method = "auto"
     tol: float = 1e-9
     max_iter: int | None = None
-    random_state: Any = None
-    memory: Any = None
+    random_state: int | np.random.RandomState | None = None
+    memory: str | float | None = None
     scheduler: Any = None
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
@@ -116,7 +118,7 @@ class Estimator(BaseEstimator):
         with Dataset(alone, self.scheduler) as dataset:
             return float(dataset.fold(TotalWeight).weight)
 
-    def _warm_start(self, columns: int) -> Any:
+    def _warm_start(self, columns: int) -> Array | None:
         warm = getattr(self, "warm_start", False) and np.size(getattr(self, "coef_", ())) == columns
         return self.coef_.ravel() if warm else None
 

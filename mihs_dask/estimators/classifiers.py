@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit, log_expit
 from sklearn.base import ClassifierMixin
-from sklearn.utils import check_array
+from sklearn.utils import Tags, check_array
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 
@@ -100,13 +100,13 @@ def _decided(classes: Array, scores: Array) -> Array:
     return classes[(scores > 0) * (len(classes) - 1) if scores.ndim == 1 else scores.argmax(axis=1)]
 
 
-def _both_classes(function: Any, scores: Array) -> Array:
+def _both_classes(function: Callable[[Array], Array], scores: Array) -> Array:
     return np.column_stack([function(-scores), function(scores)])
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class _Classifier(ClassifierMixin, Estimator):
-    class_weight: Any = None
+    class_weight: dict[object, float] | str | None = None
 
     def _class_weights(self, y: Any, weights: Any) -> Array:
         if isinstance(self.class_weight, dict):
@@ -196,7 +196,7 @@ class RidgeClassifier(_Classifier):
     copy_X: bool = True
     positive: bool = False
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_label = True
         return tags
@@ -255,7 +255,7 @@ class LogisticRegression(_Classifier):
     n_jobs: int | None = None
     verbose: int = 0
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
@@ -269,7 +269,7 @@ class LogisticRegression(_Classifier):
                 f"Wrap this in scikit-learn's OneVsRestClassifier, or use RidgeClassifier."
             )
 
-    def _arguments(self, sources: dict[str, Source], lam: Any, **others: Any) -> Arguments:
+    def _arguments(self, sources: dict[str, Source], lam: float, **others: Any) -> Arguments:
         arguments = super()._arguments(sources, lam, **others)
         if self.solver != "liblinear" or not self.fit_intercept:
             return arguments

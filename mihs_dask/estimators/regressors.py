@@ -5,7 +5,9 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mihs_dask import pipeline
@@ -47,7 +49,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
 class _LeastSquares(Regressor):
     copy_X: bool = True
 
-    def _lam(self) -> Any:
+    def _lam(self) -> ArrayLike | GCV:
         return 0.0
 
     @advice_for_estimators()
@@ -71,7 +73,8 @@ class _LeastSquares(Regressor):
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add a batch. The result is that of one fit to all batches; the state is O(d²)."""
         fitted = hasattr(self, "fit_")
-        sources, earlier = self._system(X, y, sample_weight, fitted), None
+        sources = self._system(X, y, sample_weight, fitted)
+        earlier = None
         if fitted:
             earlier = self._summary
             if earlier is None:
@@ -139,10 +142,10 @@ class Ridge(_LeastSquares):
     array([1.])
     """
 
-    alpha: Any = 1.0
+    alpha: ArrayLike = 1.0
     positive: bool = field(default=False, kw_only=True)
 
-    def _lam(self) -> Any:
+    def _lam(self) -> ArrayLike | GCV:
         return self.alpha
 
 
@@ -163,7 +166,7 @@ class RidgeGCV(_LeastSquares):
     _repeats: ClassVar[bool] = True
     alpha_per_target: bool = False
 
-    def _lam(self) -> Any:
+    def _lam(self) -> ArrayLike | GCV:
         return GCV(per_target=self.alpha_per_target)
 
     def _adopt(self, fit: Fit) -> Self:
@@ -190,7 +193,7 @@ class PoissonRegressor(RegressorMixin, Estimator):
     warm_start: bool = False
     verbose: int = 0
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
         return tags

@@ -1,14 +1,19 @@
 """The coefficients with their tests and intervals."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.special
+from numpy.typing import ArrayLike
 
 from mihs_dask.errors import check_between, printable, require
 from mihs_dask.protocol import Array
 from mihs_dask.results.record import FitRecord
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 INTERCEPT = "(intercept)"
 
@@ -22,14 +27,14 @@ def has_intercept(fit: FitRecord) -> bool:
 
 def terms(fit: FitRecord) -> list[str]:
     names = fit.feature_names or (f"x{j}" for j in range(len(fit.x)))
-    return [*[INTERCEPT] * has_intercept(fit), *names]
+    return [INTERCEPT, *names] if has_intercept(fit) else list(names)
 
 
 def target_count(fit: FitRecord) -> int:
     return math.prod(fit.x.shape[1:])
 
 
-def target_names(fit: FitRecord) -> Any:
+def target_names(fit: FitRecord) -> Sequence[str | int]:
     return fit._labels.target_names or range(target_count(fit))
 
 
@@ -39,7 +44,7 @@ def table(fit: FitRecord, level: float) -> dict[str, Array]:
     d, k = len(fit.x), target_count(fit)
     rows = slice(1 - has_intercept(fit), None)
 
-    def joined(first: Any, others: Any) -> Array:
+    def joined(first: ArrayLike, others: Array) -> Array:
         return np.vstack([np.broadcast_to(np.ravel(first), k), np.reshape(others, (d, k))])[rows]
 
     estimate = joined(fit.intercept, fit.x)
@@ -49,7 +54,8 @@ def table(fit: FitRecord, level: float) -> dict[str, Array]:
     note = np.where(np.isnan(error), "no error estimated", "").astype(object)
     if fit._identified is not None:
         known = joined(fit._identified[-1], fit._identified[:-1])
-        error, note[~known] = np.where(known, error, np.nan), "not identified"
+        error = np.where(known, error, np.nan)
+        note[~known] = "not identified"
     dof = fit.n_rows - has_intercept(fit) - fit.dof if fit._test_dof is None else fit._test_dof
     dof = np.minimum(np.ravel(dof), 1e18)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -62,7 +68,7 @@ def table(fit: FitRecord, level: float) -> dict[str, Array]:
     return columns | {"note": note}
 
 
-def frame(fit: FitRecord, level: float) -> Any:
+def frame(fit: FitRecord, level: float) -> "pd.DataFrame":
     pd = require("pandas", "frames", "fit.to_frame()")
     index = pd.Index(terms(fit), name="term")
     if fit.x.ndim > 1:

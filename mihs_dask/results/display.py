@@ -1,13 +1,17 @@
 """A fit as it is shown: text, HTML in notebooks, and a figure."""
 
 import html
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mihs_dask.errors import printable, require
 from mihs_dask.results import coefficients
 from mihs_dask.results.record import FitRecord
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_LEVELS, _MOST_TARGETS, _MOST_PLOTTED = 20, 100, 60
 _MOST_CURVES, _MOST_MARKED = 20, 42
@@ -24,7 +28,7 @@ class Text(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
-def _numbers(values: Any, digits: int = 6) -> str:
+def _numbers(values: ArrayLike, digits: int = 6) -> str:
     flat = np.ravel(values)
     return ", ".join(f"{v:.{digits}g}" for v in flat[:6]) + (", …" if len(flat) > 6 else "")
 
@@ -52,29 +56,32 @@ def overview(fit: FitRecord) -> Text:
 
 
 def summary(fit: FitRecord) -> Text:
-    table, (rows, remarks) = coefficients.table(fit, 0.95), coefficients.shown(fit, _MOST_LEVELS)
-    terms, lines = coefficients.terms(fit), [str(overview(fit))]
+    table = coefficients.table(fit, 0.95)
+    rows, remarks = coefficients.shown(fit, _MOST_LEVELS)
+    terms = coefficients.terms(fit)
+    lines = [str(overview(fit))]
     names = {i: printable(terms[i]) for i in rows}
     titles = {"estimate": "coefficient", "std_error": "std error", "t": "t", "p": "p"}
     titles["t"] = "t" if fit._labels.family.is_gaussian else "z"
     titles = {key: title for key, title in titles.items() if key in table}
-    width, targets = max(map(len, names.values()), default=0), coefficients.target_names(fit)
+    width = max(map(len, names.values()), default=0)
+    targets = coefficients.target_names(fit)
     for j, target in enumerate(targets[:_MOST_TARGETS]):
-        lines += ["", f"target {printable(target)}"][: 1 + (fit.x.ndim > 1)]
+        lines += ["", f"target {printable(target)}"] if fit.x.ndim > 1 else [""]
         lines.append(" " * width + "".join(f" {title:>14}" for title in titles.values()))
         for i in rows:
             note = table["note"][i, j] if "note" in table else ""
             cells = "".join(
                 f" {table[key][i, j]:>14.6g}" for key in list(titles)[: 1 if note else 4]
             )
-            lines.append(f"{names[i]:<{width}}{cells}" + f"   {note}" * bool(note))
+            lines.append(f"{names[i]:<{width}}{cells}" + (f"   {note}" if note else ""))
             lines += [remarks[i]] if i in remarks else []
     if len(targets) > _MOST_TARGETS:
         lines += ["", f"… and {len(targets) - _MOST_TARGETS} more targets"]
     return Text("\n".join(lines))
 
 
-def coefficient_figure(fit: FitRecord, level: float) -> Any:
+def coefficient_figure(fit: FitRecord, level: float) -> "Figure":
     pyplot = require("matplotlib.pyplot", "plot", "fit.plot()")
     table, names = coefficients.table(fit, level), coefficients.terms(fit)
     rows = [
@@ -90,8 +97,8 @@ def coefficient_figure(fit: FitRecord, level: float) -> Any:
     axes.axvline(0, color="0.6", linewidth=0.8, zorder=0)
     labels = [printable(names[i], _LABEL_LENGTH) for i in rows]
     axes.set_yticks(range(len(rows)), labels, parse_math=False, usetex=False)
-    some = f" ({len(rows)} of {len(fit.x)})" * (len(rows) < len(fit.x))
-    intervals = f", with {level:.0%} intervals" * ("upper" in table)
+    some = f" ({len(rows)} of {len(fit.x)})" if len(rows) < len(fit.x) else ""
+    intervals = f", with {level:.0%} intervals" if "upper" in table else ""
     axes.set(ylim=(len(rows) - 0.3, -0.7), title=f"Coefficients{some}{intervals}")
     if fit.x.ndim > 1:
         # The names are set afterwards, since a legend leaves out those that begin with "_".
@@ -101,7 +108,7 @@ def coefficient_figure(fit: FitRecord, level: float) -> Any:
     return picture
 
 
-def figure(fit: FitRecord) -> Any:
+def figure(fit: FitRecord) -> "Figure":
     pyplot = require("matplotlib.pyplot", "plot", "fit.plot()")
     count = 1 if fit._curve is None else 2
     picture, axes = pyplot.subplots(1, count, figsize=(4.5 * count, 3.5), layout="constrained")

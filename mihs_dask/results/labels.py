@@ -1,19 +1,25 @@
 """What a fit knows of its columns, and how it finds them in new data."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mihs_dask.errors import InputError, quoted
 from mihs_dask.families import GAUSSIAN, Family
+from mihs_dask.protocol import Array
 from mihs_dask.sources import deferred, door
 from mihs_dask.sources.categories import Decoder, Encoding
 from mihs_dask.sources.grids import Grid
 from mihs_dask.sources.labels import match_columns, spelled
 from mihs_dask.sources.points import Points
 from mihs_dask.sources.source import Source
+from mihs_dask.sources.stores import StorageOptions
 from mihs_dask.sources.times import refuse_time_array
 from mihs_dask.sources.variables import table_of
 from mihs_dask.sources.zeros import zero_column
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+    import xarray as xr
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,7 @@ class Labels:
             feature_dtype=A.name_dtype,
         )
 
-    def shaped(self, values: Any) -> Any:
+    def shaped(self, values: Array | None) -> Any:
         """With the axes that ``b`` has for its targets, in place of the last."""
         if values is None:
             return None
@@ -75,7 +81,7 @@ class Labels:
     def categorical(self) -> list[str]:
         return [self.encoding.names[j] for j in self.encoding.labelled] if self.encoding else []
 
-    def levels_by(self, names: tuple[str, ...]) -> dict[str, Any]:
+    def levels_by(self, names: tuple[str, ...]) -> "dict[str, pa.Array]":
         """The levels of each factor, under the name that a table with these columns gives it."""
         if not isinstance(self.encoding, Encoding):  # a delayed fit has not found them yet
             return {}
@@ -86,7 +92,7 @@ class Labels:
         turned = door.is_data_array(A) and A.ndim == 2 and str(A.dims[0]) == self.feature_dim
         return A.T if turned else A
 
-    def open(self, A: Any, storage_options: Any) -> Source:
+    def open(self, A: Any, storage_options: StorageOptions) -> Source:
         """The fit's columns of new data."""
         if door.is_data_array(A):
             refuse_time_array("A", A)
@@ -97,7 +103,9 @@ class Labels:
             return self.features_of(door.open_source("A", late.frame(used, text), storage_options))
         return self.features_of(door.open_array("A", A, storage_options))
 
-    def open_dataset(self, dataset: Any, arguments: dict[str, Any]) -> tuple[Source, Points]:
+    def open_dataset(
+        self, dataset: "xr.Dataset", arguments: dict[str, Any]
+    ) -> tuple[Source, Points]:
         """The fit's columns of an xarray Dataset, and the points that its rows stand for."""
         late = deferred.as_deferred(dataset, None)
         assert late is not None

@@ -1,17 +1,20 @@
 """``A·x + intercept``, in the kind of container that ``A`` came in."""
 
+from __future__ import annotations
+
 import itertools
 import math
 import numbers
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import dask
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 
 from mihs_dask.errors import InputError, check_flag, quoted
 from mihs_dask.matrices.base import Matrix
@@ -19,6 +22,7 @@ from mihs_dask.protocol import Array
 from mihs_dask.results.labels import Labels
 from mihs_dask.runtime.table import ReaderBounds
 from mihs_dask.sources import frames
+from mihs_dask.sources.categories import Decoder, Encoding
 from mihs_dask.sources.door import is_data_array, open_source
 from mihs_dask.sources.grids import Grid
 from mihs_dask.sources.labels import check_labels
@@ -27,21 +31,30 @@ from mihs_dask.sources.points import Points, is_dataset
 from mihs_dask.sources.readers import Reader, as_matrix, assemble
 from mihs_dask.sources.shuffles import check_one_run
 from mihs_dask.sources.source import Source
+from mihs_dask.sources.stores import StorageOptions
 from mihs_dask.sources.variables import argument_rows
 from mihs_dask.unstable import shuffles_in
 
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import pandas as pd
+    import xarray as xr
+
 _BLOCK_BYTES = 2**28
+
+Coefficients: TypeAlias = tuple[Array, Array | float, Encoding | None]  # x, intercept, levels
+LateCoefficients: TypeAlias = Coefficients | Delayed
+Rows: TypeAlias = Array | da.Array
 
 
 def predict(
     A: Any,
-    model: Any,
+    model: LateCoefficients,
     labels: Labels,
-    storage_options: Any,
+    storage_options: StorageOptions,
     offset: Any = None,
     linear: bool = False,
 ) -> Any:
-    """``model`` is ``(x, intercept, encoding)``, or a Delayed of those."""
     check_flag("linear", linear)
     offset = labels.offset if offset is None else offset
     if isinstance(offset, str):
@@ -61,7 +74,9 @@ def predict(
     return values if linear else labels.family.mean(values)
 
 
-def _predict_dataset(dataset: Any, model: Any, labels: Labels, offset: Any, linear: bool) -> Any:
+def _predict_dataset(
+    dataset: xr.Dataset, model: LateCoefficients, labels: Labels, offset: Any, linear: bool
+) -> xr.DataArray | xr.Dataset:
     per_row = offset is not None and not isinstance(offset, numbers.Real)
     source, points = labels.open_dataset(dataset, {"offset": offset} if per_row else {})
     dtype = _result_dtype(source, labels)
@@ -81,7 +96,7 @@ def _result_dtype(source: Source, labels: Labels) -> type:
     return complex if labels.is_complex or source.dtype.kind == "c" else float
 
 
-def _with_offset(model: Any, names: tuple[str, ...], offset: str) -> Any:
+def _with_offset(model: Coefficients, names: tuple[str, ...], offset: str) -> Coefficients:
     """The offset as a feature with the coefficient 1, so that it is read with its rows."""
     x, intercept, encoding = model
     if offset in names:
@@ -115,7 +130,7 @@ def _plus_offset(values: Any, A: Source, offset: Any) -> Any:
     return values + column.reshape(-1, *[1] * (values.ndim - 1))
 
 
-def _linear(A: Any, source: Source, model: Any, labels: Labels) -> Any:
+def _linear(A: Any, source: Source, model: LateCoefficients, labels: Labels) -> Any:
     dtype = _result_dtype(source, labels)
     flat = len(labels.target_shape) < 2  # a frame cannot hold further axes
     if frames.is_dask_frame(source.data):
@@ -133,22 +148,22 @@ def _linear(A: Any, source: Source, model: Any, labels: Labels) -> Any:
     return _as_data_array(values, A, labels) if is_data_array(A) else values
 
 
-def _apply(block: Matrix, model: tuple[Array, Any, Any]) -> Array:
+def _apply(block: Matrix, model: Coefficients) -> Array:
     x, intercept, encoding = model
     x = x if len(x) else np.zeros((1, *x.shape[1:]))  # for the column that stands in for none
     block = block if encoding is None else encoding.encode(block)
     return block.times(x.reshape(len(x), -1)).reshape(-1, *x.shape[1:]) + intercept
 
 
-def _apply_row(row: list[Any], model: Any) -> Array:
+def _apply_row(row: list[object], model: Coefficients) -> Array:
     return _apply(assemble([row]), model)
 
 
-def _apply_stored(reader: Reader, spans: list[Array], model: Any) -> Array:
+def _apply_stored(reader: Reader, spans: list[Array], model: Coefficients) -> Array:
     return _apply(reader.read_alone(*spans[0][0].tolist()), model)
 
 
-def _predict_array(source: Source, model: Any, meta: Array) -> Any:
+def _predict_array(source: Source, model: LateCoefficients, meta: Array) -> Rows:
     data = source.data
     if isinstance(data, da.Array):
         return _row_by_row(_apply_row, data, model, meta)
@@ -158,11 +173,18 @@ def _predict_array(source: Source, model: Any, meta: Array) -> Any:
     spans = list(itertools.pairwise(ReaderBounds(source, 0, _BLOCK_BYTES * share)))
     if not dask.is_dask_collection(model) and not data.is_store:
         return np.concatenate([_apply(data.read_alone(*span), model) for span in spans])
-    each, sizes = da.from_array(np.array(spans), (1, 2)), tuple(high - low for low, high in spans)
-    return _row_by_row(partial(_apply_stored, data), each, model, meta, adjust_chunks={"i": sizes})
+    each = da.from_array(np.array(spans), (1, 2))
+    sizes = tuple(high - low for low, high in spans)
+    return _row_by_row(partial(_apply_stored, data), each, model, meta, sizes)
 
 
-def _row_by_row(apply: Any, array: da.Array, model: Any, meta: Array, **options: Any) -> Any:
+def _row_by_row(
+    apply: Callable[..., Array],
+    array: da.Array,
+    model: LateCoefficients,
+    meta: Array,
+    rows: tuple[int, ...] = (),
+) -> da.Array:
     """``apply`` takes a row of the blocks of ``array``, and the model."""
     if not dask.config.get("array.query-planning", False):
         model = dask.delayed(model, traverse=False, pure=False)  # one copy for all tasks
@@ -172,11 +194,11 @@ def _row_by_row(apply: Any, array: da.Array, model: Any, meta: Array, **options:
     return da.blockwise(
         apply, "".join(["i", *axes]), array, "ij", model, None,
         name=f"mihs-predict-{uuid.uuid4().hex}", new_axes=axes or None, meta=meta,
-        concatenate=False, **options,
+        concatenate=False, adjust_chunks={"i": rows} if rows else None,
     )  # fmt: skip
 
 
-def _labelled(values: Array, index: Any, labels: Labels) -> Any:
+def _labelled(values: Rows, index: pd.Index, labels: Labels) -> pd.Series | pd.DataFrame:
     import pandas as pd
 
     if values.ndim == 1:
@@ -184,28 +206,51 @@ def _labelled(values: Array, index: Any, labels: Labels) -> Any:
     return pd.DataFrame(values, index, labels.target_names)
 
 
-def _apply_frame(frame: Any, model: Any, labels: Labels, columns: Any, decoder: Any) -> Any:
+def _apply_frame(
+    frame: pd.DataFrame,
+    model: Coefficients,
+    labels: Labels,
+    columns: tuple[str, ...] | None,
+    decoder: Decoder | None,
+) -> pd.Series | pd.DataFrame:
     block = as_matrix(partition_values(frame, "A", columns, decoder))
     return _labelled(_apply(block, model), frame.index, labels)
 
 
-def _predict_frame(frame: Any, model: Any, labels: Labels, dtype: Any, decoder: Any) -> Any:
+def _predict_frame(
+    frame: dd.DataFrame,
+    model: LateCoefficients,
+    labels: Labels,
+    dtype: type,
+    decoder: Decoder | None,
+) -> dd.Series | dd.DataFrame:
     from dask.dataframe.utils import make_meta
 
     meta = _labelled(np.zeros((0, *labels.target_shape), dtype), make_meta(frame).index, labels)
-    labels, names = replace(labels, encoding=None), frames.column_names(frame)
+    labels = replace(labels, encoding=None)
+    names = frames.column_names(frame)
     if frame.npartitions > 1:  # with one, Dask fails to fuse the Delayed in `to_dask_array`
         model = dask.delayed(model, traverse=False, pure=False)  # one copy for all tasks
     return frame.map_partitions(_apply_frame, model, labels, names, decoder, meta=meta)
 
 
-def _apply_partition(frame: Any, model: Any, columns: Any, decoder: Any) -> Array:
+def _apply_partition(
+    frame: pd.DataFrame,
+    model: Coefficients,
+    columns: tuple[str, ...] | None,
+    decoder: Decoder | None,
+) -> Array:
     return _apply(as_matrix(partition_values(frame, "A", columns, decoder)), model)
 
 
 def _predict_partitions(
-    frame: Any, model: Any, labels: Labels, dtype: Any, decoder: Any, sizes: Sequence[float] = ()
-) -> Any:
+    frame: dd.DataFrame,
+    model: LateCoefficients,
+    labels: Labels,
+    dtype: type,
+    decoder: Decoder | None,
+    sizes: Sequence[float] = (),
+) -> da.Array:
     """An array, for a frame whose index means nothing. ``sizes`` are its partitions', if known."""
     apply = partial(_apply_partition, columns=frames.column_names(frame), decoder=decoder)
     model = dask.delayed(model, traverse=False, pure=False)
@@ -215,7 +260,7 @@ def _predict_partitions(
     return da.concatenate([da.from_delayed(part, shape, dtype) for part, shape in pairs])
 
 
-def _on_points(rows: Any, points: Points, labels: Labels) -> Any:
+def _on_points(rows: Rows, points: Points, labels: Labels) -> xr.DataArray | xr.Dataset:
     """A DataArray; for one axis of targets, a Dataset with a variable for each."""
     import xarray as xr
 
@@ -237,7 +282,7 @@ def _on_points(rows: Any, points: Points, labels: Labels) -> Any:
     return grid.restacked(found.assign_coords(grid.coords))
 
 
-def _as_data_array(values: Any, A: Any, labels: Labels) -> Any:
+def _as_data_array(values: Rows, A: xr.DataArray, labels: Labels) -> xr.DataArray:
     import xarray as xr
 
     coords = {name: c for name, c in A.coords.items() if set(c.dims) <= {A.dims[0]}}

@@ -10,6 +10,10 @@ from mihs_dask.results.labels import Labels
 from mihs_dask.results.plan import Plan
 from mihs_dask.solvers.solution import Status
 
+# A number for one target, and else an array with the further axes of b. A union would make each
+# caller tell the type checker which of the two it has.
+PerTarget = Any
+
 
 @dataclass(frozen=True)
 class Iteration:
@@ -18,22 +22,22 @@ class Iteration:
     iteration: int
     passes: int
     seconds: float
-    lam: Any
+    lam: PerTarget
     error_estimate: float
-    residual_norm: Any
+    residual_norm: PerTarget
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FitRecord:
     x: Array
-    intercept: Any
-    lam: Any
-    lam_at_limit: Any
+    intercept: PerTarget
+    lam: PerTarget
+    lam_at_limit: PerTarget
     status: Status
     error_estimate: float
-    residual_norm: Any
+    residual_norm: PerTarget
     rank: int | None
-    dof: Any
+    dof: PerTarget
     n_iter: int
     passes: int
     n_rows: int
@@ -41,10 +45,10 @@ class FitRecord:
     history: tuple[Iteration, ...]
     plan: Plan
     stderr: Array | None = None
-    intercept_stderr: Any = None
-    r2: Any = None
+    intercept_stderr: PerTarget = None
+    r2: PerTarget = None
     covariance: Array | None = None
-    _test_dof: Any = None  # of the t distribution, per target
+    _test_dof: PerTarget = None  # of the t distribution, per target
     _identified: Array | None = None  # like x, with a last row for the intercept
     _labels: Labels
     _curve: Array | None = None  # (lam or score, grid point, target)
@@ -58,7 +62,7 @@ class FitRecord:
         return self._labels.family.name
 
     @property
-    def deviance(self) -> Any:
+    def deviance(self) -> PerTarget:
         return self.residual_norm**2
 
     @property

@@ -1,13 +1,14 @@
 """A fit as a Zarr group: numbers in arrays, everything else in its attributes."""
 
 import itertools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import zarr
 
 from mihs_dask.errors import InputError, printable, quoted, require
 from mihs_dask.families import FAMILIES
+from mihs_dask.protocol import Array
 from mihs_dask.results import schema
 from mihs_dask.results.labels import Labels
 from mihs_dask.results.locations import Location
@@ -18,6 +19,11 @@ from mihs_dask.results.stored_arrays import read_arrays, write_arrays
 from mihs_dask.results.stored_grid import load_grid, store_grid
 from mihs_dask.solvers.solution import Status
 from mihs_dask.sources.categories import Encoding
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+Json = dict[str, Any]
 
 FORMAT, VERSION = "mihs-dask fit", 2
 _DAMAGE = (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError, MemoryError)
@@ -57,7 +63,7 @@ def read(location: Location) -> dict[str, Any]:
     group = open_store(location)
     if not isinstance(group, zarr.Group) or group.attrs.get("format") != FORMAT:
         raise InputError(f"{location} holds no saved fit. Give a path that fit.save wrote.")
-    attributes: dict[str, Any] = dict(group.attrs)
+    attributes: Json = dict(group.attrs)
     check_version(group, location.given, "fit", VERSION)
     with location.reporting("read"):
         try:
@@ -67,7 +73,7 @@ def read(location: Location) -> dict[str, Any]:
             raise InputError(f"The fit at {location} is damaged: {cause}.") from None
 
 
-def _fields(attributes: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
+def _fields(attributes: Json, arrays: dict[str, Array]) -> dict[str, Any]:
     values = dict.fromkeys(schema.FIT_OPTIONAL_ARRAYS) | attributes
     values |= {name: _plain(array) for name, array in arrays.items()}
     if not all(isinstance(values[name], int | None) for name in schema.FIT_COUNTS):
@@ -81,14 +87,14 @@ def _fields(attributes: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any
     }
 
 
-def _plan(stored: dict[str, Any]) -> Plan:
+def _plan(stored: Json) -> Plan:
     """Its text is printed as it stands."""
     texts = {name: printable(value) for name, value in stored.items() if isinstance(value, str)}
     reasons = [printable(reason, 1000) for reason in stored["reasons"]]
     return Plan(**schema.arguments(schema.FIT_PLAN, stored | texts | {"reasons": reasons}))
 
 
-def _history(arrays: dict[str, Any], iterations: int) -> tuple[Iteration, ...]:
+def _history(arrays: dict[str, Array], iterations: int) -> tuple[Iteration, ...]:
     columns = [arrays.get(f"history_{name}", []) for name in schema.FIT_HISTORY]
     if max(map(len, columns)) > iterations:
         raise ValueError(f"its history is longer than its {iterations} iteration(s)")
@@ -98,7 +104,7 @@ def _history(arrays: dict[str, Any], iterations: int) -> tuple[Iteration, ...]:
     )
 
 
-def _labels(attributes: dict[str, Any], arrays: dict[str, Any]) -> Labels:
+def _labels(attributes: Json, arrays: dict[str, Array]) -> Labels:
     later = (
         {"feature_dtype": None}
         if attributes["version"] > 1
@@ -117,7 +123,7 @@ def _labels(attributes: dict[str, Any], arrays: dict[str, Any]) -> Labels:
     return Labels(**labels, grid=grid, encoding=encoding)
 
 
-def _level_arrays(j: int, levels: Any) -> dict[str, Any]:
+def _level_arrays(j: int, levels: "pa.Array") -> dict[str, Array]:
     """Integers as they are; text as its bytes in UTF-8, with the end of each level."""
     if str(levels.type) == "int64":
         return {f"levels_{j}": levels.to_numpy()}
@@ -126,21 +132,25 @@ def _level_arrays(j: int, levels: Any) -> dict[str, Any]:
     return {f"levels_{j}": joined, f"ends_{j}": np.cumsum([*map(len, texts)])}
 
 
-def _encoding(stored: Any, arrays: dict[str, Any]) -> Encoding | None:
+def _encoding(stored: Json | None, arrays: dict[str, Array]) -> Encoding | None:
     if stored is None:
         return None
-    pa, levels = require("pyarrow", "frames", "A fit with categories"), []
+    pa = require("pyarrow", "frames", "A fit with categories")
+    levels = []
     for j in range(len(stored["labelled"])):
-        values, kind = arrays[f"levels_{j}"], pa.int64()
+        values = arrays[f"levels_{j}"]
         if f"ends_{j}" in arrays:
-            joined, ends = values.tobytes(), itertools.pairwise([0, *arrays[f"ends_{j}"].tolist()])
-            values, kind = [joined[low:high].decode() for low, high in ends], pa.large_string()
-        levels.append(pa.array(values, kind))
+            joined = values.tobytes()
+            spans = itertools.pairwise([0, *arrays[f"ends_{j}"].tolist()])
+            texts = [joined[low:high].decode() for low, high in spans]
+            levels.append(pa.array(texts, pa.large_string()))
+        else:
+            levels.append(pa.array(values, pa.int64()))
     encoding = Encoding(**schema.arguments(schema.FIT_ENCODING, stored), levels=tuple(levels))
     if encoding.profile.width != len(arrays["x"]):  # the kernels do not check their indices
         raise ValueError("its levels do not match its coefficients")
     return encoding
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Array) -> Array | float:
     return value.item() if not value.ndim else value

@@ -16,9 +16,11 @@ from mihs_dask.protocol import Array, ratio
 from mihs_dask.results.record import FitRecord
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.sources import deferred, door
+from mihs_dask.sources.categories import Encoding, Unencoded
 from mihs_dask.sources.door import is_data_array
 from mihs_dask.sources.labels import match_columns
 from mihs_dask.sources.points import is_dataset
+from mihs_dask.sources.stores import StorageOptions
 from mihs_dask.sources.system import open_system
 from mihs_dask.sources.tables import Selection
 
@@ -27,11 +29,17 @@ _FAR_LEVEL = 700.0  # in place of an infinite link, where all targets are 0 or a
 
 
 def score(
-    fit: FitRecord, A: Any, b: Any, rows: dict[str, Any], missing: str, storage_options: Any
-) -> Any:
+    fit: FitRecord,
+    A: Any,
+    b: Any,
+    rows: dict[str, Any],
+    missing: str,
+    storage_options: StorageOptions,
+) -> Array | float:
     check_choice("missing", missing, ("raise", "drop", "per-target"))
     labels = fit._labels
-    A, offset = labels.rows_first(A), labels.offset if rows["offset"] is None else rows["offset"]
+    A = labels.rows_first(A)
+    offset = labels.offset if rows["offset"] is None else rows["offset"]
     if isinstance(offset, str) and not offset:
         raise InputError("The fit had an offset, so pass offset= here too.")
     added, offset = (offset, None) if isinstance(offset, numbers.Real) else (0.0, offset)
@@ -57,7 +65,8 @@ def score(
     elif selection is None:
         raise InputError("The fit has categories, so A must be a table with its columns.")
     x = fit.x if labels.features else np.zeros((1, *labels.target_shape))
-    x, found = x.reshape(len(x), -1), sources["b"]
+    x = x.reshape(len(x), -1)
+    found = sources["b"]
     if found.width != x.shape[1]:
         raise InputError(f"b has {found.width} target(s), and the fit has {x.shape[1]}.")
     if min(len(found.target_shape), fit.x.ndim - 1) > 1 and found.target_shape != fit.x.shape[1:]:
@@ -68,7 +77,8 @@ def score(
         sources["b"] = door.take_columns(
             found, match_columns("b", found.names, labels.target_names)
         )
-    intercept, encode = np.ravel(fit.intercept) + added, partial(_encoded, labels.encoding, missing)
+    intercept = np.ravel(fit.intercept) + added
+    encode = partial(_encoded, labels.encoding, missing)
     with Dataset(sources) as dataset, dataset.transformed(encode):
         dataset.arrange(0, dataset.block_limit * min(1, len(x) / x.shape[1]))
         if labels.family.is_gaussian:
@@ -104,11 +114,12 @@ def explained_deviance(
     return np.where(known & (fitted.weights > 0), 1 - ratio(fitted.total, null.total), np.nan)
 
 
-def _encoded(encoding: Any, missing: str, block: Block) -> Block:
+def _encoded(encoding: Encoding | None, missing: str, block: Block) -> Block:
     """A row that does not count may have a level that the fit has not seen."""
     if encoding is None:
         return block
-    table: Any = block.a
+    table = block.a
+    assert isinstance(table, Unencoded)
     ignored = block.weights == 0
     if missing != "raise":
         ignored |= ~table.complete_rows()
