@@ -44,7 +44,7 @@ class Family:
         parameters = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
         return f"{type(self).__qualname__}({parameters})"
 
-    def mean(self, eta: Array) -> Array:
+    def mean(self, eta: Any) -> Any:
         """It also takes labelled and lazy arrays."""
         return eta
 

@@ -106,7 +106,7 @@ def _both_classes(function: Callable[[Array], Array], scores: Array) -> Array:
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class _Classifier(ClassifierMixin, Estimator):
-    class_weight: dict[object, float] | str | None = None
+    class_weight: dict[Any, float] | str | None = None
 
     def _class_weights(self, y: Any, weights: Any) -> Array:
         if isinstance(self.class_weight, dict):

@@ -78,7 +78,7 @@ class Newton:
         plan, work = self._decision.plan, self._planner.work
         extra = 0
         if not work.profile.has_rows:  # an operator cannot be cut into tiles
-            extra = 2 * ROW_VECTORS * work.length * work.word
+            extra = ROW_VECTORS * work.length * work.word
         elif work.profile.eliminated:  # the last model is kept until the next is built
             extra = 2 * int(summary_size(self._decision.design, work))
         return replace(

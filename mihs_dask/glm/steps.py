@@ -3,22 +3,25 @@
 import numpy as np
 
 from mihs_dask.hessian.build import build_model
-from mihs_dask.hessian.conjugate_gradients import ConjugateGradients
+from mihs_dask.hessian.conjugate_gradients import Columns, ConjugateGradients
 from mihs_dask.hessian.diagonal import Diagonal
 from mihs_dask.hessian.factor import Product
-from mihs_dask.hessian.model import Model, Unresolved
+from mihs_dask.hessian.model import Model
+from mihs_dask.hessian.stacked import Stacked
 from mihs_dask.planning.objective import Objective
-from mihs_dask.protocol import Array, Summary, norms
+from mihs_dask.protocol import Array, Summary
 from mihs_dask.solvers.bounded import ActiveSet
 
 _FORCING, _MOST_PRODUCTS = 0.03, 1000
+# Without a ridge, only the steps themselves show the weak directions, and a few would miss them.
+_TIGHT_FORCING = 1e-6
 
 
 class InnerSolver:
     """For the centred columns, without the intercept."""
 
     model: Model
-    shortfall = 0.0  # a bound on the error of the last step, where it was iterated
+    shortfall = 0.0  # an estimate of the error of the last step, where it was iterated
     is_linear = True  # its step is linear in the slope, so that BFGS can correct it
 
     def __init__(self, objective: Objective) -> None:
@@ -54,18 +57,25 @@ class ByProducts(InnerSolver):
 
     def __init__(self, objective: Objective, summary: Summary, product: Product) -> None:
         super().__init__(objective)
-        if objective.penalty is not None:
-            raise Unresolved("a diagonal model does not take a penalty")
         self._product = product
-        self.model = Diagonal(summary.scale, self._lam)
+        if objective.penalty is None:
+            self.model = Diagonal(summary.scale, self._lam)
+        else:
+            self.model = Stacked(summary.scale, self._lam, objective.penalty)
+
+    def _times(self, v: Array, _: Columns) -> Array:
+        return self._lam * self.model.weigh(v) - self._product(v).gradient
 
     def step(self, x: Array, slope: Array) -> Array:
-        cg = ConjugateGradients(
-            lambda p, _: self._lam * p - self._product(p).gradient, self.model.precondition, slope
-        )
-        while (active := ~cg.reduced_by(_FORCING)).any() and len(cg.alphas) < _MOST_PRODUCTS:
+        model = self.model
+        has_ridge = model.ridge.all()
+        forcing = _FORCING if has_ridge else _TIGHT_FORCING
+        cg = ConjugateGradients(self._times, model.precondition, slope)
+        while (active := ~cg.reduced_by(forcing)).any() and len(cg.alphas) < _MOST_PRODUCTS:
             cg.step(active)
-        self.shortfall = float(norms(cg.residual)[0] / self._lam[0])
+        if not has_ridge:
+            model.weakest = min(cg.least_ritz_value() / 2, model.weakest or 0.5)
+        self.shortfall = float(model.error(cg.residual, cg.energy)[0])
         return cg.x
 
     def dof(self, x: Array) -> Array:

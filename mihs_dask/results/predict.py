@@ -22,7 +22,7 @@ from mihs_dask.protocol import Array
 from mihs_dask.results.labels import Labels
 from mihs_dask.runtime.table import ReaderBounds
 from mihs_dask.sources import frames
-from mihs_dask.sources.categories import Decoder, Encoding
+from mihs_dask.sources.categories import Decoder, Encoding, Unencoded
 from mihs_dask.sources.door import is_data_array, open_source
 from mihs_dask.sources.grids import Grid
 from mihs_dask.sources.labels import check_labels
@@ -60,8 +60,10 @@ def predict(
     if isinstance(offset, str):
         if not offset or labels.feature_names is None:
             raise InputError("Pass offset= an array, or 0 for predictions without one.")
-        extend = dask.delayed(_with_offset) if dask.is_dask_collection(model) else _with_offset
-        model = extend(model, labels.feature_names, offset)
+        if isinstance(model, Delayed):
+            model = dask.delayed(_with_offset)(model, labels.feature_names, offset)
+        else:
+            model = _with_offset(model, labels.feature_names, offset)
         labels = labels if offset in labels.feature_names else labels.with_column(offset)
         offset = None
     if is_dataset(A):
@@ -80,6 +82,7 @@ def _predict_dataset(
     per_row = offset is not None and not isinstance(offset, numbers.Real)
     source, points = labels.open_dataset(dataset, {"offset": offset} if per_row else {})
     dtype = _result_dtype(source, labels)
+    values: Rows
     if frames.is_dask_frame(source.data):
         sizes = points.tiling.row_chunks
         values = _predict_partitions(source.data, model, labels, dtype, source.decoder, sizes)
@@ -151,7 +154,9 @@ def _linear(A: Any, source: Source, model: LateCoefficients, labels: Labels) -> 
 def _apply(block: Matrix, model: Coefficients) -> Array:
     x, intercept, encoding = model
     x = x if len(x) else np.zeros((1, *x.shape[1:]))  # for the column that stands in for none
-    block = block if encoding is None else encoding.encode(block)
+    if encoding is not None:
+        assert isinstance(block, Unencoded)
+        block = encoding.encode(block)
     return block.times(x.reshape(len(x), -1)).reshape(-1, *x.shape[1:]) + intercept
 
 
@@ -171,7 +176,7 @@ def _predict_array(source: Source, model: LateCoefficients, meta: Array) -> Rows
         return meta
     share = min(1.0, source.width / math.prod(meta.shape[1:]))  # the result may be the wider
     spans = list(itertools.pairwise(ReaderBounds(source, 0, _BLOCK_BYTES * share)))
-    if not dask.is_dask_collection(model) and not data.is_store:
+    if not isinstance(model, Delayed) and not data.is_store:
         return np.concatenate([_apply(data.read_alone(*span), model) for span in spans])
     each = da.from_array(np.array(spans), (1, 2))
     sizes = tuple(high - low for low, high in spans)
@@ -218,7 +223,7 @@ def _apply_frame(
 
 
 def _predict_frame(
-    frame: dd.DataFrame,
+    frame: dd.DataFrame | dd.Series,
     model: LateCoefficients,
     labels: Labels,
     dtype: type,
@@ -244,7 +249,7 @@ def _apply_partition(
 
 
 def _predict_partitions(
-    frame: dd.DataFrame,
+    frame: dd.DataFrame | dd.Series,
     model: LateCoefficients,
     labels: Labels,
     dtype: type,

@@ -13,7 +13,7 @@ from mihs_dask.results import schema
 from mihs_dask.results.labels import Labels
 from mihs_dask.results.locations import Location
 from mihs_dask.results.plan import Plan
-from mihs_dask.results.record import FitRecord, Iteration
+from mihs_dask.results.record import FitRecord, Iteration, PerTarget
 from mihs_dask.results.storage import check_version, new_store, open_store
 from mihs_dask.results.stored_arrays import read_arrays, write_arrays
 from mihs_dask.results.stored_grid import load_grid, store_grid
@@ -95,7 +95,7 @@ def _plan(stored: Json) -> Plan:
 
 
 def _history(arrays: dict[str, Array], iterations: int) -> tuple[Iteration, ...]:
-    columns = [arrays.get(f"history_{name}", []) for name in schema.FIT_HISTORY]
+    columns = [arrays.get(f"history_{name}", np.zeros(0)) for name in schema.FIT_HISTORY]
     if max(map(len, columns)) > iterations:
         raise ValueError(f"its history is longer than its {iterations} iteration(s)")
     return tuple(
@@ -152,5 +152,5 @@ def _encoding(stored: Json | None, arrays: dict[str, Array]) -> Encoding | None:
     return encoding
 
 
-def _plain(value: Array) -> Array | float:
+def _plain(value: Array) -> PerTarget:
     return value.item() if not value.ndim else value

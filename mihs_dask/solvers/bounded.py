@@ -142,7 +142,7 @@ def bounded(job: Job) -> Solution:
     summary, lam = job.summary, job.given_lam
     assert lam is not None and job.bounds is not None
     d, k = len(summary.scale), len(lam)
-    active_set = ActiveSet(summary, lam, job.problem.product, job.penalty, job.bounds)
+    active_set = ActiveSet(summary, lam, job.problem.product, job.problem.penalty, job.bounds)
     model = active_set.model
     point = summary.start or compressed_point(summary, np.zeros((d, k)))
     error = np.full(k, np.inf)

@@ -9,7 +9,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse as sp
 import statsmodels.api as sm
-from reference import relative
+from reference import conditioned, relative
 from scipy.sparse.linalg import aslinearoperator
 from scipy.special import expit, xlogy
 from test_families import PEERS, draw, families, newton, problem, whole
@@ -261,3 +261,23 @@ def test_a_family_of_the_caller(scheduler, tmp_path):
     mihs.solve(A, b, family=family, checkpoint=tmp_path / "c")
     with pytest.raises(mihs.InputError, match="another family"):
         mihs.solve(A, b, family=NegativeBinomial(2.0), checkpoint=tmp_path / "c")
+
+
+@pytest.mark.parametrize("matrix", [False, True])
+def test_conjugate_gradients_take_the_penalty(matrix):
+    A, b, _, _ = problem("poisson", 300)
+    A[:, 2] = 0  # only the penalty determines its coefficient
+    weights = np.array([0.0, 1, 2, 3, 4, 500])
+    L = np.diff(np.eye(6), axis=0) if matrix else np.diag(weights**0.5)
+    options = {"method": "krylov", "penalty": L if matrix else weights}
+    fit = mihs.solve(A, b, 7.0, family="poisson", intercept=True, **options)
+    exact = newton(sm.add_constant(A), b, "poisson", 7**0.5 * np.c_[0 * L[:, 0], L])
+    assert fit.plan.summary == "diagonal" and relative(whole(fit), exact) < 1e-7
+
+
+def test_newton_climbs_from_a_gram_matrix():
+    A = conditioned(600, 8, 1e9, seed=0)[0] * 25
+    b = draw("poisson", A[:, 0], np.random.default_rng(0))
+    fit = mihs.solve(A, b, family="poisson", method=mihs.Direct("gram"))
+    assert fit.converged and fit.plan.summary == "qr"
+    assert relative(A @ fit.x, A @ newton(A, b, "poisson", start=fit.x)) < 1e-6
