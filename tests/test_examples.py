@@ -35,9 +35,10 @@ def run(script, folder, *arguments):
     return done.stdout
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["flights_zarr", "flights_etl", "imaging", "logistic", "trends"])
 def test_example(name, tmp_path):
-    quick = ["deblurring", "seismic"] * (name == "imaging")
+    quick = ["deblurring", "seismic"] if name == "imaging" else []
     assert run(ROOT / "examples" / f"{name}.py", tmp_path, *quick)
     assert len(list(tmp_path.glob("*.png"))) == (name in ("imaging", "trends"))
 
