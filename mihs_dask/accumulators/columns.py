@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mihs_dask.accumulators import Accumulator
 from mihs_dask.accumulators.first_pass import FirstPass, Spec
@@ -15,7 +16,7 @@ from mihs_dask.protocol import Array, Request
 class ColumnView:
     """A transform: a block of ``Aᵀ`` becomes one of ``Aᴴ``, with what was shifted as "anchor"."""
 
-    dtype: Any
+    dtype: DTypeLike
     keep: Array | None  # the rows of A that are not dropped
     anchor: int | None  # subtract this kept row of A from the others, for an intercept
     skipped: Array | None = None  # columns of A that read as zero

@@ -166,7 +166,7 @@ class Correction:
         return self._intercept + (self._mean_residual - self._mean @ e)
 
 
-def _parts(high: Array, low: Array) -> Any:
+def _parts(high: Array, low: Array) -> Array:
     """The layout that ``PreciseGradient`` takes."""
     both = np.stack([high.T, low.T], axis=1)
     if both.dtype.kind == "c":

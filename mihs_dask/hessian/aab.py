@@ -5,6 +5,7 @@ System of Equations", Algorithm 6.1, with ``s = √lam / ρ̄`` in its line 5.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,10 +34,18 @@ def _unit(v: Array) -> tuple[Array, Array]:
 
 
 def _iterate(
-    A: Any, b: Array, lam: Array, tol: Any, max_iter: int, gain: float = np.inf
+    A: Array | LinearOperator,
+    b: Array,
+    lam: Array | float,
+    tol: Array | float,
+    max_iter: int,
+    gain: float = np.inf,
 ) -> AAbResult:
     """Stop at the residual ``tol``, once a step adds less than ``gain`` to the energy norm of x."""
-    operator = isinstance(A, LinearOperator)
+    if isinstance(A, np.ndarray):
+        forward, backward = partial(times, A), partial(times, A, adjoint=True)
+    else:
+        forward, backward = A.matmat, A.rmatmat
     size = norms(b)
     v = b / np.where(size > 0, size, 1.0)
     x, d, p = np.zeros_like(v), np.zeros_like(v), np.zeros((A.shape[0], len(size)), v.dtype)
@@ -44,7 +53,7 @@ def _iterate(
     residual = (size > 0) * 1.0  # signed, and relative to b
     active, n_iter = np.abs(residual) > tol, 0
     while active.any() and n_iter < max_iter:
-        rho, p = _unit((A.matmat(v) if operator else times(A, v)) - theta * p)
+        rho, p = _unit(forward(v) - theta * p)
         lam_bar = np.sqrt(lam + (s * theta) ** 2)
         rho_bar = np.hypot(rho, lam_bar)
         active &= rho_bar > 0  # breakdown: b has a part in the null space
@@ -53,7 +62,7 @@ def _iterate(
         phi = residual / rho_bar
         d = (v - theta_bar * d) / rho_bar
         x += phi * d
-        theta, v = _unit((A.rmatmat(p) if operator else times(A, p, adjoint=True)) - rho * v)
+        theta, v = _unit(backward(p) - rho * v)
         theta_bar = c * theta
         residual = np.where(active, -phi * theta_bar, residual)
         energy = np.hypot(energy, phi)
@@ -128,7 +137,7 @@ class Inexact(Model):
         if max(lam.min(), self._smallest) <= 1e-16 * self._largest:
             raise Unresolved("the sketch is too ill-conditioned for AAb_Solver")
 
-    def _exactly(self, g: Array, lam: Any, tol: Any) -> Array:
+    def _exactly(self, g: Array, lam: Array | float, tol: Array | float) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
             found = _iterate(self._rows, g, lam, tol, self._max_iter)
         if not found.converged:

@@ -238,7 +238,7 @@ class Elimination(PathModel):
         by_level, common = inverse[:, 0], 0.0
         if self._outside is not None:
             shrunk = lam * self._P[self._levels] * by_level
-            pivot = (self._outside + self._D[:, 0] @ shrunk) or np.inf
+            pivot = float(self._outside + self._D[:, 0] @ shrunk) or np.inf
             mean = self._D.T @ nested / (self._outside + self._D.sum())
             by_level, nested = by_level + shrunk**2 / pivot, nested - mean
             if self._outside:  # the leverage of a row at no level

@@ -30,7 +30,7 @@ class PenaltyMatrix(Penalty):
     def rows(self) -> Array:
         if self.is_diagonal:
             return super().rows
-        L = self.values.toarray() if sp.issparse(self.values) else self.values
+        L = self.values if isinstance(self.values, np.ndarray) else self.values.toarray()
         L = L[L.any(axis=1)]
         if not len(L):
             return L

@@ -3,8 +3,6 @@
 That is enough to solve for any ``lam`` in linear time. The eigenvectors are never formed.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.linalg
 
@@ -41,7 +39,7 @@ class _Reduced(BasisModel):
         product[:-1] += self._beside[:, None] * c[1:]
         return product
 
-    def _solve(self, c: Array, weight: Any, shift: Any) -> Array:
+    def _solve(self, c: Array, weight: Array | float, shift: Array | float) -> Array:
         """``(weight·T + shift·I)⁻¹·c``, with a weight and a shift for each column."""
         steps = np.empty(c.shape[::-1], c.dtype)
         solve = scipy.linalg.get_lapack_funcs("ptsv", (c,))

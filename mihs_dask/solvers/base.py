@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -44,8 +44,8 @@ class Job:
     max_iter: int  # what is left of it
     x0: Array | None
     record: Callable[[Array, Array, Array], None]  # takes lam, the error and the squared residual
-    save: Callable[[Any], None] | None = None
-    restore: Callable[[Any], bool] | None = None
+    save: Callable[[object], None] | None = None
+    restore: Callable[[object], bool] | None = None
     verify: bool = False  # the summary comes from a checkpoint: confirm it on the data
     best: Array | None = None  # the latest iterate, from which the next attempt starts
     bounds: Array | None = None  # (lower or upper, column)

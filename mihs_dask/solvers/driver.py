@@ -46,13 +46,15 @@ class Driver:
         units: Array | None = None,
     ) -> None:
         """``patience`` and ``units`` are those of `Stopping`."""
-        self.job, self.model, self.momentum, k = job, model, momentum, len(job.summary.target_scale)
+        self.job, self.model, self.momentum = job, model, momentum
+        k = len(job.summary.target_scale)
         self._outside = np.zeros(k) if model.null is None else job.problem.exclude(model.null)
         if job.problem.unpenalised and isinstance(model, PathModel):
             model.unpenalised = job.problem.unpenalised
         self.lam_search = LamSearch(job, model, self._outside)
         self.stopping = Stopping(job, model, patience, units)
-        self.iteration, self.next_x = 0, np.zeros((model.order, k), job.summary.dtype)
+        self.iteration = 0
+        self.next_x = np.zeros((model.order, k), job.summary.dtype)
         self.best = BestIterates(self.next_x, np.zeros(k), np.full(k, np.inf), np.zeros(k, bool))
         self._known: Point | None = None  # a first point whose gradient came with the summary
 
@@ -119,8 +121,10 @@ class Driver:
         else:
             error, finished = self.stopping.judge(iterate, step, lam_search, moving)
         self._keep(base, step, error, finished & lam_search.frozen, from_summary)
-        self.next_x, self._known = np.where(best.done, best.x, iterate.next_x), None
-        self.iteration, job.max_iter = self.iteration + 1, job.max_iter - 1
+        self.next_x = np.where(best.done, best.x, iterate.next_x)
+        self._known = None
+        self.iteration = self.iteration + 1
+        job.max_iter -= 1
         if job.save is not None and not best.done.all():
             job.save(self)
         rss = dot(base.gradient, base.gradient) + self._outside if job.problem.dual else best.rss
@@ -140,4 +144,5 @@ class Driver:
         best.rss = np.where(
             better, rss_after(base, last, self.lam_search.lam, self.model), best.rss
         )
-        best.error, best.done = np.where(better, error, best.error), best.done | finished
+        best.error = np.where(better, error, best.error)
+        best.done = best.done | finished

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -24,8 +23,11 @@ class Fixed:
     def advance(self, base: Point, step: Array, share: Array) -> Array:
         """``share`` is the statistical dimension over the sketch size."""
         share = np.minimum(share, 0.99)
-        alpha, beta = (1 - share) ** 2 / (1 + share * self.damped), share * (not self.damped)
-        previous, self.previous = base.x if self.previous is None else self.previous, base.x
+        previous = base.x if self.previous is None else self.previous
+        self.previous = base.x
+        if self.damped:
+            return base.x + (1 - share) ** 2 / (1 + share) * step
+        alpha, beta = (1 - share) ** 2, share
         return base.x + alpha * step + beta * (base.x - previous)
 
 
@@ -42,8 +44,8 @@ class Guarded:
     """
 
     momentum: bool = True
-    alpha: Any = None
-    beta: Any = 0.0
+    alpha: Array | None = None
+    beta: Array | float = 0.0
     x: Array | None = None  # the last minimum, and its gradient
     gradient: Array | None = None
     direction: Array | None = None  # the step that led there, and H times it
@@ -51,7 +53,7 @@ class Guarded:
 
     def settle(self, point: Point, lam: Array, weigh: Weigh = np.asarray) -> Point:
         """The minimum over the last two steps, with its gradient."""
-        if self.x is None or self.gradient is None:
+        if self.x is None or self.gradient is None or self.alpha is None:
             return point
         s, y = point.x - self.x, self.gradient - point.gradient
         p, q = (0 * s, 0 * s) if self.direction is None else (self.direction, self.image)
