@@ -27,6 +27,7 @@ from mihs_dask.results.locations import Location, local_path
 from mihs_dask.results.storage import check_outside, check_target, new_store
 from mihs_dask.runtime.limits import cpu_count
 from mihs_dask.runtime.loopback import local_client
+from mihs_dask.sources.libraries import pd
 from mihs_dask.sources.stores import StorageOptions, is_matrix_file
 
 T = TypeVar("T")
@@ -120,7 +121,7 @@ def predict(
     overwrite: bool,
     scheduler: str | None,
     storage_options: StorageOptions,
-    **csv: Any,
+    **csv: object,
 ) -> None:
     """Print the predictions of the saved FIT for the rows of A, a line for each."""
     target = None if out is None else Location(out, storage_options)
@@ -145,8 +146,6 @@ def predict(
                 lines = (",".join(map(repr, np.ravel(row).tolist())) for row in block)
                 click.echo("".join(f"{line}\n" for line in lines), nl=False)
         elif outputs.is_table_file(target):
-            import pandas as pd
-
             titles = [*map(str, target_names(model))] if values.ndim > 1 else ["prediction"]
             parts = (pd.DataFrame(b.reshape(-1, len(titles)), columns=titles) for b in blocks)
             outputs.write_table(parts, target, overwrite)
@@ -171,7 +170,7 @@ def convert(
     compress: bool,
     overwrite: bool,
     storage_options: StorageOptions,
-    **csv: Any,
+    **csv: object,
 ) -> None:
     """Turn SOURCE (a table, .npy or Matrix Market) into the Zarr store OUT.
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import dask.array as da
 import zarr
@@ -13,9 +12,7 @@ from mihs_dask.errors import InputError, require
 from mihs_dask.protocol import Array
 from mihs_dask.results.locations import Location
 from mihs_dask.results.storage import check_target, new_store
-
-if TYPE_CHECKING:
-    import pandas as pd
+from mihs_dask.sources.libraries import pa, pd, pq
 
 HOW_TO_OVERWRITE = "pass --overwrite"
 _CHUNK_ENTRIES = 2**20
@@ -56,9 +53,6 @@ def _write_csv(frames: "Iterable[pd.DataFrame]", path: Path) -> None:
 
 
 def _write_parquet(frames: "Iterable[pd.DataFrame]", path: Path) -> None:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
     tables = (pa.Table.from_pandas(frame, preserve_index=False) for frame in frames)
     try:
         first = next(tables)

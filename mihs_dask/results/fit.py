@@ -10,11 +10,10 @@ from mihs_dask.results.predict import predict
 from mihs_dask.results.record import FitRecord
 from mihs_dask.results.score import score
 from mihs_dask.sources.deferred import with_csv_options
+from mihs_dask.sources.libraries import pd, xr
 from mihs_dask.sources.stores import StorageOptions
 
 if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
     from matplotlib.figure import Figure
 
 
@@ -62,9 +61,9 @@ class Fit(FitRecord):
 
     def predict(
         self,
-        A: Any,
+        A: object,
         *,
-        offset: Any = None,
+        offset: object = None,
         linear: bool = False,
         storage_options: StorageOptions = None,
         csv: dict[str, object] | None = None,
@@ -96,11 +95,11 @@ class Fit(FitRecord):
 
     def score(
         self,
-        A: Any,
-        b: Any,
+        A: object,
+        b: object,
         *,
-        weights: Any = None,
-        offset: Any = None,
+        weights: object = None,
+        offset: object = None,
         missing: str = "raise",
         storage_options: StorageOptions = None,
         csv: dict[str, object] | None = None,

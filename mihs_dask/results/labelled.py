@@ -1,20 +1,15 @@
 """A fit as an xarray Dataset, on the axes of its targets."""
 
-from typing import TYPE_CHECKING
-
 from mihs_dask.errors import InputError, require
 from mihs_dask.results.coefficients import has_intercept
 from mihs_dask.results.record import FitRecord
 from mihs_dask.sources.grids import Grid
-
-if TYPE_CHECKING:
-    import xarray as xr
+from mihs_dask.sources.libraries import pd, xr
 
 
 def dataset(fit: FitRecord) -> "xr.Dataset":
-    xr, labels = require("xarray", "xarray", "fit.to_xarray()"), fit._labels
-    import pandas as pd
-
+    require("xarray", "xarray", "fit.to_xarray()")
+    labels = fit._labels
     grid, feature = labels.grid or Grid(labels.target_shape), labels.feature_dim or "feature"
     coords: dict[str, object] = dict(grid.coords)
     if labels.target_names and not grid.dims:

@@ -2,16 +2,14 @@
 
 import contextlib
 import importlib.util
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mihs_dask.errors import quoted, warn
 from mihs_dask.protocol import Array
 from mihs_dask.sources.grids import Grid
-
-if TYPE_CHECKING:
-    import pandas as pd
+from mihs_dask.sources.libraries import pd
 
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 
@@ -55,8 +53,6 @@ def _typed(values: Array) -> tuple[dict[str, object], Array | None]:
         fields = np.array([[getattr(one, field) for field in _DATE_FIELDS] for one in flat])
         kind["has_year_zero"] = date.has_year_zero
         return {"cftime": kind}, fields.reshape(*values.shape, -1)
-    import pandas as pd
-
     index = pd.Index(flat.tolist(), tupleize_cols=False)
     if isinstance(index, pd.IntervalIndex) and index.left.dtype.kind in "iuf":
         ends = np.stack([index.left, index.right], axis=-1)
@@ -69,8 +65,6 @@ def _typed(values: Array) -> tuple[dict[str, object], Array | None]:
 
 
 def _parsed(texts: list[str], dtype: str) -> "pd.api.extensions.ExtensionArray":
-    import pandas as pd
-
     return pd.array(texts, dtype=dtype)
 
 
@@ -101,8 +95,6 @@ def _coordinate(coord: dict[str, Any], numbers: Any) -> Array:
     if "cftime" in coord:
         objects = _dates(coord["cftime"], numbers.reshape(text.size, len(_DATE_FIELDS)))
     elif "closed" in coord:
-        import pandas as pd
-
         left, right = numbers.reshape(text.size, 2).T
         objects = pd.IntervalIndex.from_arrays(left, right, coord["closed"])
     else:

@@ -5,7 +5,7 @@ import math
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask
 import dask.array as da
@@ -20,14 +20,12 @@ from mihs_dask.sources import frames
 from mihs_dask.sources.csv_reader import read_together
 from mihs_dask.sources.csv_scan import Compute
 from mihs_dask.sources.labels import RowLabels, check_labels
+from mihs_dask.sources.libraries import pd
 from mihs_dask.sources.partitions import INDEX, delayed_partitions
 from mihs_dask.sources.readers import Reader, Values, assemble
 from mihs_dask.sources.shuffles import check_one_run, separate_runs
 from mihs_dask.sources.source import Source, check_rows
 from mihs_dask.unstable import shuffles_in
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 BLOCK_BYTES = 2**24  # small chunks are read this much at a time
 UNKNOWN_BLOCK_BYTES = 2**26  # what the planner assumes of a partition of unknown length

@@ -6,7 +6,6 @@ import contextlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from fsspec.implementations.arrow import ArrowFSWrapper
 from fsspec.implementations.local import LocalFileSystem
@@ -15,14 +14,10 @@ from mihs_dask.errors import InputError
 from mihs_dask.sources import arrow_types
 from mihs_dask.sources.files import File
 from mihs_dask.sources.labels import RowLabels
+from mihs_dask.sources.libraries import ds, pa, pd
 from mihs_dask.sources.readers import ReadLog
 from mihs_dask.sources.row_groups import GroupedFile, GroupedReader, Span
 from mihs_dask.sources.stores import redact
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import pyarrow as pa
-    import pyarrow.dataset as ds
 
 
 class _OneSchema(GroupedReader):
@@ -36,8 +31,6 @@ class _OneSchema(GroupedReader):
         return {field.name: field.type for field in schema}
 
     def _index(self) -> pd.Index:
-        import pyarrow as pa
-
         columns = self.select(self.optional, ()).read_arrow(0, self.shape[0], ReadLog())
         index = pa.table(columns, self.optional).to_pandas().set_index([*self.optional]).index
         unnamed = arrow_types.UNNAMED_INDEX.fullmatch
@@ -106,8 +99,6 @@ def _described(fragment: ds.Fragment, types: dict[str, pa.DataType]) -> _Fragmen
 
 @contextlib.contextmanager
 def _reading(log: ReadLog | None = None) -> Iterator[None]:
-    import pyarrow as pa
-
     try:
         yield
     except (pa.ArrowException, OSError) as error:

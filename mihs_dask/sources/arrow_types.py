@@ -2,22 +2,17 @@
 
 import re
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 from mihs_dask.errors import warn
 from mihs_dask.sources.labels import listed
-
-if TYPE_CHECKING:
-    import pyarrow as pa
+from mihs_dask.sources.libraries import pa
 
 UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
 def is_number(kind: "pa.DataType") -> bool:
-    from pyarrow import types
-
-    tests = types.is_integer, types.is_floating, types.is_boolean, types.is_decimal, types.is_null
-    return any(test(kind) for test in tests)
+    is_real = pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+    return is_real or pa.types.is_boolean(kind) or pa.types.is_null(kind)
 
 
 def is_text(kind: "pa.DataType") -> bool:

@@ -6,7 +6,6 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,14 +17,12 @@ from mihs_dask.protocol import Array
 from mihs_dask.sources import frames
 from mihs_dask.sources.arrow_types import is_text
 from mihs_dask.sources.frames import Column
-
-if TYPE_CHECKING:
-    import pyarrow as pa
+from mihs_dask.sources.libraries import pa, pc, pd
 
 
 def as_arrow(name: str, column: Column) -> pa.Array:
     """A pandas, Narwhals or Arrow column as one Arrow array."""
-    pa = require("pyarrow", "frames", "A column of labels")
+    require("pyarrow", "frames", "A column of labels")
     try:
         if frames.is_pandas(column) or isinstance(column, np.ndarray):
             column = pa.array(column, from_pandas=True)
@@ -41,9 +38,6 @@ def as_arrow(name: str, column: Column) -> pa.Array:
 
 def canonical(name: str, labels: pa.Array) -> pa.Array:
     """As integers or as text, so that equal labels are equal in every partition."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
     kind = labels.type
     if pa.types.is_floating(kind):
         labels = pc.if_else(pc.is_nan(labels), None, labels)
@@ -77,9 +71,6 @@ def canonical(name: str, labels: pa.Array) -> pa.Array:
 
 def composed(labels: pa.Array) -> pa.Array:
     """Text in Unicode's form NFC, so that both ways to write an accent are one level."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
     if not is_text(labels.type) or pc.all(pc.string_is_ascii(labels)).as_py() is not False:
         return labels
     # Arrow's own utf8_normalize does not compose in all releases.
@@ -90,8 +81,6 @@ def composed(labels: pa.Array) -> pa.Array:
 
 def alike(*labels: pa.Array) -> list[pa.Array]:
     """Integers beside text are compared as text."""
-    import pyarrow as pa
-
     mixed = len({part.type for part in labels if len(part)}) > 1
     kind = next((part.type for part in labels if len(part)), pa.int64())
     return [part.cast(pa.large_string() if mixed else kind) for part in labels]
@@ -106,9 +95,6 @@ class LabelColumn:
 
     @classmethod
     def of(cls, name: str, column: Column) -> LabelColumn:
-        import pyarrow as pa
-        import pyarrow.compute as pc
-
         column = as_arrow(name, column)
         if not pa.types.is_dictionary(column.type):
             column = canonical(name, column)
@@ -193,8 +179,6 @@ class Ids(Decoder):
 
 def as_integers(labels: pa.Array) -> tuple[Array, pa.Array]:
     """Which texts are written as an integer would be, and those integers."""
-    import pyarrow.compute as pc
-
     plain = pc.match_substring_regex(labels, r"^(0|-?[1-9]\d{0,17})$")
     if pc.any(pc.greater(pc.binary_length(labels), 18)).as_py():
         digits = pc.utf8_ltrim(labels, "-")
@@ -205,12 +189,10 @@ def as_integers(labels: pa.Array) -> tuple[Array, pa.Array]:
 
 
 def _keys(labels: pa.Array) -> Array:
-    import pyarrow.compute as pc
-
     if str(labels.type) == "int64":
         return np.asarray(labels.fill_null(0).to_numpy().view(np.uint64))
-    pandas = require("pandas", "frames", "A column of ids")
-    keys = pandas.util.hash_array(composed(labels).fill_null("").to_numpy(zero_copy_only=False))
+    require("pandas", "frames", "A column of ids")
+    keys = pd.util.hash_array(composed(labels).fill_null("").to_numpy(zero_copy_only=False))
     plain, integers = as_integers(labels)  # another partition may hold them as integers
     keys[plain] = _keys(integers)
     for value, text in enumerate(("False", "True")):
@@ -220,8 +202,6 @@ def _keys(labels: pa.Array) -> Array:
 
 def _places(labels: pa.Array, levels: pa.Array) -> Array:
     """Of each label among the levels, or −1. A fit of an earlier release may have any spelling."""
-    import pyarrow.compute as pc
-
     places = pc.index_in(*alike(labels, levels))
     if places.null_count:
         places = pc.coalesce(places, pc.index_in(*alike(composed(labels), levels)))

@@ -5,17 +5,15 @@ import importlib.util
 import os
 import posixpath
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import zarr
 
 from mihs_dask.sources.chunk_files import local_folder
 from mihs_dask.sources.labels import RowLabels
+from mihs_dask.sources.libraries import pd, xr
 from mihs_dask.sources.read_only import WatchedStore, read_only
 from mihs_dask.sources.stores import StorageOptions, is_url, open_node
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def dimension_names(array: zarr.Array) -> tuple[str, ...] | None:
@@ -26,8 +24,6 @@ def dimension_names(array: zarr.Array) -> tuple[str, ...] | None:
 
 
 def _decoded(coordinate: zarr.Array) -> "pd.Index":
-    import xarray as xr
-
     attrs = {key: value for key, value in coordinate.attrs.items() if key != "_FillValue"}
     stored = xr.Dataset({"labels": ("labels", coordinate[:], attrs)})
     with contextlib.suppress(ValueError):  # units such as months are left as numbers

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 from mihs_dask.errors import InputError, require
 from mihs_dask.sources.csv_labels import odd_levels
@@ -14,10 +13,8 @@ from mihs_dask.sources.csv_rows import Parser, gap_words
 from mihs_dask.sources.csv_scan import TOTAL
 from mihs_dask.sources.files import for_each
 from mihs_dask.sources.labels import find_columns
+from mihs_dask.sources.libraries import pa
 from mihs_dask.sources.listing import Listing
-
-if TYPE_CHECKING:
-    import pyarrow as pa
 
 
 class CsvFiles:

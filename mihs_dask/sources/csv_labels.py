@@ -3,21 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence, Set
-from typing import TYPE_CHECKING
 
 from mihs_dask.errors import InputError, quoted
 from mihs_dask.sources.categories import as_integers
-
-if TYPE_CHECKING:
-    import pyarrow as pa
+from mihs_dask.sources.libraries import pa, pc
 
 NO_LABEL = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>")
 
 
 def _plain(cells: pa.Array) -> pa.Array:
     """Equal for the spellings that writers of CSV give to one value."""
-    import pyarrow.compute as pc
-
     cells = pc.replace_substring_regex(pc.utf8_trim_whitespace(cells), r"\r\n?", "\n")
     # pandas writes whole numbers as 3.0 in any file where their column has a gap.
     cells = pc.replace_substring_regex(cells, r"^(-?\d+)[.,]0$", r"\1")
@@ -27,9 +22,6 @@ def _plain(cells: pa.Array) -> pa.Array:
 
 def odd_levels(name: str, levels: pa.Array, gaps: Sequence[str]) -> dict[str, str]:
     """Those of a fit's levels that `as_labels` would not find by itself, by their plain text."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
     if "string" not in str(levels.type):
         return {}
     keys = _plain(levels)
@@ -51,9 +43,6 @@ def as_labels(
     The ``gaps`` mean no label, unless a cell is exactly one of the ``spared``: the parser has
     made those null, where they were not in quotes.
     """
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
     encoded = cells.dictionary_encode()
     plain = _plain(encoded.dictionary)
     is_gap = pc.is_in(plain, pa.array(gaps, pa.string()))
@@ -67,8 +56,6 @@ def as_labels(
 
 def joined_labels(parts: list[pa.Array]) -> pa.Array:
     """The results of `as_labels` as one array, with integers for labels if all are such."""
-    import pyarrow as pa
-
     joined = pa.chunked_array(parts).unify_dictionaries().combine_chunks()
     plain, integers = as_integers(joined.dictionary)
     return pa.DictionaryArray.from_arrays(joined.indices, integers) if plain.all() else joined

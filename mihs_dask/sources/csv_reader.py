@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import dask
 import numpy as np
@@ -20,12 +20,10 @@ from mihs_dask.sources.csv_rows import Parser
 from mihs_dask.sources.csv_scan import Compute, CsvPart
 from mihs_dask.sources.csv_text import Cursor
 from mihs_dask.sources.files import has_protocol
+from mihs_dask.sources.libraries import pa
 from mihs_dask.sources.readers import Reader, ReadLog, Values
 from mihs_dask.sources.row_groups import GroupedReader
 from mihs_dask.sources.source import Source
-
-if TYPE_CHECKING:
-    import pyarrow as pa
 
 Names = tuple[str, ...]
 # What parsing a part holds. The planner counts it twice, and Arrow takes about 7 kB a column.
@@ -162,8 +160,6 @@ class CsvReader(GroupedReader):
         return _SECONDS_PER_BYTE
 
     def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
-        import pyarrow as pa
-
         if axis == 1:
             return self.take(range(low, high)).read(0, self.shape[0], 0, ReadLog())
         groups = self.companions or (self.names,)

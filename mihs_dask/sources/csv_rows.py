@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,9 +15,7 @@ from mihs_dask.sources.csv_labels import NO_LABEL, as_labels
 from mihs_dask.sources.csv_layout import Layout
 from mihs_dask.sources.csv_options import CsvOptions, option
 from mihs_dask.sources.csv_scan import CsvPart, dialect_of
-
-if TYPE_CHECKING:
-    import pyarrow as pa
+from mihs_dask.sources.libraries import pa, pc
 
 _PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity|nan)$"
 
@@ -43,8 +40,6 @@ class Parser:
         self, data: bytes, part: CsvPart, numeric: Sequence[str], labelled: Sequence[str]
     ) -> tuple[Array, list[pa.Array]]:
         """A row of values for each ``numeric`` column, and the labels of each other one."""
-        import pyarrow as pa
-
         stored = [name for name in numeric if name in self.places]
         text = [name for name in labelled if name in self.places]
         values = np.empty((0, part.rows))
@@ -80,8 +75,6 @@ class Parser:
     def _stored(
         self, data: bytes, part: CsvPart, numeric: list[str], labelled: list[str]
     ) -> tuple[Array, list[pa.Array]]:
-        import pyarrow as pa
-
         rows = data
         if part.skipped:
             rows = csv_records.without_blanks(data, dialect_of(self.layout, self.blank_rows))
@@ -112,7 +105,6 @@ class Parser:
     def _batch(
         self, rows: bytes, part: CsvPart, numeric: list[str], text: list[str]
     ) -> pa.RecordBatch:
-        import pyarrow as pa
         import pyarrow.csv
 
         types = {f"f{self.places[name]}": pa.float64() for name in numeric}
@@ -150,9 +142,6 @@ class Parser:
         self, data: bytes, part: CsvPart, names: list[str], columns: list[pa.Array]
     ) -> Array:
         """The numbers in columns of text."""
-        import pyarrow as pa
-        import pyarrow.compute as pc
-
         if not names:
             return np.empty((0, part.rows))
         cells = pc.utf8_trim_whitespace(pa.concat_arrays(columns))
@@ -185,8 +174,6 @@ class Parser:
         )
 
     def _check_encoding(self, name: str, cells: pa.Array) -> None:
-        import pyarrow.compute as pc
-
         if pc.any(pc.match_substring(cells, "\ufffd")).as_py():
             text = self.layout.text
             raise InputError(
@@ -195,8 +182,6 @@ class Parser:
             )
 
     def _key_row(self, name: str, part: CsvPart) -> Array:
-        import pyarrow as pa
-
         key = self.layout.text.file.keys.get(name)
         value, good = _spelled_numbers(pa.array([key], pa.string()), ".", False, ())
         if not good.all():
@@ -211,9 +196,6 @@ def _spelled_numbers(
     cells: pa.Array, decimal: str, grouped: bool, gaps: Sequence[str], truths: bool = True
 ) -> tuple[Array, Array]:
     """The values, and which cells are numbers or gaps. ``grouped`` digits may be in threes."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
     text = pc.if_else(pc.is_in(cells, pa.array(gaps, pa.string())), "", cells).fill_null("")
     text = pc.replace_substring(pc.utf8_lower(text), "−", "-")
     if grouped:

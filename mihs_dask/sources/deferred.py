@@ -9,6 +9,7 @@ from mihs_dask.errors import InputError
 from mihs_dask.sources import arrow_tables, csv_files, parquet
 from mihs_dask.sources.arrow_types import UNNAMED_INDEX
 from mihs_dask.sources.frames import is_instance
+from mihs_dask.sources.libraries import pa
 from mihs_dask.sources.listing import Locations, is_location, list_table
 from mihs_dask.sources.queries import query_names, run_query
 from mihs_dask.sources.row_groups import GroupedReader
@@ -84,8 +85,6 @@ def as_deferred(
         index = tuple(filter(UNNAMED_INDEX.fullmatch, names))
         return Deferred(names, partial(run_query, value), index)
     if is_instance(value, "pyarrow", "Table", "RecordBatch"):
-        import pyarrow as pa
-
         return _of_reader(arrow_tables.TableReader(pa.table(value)))
     if is_instance(value, "pyarrow.dataset", "Dataset"):
         return _of_reader(arrow_tables.dataset_reader(value))

@@ -12,10 +12,10 @@ from fsspec.implementations.local import LocalFileSystem
 from mihs_dask.errors import InputError, require
 from mihs_dask.sources.files import Details, File, has_protocol
 from mihs_dask.sources.hive import PartitionKey
+from mihs_dask.sources.libraries import pa
 from mihs_dask.sources.stores import is_url, redact
 
 if TYPE_CHECKING:
-    import pyarrow as pa
     from deltalake import DeltaTable
 
 LOG = "_delta_log"
@@ -42,7 +42,7 @@ class Snapshot:
 def snapshot(fs: AbstractFileSystem, root: str, listed: dict[str, Details]) -> Snapshot:
     """The newest version. ``listed`` has the details of the files that are known to exist."""
     deltalake = require("deltalake", "delta", "Reading a Delta table")
-    pa = require("pyarrow", "delta", "Reading a Delta table")
+    require("pyarrow", "delta", "Reading a Delta table")
     location = root if isinstance(fs, LocalFileSystem) else fs.unstrip_protocol(root)
     try:
         table = deltalake.DeltaTable(location, storage_options=_options(fs))

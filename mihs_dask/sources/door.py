@@ -5,7 +5,7 @@ import copy
 import os
 from collections import deque
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeGuard
+from typing import Any, TypeGuard
 
 import dask.array as da
 import numpy as np
@@ -24,15 +24,13 @@ from mihs_dask.sources.categories import Decoder
 from mihs_dask.sources.frames import is_instance
 from mihs_dask.sources.grids import Grid
 from mihs_dask.sources.labels import RowLabels
+from mihs_dask.sources.libraries import xr
 from mihs_dask.sources.read_only import WatchedSlices, watched_graph
 from mihs_dask.sources.readers import Values
 from mihs_dask.sources.row_groups import GroupedReader
 from mihs_dask.sources.source import Source
 from mihs_dask.sources.stores import StorageOptions
 from mihs_dask.sources.zarr_reader import ZarrReader
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 NAMES_ATTRIBUTE = "mihs_columns"  # column names, on an array that `mihs convert` wrote
 _GUESSED_DENSITY, _GUESSED_ROW_ENTRIES = 0.01, 100  # the most, of lazy sparse blocks, for planning

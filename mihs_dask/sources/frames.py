@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
+from typing import Any, TypeAlias, TypeGuard
 
 import narwhals as nw
 import numpy as np
@@ -12,14 +12,8 @@ import numpy as np
 from mihs_dask.errors import InputError, printable, quoted
 from mihs_dask.protocol import Array
 from mihs_dask.sources.arrow_types import UNNAMED_INDEX, is_number
+from mihs_dask.sources.libraries import dd, pa, pd
 from mihs_dask.sources.times import time_advice
-
-if TYPE_CHECKING:
-    import dask.dataframe as dd
-    import pandas as pd
-    import pyarrow as pa
-    from pandas.api.extensions import ExtensionDtype
-
 
 DaskFrame: TypeAlias = "dd.DataFrame | dd.Series"
 EagerFrame: TypeAlias = "pd.DataFrame | pd.Series | nw.DataFrame | nw.Series"
@@ -52,9 +46,9 @@ def as_frame(name: str, value: Any) -> Frame | None:
         return value
     extension = is_instance(value, "pandas.api.extensions", "ExtensionArray")
     if extension or is_instance(value, "pandas", "Index"):
-        return nw.from_native(sys.modules["pandas"].Series(value), series_only=True)
+        return nw.from_native(pd.Series(value), series_only=True)
     if is_instance(value, "pyarrow", "Array"):
-        value = sys.modules["pyarrow"].chunked_array([value])
+        value = pa.chunked_array([value])
     try:
         frame = nw.from_native(value, allow_series=True, pass_through=True)
     except nw.exceptions.DuplicateError:
@@ -77,7 +71,7 @@ def column_names(frame: Frame) -> tuple[str, ...] | None:
     return tuple(map(str, frame.columns))
 
 
-def _is_number(dtype: np.dtype | nw.dtypes.DType | ExtensionDtype) -> bool:
+def _is_number(dtype: np.dtype | nw.dtypes.DType | pd.api.extensions.ExtensionDtype) -> bool:
     if isinstance(dtype, nw.dtypes.DType):
         return dtype.is_numeric() or dtype == nw.Boolean
     arrow_type = getattr(dtype, "pyarrow_dtype", None)

@@ -1,16 +1,13 @@
 """Targets with axes of their own, such as latitude and longitude."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from mihs_dask.errors import InputError, quoted
 from mihs_dask.protocol import Array
-
-if TYPE_CHECKING:
-    import xarray as xr
-
+from mihs_dask.sources.libraries import xr
 
 Coordinate = tuple[tuple[str, ...], Array, dict[str, str | int | float]]  # dims, values, attributes
 Labelled = TypeVar("Labelled", "xr.DataArray", "xr.Dataset")

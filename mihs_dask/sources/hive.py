@@ -3,11 +3,9 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
-if TYPE_CHECKING:
-    import pyarrow as pa
+from mihs_dask.sources.libraries import pa
 
 _NULLS = ("__HIVE_DEFAULT_PARTITION__", "NULL")  # the second is DuckDB's
 _INTEGER = re.compile(r"(0|-?[1-9]\d{0,18})(\.0+)?")
@@ -33,8 +31,6 @@ def keys_in(folders: Iterable[str]) -> dict[str, str | None]:
 
 def typed_key(texts: Iterable[str | None]) -> PartitionKey:
     """``01`` stays text, since ``1`` may occur too."""
-    import pyarrow as pa
-
     given = [text for text in set(texts) if text is not None]
     values = _typed(given)
     scalars = {None: pa.scalar(None, values.type)} | dict(zip(given, values, strict=True))
@@ -42,8 +38,6 @@ def typed_key(texts: Iterable[str | None]) -> PartitionKey:
 
 
 def _typed(texts: list[str]) -> "pa.Array":
-    import pyarrow as pa
-
     try:
         if all(map(_INTEGER.fullmatch, texts)):
             return pa.array([int(text.partition(".")[0]) for text in texts], pa.int64())

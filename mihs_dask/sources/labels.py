@@ -5,12 +5,9 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from mihs_dask.errors import InputError, quoted, warn
-
-if TYPE_CHECKING:
-    import pandas as pd
+from mihs_dask.sources.libraries import pd
 
 BY_POSITION = "Take both from one table, or pass arrays to pair the rows by position."
 

@@ -7,22 +7,18 @@ import itertools
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mihs_dask.errors import InputError, require
 from mihs_dask.sources import arrow_types
 from mihs_dask.sources.fetching import ByteRange, FetchedFile, ahead, in_pieces
 from mihs_dask.sources.files import File, for_each, has_protocol
 from mihs_dask.sources.labels import RowLabels
+from mihs_dask.sources.libraries import pa, pd, pq
 from mihs_dask.sources.listing import Listing
 from mihs_dask.sources.readers import ReadLog
 from mihs_dask.sources.row_groups import GroupedFile, GroupedReader, Span
 from mihs_dask.sources.stores import redact
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import pyarrow as pa
-    import pyarrow.parquet as pq
 
 _TAIL_BYTES = 8  # the length of the footer, and the mark PAR1
 _KEPT_FOOTER_BYTES = 2**25
@@ -45,8 +41,6 @@ class _Footers(dict[str, bytes]):
 
 @contextlib.contextmanager
 def _reading(file: File) -> Iterator[None]:
-    import pyarrow as pa
-
     try:
         yield
     except (pa.ArrowException, OSError) as error:
@@ -69,9 +63,6 @@ def _read_footer(file: File, guess: int) -> bytes:
 
 def _parsed(file: File, footer: bytes) -> pq.ParquetFile:
     """A ``ParquetFile`` that has the metadata alone."""
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
     with _reading(file):
         return pq.ParquetFile(pa.BufferReader(footer))
 
@@ -158,9 +149,6 @@ class ParquetReader(GroupedReader):
     def _local_batches(
         self, spans: list[Span], size: int, log: ReadLog
     ) -> Iterator[pa.RecordBatch]:
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-
         for span in spans:
             file = span.file.file
             log.files.add(file)
@@ -211,9 +199,6 @@ class ParquetReader(GroupedReader):
         size: int,
     ) -> Iterator[pa.RecordBatch]:
         """One row group at a time, since Arrow cannot join their dictionaries in one batch."""
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-
         stored = [name for name in self.names if name not in file.constants]
         text = [name for name in stored if "string" in str(file.types[name])]
         coded = [
@@ -240,8 +225,6 @@ def _columns(
     listing: Listing, file: File, schema: pa.Schema
 ) -> tuple[dict[str, pa.DataType], dict[str, pa.Scalar]]:
     """The type of each column of a file, and the value of those that it does not store."""
-    import pyarrow as pa
-
     types = {field.name: field.type for field in schema}
     if len(types) < len(schema):
         raise InputError(redact(f"Some column names of {file} occur twice. Rename them."))
@@ -290,8 +273,6 @@ def _by_owner(
 
 
 def _read_index(files: list[_ParquetFile]) -> pd.Index:
-    import pyarrow.parquet as pq
-
     def index_of(stored: _ParquetFile) -> pd.Index:
         file = stored.file
         with _reading(file), file.fs.open(file.path, "rb", cache_type="none") as source:

@@ -1,7 +1,7 @@
 """The partitions of Dask frames: columns by name, and rows that line up."""
 
 import uuid
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask
 import numpy as np
@@ -13,9 +13,7 @@ from mihs_dask.protocol import Array
 from mihs_dask.sources import frames
 from mihs_dask.sources.categories import Decoder
 from mihs_dask.sources.labels import BY_POSITION, RowLabels, check_labels, match_columns
-
-if TYPE_CHECKING:
-    import pandas as pd
+from mihs_dask.sources.libraries import dd, pd
 
 INDEX = "index"
 
@@ -49,8 +47,6 @@ class _Opaque:
 
 
 def _pack(*partitions: "pd.DataFrame | pd.Series", columns: _Opaque) -> "pd.Series":
-    import pandas as pd
-
     declared = columns.value
     parts = dict(zip(declared, partitions, strict=True))
     check_labels({name: RowLabels(part.index) for name, part in parts.items()})
@@ -70,8 +66,6 @@ def delayed_partitions(
     They go through one expression, since Dask optimises separate ones apart and would run the
     pipeline that they share once for each.
     """
-    import dask.dataframe as dd
-
     first = next(iter(lazy))
     packed = dd.map_partitions(
         _pack,

@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeGuard, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -16,13 +16,10 @@ from mihs_dask.errors import InputError, printable, quoted, warn
 from mihs_dask.protocol import Array
 from mihs_dask.sources.frames import is_instance, is_pandas
 from mihs_dask.sources.labels import RowLabels, check_labels
+from mihs_dask.sources.libraries import pd, xr
 from mihs_dask.sources.read_only import WatchedSlices, watched_graph
 from mihs_dask.sources.tiles import Tiling
 from mihs_dask.unstable import is_in_memory
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
 
 _TILE_BYTES = 2**24  # of all columns together
 
@@ -182,8 +179,6 @@ class Points:
 
     def index(self) -> pd.Index:
         """The labels of the rows in C order, as pandas holds them."""
-        import pandas as pd
-
         indexes = [self.dataset.get_index(dim) for dim in self.dims]
         if len(indexes) == 1:
             return indexes[0]

@@ -7,27 +7,22 @@ import os
 import tempfile
 import weakref
 from collections.abc import Iterator, Sequence
-from typing import IO, TYPE_CHECKING
+from typing import IO
 
 import dask
 import narwhals as nw
 
 from mihs_dask.errors import ClusterError, InputError
 from mihs_dask.sources import frames
+from mihs_dask.sources.libraries import pa, pl
 from mihs_dask.sources.readers import ReadLog
 from mihs_dask.sources.row_groups import GroupedFile, GroupedReader, Span
-
-if TYPE_CHECKING:
-    import polars as pl
-    import pyarrow as pa
 
 _MOST_BYTES_IN_MEMORY = 2**27
 
 
 @contextlib.contextmanager
 def _running() -> Iterator[None]:
-    import polars as pl
-
     try:
         yield
     except (pl.exceptions.PolarsError, NotImplementedError) as error:
@@ -48,8 +43,6 @@ def run_query(
     query: "pl.LazyFrame", used: Sequence[str], _: Sequence[str]
 ) -> "pl.DataFrame | ResultReader":
     """A frame if the result is small, and otherwise a reader of a scratch file."""
-    import polars as pl
-
     with _running():
         names = query_names(query)
         query = query.select(pl.nth(names.index(name)) for name in used)  # a name may be a pattern
@@ -92,8 +85,6 @@ class _Result:
 
     def open(self) -> "pa.RecordBatchFileReader":
         """A mapping of its own, so that the pages of a batch are let go with the batch."""
-        import pyarrow as pa
-
         if self._file is None:
             raise ClusterError(
                 "Only the client has the result of the Polars query. Use solve in place of "

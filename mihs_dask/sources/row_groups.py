@@ -5,17 +5,15 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
 from mihs_dask.sources import arrow_types, frames
 from mihs_dask.sources.categories import Decoder, alike, canonical
 from mihs_dask.sources.labels import RowLabels, find_columns, listed
+from mihs_dask.sources.libraries import pa
 from mihs_dask.sources.readers import Reader, ReadLog, Values
-
-if TYPE_CHECKING:
-    import pyarrow as pa
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,8 +136,6 @@ class GroupedReader(Reader):
 
 def _joined(chunks: list[pa.Array]) -> pa.ChunkedArray:
     """Files may store one column with different types."""
-    import pyarrow as pa
-
     if len({chunk.type for chunk in chunks}) > 1:
         chunks = [c.dictionary_decode() if pa.types.is_dictionary(c.type) else c for c in chunks]
         kinds = [chunk.type for chunk in chunks if not pa.types.is_null(chunk.type)]
@@ -151,8 +147,6 @@ def _joined(chunks: list[pa.Array]) -> pa.ChunkedArray:
 
 def _common_type(kinds: list[pa.DataType]) -> pa.DataType:
     """One that keeps large ids apart, where there is one."""
-    import pyarrow as pa
-
     if len(set(kinds)) == 1:
         return kinds[0]
     if any(map(arrow_types.is_text, kinds)):

@@ -3,13 +3,14 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mihs_dask.errors import InputError
 from mihs_dask.sources.deferred import as_deferred
 from mihs_dask.sources.door import is_data_array, open_source
 from mihs_dask.sources.frames import is_dask_frame
 from mihs_dask.sources.labels import check_labels, spelled
+from mihs_dask.sources.libraries import xr
 from mihs_dask.sources.points import Points, is_dataset
 from mihs_dask.sources.source import Source, check_rows
 from mihs_dask.sources.stores import StorageOptions
@@ -17,9 +18,6 @@ from mihs_dask.sources.tables import ID_ARGUMENTS, NO_TARGET, Selection, open_id
 from mihs_dask.sources.targets import flattened
 from mihs_dask.sources.times import refuse_time_array
 from mihs_dask.sources.variables import argument_rows, table_of
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def rows_first(A: Any, *others: Any) -> list[Any]:

@@ -14,6 +14,7 @@ from mihs_dask.sources.arrow_types import warn_of_lost_categories
 from mihs_dask.sources.categories import Categories, Ids, as_arrow
 from mihs_dask.sources.deferred import ID_ARGUMENTS
 from mihs_dask.sources.labels import find_columns, select_columns, spelled
+from mihs_dask.sources.libraries import pa
 from mihs_dask.sources.row_groups import GroupedReader
 from mihs_dask.sources.source import Source
 from mihs_dask.sources.stores import StorageOptions
@@ -161,8 +162,6 @@ def open_ids(name: str, value: Any, storage_options: StorageOptions) -> Source:
             array = np.array(value, dtype=object)  # NumPy would turn a NaN into text
         if array.dtype.kind in "iuOUSTMm" and array.ndim in (1, 2):
             columns = [as_arrow(name, column) for column in array.reshape(len(array), -1).T]
-            import pyarrow as pa
-
             value = pa.table(columns, [f"{name} {j}" for j in range(len(columns))])
     source = door.open_source(name, value, storage_options)
     if not door.is_table(source):

@@ -1,12 +1,9 @@
 """Times are no regressors: a slope needs a unit. The errors show the line that gives them one."""
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
 
 from mihs_dask.errors import InputError, quoted
-
-if TYPE_CHECKING:
-    import xarray as xr
+from mihs_dask.sources.libraries import xr
 
 
 def time_advice(columns: Sequence[tuple[Hashable, object]]) -> str:

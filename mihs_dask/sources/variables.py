@@ -4,22 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 
 from mihs_dask.protocol import Array
+from mihs_dask.sources.libraries import dd, pd, xr
 from mihs_dask.sources.points import Points, is_dataset, is_lazy
 from mihs_dask.sources.source import Source
 from mihs_dask.sources.times import refuse_time_variable
-
-if TYPE_CHECKING:
-    import dask.dataframe as dd
-    import pandas as pd
-    import xarray as xr
-    from pandas.api.extensions import ExtensionDtype
 
 
 def of_variables(
@@ -43,8 +38,6 @@ def table_of(
     The array is the better of the two, since its rows are counted and its blocks can be split.
     It is complex only for a table that is used ``as_a_whole``, so that named weights stay real.
     """
-    import pandas as pd
-
     keys = {str(key): key for key in dataset.variables}
     for column in used:
         if column not in text:
@@ -70,10 +63,10 @@ def _side_by_side(*columns: Array, dtype: np.dtype) -> Array:
     return np.array(columns, dtype).T
 
 
-def _dask_frame(columns: dict[str, Any], own_types: dict[str, ExtensionDtype]) -> dd.DataFrame:
+def _dask_frame(
+    columns: dict[str, Any], own_types: dict[str, pd.api.extensions.ExtensionDtype]
+) -> dd.DataFrame:
     """A partition for each chunk. ``dd.concat`` would join some, as it aligns the indexes."""
-    import dask.dataframe as dd
-
     arrays = {n: c.astype(object) if c.dtype.kind in "SUT" else c for n, c in columns.items()}
     join = partial(_frame, own_types=own_types)
     with dask.config.set({"dataframe.convert-string": False}):  # objects may be numbers
@@ -84,16 +77,14 @@ def _dask_frame(columns: dict[str, Any], own_types: dict[str, ExtensionDtype]) -
         )
 
 
-def _frame(*series: pd.Series, own_types: dict[str, ExtensionDtype]) -> pd.DataFrame:
-    import pandas as pd
-
+def _frame(
+    *series: pd.Series, own_types: dict[str, pd.api.extensions.ExtensionDtype]
+) -> pd.DataFrame:
     return pd.concat(series, axis=1).astype(own_types)
 
 
 def argument_rows(points: Points, name: str, value: Any, are_ids: bool = False) -> object:
     """A per-row argument, with its rows in the order of the ``points``."""
-    import xarray as xr
-
     if not points.has(value):
         fits = isinstance(value, np.ndarray) and value.shape[:1] == (points.count,)
         return points.tiling.reordered(value) if fits else value

@@ -1,7 +1,6 @@
 """A column of zeros with the rows of another input: the target or the features that are absent."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import dask.array as da
 import numpy as np
@@ -9,11 +8,9 @@ import numpy as np
 from mihs_dask.protocol import Array
 from mihs_dask.sources import door, frames
 from mihs_dask.sources.csv_reader import with_rows_counted
+from mihs_dask.sources.libraries import pd
 from mihs_dask.sources.readers import FrameReader, Reader, ReadLog
 from mihs_dask.sources.source import Source
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class _ZeroReader(Reader):
@@ -28,8 +25,6 @@ class _ZeroReader(Reader):
 
 
 def _zero_frame(frame: "pd.DataFrame | pd.Series") -> "pd.DataFrame":
-    import pandas as pd
-
     return pd.DataFrame({"zero": np.zeros(len(frame))}, frame.index)
 
 
