@@ -17,12 +17,14 @@ from mihs_dask.regularization.grids import TAIL, validation_grid
 from mihs_dask.regularization.minimum import Choice, minimise
 from mihs_dask.regularization.rules import CV
 from mihs_dask.results.plan import Step
+from mihs_dask.solvers.direct import Direct
 from mihs_dask.solvers.solution import Solution
 from mihs_dask.targets.hessian import TooFewFolds
 
 _OVERFITTED = 2  # once the error is this multiple of the least, no smaller lam is tried
 _TAIL_PARTS = 2
 _PATH_COPIES = 3
+_WARM_SHARE, _WARM_NEWTON_SHARE = 0.4, 0.15  # of a solve's passes, when it starts from the last
 
 
 class Refitting:
@@ -42,7 +44,12 @@ class Refitting:
         plan = self._solver_of(self._inner.with_lam(1.0)).plan
         count = len(self._rule.lams or validation_grid(np.ones(d), problem.objective.penalty))
         parts = 1 if self._rule.lams else 1 + _TAIL_PARTS
-        passes = (self._rule.lams is None) + self._folds.count * (count * plan.passes + parts)
+        if not problem.objective.is_gaussian:
+            warm = _WARM_NEWTON_SHARE * plan.passes
+        else:
+            warm = plan.passes if plan.method == Direct.name else _WARM_SHARE * plan.passes
+        each_fold = parts * (plan.passes + 1) + round((count - parts) * warm)
+        passes = (self._rule.lams is None) + self._folds.count * each_fold
         path = _PATH_COPIES * count * d * problem.b.width * problem.spec.dtype.itemsize
         return problem.step("choose lam", passes, plan.memory + path)
 
