@@ -9,7 +9,6 @@ import numpy as np
 
 from mihs_dask.accumulators.gaps import IncompleteRows, without_rows
 from mihs_dask.hessian.model import Unresolved
-from mihs_dask.inference.statistics import MOST_COVARIANCE_ENTRIES
 from mihs_dask.planning.problem import Problem, Solver
 from mihs_dask.planning.variances import hessian_diagonal
 from mihs_dask.protocol import Array
@@ -75,6 +74,9 @@ class Spectral(Solver):
     def step(self) -> Step:
         """Of `choose`."""
         return self.problem.step("choose lam", self._scoring_passes(), self.plan.memory)
+
+    def inference_steps(self) -> list[Step]:
+        return self._batches.inference_steps()
 
     def _scoring_passes(self) -> int:
         objective, encoding = self.problem.objective, self.problem.A.decoder
@@ -148,7 +150,7 @@ class Spectral(Solver):
             return minimise(rule, lams, self._scores(lams))
 
     def solve(self) -> Solution:
-        objective, settings, d = self.problem.objective, self.problem.settings, self.problem.A.width
+        objective, settings = self.problem.objective, self.problem.settings
         rule, collected = objective.rule, Collected(self._k)
         curves: dict[int, Array] = {}
 
@@ -164,10 +166,10 @@ class Spectral(Solver):
                     collected.put(targets, {"curve": choice.curve})
                 elif targets[0] == 0:
                     curves[0] = choice.curve[:, :: POINTS_A_DECADE // 4, :_KEPT_CURVES].copy()
-            found = batch.solve(lam)
+            found = batch.solution(lam)
             if settings.stats:
-                found |= batch.statistics(found, d * d * self._k <= MOST_COVARIANCE_ENTRIES)
-            collected.put(targets, found)
+                found = batch.infer(found, self._batches.error_plan)
+            collected.put(targets, found.per_target())
 
         with self._factored():
             if not self._hessian.pencil_solves:
