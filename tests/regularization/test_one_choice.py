@@ -40,7 +40,7 @@ def minimum(score):
     return np.exp(found.x)
 
 
-@pytest.mark.parametrize("noise", [3.0, 1e-3])
+@pytest.mark.parametrize("noise", [3.0, pytest.param(1e-3, marks=pytest.mark.exhaustive)])
 def test_cv_has_one_grid(noise):
     A, B = problem(90, 6, 1, noise)
     b, folds, level = B[:, 0], np.arange(90) % 2, np.arange(90) // 2 % 3
@@ -63,7 +63,7 @@ def test_cv_has_one_grid(noise):
     assert mihs.solve(3 * dummies, b, **options).lam == pytest.approx(9 * fit.lam, 1e-9)
 
 
-@pytest.mark.parametrize("method", ["auto", "mihs"])
+@pytest.mark.parametrize("method", ["auto", pytest.param("mihs", marks=pytest.mark.exhaustive)])
 def test_cv_reaches_the_lam_of_nearly_dependent_columns(method):
     (A, b, _), folds = conditioned(200, 12, 1e8, 1e-6), np.arange(200) % 2
     fit = mihs.solve(A, b, mihs.CV(), folds=folds, method=method)
@@ -104,6 +104,15 @@ def test_columns_35_decades_apart(k, method):
     assert score(fit.lam[0]) < 1.001 * min(map(score, np.geomspace(1e-6, 1e40, 93)))
 
 
+def test_cv_beside_a_huge_column():
+    (A, B), folds = problem(60, 10, 1), np.arange(60) % 3
+    scores = []
+    for size in (1e3, 1e70):  # neither is held back by a lam that suits the others
+        A[:, 0] *= size
+        scores.append(mihs.solve(A, B, mihs.CV(), folds=folds).scores.min())
+    assert scores[1] == pytest.approx(scores[0], rel=0.01)
+
+
 def with_gaps(n, d):
     A, B = problem(n, d, 5)
     B[:9, 1] = B[:9, 2] = B[::4, 3] = B[:, 4] = np.nan
@@ -132,6 +141,31 @@ def test_gaps_with_one_rule(name, n, d):
     for j, (a, b, _) in enumerate(parts):
         assert relative(fit.x[:, j], ridge(a, b, fit.lam[j], intercept=True)[0]) < 1e-7
     assert np.isnan(fit.x[:, 4]).all()
+
+
+def test_gaps_with_projected_gcv():
+    A, b, _ = conditioned(60, 12, 1e4, 0.01, smooth=True)
+    B = np.c_[b, np.where(np.arange(60) < 9, np.nan, b)]
+
+    def score(rows, lam):
+        U, sigma, _ = np.linalg.svd(A[rows], full_matrices=False)
+        left = lam / (sigma**2 + lam)
+        return np.sum((left * (U.T @ b[rows])) ** 2) / left.sum() ** 2
+
+    def total(lam):
+        return score(slice(None), lam) + score(slice(9, None), lam)
+
+    fit = mihs.solve(A, B, mihs.GCV(False, projected=True), missing="per-target")
+    assert total(fit.lam[0]) < 1.0001 * min(map(total, np.geomspace(1e-12, 1e3, 150)))
+
+
+def test_a_family_with_one_lam_for_two_targets():
+    (A, B), lams = problem(80, 4, 2), [0.1, 30.0, 1e4]
+    options = {"family": "binomial", "intercept": True}
+    alone = [mihs.solve(A, b > 0, mihs.CV(2, lams), **options).scores for b in B.T]
+    fit = mihs.solve(A, B > 0, mihs.CV(2, lams, per_target=False), **options)
+    np.testing.assert_allclose(fit.scores.T, alone, rtol=1e-7)
+    assert (fit.lam == lams[np.sum(alone, axis=0).argmin()]).all()
 
 
 @pytest.mark.parametrize(
