@@ -79,7 +79,7 @@ class _ByKernel:
         self._problem = problem
         n = problem.A.shape[0]
         zeros = np.broadcast_to(0.0, (n, n))  # a plan needs only the size
-        square = Spectral(wide._with_rows(problem, zeros), problem).step
+        square = Spectral(wide.with_rows(problem, zeros), problem).step
         one = problem.of_targets(np.arange(1)).using(method=Direct())
         kernel = Planner(one).first().plan
         memory = max(kernel.memory, square.memory + n * n * problem.spec.dtype.itemsize)

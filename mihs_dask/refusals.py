@@ -1,7 +1,5 @@
 """The combinations of arguments that are refused. They follow from what the solvers declare."""
 
-from collections.abc import Iterator
-
 from mihs_dask import choice
 from mihs_dask.errors import InputError
 from mihs_dask.glm import newton
@@ -19,6 +17,11 @@ _SOLVED_WITH = {
     Feature.PROJECTED_GCV: lam_search.PROJECTED_ABILITIES,
     Feature.LOO: choice.LOO_ABILITIES,
 }
+_SPECIAL_CASES = (
+    (Feature.PROJECTED_GCV, Feature.PROJECTED_GCV_IF_TALL),
+    (Feature.RULE, Feature.PROJECTED_GCV),
+    (Feature.FAMILY, Feature.FAMILY_WITHOUT_RIDGE),
+)
 _DEFAULTS = [kind() for kind in METHODS.values()]
 
 
@@ -39,10 +42,18 @@ def check_supported(used: Feature, method: Method | None) -> None:
         )
 
 
-def table(variants: list[Method]) -> Iterator[tuple[str, list[str]]]:
-    """For the docs: each feature or method, and what it does not go with."""
-    for feature, abilities in _SOLVED_WITH.items():
-        yield NAMES[feature], [NAMES[other] for other in ~(abilities | feature)]
-    named = {repr(name): kind() for name, kind in METHODS.items()}
-    for name, method in (named | {repr(method): method for method in variants}).items():
-        yield name, [NAMES[other] for other in ~method._traits.abilities]
+def table(variants: dict[str, Method]) -> str:
+    """For the manual: each feature or method, and what it does not go with."""
+    able = {NAMES[feature]: can | feature for feature, can in _SOLVED_WITH.items()}
+    methods = {f'"{name}"': kind() for name, kind in METHODS.items()} | variants
+    able |= {f"`{name}`": method._traits.abilities for name, method in methods.items()}
+    rows = [f"| {name} | {'; '.join(_lacking(can))} |" for name, can in able.items() if ~can]
+    return "\n".join(["| this | does not go with |", "| --- | --- |", *rows])
+
+
+def _lacking(abilities: Feature) -> list[str]:
+    lacking = ~abilities
+    for wider, special_case in _SPECIAL_CASES:
+        if wider in lacking:
+            lacking &= ~special_case
+    return [NAMES[feature] for feature in lacking]

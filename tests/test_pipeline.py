@@ -109,10 +109,10 @@ def test_a_new_solver_needs_no_change_to_the_package(scheduler):
 
 def test_the_manual_lists_the_refusals():
     """To renew the table, paste what this prints."""
-    variants = [mihs.Direct("qr"), mihs.MIHS(subsolver="aab"), mihs.MIHS(sketch="ros")]
-    rows = [
-        f"| `{name}` | {'; '.join(others)} |" for name, others in refusals.table(variants) if others
-    ]
-    table = "\n".join(["| this | does not go with |", "| --- | --- |", *rows])
-    print(table)
-    assert any(table in page.read_text() for page in DOCS.glob("*.md"))
+    variants = {
+        'Direct("qr")': mihs.Direct("qr"),
+        'MIHS(subsolver="aab")': mihs.MIHS(subsolver="aab"),
+        'MIHS(sketch="ros")': mihs.MIHS(sketch="ros"),
+    }
+    print(table := refusals.table(variants))
+    assert table in (DOCS / "reference.md").read_text()

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from mihs_dask.planning import costs
 from mihs_dask.planning.caching import Caching, choose_cache
+from mihs_dask.planning.error_costs import ErrorCosts
 from mihs_dask.planning.problem import Problem
 from mihs_dask.planning.workload import Workload
 from mihs_dask.runtime import limits
@@ -57,6 +58,9 @@ class Budget:
                 return None
             resources = replace(resources, threads=resources.threads * 2 // 3)
         passes, room = costs.passes(design, work, hints), self.worker_room - worker
+        if problem.settings.stats:
+            errors = ErrorCosts(problem, eliminates=design.request.kind != "qr")
+            room = max(0.0, room - errors.memory())
         reads = passes + problem.is_robust + _LATER_PASSES * problem.dataset.reused
         caching = choose_cache(work, self.resources, problem.settings.cache, room, reads)
         seconds = costs.seconds(design, work, hints, resources, caching.place != "none")

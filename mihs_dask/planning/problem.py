@@ -80,13 +80,13 @@ class Problem:
 
     @property
     def is_plain(self) -> bool:
-        """Whether a direct solve with classical errors gives all that is asked for."""
+        """Whether a direct solve gives all that is asked for."""
         objective, settings = self.objective, self.settings
         if settings.precise or settings.checkpoint is not None or self.observations is not None:
             return False
         if objective.bounds is not None or (objective.rule and objective.rule.projected):
             return False
-        if self.is_robust or (objective.penalty is not None and not objective.has_ridge):
+        if objective.penalty is not None and not objective.has_ridge:
             return False
         direct = settings.method in (None, Direct())
         return direct and self.A.profile.has_rows and objective.is_gaussian

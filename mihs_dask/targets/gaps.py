@@ -9,7 +9,7 @@ import numpy as np
 
 from mihs_dask.accumulators.gaps import LevelCounts, Patterns
 from mihs_dask.errors import InputError, quoted, warn
-from mihs_dask.inference.statistics import MOST_COVARIANCE_ENTRIES
+from mihs_dask.planning.error_costs import keeps_covariance
 from mihs_dask.planning.problem import Problem, Solver
 from mihs_dask.protocol import Array
 from mihs_dask.results.plan import Plan
@@ -51,12 +51,13 @@ class Gaps(Solver):
         """``solver_of`` is for the targets of one pattern."""
         super().__init__(problem)
         d, self._solver_of = problem.A.width, solver_of
-        self._at_once = problem.is_plain and not problem.objective.searching and d <= _MOST_COLUMNS
+        is_simple = problem.is_plain and not (problem.is_robust or problem.objective.searching)
+        self._at_once = is_simple and d <= _MOST_COLUMNS
         if self._at_once:
             self._batches = Batches(problem, 10 * (d + 2) ** 2 / d, 0)
         else:  # each pattern has a plan of its own
             self._batches = Batches(problem, 0, 0, factors=False)
-        self._with_covariance = d**2 * problem.b.width <= MOST_COVARIANCE_ENTRIES
+        self._with_covariance = keeps_covariance(problem, d)
         self._of_a_pattern: Plan | None = None
 
     @staticmethod

@@ -11,6 +11,7 @@ from mihs_dask.accumulators.columns import joined
 from mihs_dask.forms.dual import ColumnProblem
 from mihs_dask.hessian.build import factor_of
 from mihs_dask.hessian.model import Unresolved
+from mihs_dask.matrices.base import Dense
 from mihs_dask.matrices.block import Block
 from mihs_dask.planning.planner import Planner
 from mihs_dask.planning.problem import Problem, Solver
@@ -24,7 +25,7 @@ from mihs_dask.targets.spectral import Spectral, has_many_targets
 _COPIES = 4  # of A, while it is rotated
 
 
-class _Rows(Accumulator):
+class _AllRows(Accumulator):
     """All rows of ``A``. Those that do not count are zero, or NaN if they are dropped."""
 
     def __init__(self, drop: bool) -> None:
@@ -38,12 +39,12 @@ class _Rows(Accumulator):
         rows = block.a.to_array()
         self.pieces[block.start] = np.where(counts[:, None] | np.isnan(rows), rows, 0)
 
-    def merge(self, other: "_Rows") -> None:
+    def merge(self, other: "_AllRows") -> None:
         self.pieces.update(other.pieces)
         self.counted.update(other.counted)
 
 
-def _with_rows(problem: Problem, rows: Array) -> Problem:
+def with_rows(problem: Problem, rows: Array) -> Problem:
     square = replace(open_source("A", rows), row_labels=problem.A.row_labels)
     return problem.inner(problem.dataset.view(problem.dataset.sources | {"A": square}))
 
@@ -54,7 +55,7 @@ class Wide(Solver):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         zeros = np.broadcast_to(0.0, (problem.A.shape[0],) * 2)  # a plan needs only the size
-        self._square = Spectral(_with_rows(problem, zeros))
+        self._square = Spectral(with_rows(problem, zeros), problem)
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -75,7 +76,7 @@ class Wide(Solver):
 
     def solve(self) -> Solution:
         rotated = _Rotated(self.problem)
-        self._square = Spectral(_with_rows(self.problem, rotated.rows))
+        self._square = Spectral(with_rows(self.problem, rotated.rows), self.problem)
         return rotated.restored(self._square.solve())
 
 
@@ -83,7 +84,7 @@ class _Rotated:
     """``A − anchor = L·Qᴴ``, on the client. With many targets, ``A`` is no larger than ``x``."""
 
     def __init__(self, problem: Problem) -> None:
-        found = problem.dataset.fold(partial(_Rows, problem.spec.drop), label="rows")
+        found = problem.dataset.fold(partial(_AllRows, problem.spec.drop), label="rows")
         A, absent = joined(found.pieces), ~joined(found.counted)
         A = A.astype(np.result_type(A, float), copy=False)
         missing = np.isnan(A).any(axis=1)
@@ -111,7 +112,10 @@ class _Rotated:
 def by_kernel(problem: Problem) -> Problem:
     """From one pass over the columns. It serves to choose ``lam``, and gives no coefficients."""
     A, dataset = problem.A, problem.dataset
-    alone = dataset.view({"A": A, "b": open_source("b", np.zeros(A.shape[0]))}, plain=True)
+    sides = Block(Dense(np.zeros((A.shape[0], 0))), dataset.gather())
+    counts = sides.screened(problem.spec.drop)[0].weights > 0
+    given = {"b": np.zeros(A.shape[0]), "weights": counts.astype(float)}
+    alone = dataset.view({"A": A} | {n: open_source(n, v) for n, v in given.items()}, plain=True)
     plain = problem.inner(alone).using(method=Direct(), stats=False, precise=False)
     planner = Planner(plain)
     request = planner.first().design.request
@@ -121,4 +125,4 @@ def by_kernel(problem: Problem) -> Problem:
         factor = factor_of(dual.summarise(request), None, dual.product, True)
     except Unresolved:
         factor = factor_of(dual.summarise(Request("qr")), None, None, False)
-    return _with_rows(problem, dual.as_rows(factor.rows()))
+    return with_rows(problem, dual.as_rows(factor.rows()))
