@@ -82,11 +82,12 @@ class ErrorCosts:
         for_targets = room / 2 if self._clusters_a_target else room
         targets = int(min(self._targets, max(1, for_targets / at_once // self._a_target)))
         left = max(0.0, room - at_once * targets * self._a_target)
+        sum_bytes = left / max(self._copies, 2 * at_once)  # the client holds each batch's result
         return ErrorPlan(
             kind=self._kind,
             covariance=self._covariance,
             whole_meats=self._whole_meats,
             targets=targets,
-            sum_bytes=left / self._copies,
-            most_bytes=max(self._most_bytes, left / self._copies),
+            sum_bytes=sum_bytes,
+            most_bytes=max(self._most_bytes, sum_bytes),
         )
