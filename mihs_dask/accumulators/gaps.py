@@ -66,23 +66,33 @@ class LevelCounts(Accumulator):
 
 
 class Patterns(Accumulator):
-    """For each target: the number of its rows, their weight, and hashes of their keys; its sum."""
+    """For each target: the number of its rows, their weight, and hashes of their keys; its sum.
+
+    Those ``marks`` leave out the rows of weight zero, which only ``rows`` counts.
+    """
 
     def __init__(self, targets: int, dtype: np.dtype) -> None:
-        self.marks, self.sums = np.zeros((2 + _HASHES, targets)), np.zeros(targets, dtype)
+        self.marks = np.zeros((2 + _HASHES, targets))
+        self.sums = np.zeros(targets, dtype)
+        self.rows = np.zeros(targets)
 
     def add(self, block: Block) -> None:
         for tile in block.tiles(16):
-            rows, b, present = _present(tile)
+            # Screening zeroes every column of a row that it drops.
+            rows, b, present = _present(tile.with_columns(kept=np.ones((tile.rows, 1))))
+            unweighted = (rows.columns["kept"][:, 0] > 0) & (rows.weights == 0)
             hashes = (
                 row_integers(seed, tile.start, tile.rows, _HASH_LIMIT) for seed in range(_HASHES)
             )
             marks = np.array([np.ones(tile.rows), rows.weights, *hashes])
-            self.marks += marks @ present.astype(float)
+            added = marks @ present.astype(float)
+            self.marks += added
+            self.rows += added[0] + np.count_nonzero(~np.isnan(tile.b[unweighted]), axis=0)
             self.sums += rows.weights @ b
 
     def merge(self, other: "Patterns") -> None:
         self.marks += other.marks
+        self.rows += other.rows
         self.sums += other.sums
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from mihs_dask.protocol import Array
 from mihs_dask.results.plan import Plan
 from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.solvers.solution import Collected, Solution, Status
+from mihs_dask.sources.categories import Encoding
 from mihs_dask.sources.source import Source
 from mihs_dask.targets.batches import Batches
 from mihs_dask.targets.hessian import Hessian, TooFewFolds, without_targets
@@ -29,7 +29,7 @@ def _groups(targets: Array, hashes: Array) -> list[Array]:
     return np.split(targets[order], np.flatnonzero(np.diff(group[order])) + 1) if len(order) else []
 
 
-def _lacks_a_level(dataset: Dataset, encoding: Any) -> Array:
+def _lacks_a_level(dataset: Dataset, encoding: Encoding) -> Array:
     """Whether each target has rows, but none at some level. It takes a pass."""
     make = partial(LevelCounts, dataset.sources["A"].width, dataset.sources["b"].width)
     counts = dataset.fold(make, label="levels").counts
@@ -40,7 +40,7 @@ def _lacks_a_level(dataset: Dataset, encoding: Any) -> Array:
     return lacks & (counts[-1] > 0)
 
 
-def _warn_of(b: Source, targets: Any, finding: str) -> None:
+def _warn_of(b: Source, targets: Array | list[int], finding: str) -> None:
     if len(targets):
         first = b.names_or_positions[min(targets)]
         warn(f"{len(targets)} target(s), first {quoted(first)}, {finding}.")
@@ -100,9 +100,10 @@ class Gaps(Solver):
             patterns, solved = part.fold(make, label="gaps"), np.zeros(len(targets), bool)
             if together is not None:
                 solved, found = together.solve(part, patterns, problem.objective.lam[targets])
-                kept = {name: v[..., solved] for name, v in found.items() if v is not None}
+                kept = {name: v[..., solved] for name, v in found.items()}
                 collected.put(targets[solved], kept)
-            marks.put(targets, {"marks": patterns.marks, "left": ~solved & (patterns.marks[0] > 0)})
+            left = ~solved & (patterns.marks[0] > 0)
+            marks.put(targets, {"marks": patterns.marks, "rows": patterns.rows, "left": left})
             if encoding is not None:
                 marks.put(targets, {"lacks": _lacks_a_level(part, encoding)})
 
@@ -153,7 +154,7 @@ class Gaps(Solver):
             statuses.append(list(Status)[status])
             collected.put(targets, values)
         _warn_of(problem.b, unfitted, "have all their rows in one fold, and give NaN")
-        most = int(rows.max())
+        most = int(found["rows"].max())
         solution = collected.solution(problem.settings.tol, n_rows=most, n_dropped=total - most)
         solution.status = next((s for s in statuses if not s.converged), solution.status)
         if hessian is not None:

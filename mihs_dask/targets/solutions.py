@@ -103,13 +103,3 @@ class Batch:
     def infer(self, solution: Solution, plan: ErrorPlan) -> Solution:
         model, pencil = self.hessian.model, self.hessian.pencil
         return with_errors(self.problem, model, pencil, solution, self.start.rss, plan)
-
-    def solve(self, lam: Array) -> dict[str, Array]:
-        return self.solution(lam).per_target()
-
-    def statistics(self, found: dict[str, Array], covariance: bool) -> dict[str, Array]:
-        """Standard errors, for what `solve` has found."""
-        kind, k = self.hessian.settings.cov, len(found["lam"])
-        plan = ErrorPlan(kind, covariance, covariance, k, 2.0**30, 2.0**30)
-        solution = Solution(**found, status=status_at(found["error"], self.hessian.settings.tol))
-        return self.infer(solution, plan).per_target()

@@ -80,7 +80,7 @@ def test_a_lam_for_each_target_takes_one_pass(kind, method):
     check(fit, A, B, w, kind, ids, range(0, 200, 33))
 
 
-@pytest.mark.parametrize("penalty", [None, np.arange(40.0) % 3])
+@pytest.mark.parametrize("penalty", [None, pytest.param(np.arange(40.0) % 3, marks=SLOW)])
 @pytest.mark.parametrize("k, dtype", [(3, complex), (70, float)])
 @pytest.mark.parametrize("kept", [True, False])
 @pytest.mark.parametrize("kind", ["classical", "HC3", "two ways"])
@@ -179,6 +179,24 @@ def test_gaps_solved_together(huge, dtype):
         check(fit, A[rows], B[rows], w[rows], "classical", ids, [j])
 
 
+@pytest.mark.parametrize("options", [{}, {"cov": "HC1"}])
+def test_gaps_count_a_row_of_weight_zero_as_present(options):
+    A, B, w, _ = problem(40, 2, 2)
+    w[:4], A[0, 0], A[9, 0], B[1, 0], B[20:30, 1] = 0, np.nan, np.nan, np.nan, np.nan
+    fit = mihs.solve(A, B, weights=w, missing="per-target", **options)
+    assert (fit.n_rows, fit.n_dropped) == (37, 3)
+
+
+@pytest.mark.parametrize("method", ["auto", mihs.Direct("qr")])
+def test_explain_has_the_passes_of_robust_errors_for_many_targets(method):
+    A, B, w, ids = problem(700, 300, 400)
+    options = {"weights": w, "intercept": True, "cov": "HC0", "memory": "200MB", "method": method}
+    plan, fit = mihs.explain(A, B, **options), mihs.solve(A, B, **options)
+    assert plan.steps[-1].name == "robust errors" and plan.steps[-1].passes == 1
+    assert fit.passes == plan.passes and plan.memory <= plan.budget
+    check(fit, A, B, w, "HC0", ids, [399])
+
+
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("present", [slice(600), slice(600, None)])
 def test_levels_that_a_target_lacks_take_no_degrees_of_freedom(present, intercept):
@@ -231,22 +249,21 @@ print(json.dumps([resident("VmHWM") - before, fit.plan.memory, fit.plan.budget])
 """
 
 
+@SLOW
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize(
     "shape, ways, options",
     [
-        ((700, 300, 400), 0, {"cov": "HC0"}),
-        pytest.param((700, 300, 400), 0, {"cov": "HC3", "method": "mihs"}, marks=SLOW),
-        pytest.param((700, 300, 400), 1, {}, marks=SLOW),
-        pytest.param((700, 120, 400), 0, {"cov": "HC1", "lam": "gcv"}, marks=SLOW),
-        pytest.param((700, 120, 400), 2, {"method": "mihs"}, marks=SLOW),
-        pytest.param((700, 300, 300), 0, {"stats": True}, marks=SLOW),
-        pytest.param((50_000, 30, 3), 2, {}, marks=SLOW),
+        ((700, 300, 400), 0, {"cov": "HC3", "method": "mihs"}),
+        ((700, 300, 400), 1, {}),
+        ((700, 120, 400), 0, {"cov": "HC1", "lam": "gcv"}),
+        ((700, 120, 400), 2, {"method": "mihs"}),
+        ((700, 300, 300), 0, {"stats": True}),
+        ((50_000, 30, 3), 2, {}),
     ],
 )
 def test_the_peak_of_the_errors_is_within_the_plan(shape, ways, options):
     case = json.dumps([*shape, ways, options | {"memory": "200MB"}])
     output = subprocess.check_output([sys.executable, "-W", "ignore", "-c", PEAKS, case])
     peak, planned, budget = json.loads(output)
-    print(peak / 1e6, planned / 1e6)
     assert peak <= planned <= budget
