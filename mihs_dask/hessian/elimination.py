@@ -211,12 +211,15 @@ class Elimination(PathModel):
 
     def _nested_whitening(self, lam: float) -> Array:
         """Whitened combinations of the levels, for those that `project` moves to other columns."""
-        moved = np.zeros((self.order, self._null_rest.shape[1]), self._C.dtype)
-        moved[self.rest] = self._null_rest
-        moved = self._null_space.project_gradient(moved)[self._levels]
-        moved = moved[:, norms(moved) > 1e-10]
-        moved /= norms(moved)
-        solved = self._solve_levels(moved, lam)
+        count = self._null_rest.shape[1]
+        moved, solved = np.empty((2, len(self._D), count), self._C.dtype)
+        for columns in _tiles(count, self.order):
+            part = np.zeros((self.order, columns.stop - columns.start), self._C.dtype)
+            part[self.rest] = self._null_rest[:, columns]
+            part = self._null_space.project_gradient(part)[self._levels]
+            sizes = norms(part)
+            moved[:, columns] = part / np.where(sizes > 1e-10, sizes, np.inf)
+            solved[:, columns] = self._solve_levels(moved[:, columns], lam)
         values, turn = np.linalg.eigh(adjoint_times(moved, solved))
         kept = values > 1e-12 * values.max(initial=0.0)
         return solved @ (turn[:, kept] / np.sqrt(values[kept]))
@@ -225,9 +228,13 @@ class Elimination(PathModel):
         """``W`` for which ``W·Wᴴ`` has the columns of ``(H + lam·P)⁻¹`` that are not eliminated."""
         (R, scale, _), nested = self._factor(lam), self._nested_whitening(lam)
         W = np.zeros((self.order, len(R) + nested.shape[1]), self._C.dtype)
-        W[:, : len(R)] = self._extended(triangular_solve(R, np.eye(len(R))) / scale, lam)
+        inverse = triangular_solve(R, np.eye(len(R))) / scale
+        for columns in _tiles(len(R), self.order):
+            W[:, columns] = self._extended(inverse[:, columns], lam)
         W[self._levels, len(R) :] = nested
-        return self.project(W)
+        for columns in _tiles(W.shape[1], self.order):
+            W[:, columns] = self.project(W[:, columns])
+        return W
 
     def keeps_digits(self, lam: float, digits: int) -> bool:
         return 10 * EPS * 10**digits < smallest_eigenvalue(self._factor(lam)[0])
@@ -240,7 +247,8 @@ class Elimination(PathModel):
             shrunk = lam * self._P[self._levels] * by_level
             pivot = float(self._outside + self._D[:, 0] @ shrunk) or np.inf
             mean = self._D.T @ nested / (self._outside + self._D.sum())
-            by_level, nested = by_level + shrunk**2 / pivot, nested - mean
+            by_level = by_level + shrunk**2 / pivot
+            nested -= mean
             if self._outside:  # the leverage of a row at no level
                 common = 1 / pivot - float(np.linalg.norm(mean)) ** 2
         own = np.zeros((self.order, 1))

@@ -218,7 +218,7 @@ def model_memory(design: Design, work: Workload) -> float:
         squares = 3 * _FACTOR_COPIES * (d - len(work.profile.eliminated)) ** 2
         vectors = _ITERATE_COPIES * work.targets * d + work.objective.searching * 2**24
         # Nested factors leave a null space whose basis may be as large as the summary.
-        copies = 2 + 2 * weighted + 4 * work.settings.stats
+        copies = 2 + 2 * weighted + 5 * work.settings.stats
         return summary * copies + (squares + vectors) * work.word
     square = float(min(d, m or d) ** 2 * work.word)
     free = work.objective.free_columns
