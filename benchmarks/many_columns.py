@@ -1,6 +1,6 @@
 """Sparse text, operators and thousands of dense columns, beside short scripts.
 
-    python benchmarks/many_columns.py [text] [deblurring] [gcv] [subproblems]
+    python benchmarks/many_columns.py [text] [deblurring] [smooth] [gcv] [subproblems]
 
 Needs Linux and 12 GB of memory. Rewrites tables in docs/performance.md.
 """
@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from harness import isolated, publish, relative, resident, run_chosen, take_turns, warm_up
+from harness import isolated, publish, relative, resident, run_chosen, show, take_turns, warm_up
 from scipy.sparse.linalg import LinearOperator, cg, lsqr
 
 import mihs_dask as mihs
@@ -95,9 +95,9 @@ def spectral_ridge(problem, size):
     return (lambda lam: (Q @ (s * c / (s**2 + lam)) @ Q.T).ravel()), best
 
 
-def lsqr_to(problem, lam, exact, error):
+def lsqr_to(A, b, lam, exact, error):
     """LSQR with the fewest steps, to a tenth, that reach this error."""
-    solve = partial(lsqr, problem.A, problem.b, lam**0.5, 0, 0, 0)
+    solve = partial(lsqr, A, b, lam**0.5, 0, 0, 0)
     steps = 100
     while (found := relative(solve(steps)[0], exact)) > error:
         steps = int(steps * np.clip(np.log(error) / np.log(found), 1.03, 3))
@@ -113,7 +113,7 @@ def deblurring():
         error = relative(fit.x, ridge(fit.lam))
         solvers = {
             "ours": partial(mihs.solve, problem.A, problem.b, "gcv"),
-            "lsqr": lsqr_to(problem, fit.lam, ridge(fit.lam), error),
+            "lsqr": lsqr_to(problem.A, problem.b, fit.lam, ridge(fit.lam), error),
         }
         seconds, _ = take_turns(solvers)
         rows.append([f"{size} × {size}", fit.plan.method, fit.passes, f"{seconds['ours']:.1f} s"])
@@ -121,6 +121,46 @@ def deblurring():
         rows[-1] += [f"{relative(x, problem.x):.2%}" for x in (fit.x, ridge(best))]
     header = ["image", "method", "passes", "time", "error", "in LSQR solves"]
     publish("performance.md", "deblurring", [*header, "from the true image", "exact GCV's"], rows)
+
+
+def image_gradient(size):
+    D, same = (
+        sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size)),
+        sp.eye_array(size),
+    )
+    return sp.vstack([sp.kron(same, D), sp.kron(D, same)], format="csr")
+
+
+def stacked(problem, L):
+    """The operator [A; L] and its right-hand side."""
+    A, n, transposed = problem.A, len(problem.b), L.T.tocsr()
+    operator = LinearOperator(
+        (n + L.shape[0], L.shape[1]),
+        lambda v: np.concatenate([A.matvec(v), L @ v]),
+        lambda u: A.rmatvec(u[:n]) + transposed @ u[n:],
+        dtype=float,
+    )
+    return operator, np.append(problem.b, np.zeros(L.shape[0]))
+
+
+def smooth():
+    """Deblurring with the gradient as the penalty. LSQR is given GCV's lam and our error."""
+    rows = []
+    for size in (128, 256):
+        problem, L = problems.deblurring(size), image_gradient(size)
+        solve = partial(mihs.solve, problem.A, problem.b, penalty=L)
+        gcv_seconds, chosen = take_turns({"gcv": partial(solve, "gcv")}, rounds=1)
+        fit = solve(chosen["gcv"].lam)
+        A, b = stacked(problem, fit.lam**0.5 * L)
+        exact = lsqr(A, b, 0, 0, 0, 0, 2 * fit.n_iter)[0]
+        error = relative(fit.x, exact)
+        solvers = {"ours": partial(solve, fit.lam), "lsqr": lsqr_to(A, b, 0.0, exact, error)}
+        seconds, found = take_turns(solvers)
+        rows.append([f"{size} × {size}", fit.passes, f"{seconds['ours']:.1f} s", f"{error:.0e}"])
+        rows[-1] += [found["lsqr"][2], f"{seconds['ours'] / seconds['lsqr']:.1f}"]
+        rows[-1] += [f"{gcv_seconds['gcv']:.1f} s", f"{relative(fit.x, problem.x):.2%}"]
+    header = ["image", "passes", "time", "error", "LSQR's steps", "in LSQR solves", "with GCV"]
+    show([*header, "from the true image"], rows)
 
 
 def gram_and_eigh(A, b):
@@ -213,4 +253,4 @@ def subproblems():
 
 
 if __name__ == "__main__":
-    run_chosen(text, deblurring, gcv, subproblems)
+    run_chosen(text, deblurring, smooth, gcv, subproblems)

@@ -1,7 +1,8 @@
 """The four imaging examples of Özaslan's thesis, at its sizes, with lam chosen by GCV.
 
-    python examples/imaging.py [deblurring] [fresnel] [tomography] [seismic]
+    python examples/imaging.py [deblurring] [fresnel] [tomography] [seismic] [gradient]
 
+The fifth deblurs 256 × 256 pixels, and penalises the image's gradient in place of its size.
 Saves imaging.png in the current folder: the data and the reconstruction of each, beside the truth.
 """
 
@@ -10,6 +11,7 @@ import time
 
 import matplotlib.pyplot as plt
 import numpy as np
+import scipy.sparse as sp
 
 import mihs_dask as mihs
 from mihs_dask import problems
@@ -20,20 +22,30 @@ PROBLEMS = {
     "fresnel": (lambda: problems.seismic(100, frequency=100), 100),
     "tomography": (lambda: problems.tomography(50), 180),
     "seismic": (lambda: problems.seismic(40, sources=40, receivers=240), 40),
+    "gradient": (lambda: problems.deblurring(256), 256),
 }
+
+
+def gradient(side):
+    """The differences of neighbouring pixels, along the rows and down the columns."""
+    steps = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
+    same = sp.eye_array(side)
+    return sp.vstack([sp.kron(same, steps), sp.kron(steps, same)])
 
 
 def run(name, panels):
     make, data_rows = PROBLEMS[name]
     problem, began = make(), time.perf_counter()
-    fit = mihs.solve(problem.A, problem.b, "gcv", tol=1e-4)
+    side = round(len(problem.x) ** 0.5)
+    penalty = gradient(side) if name == "gradient" else None
+    fit = mihs.solve(problem.A, problem.b, "gcv", penalty=penalty, tol=1e-4)
     error = np.linalg.norm(fit.x - problem.x) / np.linalg.norm(problem.x)
     print(
         f"{name}: {problem.A.shape}, {fit.plan.method}, lam {fit.lam:.3g}, error {error:.1%}, "
         f"{time.perf_counter() - began:.1f} s"
     )
     assert fit.converged and error < 0.55
-    side, grey = round(len(fit.x) ** 0.5), {"cmap": "gray", "vmin": 0, "vmax": 1}
+    grey = {"cmap": "gray", "vmin": 0, "vmax": 1}
     panels[0].imshow(problem.x.reshape(side, side), **grey)
     panels[1].imshow(problem.b.reshape(data_rows, -1), cmap="gray", extent=(0, 1, 0, 1))
     panels[2].imshow(fit.x.reshape(side, side), **grey)
