@@ -78,7 +78,8 @@ class Budget:
         budget = self
         for _ in range(30):  # a larger budget makes larger blocks, which need a little more
             need = budget.least_need(designs)
-            enough = 1.02 * min(need + self._held, need / (1 - _MOST_HELD_SHARE))
+            # By the next call, the process may hold more than it does now.
+            enough = 1.02 * min(need + 2 * self._held, need / (1 - _MOST_HELD_SHARE))
             if budget is not self and need <= budget.worker_room:
                 break
             budget = Budget(self.problem.using(memory=enough), self._dual)
