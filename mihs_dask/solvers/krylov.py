@@ -15,9 +15,9 @@ from mihs_dask.hessian.model import Unresolved
 from mihs_dask.hessian.stacked import StackedModels
 from mihs_dask.matrices.kernels.threads import one_blas_thread
 from mihs_dask.protocol import EPS, Array, Point, dot, norms, ratio
+from mihs_dask.regularization.minimum import Choice
 from mihs_dask.regularization.quadrature import Quadrature
 from mihs_dask.regularization.rules import Rule
-from mihs_dask.regularization.search import Choice
 from mihs_dask.solvers.abilities import ANY_DATA, GIVEN_LAM, VALIDATION, Feature, Traits
 from mihs_dask.solvers.base import Job, Method
 from mihs_dask.solvers.lam_walk import LamWalk
@@ -75,8 +75,12 @@ class _Run:
         summary, k = job.summary, len(job.summary.target_scale)
         self._job, self._pace = job, Pace(job)
         self._probes = RandomProbes(job, self._pace)
-        self._stacked = job.penalty and StackedModels(
-            summary.scale, job.penalty, summary.length, summary.dtype, job.design.preconditioned
+        self._stacked = job.problem.penalty and StackedModels(
+            summary.scale,
+            job.problem.penalty,
+            summary.length,
+            summary.dtype,
+            job.design.preconditioned,
         )
         self.next_x = np.zeros((len(summary.scale), k), summary.dtype)
         lam = np.zeros(k) if job.given_lam is None else job.given_lam

@@ -14,14 +14,14 @@ from scipy.interpolate import CubicSpline
 from mihs_dask.hessian.conjugate_gradients import DRIFT, ConjugateGradients
 from mihs_dask.hessian.stacked import StackedModels
 from mihs_dask.protocol import EPS, Array, Point, dot, ratio
+from mihs_dask.regularization.minimum import Choice, minimise
 from mihs_dask.regularization.rules import GCV, Rule, score
-from mihs_dask.regularization.search import Choice
 from mihs_dask.solvers.base import Job
 from mihs_dask.solvers.replanning import Pace
 
 _RUNG = 10**0.5  # the ratio of two lam that follow each other
 _RANGE = 1e13  # of lam, beyond that at which the two terms of a column are equal
-_POINTS_A_RUNG = 240  # at which the splines are read
+_POINTS_A_RUNG = 12  # at which the splines are read
 _ACCURACY = 0.02  # of a score, as a share of what all its degrees of freedom add to it
 _STEPS_A_LOOK = 4
 _LEAST_PATIENCE = 100  # steps below the best lam, in which a better one may show up
@@ -43,7 +43,7 @@ class LamWalk:
     def __init__(
         self, job: Job, rule: Rule, models: StackedModels, pace: Pace, noise: Point
     ) -> None:
-        assert job.penalty is not None
+        assert job.problem.penalty is not None
         self._problem, self._rule, self._models, self._pace = job.problem, rule, models, pace
         self._noise, self._k = noise, len(job.summary.target_scale)
         self._n = job.problem.observations
@@ -51,7 +51,7 @@ class LamWalk:
         self._limit = pace.limit()
         self._rungs: list[_Rung] = []
         self._finished = True
-        squares, weights = job.summary.scale**2, job.penalty.diagonal
+        squares, weights = job.summary.scale**2, job.problem.penalty.diagonal
         both = (squares > 0) & (weights > 0)
         self._balances = squares[both] / weights[both] if both.any() else np.ones(1)
         self._point = self._evaluate(np.zeros((len(squares), len(self._sizes)), job.summary.dtype))
@@ -187,12 +187,7 @@ class LamWalk:
         ends = np.sort([sizes[below], sizes[below + 1]], axis=0)
         smooth = np.clip(np.exp(spline(grid)), ends[0], ends[1])
         scores = self._score(smooth[:, :-1], smooth[:, -1:])
-        best = len(grid) - 1 - scores[::-1].argmin(axis=0)
-        lams = np.broadcast_to(np.exp(grid)[:, None], scores.shape)
-        return Choice(
-            lam=np.exp(grid[best]),
-            dof=np.maximum(self._n - smooth[best, -1], 0.0),
-            at_limit=scores[[0, -1]].min(axis=0) <= scores.min(axis=0) * (1 + 1e-9),
-            sketch_too_small=np.zeros(self._k, bool),
-            curve=np.array([lams, scores])[:, :: _POINTS_A_RUNG // 3],
-        )
+        choice = minimise(self._rule, np.exp(grid), scores)
+        choice.dof = np.maximum(self._n - np.interp(np.log(choice.lam), grid, smooth[:, -1]), 0.0)
+        choice.curve = choice.curve[:, :: _POINTS_A_RUNG // 3]
+        return choice

@@ -153,7 +153,9 @@ class RandomProbes:
 
     def _find_null(self, model: Diagonal, left: Array, lam: float) -> bool:
         """Give the model its rank and a basis of its null space, if that is small."""
-        most = min(_MOST_NULL_VECTORS, null_entries(model.order, self._job.penalty) // model.order)
+        most = min(
+            _MOST_NULL_VECTORS, null_entries(model.order, self._job.problem.penalty) // model.order
+        )
         if dot(left, left)[0] > most:  # about the dimension of the null space
             return False
         basis = left[:, :0]

@@ -76,7 +76,7 @@ KINDS = ["weights", "zeros", "slope", "curve"]
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[pytest.mark.exhaustive] * (s >= 16)) for s in range(120)]
+    "seed", [pytest.param(s, marks=[pytest.mark.exhaustive] * (s >= 8)) for s in range(120)]
 )
 def test_the_estimate_holds_with_a_penalty(seed):
     rng = np.random.default_rng(seed)
@@ -187,11 +187,13 @@ def test_gcv_at_its_limits_and_past_a_gap():
     assert mihs.solve(A, b, "gcv", **options).x[1] == pytest.approx(1e4, rel=0.02)
 
 
-def test_cross_validation_with_weights():
+@pytest.mark.parametrize("lams", [[1, 30], pytest.param(None, marks=pytest.mark.exhaustive)])
+def test_cross_validation_with_weights(lams):
     rng = np.random.default_rng(0)
     A, weights = normal(rng, (90, 30)), some_penalty("zeros", 30, rng)
     b, folds = A @ normal(rng, 30) + 3 * normal(rng, 90), np.arange(90) % 3
-    fit = mihs.solve(sp.csr_array(A), b, mihs.CV(), folds=folds, penalty=weights, method="krylov")
+    options = {"folds": folds, "penalty": weights, "method": "krylov"}
+    fit = mihs.solve(sp.csr_array(A), b, mihs.CV(lams=lams), **options)
     errors = np.zeros(len(fit.lams))
     for held in (folds == fold for fold in range(3)):
         path = np.array([stacked(A[~held], b[~held], lam, weights)[0] for lam in fit.lams])
@@ -238,7 +240,11 @@ def test_weights_for_many_sparse_columns_take_the_memory_of_ridge(lam):
 
 @pytest.mark.parametrize(
     ("size", "lam"),
-    [(24, "gcv"), (128, 0.01), pytest.param(128, "gcv", marks=pytest.mark.exhaustive)],
+    [
+        pytest.param(24, "gcv", marks=pytest.mark.exhaustive),
+        (128, 0.01),
+        pytest.param(128, "gcv", marks=pytest.mark.exhaustive),
+    ],
 )
 def test_deblurring_with_a_gradient(size, lam):
     problem, L = problems.deblurring(size), gradient(size)
