@@ -28,6 +28,8 @@ class Residuals(Accumulator):
         w, b = block.weights[:, None] * ~gaps, block.b.astype(np.result_type(block.b, float))
         b = b - block.columns.get("offset", 0.0)
         weight, fitted = w.sum(axis=0), block.a.to_array()
+        # A row of weight zero may hold anything, and its square may overflow.
+        b, fitted = np.where(w > 0, b, 0), np.where(w > 0, fitted, 0)
         anchor = np.take_along_axis(b, w.argmax(axis=0)[None], 0)[0]  # exact for a constant target
         mean = anchor + (w * (b - anchor)).sum(axis=0) / np.where(weight > 0, weight, 1.0)
         self.rss += np.where(known, (w * np.abs(b - fitted) ** 2).sum(axis=0), np.nan)
