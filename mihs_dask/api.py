@@ -27,6 +27,7 @@ from mihs_dask.runtime.tasks import check_code
 from mihs_dask.solvers.base import Method
 from mihs_dask.sources.deferred import with_csv_options
 from mihs_dask.sources.source import Source
+from mihs_dask.sources.stores import StorageOptions
 from mihs_dask.sources.system import open_system
 from mihs_dask.sources.tables import NO_TARGET, Selection
 from mihs_dask.unstable import current_worker
@@ -49,7 +50,7 @@ def _prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, 
     return sources, checked
 
 
-def _inputs(given: dict[str, Any], sources: dict[str, Source]) -> list[Any]:
+def _inputs(given: dict[str, Any], sources: dict[str, Source]) -> list[object]:
     """The arguments that hold or locate data, without those that were taken as names of columns."""
     return [
         value
@@ -78,8 +79,8 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     scheduler: Any = None,
     progress: bool | None = None,
-    callback: Callable[[Iteration], Any] | None = None,
-    storage_options: dict[str, Any] | None = None,
+    callback: Callable[[Iteration], object] | None = None,
+    storage_options: StorageOptions = None,
     columns: Any = None,
     categorical: Any = None,
     drop_first: bool | None = None,
@@ -90,7 +91,7 @@ def solve(
     folds: Any = None,
     family: str | Family = "gaussian",
     offset: Any = None,
-    csv: dict[str, Any] | None = None,
+    csv: dict[str, object] | None = None,
 ) -> Fit:
     """Minimise ``‖Ax − b‖² + lam·‖x‖²``. Of several minimisers, return the shortest.
 
@@ -238,8 +239,8 @@ class DelayedFit(Delayed):
         *,
         offset: Any = None,
         linear: bool = False,
-        storage_options: dict[str, Any] | None = None,
-        csv: dict[str, Any] | None = None,
+        storage_options: StorageOptions = None,
+        csv: dict[str, object] | None = None,
     ) -> Any:
         """As `Fit.predict`, and always lazy."""
         A = with_csv_options({"A": A}, storage_options, csv)["A"]

@@ -25,6 +25,7 @@ from mihs_dask.results.storage import ZARR_MARKS
 from mihs_dask.results.stored_arrays import read_archive
 from mihs_dask.solvers.base import Design, Method
 from mihs_dask.solvers.methods import METHODS
+from mihs_dask.sources.stores import StorageOptions
 
 FORMAT, VERSION = "mihs-dask checkpoint", 3
 _FILES = ("summary.npz", "state.npz", "stages.npz")
@@ -47,7 +48,7 @@ class Checkpoint:
     def __init__(
         self,
         path: str | os.PathLike[str],
-        storage_options: dict[str, Any] | None,
+        storage_options: StorageOptions,
         problem: dict[str, Any],
         rows_digest: Callable[[], str],
     ) -> None:
@@ -84,7 +85,7 @@ class Checkpoint:
         if self._folder.local is None and found is None:
             self._folder.check_writable("summary.npz.partial")  # now, and not after a long pass
 
-    def _check_problem(self, made_for: dict[str, Any]) -> None:
+    def _check_problem(self, made_for: dict[str, object]) -> None:
         if differing := [k for k, v in self._problem.items() if made_for.get(k) != v]:
             raise self._refusal(f"it was made with another {', '.join(differing)}")
 
@@ -121,7 +122,7 @@ class Checkpoint:
             self._write("stages.npz", header, arrays)
             self._next_write, self._unsaved = began + 10 * (time.monotonic() - began), False
 
-    def _new_header(self, digest: str) -> dict[str, Any]:
+    def _new_header(self, digest: str) -> dict[str, object]:
         return {"format": FORMAT, "version": VERSION, "problem": self._problem, "digest": digest}
 
     def _refusal(self, why: str) -> InputError:
@@ -134,7 +135,7 @@ class Checkpoint:
         return self._refusal(f"{name} is damaged ({printable(cause, 300)})")
 
     def _restore(
-        self, name: str, target: Any, names: schema.Schema, stored: dict[str, Array]
+        self, name: str, target: object, names: schema.Schema, stored: dict[str, Array]
     ) -> None:
         fresh = schema.export(target, names, keep_none=False)
         for key in fresh.keys() & stored.keys() & {*_OF_FIXED_SHAPE}:
@@ -182,7 +183,7 @@ class Checkpoint:
             self._header = self._new_header(self.digest)
             self._header |= {"design": described, "id": uuid.uuid4().hex}
 
-    def restore_summary(self, folded: Any, positions: list[int]) -> int | None:
+    def restore_summary(self, folded: object, positions: list[int]) -> int | None:
         """Fill the accumulator if it was saved at one of the ``positions``, and say at which."""
         found = self._read("summary.npz") if self.resumed else None
         if found is None or found[0].get("position") not in positions:
@@ -190,18 +191,18 @@ class Checkpoint:
         self._restore("summary.npz", folded, schema.CHECKPOINT_SUMMARY, found[1])
         return positions.index(found[0]["position"])
 
-    def save_summary(self, folded: Any, position: int) -> None:
+    def save_summary(self, folded: object, position: int) -> None:
         arrays = schema.export(folded, schema.CHECKPOINT_SUMMARY, keep_none=False)
         self._write("summary.npz", self._header | {"position": position}, arrays)
 
-    def restore_state(self, state: Any) -> bool:
+    def restore_state(self, state: object) -> bool:
         found = self._read("state.npz") if self.resumed else None
         if found is None or found[0].get("id") != self._header["id"]:
             return False
         self._restore("state.npz", state, schema.CHECKPOINT_STATE, found[1])
         return True
 
-    def save_state(self, state: Any) -> None:
+    def save_state(self, state: object) -> None:
         arrays = schema.export(state, schema.CHECKPOINT_STATE, keep_none=False)
         self._write("state.npz", self._header, arrays)
 
@@ -217,7 +218,7 @@ class Checkpoint:
     def save_iterate(self, values: Array) -> None:
         self._write("summary.npz", self._new_header(self.digest), {"iterate": values})
 
-    def _write(self, name: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    def _write(self, name: str, header: dict[str, object], arrays: dict[str, Any]) -> None:
         with (self._folder / name).new_file(f"{name}.partial") as draft, open(draft, "wb") as file:
             np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
             file.flush()
