@@ -106,7 +106,8 @@ class Refitting:
             self._problem.stage(f"{name} {fold}", partial(self._held_out, fold, lams))
             for fold in range(self._folds.count)
         ]
-        return sum(fold["errors"] for fold in folds) / sum(fold["weight"] for fold in folds)
+        errors = np.sum([fold["errors"] for fold in folds], axis=0)
+        return errors / sum(fold["weight"] for fold in folds)
 
     def choose(self) -> Choice:
         problem = self._problem

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from mihs_dask.hessian.penalties import PenaltyMatrix
-from mihs_dask.protocol import Array
+from mihs_dask.protocol import Array, Penalty
 
 POINTS_A_DECADE = 24  # where a score costs next to nothing
 _HIGHEST = 1e6  # times the largest eigenvalue: the solution is zero for all practical purposes
@@ -23,7 +22,7 @@ def rule_grid(lowest_lam: float, largest: float, per_decade: float = POINTS_A_DE
     return _spaced(lowest_lam, max(_HIGHEST * largest, 10 * lowest_lam), per_decade)
 
 
-def validation_grid(diagonal: Array, penalty: PenaltyMatrix | None) -> Array:
+def validation_grid(diagonal: Array, penalty: Penalty | None) -> Array:
     """From the diagonal of the Hessian alone, which is the same for every method."""
     sizes = np.ones(len(diagonal)) if penalty is None else penalty.diagonal
     both = (diagonal > 0) & (sizes > 0)

@@ -84,8 +84,11 @@ def last_minimum(scores: Array) -> Array:
 
 def is_flat_below(scores: Array, best: Array, rounding: float = 16 * EPS) -> Array:
     """A score that is flat down to the end has no minimum inside, only rounding noise."""
-    highest = scores.max(axis=0, where=_rows(scores) <= best, initial=0.0)
-    return highest <= scores[best, np.arange(scores.shape[1])] * (1 + rounding)
+    ceiling = scores[best, np.arange(scores.shape[1])] * (1 + rounding)
+    flat = scores[0] <= ceiling  # few targets are left for the full check
+    above = (scores[:, flat] > ceiling[flat]) & (_rows(scores) <= best[flat])
+    flat[flat] = ~above.any(axis=0)
+    return flat
 
 
 def interpolated_minimum(rule: Rule, logs: Array, scores: Array, best: Array) -> Array:

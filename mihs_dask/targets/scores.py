@@ -25,11 +25,11 @@ def scores(batch: Batch, rule: Rule | Validation, lams: Array, targets: Array) -
         return _cross_validated(batch, lams, targets)
     # Below the lowest lam nothing changes any more, or else the model is rounding noise.
     lowest = batch.hessian.pencil.lowest_lam
-    distinct, places = np.unique(np.maximum(lams, lowest), return_inverse=True)
     if isinstance(rule, CV):
+        distinct, places = np.unique(np.maximum(lams, lowest), return_inverse=True)
         found = _cross_validated(batch, distinct, targets)[places]
     else:
-        found = _by_rule(batch, rule, distinct, targets)[places]
+        found = _by_rule(batch, rule, np.maximum(lams, lowest), targets)
     if batch.hessian.fades:
         found[lams < lowest] = np.inf
     return found

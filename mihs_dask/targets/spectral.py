@@ -36,6 +36,13 @@ def has_many_targets(problem: Problem) -> bool:
     )
 
 
+def _repeats_the_constant(problem: Problem) -> bool:
+    """The indicators of all levels of a category add up to a constant."""
+    encoding = problem.A.decoder
+    whole = sum(not dropped for dropped in encoding.dropped) if encoding else 0
+    return whole + problem.objective.intercept > 1
+
+
 class Spectral(Solver):
     def __init__(self, problem: Problem, original: Problem | None = None) -> None:
         """``original`` is the wide problem that this one stands in for."""
@@ -49,6 +56,10 @@ class Spectral(Solver):
 
     @staticmethod
     def suits(problem: Problem) -> bool:
+        rows, columns = problem.A.shape[0] or np.inf, problem.A.width
+        singular = rows < columns or _repeats_the_constant(problem)
+        if singular and problem.objective.penalty is not None:
+            return False  # it would factor A only to give way
         return problem.is_plain and Spectral.pays(problem)
 
     @staticmethod
@@ -79,15 +90,13 @@ class Spectral(Solver):
         return self._batches.inference_steps()
 
     def _scoring_passes(self) -> int:
-        objective, encoding = self.problem.objective, self.problem.A.decoder
+        objective = self.problem.objective
         rule = objective.rule
-        # The indicators of all levels of a category add up to a constant.
-        constants = objective.intercept + (sum(not d for d in encoding.dropped) if encoding else 0)
         several, by_gram = len(self._batches.spans) > 1, self._batches.plan.summary == "gram"
         needed = {
             "incomplete rows": several and objective.missing == "drop",
             "factor": True,
-            "null vectors": by_gram and constants > 1,
+            "null vectors": by_gram and _repeats_the_constant(self.problem),
             "targets": several or not by_gram,
             "grid": self._original is not None and isinstance(rule, CV) and rule.lams is None,
             "leverages": isinstance(rule, LOO),

@@ -30,6 +30,12 @@ def test_the_passes(shape, rule, options):
     assert mihs.explain(A, B, rule, **options).passes == mihs.solve(A, B, rule, **options).passes
 
 
+def test_the_passes_with_a_penalty_on_a_wide_matrix():
+    A, B = problem(24, 40, 1)
+    options = {"lam": mihs.LOO(LAMS), "penalty": np.arange(1.0, 41)}
+    assert mihs.explain(A, B, **options).passes == mihs.solve(A, B, **options).passes
+
+
 @pytest.mark.parametrize("options", [{"bounds": (0, None)}, {"family": "binomial"}])
 def test_the_passes_of_refitting(options):
     A, B = problem(200, 5, 1)
