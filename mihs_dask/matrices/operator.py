@@ -61,6 +61,13 @@ class Operator(Matrix):
         r = self._root[:, None] * r
         return np.asarray(self._operator.rmatmat(r)) - np.outer(self._shift.conj(), r.sum(axis=0))
 
+    def gradient(self, shift: Array, x: Array, w: Array, r: Array) -> Array:
+        if shift.any() or self._shift.any() or (self._root != 1).any():
+            return super().gradient(shift, x, w, r)
+        # The temporary arrays of a shift and a root can take as long as the products.
+        r -= self._operator.matmat(x)
+        return np.asarray(self._operator.rmatmat(w[:, None] * r))
+
     def _panels(self) -> Iterator[tuple[slice, Array]]:
         d, moments = self.shape[1], []
         for j in range(0, d, self._step):

@@ -188,7 +188,13 @@ class Checkpoint:
         found = self._read("summary.npz") if self.resumed else None
         if found is None or found[0].get("position") not in positions:
             return None
-        self._restore("summary.npz", folded, schema.CHECKPOINT_SUMMARY, found[1])
+        stored, gone = found[1], folded.form.eliminated
+        whole = np.shape(stored.get("matrix", ())) == (folded.form.columns,) * 2
+        if gone and whole and folded.request.kind == "gram":
+            # Beside a penalty, earlier releases kept the upper triangle of all columns.
+            gram = np.triu(stored["matrix"]) + np.triu(stored["matrix"], 1).conj().T
+            stored["matrix"] = np.ascontiguousarray(np.delete(gram, gone, axis=1))
+        self._restore("summary.npz", folded, schema.CHECKPOINT_SUMMARY, stored)
         return positions.index(found[0]["position"])
 
     def save_summary(self, folded: object, position: int) -> None:

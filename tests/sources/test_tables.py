@@ -173,7 +173,7 @@ def test_a_saved_fit_and_a_delayed_one_keep_the_encoding(tmp_path):
         ({"categorical": ["shop", "size"]}, "neither text nor whole numbers"),
         ({"columns": ["size", "y"]}, "predict itself"),
         ({"weights": "weight"}, "no column 'weight'. The columns are: 'size'"),
-        ({"method": "dual"}, "reads A by columns"),
+        ({"method": "dual"}, "categories or stored CSR does not go with"),
         ({"clusters": ["firm", "year", "day"]}, "one or two"),
         ({"clusters": "firm", "cov": "HC3"}, "does not go with"),
     ],
