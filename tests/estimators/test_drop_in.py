@@ -115,7 +115,7 @@ def test_liblinear_penalises_the_intercept(scaling):
         assert relative(ours.intercept_, theirs.intercept_) < 1e-6
 
 
-@pytest.mark.parametrize("name", ["Ridge", "LogisticRegression"])
+@pytest.mark.parametrize("name", ["Ridge", "RidgeCV", "LogisticRegression"])
 @pytest.mark.parametrize("kind", ["category", "str"])
 def test_the_advice_for_a_category_works(name, kind, tmp_path):
     table = pd.DataFrame({"size": X[:, 0], "shop": pd.Series(CLASSES, dtype=kind)})
