@@ -9,7 +9,6 @@ import numpy as np
 from mihs_dask.errors import check_choice, check_count
 from mihs_dask.hessian.build import build_model, quick_path_model, with_penalty
 from mihs_dask.hessian.model import Model
-from mihs_dask.hessian.penalties import Penalty
 from mihs_dask.matrices.sketches import SKETCHES
 from mihs_dask.protocol import Array, Point, Quadratic, Request, Summary
 from mihs_dask.regularization.rules import Rule
@@ -49,10 +48,6 @@ class Job:
     verify: bool = False  # the summary comes from a checkpoint: confirm it on the data
     best: Array | None = None  # the latest iterate, from which the next attempt starts
     bounds: Array | None = None  # (lower or upper, column)
-
-    @property
-    def penalty(self) -> Penalty | None:
-        return self.problem.penalty
 
     @property
     def given_lam(self) -> Array | None:

@@ -45,7 +45,7 @@ def test_the_classic_methods(method, kind):
     assert fit.converged and relative(fit.x, stacked(A, b, 0.5, L)[0]) < 1e-7
 
 
-@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("dtype", [pytest.param(float, marks=pytest.mark.exhaustive), complex])
 @pytest.mark.parametrize(
     "method",
     [mihs.MIHS(sketch_size=120), mihs.AcceleratedIHS(sketch_size=120), *WITHOUT_A_FACTOR],
