@@ -75,13 +75,11 @@ class _Run:
         summary, k = job.summary, len(job.summary.target_scale)
         self._job, self._pace = job, Pace(job)
         self._probes = RandomProbes(job, self._pace)
-        self._stacked = job.problem.penalty and StackedModels(
-            summary.scale,
-            job.problem.penalty,
-            summary.length,
-            summary.dtype,
-            job.design.preconditioned,
-        )
+        self._stacked: StackedModels | None = None
+        if (penalty := job.problem.penalty) is not None:
+            self._stacked = StackedModels(
+                summary.scale, penalty, summary.length, summary.dtype, job.design.preconditioned
+            )
         self.next_x = np.zeros((len(summary.scale), k), summary.dtype)
         lam = np.zeros(k) if job.given_lam is None else job.given_lam
         no_curve: Any = None

@@ -116,7 +116,7 @@ class RandomProbes:
         Returns what is left of each, in the model's units: its part in the null space.
         """
         product, scale = self._job.problem.product, model.scale[:, None]
-        of_least_lam = model.lam.argmin(keepdims=True)
+        of_least_lam = np.array([model.lam.argmin()])
         inverse = model.inverse.max(axis=1, keepdims=True)
         root = np.divide(1, np.sqrt(inverse), where=inverse > 0, out=np.zeros_like(inverse))
         v = self._generator.standard_normal((model.order, count)) * np.sqrt(inverse)
