@@ -196,7 +196,7 @@ def _list_several(locations: list[str], storage_options: StorageOptions) -> List
         return [] if inner is None else inner.files
 
     nested = for_each(files_of, locations, fs)
-    files = list({(id(f.fs), f.path): f for inner in nested for f in inner}.values())
+    files = list({f.fs.unstrip_protocol(f.path): f for inner in nested for f in inner}.values())
     base = _above_keys(_common_folder(files))
     shown = [file for file in files if not _is_hidden(without_query(file.path).removeprefix(base))]
     named = {_kind_by_name(file.path) for file in shown} - {None}

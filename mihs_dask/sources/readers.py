@@ -245,6 +245,9 @@ class DerivedReader(Reader):
     def look_ahead(self) -> None:
         self.whole.look_ahead()
 
+    def check_unchanged(self) -> None:
+        self.whole.check_unchanged()
+
     def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
         return self.read_columns(low, high, 0, self.shape[1], log)
 
@@ -258,9 +261,6 @@ class ColumnSubset(DerivedReader):
 
     def stripe(self, axis: int) -> int:
         return self.whole.stripe(0) if axis == 0 else 1
-
-    def check_unchanged(self) -> None:
-        self.whole.check_unchanged()
 
     def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
         if axis == 1:
