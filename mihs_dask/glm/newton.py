@@ -14,7 +14,6 @@ from typing import TypeVar
 import numpy as np
 
 from mihs_dask.accumulators.likelihood import (
-    ROW_VECTORS,
     HessianRequest,
     Likelihood,
     Predictor,
@@ -28,7 +27,6 @@ from mihs_dask.glm.curvature import Curvature, Refreshing
 from mihs_dask.glm.separation import escaping
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.matrices.kernels.threads import one_blas_thread
-from mihs_dask.planning.costs import summary_size
 from mihs_dask.planning.planner import Decision, Planner
 from mihs_dask.planning.problem import Problem
 from mihs_dask.protocol import EPS, Array, dot, norms, ratio
@@ -75,15 +73,7 @@ class Newton:
     @property
     def plan(self) -> Plan:
         """Of one summary and its model."""
-        plan, work = self._decision.plan, self._planner.work
-        extra = 0
-        if not work.profile.has_rows:  # an operator cannot be cut into tiles
-            extra = ROW_VECTORS * work.length * work.word
-        elif work.profile.eliminated:  # the last model is kept until the next is built
-            extra = 2 * int(summary_size(self._decision.design, work))
-        return replace(
-            plan, client_memory=plan.client_memory + extra, worker_memory=plan.worker_memory + extra
-        )
+        return self._decision.plan
 
     def minimise(self, lam: float, record: Record, start: Array | None = None) -> Solution:
         """``start`` is ``x``, and may have the intercept as a last row."""

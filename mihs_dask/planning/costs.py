@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from mihs_dask.accumulators.likelihood import ROW_VECTORS
 from mihs_dask.hessian.cholesky import gram_rounding
 from mihs_dask.matrices import profiles
 from mihs_dask.matrices.profiles import SECONDS_PER_FLOP, TILE_BYTES
@@ -200,6 +201,8 @@ def task_memory(design: Design, work: Workload) -> float:
     vectors = work.block_lines * (4 * k + 2 + 8 * (k > 1)) * work.word
     if request.kind == "diagonal" or work.profile.eliminated:
         vectors += (4 * k + 12) * work.order * work.word
+    if not (work.objective.is_gaussian or work.profile.has_rows):  # an operator has no tiles
+        vectors += ROW_VECTORS * work.length * work.word
     if work.lazy:
         # Dask holds the blocks of the next task as well, and results that wait to be merged.
         group = min(work.data_bytes, max(work.block_bytes, grouped_bytes(summary)))
@@ -219,6 +222,8 @@ def model_memory(design: Design, work: Workload) -> float:
         vectors = _ITERATE_COPIES * work.targets * d + work.objective.searching * 2**24
         # Nested factors leave a null space whose basis may be as large as the summary.
         copies = 2 + 2 * weighted + 5 * work.settings.stats
+        if not work.objective.is_gaussian:  # the last model is kept until the next is built
+            copies += 2
         return summary * copies + (squares + vectors) * work.word
     square = float(min(d, m or d) ** 2 * work.word)
     free = work.objective.free_columns

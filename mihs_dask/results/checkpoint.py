@@ -17,6 +17,7 @@ import dask
 import numpy as np
 from dask.utils import parse_timedelta
 
+from mihs_dask.accumulators.first_pass import FirstPass
 from mihs_dask.errors import InputError, printable, warn
 from mihs_dask.protocol import Array, Request
 from mihs_dask.results import schema
@@ -183,7 +184,7 @@ class Checkpoint:
             self._header = self._new_header(self.digest)
             self._header |= {"design": described, "id": uuid.uuid4().hex}
 
-    def restore_summary(self, folded: object, positions: list[int]) -> int | None:
+    def restore_summary(self, folded: FirstPass, positions: list[int]) -> int | None:
         """Fill the accumulator if it was saved at one of the ``positions``, and say at which."""
         found = self._read("summary.npz") if self.resumed else None
         if found is None or found[0].get("position") not in positions:

@@ -1,7 +1,7 @@
 """A plan as the user reads it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from dask.utils import format_bytes
 
@@ -40,7 +40,7 @@ class Plan:
     reasons : tuple of str
     steps : tuple
         In order, each with a ``name``, ``passes``, the ``bytes`` that they read, and its peak
-        ``memory``. A saved fit does not keep them.
+        ``memory``.
     """
 
     method: str
@@ -60,7 +60,7 @@ class Plan:
     worker_memory: int
     budget: int
     reasons: tuple[str, ...]
-    steps: tuple[Step, ...] = field(default=(), compare=False)
+    steps: tuple[Step, ...] = ()
 
     @property
     def memory(self) -> int:

@@ -12,7 +12,7 @@ from mihs_dask.protocol import Array
 from mihs_dask.results import schema
 from mihs_dask.results.labels import Labels
 from mihs_dask.results.locations import Location
-from mihs_dask.results.plan import Plan
+from mihs_dask.results.plan import Plan, Step
 from mihs_dask.results.record import FitRecord, Iteration, PerTarget
 from mihs_dask.results.storage import check_version, new_store, open_store
 from mihs_dask.results.stored_arrays import read_arrays, write_arrays
@@ -44,13 +44,14 @@ def write(fit: FitRecord, target: Location, overwrite: bool) -> None:
     encoding = fit._labels.encoding
     for j, levels in enumerate(encoding.levels if encoding else ()):
         arrays |= _level_arrays(j, levels)
+    steps = [[step.name, step.passes, step.bytes, step.memory] for step in fit.plan.steps]
     attributes = schema.export(fit, schema.FIT_COUNTS) | {
         "grid": fit._labels.grid and store_grid(fit._labels.grid, arrays),
         "encoding": encoding and schema.export(encoding, schema.FIT_ENCODING),
         "format": FORMAT,
         "version": VERSION,
         "status": fit.status.name,
-        "plan": schema.export(fit.plan, schema.FIT_PLAN),
+        "plan": schema.export(fit.plan, schema.FIT_PLAN) | {"steps": steps},
         "labels": schema.export(fit._labels, schema.FIT_LABELS) | {"family": family.name},
         "shapes": {name: array.shape for name, array in arrays.items()},
     }
@@ -91,7 +92,9 @@ def _plan(stored: Json) -> Plan:
     """Its text is printed as it stands."""
     texts = {name: printable(value) for name, value in stored.items() if isinstance(value, str)}
     reasons = [printable(reason, 1000) for reason in stored["reasons"]]
-    return Plan(**schema.arguments(schema.FIT_PLAN, stored | texts | {"reasons": reasons}))
+    steps = [Step(printable(name), *map(int, sizes)) for name, *sizes in stored.get("steps", ())]
+    fields = schema.arguments(schema.FIT_PLAN, stored | texts | {"reasons": reasons})
+    return Plan(**fields, steps=tuple(steps))
 
 
 def _history(arrays: dict[str, Array], iterations: int) -> tuple[Iteration, ...]:
