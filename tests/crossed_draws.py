@@ -85,10 +85,14 @@ def draw(seed, attempt=0, **fixed):
     # The rows of a Dask frame are dealt by their place in a partition.
     if case.lam not in BY_FOLDS or case.container == "Dask frame":
         case.folds = "given"
-    if case.targets == 66:  # a solve for each target, fold and lam would take seconds
-        refits = case.bounds or case.method not in ("auto", "direct")
-        if case.family != "gaussian" or (refits and case.lam in BY_FOLDS):
-            case.targets = 3
+    # A solve for each target, fold and lam would take seconds.
+    is_gaussian = case.family == "gaussian"
+    is_direct = case.method in ("auto", "direct") and case.container != "operator"
+    refits = case.lam in BY_FOLDS and not (is_gaussian and is_direct and not case.bounds)
+    if case.targets == 66 and (refits or not is_gaussian):
+        case.targets = 3
+    if refits and (case.targets or case.container not in ("NumPy", "pandas")):
+        case.lam = "CV"
     # That method is for systems that have an exact solution.
     case.is_consistent = case.method == "sketch-project" and case.lam == "zero"
     if case.is_consistent:
