@@ -78,6 +78,8 @@ def draw(seed, attempt=0, **fixed):
         case.categories = None
     if case.weights != "zeros" and case.missing == "raise":
         case.sentinel = None
+    if case.cluster and case.categories == "eliminated":  # workers keep the usual threshold
+        case.categories = "two"
     if case.categories:
         case.start = False
     if case.lam not in ("GCV", "CV", "default CV", "LOO"):

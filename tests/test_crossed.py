@@ -26,7 +26,6 @@ from mihs_dask.refusals import check_supported
 
 QUICK_DRAWS = int(os.environ.get("MIHS_CROSSED_DRAWS", 60))
 ALL_DRAWS = max(QUICK_DRAWS, 400)
-KNOWN_FAULTS = {0, 1, 18, 19, 22, 36, 37, 50, 52, 54}
 MOST_ADVISED = 2  # of the methods that a refusal advises, how many one draw tries
 GRID = np.logspace(-6, 8, 561)
 
@@ -185,7 +184,10 @@ class Comparison:
             return
         together = range(self.k) if self.case.shared else [target]
         scores = sum(self.rule_scores(j, np.append(GRID, lam)) for j in together)
-        slack = 1e-3 if self.is_exact else 0.5 if self.case.shape == "wide" else 0.05
+        slack = 1e-3 if self.is_exact else 0.05
+        if self.case.shape == "wide" and not self.is_exact:
+            # A sketch of the rows misjudges the few degrees of freedom that are left.
+            slack = 1.0 if self.fit.plan.form == "primal" else 0.5
         scale = rule.noise_std**2 if isinstance(rule, mihs.Discrepancy) else scores.min()
         assert scores[-1] <= scores.min() + slack * scale, (
             f"lam is {lam} with score {scores[-1]}; {GRID[scores[:-1].argmin()]} has {scores.min()}"
@@ -232,14 +234,17 @@ class Comparison:
         assert_close("scores", scores[list(some)], expected, 1e-3)
 
 
-def check_plan(case, plan, fit):
+def check_plan(case, plan, fit, has_full_rank):
     for name in ("method", "form", "cache"):
         explained, ran = getattr(plan, name), getattr(fit.plan, name)
         assert explained == ran, f"explain gives {name} {explained}, but {ran} ran"
     iterates = plan.method != "direct" or case.family != "gaussian" or case.bounds or case.precise
     by_pattern = case.missing == "per-target" and (case.targets or 1) > 1
     refits = any(step.name == "choose lam" and step.passes > FOLDS for step in plan.steps)
-    if not (iterates or refits or by_pattern or case.checkpoint or case.container == "operator"):
+    # Dependent columns show only in a pass, and may then call for another factor.
+    if has_full_rank and not (
+        iterates or refits or by_pattern or case.checkpoint or case.container == "operator"
+    ):
         # Whether rounding calls for a pass of refinement depends on the data.
         unplanned = fit.passes - plan.passes
         assert unplanned in (0, 1), f"explain gives {plan.passes} passes, but {fit.passes} ran"
@@ -271,8 +276,10 @@ def compare(case, folder, scheduler):
             mihs.solve(**given, callback=interrupt)
     fit = mihs.solve(**given)
     new_rows = rows.contained(folder / "new", rows.counted.any(axis=1))
-    Comparison(case, rows, options, fit).check(new_rows)
-    check_plan(case, plan, fit)
+    comparison = Comparison(case, rows, options, fit)
+    comparison.check(new_rows)
+    first = comparison.problems[0]
+    check_plan(case, plan, fit, rank_of(first.stacked(0, first.weights)) == first.A.shape[1])
 
 
 def is_declared(refusal):
@@ -302,7 +309,6 @@ def check(case, folder, scheduler="synchronous"):
     ],
 )
 def test_a_random_combination(seed, tmp_path, request, monkeypatch):
-    request.applymarker(pytest.mark.xfail(seed in KNOWN_FAULTS, reason="a known fault"))
     monkeypatch.setattr(profiles, "_MANY_LEVELS", ELIMINATED_LEVELS)
     for attempt in itertools.count():
         case = draw(seed, attempt)

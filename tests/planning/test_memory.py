@@ -11,7 +11,7 @@ from mihs_dask import problems
 from mihs_dask.solvers.methods import METHODS
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-QUICK = ("CV", "Poisson, robust errors", "many targets, GCV")
+QUICK = ("CV", "two-way clusters", "many targets, robust errors")
 
 
 def measured(*arguments):
