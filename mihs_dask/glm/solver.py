@@ -10,7 +10,7 @@ from mihs_dask.forms.summarise import data_digest, first_rows_digest
 from mihs_dask.glm.newton import Newton, Record
 from mihs_dask.glm.targets import Joined, check_targets, each_target, one_target
 from mihs_dask.inference import statistics
-from mihs_dask.inference.statistics import MOST_COVARIANCE_ENTRIES
+from mihs_dask.planning.error_costs import keeps_covariance
 from mihs_dask.planning.problem import Problem, Solver
 from mihs_dask.protocol import Array, Request
 from mihs_dask.results.coefficients import INTERCEPT
@@ -44,7 +44,7 @@ class GeneralisedLinear(Solver):
         d, k = problem.A.width, problem.b.width
         if k == 1:
             return plan
-        covariances = d * d * k if d * d * k <= MOST_COVARIANCE_ENTRIES else 0
+        covariances = d * d * k if keeps_covariance(self.problem, d) else 0
         results = 8 * (_RESULT_VECTORS * d * k + (covariances if problem.settings.stats else 0))
         results *= 1 if problem.settings.checkpoint is None else 2
         checking = problem.step("check the targets", 1, plan.memory)

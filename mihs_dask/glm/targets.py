@@ -11,8 +11,8 @@ import numpy as np
 from mihs_dask.accumulators.likelihood import TargetCheck
 from mihs_dask.errors import quoted
 from mihs_dask.glm.newton import Record
-from mihs_dask.inference.statistics import MOST_COVARIANCE_ENTRIES
 from mihs_dask.matrices.block import Block
+from mihs_dask.planning.error_costs import keeps_covariance
 from mihs_dask.planning.problem import Problem
 from mihs_dask.protocol import Array
 from mihs_dask.runtime.table import line_bytes
@@ -135,7 +135,7 @@ def each_target(problem: Problem, solve: Callable[[Problem, Record], Solution]) 
     def solved(j: int) -> dict[str, Array]:
         with one_target(problem, j, uneven_gaps) as part:
             solution = solve(part, partial(record, j))
-        return _as_arrays(solution, with_covariance=d**2 * k <= MOST_COVARIANCE_ENTRIES)
+        return _as_arrays(solution, with_covariance=keeps_covariance(problem, d))
 
     joined = Joined(problem)
     for j in range(k):

@@ -18,7 +18,6 @@ from mihs_dask.hessian.penalties import Penalty
 from mihs_dask.hessian.pencil import Pencil
 from mihs_dask.inference.covariance import Exact, Sandwiches
 from mihs_dask.inference.sandwich import with_statistics
-from mihs_dask.planning.error_costs import MOST_COVARIANCE_ENTRIES as MOST_COVARIANCE_ENTRIES
 from mihs_dask.planning.error_costs import ErrorCosts, ErrorPlan
 from mihs_dask.planning.problem import Problem
 from mihs_dask.protocol import EPS, Array, Request, Summary, dot

@@ -23,9 +23,7 @@ class ErrorPlan:
 
 
 def keeps_covariance(problem: Problem, columns: int) -> bool:
-    entries = columns**2 * problem.b.width
-    fits = entries * problem.spec.dtype.itemsize <= _COVARIANCE_SHARE * problem.budget
-    return entries <= MOST_COVARIANCE_ENTRIES and (fits or problem.b.width == 1)
+    return columns**2 * problem.b.width <= MOST_COVARIANCE_ENTRIES
 
 
 class ErrorCosts:
@@ -49,6 +47,9 @@ class ErrorCosts:
         self._covariance = keeps_covariance(problem, columns)
         self._whole_meats = self._covariance or (lams_differ and columns <= _FEW_COLUMNS)
         self.covariance_a_target = word * columns**2 if self._covariance else 0
+        if self._targets > 1:  # the result is returned whole, so it is never a reason to refuse
+            share = _COVARIANCE_SHARE * self._budget / self._targets
+            self.covariance_a_target = min(self.covariance_a_target, int(share))
 
         run = min(TILE_BYTES / 2, word * self._targets * order**2)  # of sandwiches, on the client
         self.fixed = self._targets * self.covariance_a_target  # however many a pass serves
