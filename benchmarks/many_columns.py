@@ -18,7 +18,7 @@ from mihs_dask import problems
 from mihs_dask.hessian.build import aab_model
 from mihs_dask.hessian.cholesky import normal_solve
 from mihs_dask.hessian.model import Model
-from mihs_dask.protocol import Point, Request, Summary
+from mihs_dask.protocol import HessianSummary, Point, Request
 from mihs_dask.solvers.base import Design, Job
 from mihs_dask.solvers.driver import Driver
 from mihs_dask.solvers.mihs import mihs as iterates
@@ -227,7 +227,7 @@ def subproblems():
 
     def solve(make):
         request, lams = Request("gaussian", d), np.array([lam])
-        summary = Summary(request, sketch, None, s, np.linalg.norm(c, axis=0), 50_000)
+        summary = HessianSummary(request, sketch, None, s, np.linalg.norm(c, axis=0), 50_000)
         job = Job(
             Problem(), Design(mihs.MIHS(), request), summary, lams, 1e-4, 99, 0 * c, lambda *_: 0
         )

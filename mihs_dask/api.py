@@ -29,7 +29,7 @@ from mihs_dask.sources.deferred import with_csv_options
 from mihs_dask.sources.source import Source
 from mihs_dask.sources.stores import StorageOptions
 from mihs_dask.sources.system import open_system
-from mihs_dask.sources.tables import NO_TARGET, Selection
+from mihs_dask.sources.tables import NO_TARGET, ChosenColumns
 from mihs_dask.unstable import current_worker
 
 _ROW_ARGUMENTS = ("weights", "clusters", "folds", "offset")
@@ -39,7 +39,7 @@ def _prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, 
     """Open and check the arguments of `solve`. Any other keyword is a TypeError."""
     inspect.signature(solve).bind(A, b, lam, **options)
     chosen = {name: options.pop(name, None) for name in ("columns", "categorical", "drop_first")}
-    selection = Selection(**chosen, intercept=bool(np.all(options.get("intercept"))))
+    selection = ChosenColumns(**chosen, intercept=bool(np.all(options.get("intercept"))))
     given = {"A": A, "b": b} | {name: options.pop(name, None) for name in _ROW_ARGUMENTS}
     storage_options = options.pop("storage_options", None)
     opened = with_csv_options(given, storage_options, options.pop("csv", None))

@@ -23,7 +23,7 @@ _BYTES_PER_TEXT, _COPIES_OF_TEXT = 250, 12  # more, for hash tables, each task's
 _ID_ADVICE = "If it is an id, leave it out with columns= (--columns)."
 
 
-class _Labels:
+class _SeenLabels:
     """The labels that one factor has shown."""
 
     def __init__(self) -> None:
@@ -72,7 +72,7 @@ class Levels(Accumulator):
 
     def __init__(self, names: list[str], ordered: list[bool], drop: bool, budget: float) -> None:
         self._names, self._ordered, self._drop, self._budget = names, ordered, drop, budget
-        self.labels, self.rows = [_Labels() for _ in names], 0
+        self.labels, self.rows = [_SeenLabels() for _ in names], 0
 
     def add(self, block: Block) -> None:
         table: Any = block.a

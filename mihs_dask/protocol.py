@@ -54,7 +54,7 @@ class EliminatedLevels:
 
 
 @dataclass
-class Summary:
+class HessianSummary:
     """The Hessian as ``matrix`` itself (a Gram matrix) or as ``matrixᴴ·matrix``."""
 
     request: Request
@@ -120,7 +120,7 @@ class Quadratic(Protocol):
     def observations(self) -> float:
         """Rows that carry weight, less one for an intercept."""
 
-    def summarise(self, request: Request) -> Summary: ...
+    def summarise(self, request: Request) -> HessianSummary: ...
 
     def gradient(self, x: Array) -> Point: ...
 

@@ -11,7 +11,7 @@ from mihs_dask.accumulators.compressions import GrowingTriangle, new_compression
 from mihs_dask.errors import InputError
 from mihs_dask.matrices.base import Dense
 from mihs_dask.matrices.block import Block
-from mihs_dask.protocol import Array, EliminatedLevels, Point, Request, Summary, norms
+from mihs_dask.protocol import Array, EliminatedLevels, HessianSummary, Point, Request, norms
 
 _RANGE = 1e140  # squares and their sums stay clear of overflow and underflow
 
@@ -137,7 +137,7 @@ class FirstPass(Accumulator):
             for name in ("sums", "squares", "sizes", "counts"):
                 setattr(self, name, getattr(self, name) + getattr(other, name))
 
-    def finish(self) -> tuple[Summary, RowCounts]:
+    def finish(self) -> tuple[HessianSummary, RowCounts]:
         """Centre and return the summary. The accumulator cannot be used afterwards."""
         d, weight = self.form.columns, self.weight
         self._check()
@@ -156,7 +156,9 @@ class FirstPass(Accumulator):
         rows, dropped, weighted, fractional = (int(count) for count in self.counts[:4])
         centre = Centre(shift[:d], shift[d:], offset[:d], offset[d:])
         matrix, side = self.compression.result()
-        summary = Summary(self.request, matrix, side, scale[:d], scale[d:], weighted, levels=levels)
+        summary = HessianSummary(
+            self.request, matrix, side, scale[:d], scale[d:], weighted, levels=levels
+        )
         if self.request.kind in ("gram", "cross"):
             x = np.zeros_like(side) if self.guess is None else self.guess
             summary.targets = None

@@ -32,7 +32,7 @@ class Basis:
 
 
 @dataclass(frozen=True, repr=False)
-class Residuals:
+class FitResiduals:
     """What the scores are made of."""
 
     centre: Centre
@@ -86,7 +86,7 @@ class RowScores(Accumulator):
     ``blind`` has the variances that the rows of leverage 1 would give with residuals of 1.
     """
 
-    def __init__(self, residuals: Residuals, whole: bool) -> None:
+    def __init__(self, residuals: FitResiduals, whole: bool) -> None:
         self._residuals, self._whole = residuals, whole
         self.sums: list[Array] = []
         self.blind: list[Array] = []
@@ -183,7 +183,7 @@ class ClusterScores(Accumulator):
     """
 
     def __init__(
-        self, residuals: Residuals, ways: int, sum_bytes: float, most_bytes: float
+        self, residuals: FitResiduals, ways: int, sum_bytes: float, most_bytes: float
     ) -> None:
         self._residuals, self._ways = residuals, ways
         self._sum_bytes, self._most_bytes = sum_bytes, most_bytes

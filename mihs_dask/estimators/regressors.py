@@ -46,7 +46,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class _LeastSquares(Regressor):
+class _SolvingRegressor(Regressor):
     copy_X: bool = True
 
     def _lam(self) -> ArrayLike | GCV:
@@ -99,7 +99,7 @@ class _LeastSquares(Regressor):
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class LinearRegression(_LeastSquares):
+class LinearRegression(_SolvingRegressor):
     """Ordinary least squares; of several solutions, the shortest.
 
     Parameters
@@ -133,7 +133,7 @@ class LinearRegression(_LeastSquares):
 
 
 @dataclass(eq=False, repr=False)
-class Ridge(_LeastSquares):
+class Ridge(_SolvingRegressor):
     """Minimise ``‖y − Xw‖² + alpha·‖w‖²``. Other parameters are as in `LinearRegression`.
 
     Examples
@@ -150,7 +150,7 @@ class Ridge(_LeastSquares):
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class RidgeGCV(_LeastSquares):
+class RidgeGCV(_SolvingRegressor):
     """Ridge regression whose penalty ``alpha_`` is chosen by generalised cross-validation.
 
     ``alpha_per_target`` chooses one for each target. Sample weights that are all whole numbers

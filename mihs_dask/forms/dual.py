@@ -25,10 +25,10 @@ from mihs_dask.matrices.block import BadRow, Block
 from mihs_dask.matrices.kernels.lapack import add_outer
 from mihs_dask.protocol import (
     Array,
+    HessianSummary,
     Penalty,
     Point,
     Request,
-    Summary,
     adjoint_times,
     dot,
     norms,
@@ -203,7 +203,7 @@ class ColumnProblem:
             raise BadRow(row, "A", finding) from None
         return np.asarray(nan)
 
-    def summarise(self, request: Request, file: SummaryFile | None = None) -> Summary:
+    def summarise(self, request: Request, file: SummaryFile | None = None) -> HessianSummary:
         make, dominant = partial(columns.ColumnFirstPass, self._folded, request), self._map.dominant
         file = file if dominant is None else None  # it holds the summary of all columns
         try:

@@ -13,7 +13,7 @@ from mihs_dask.errors import InputError
 from mihs_dask.forms.summarise import SummaryFile, data_digest, first_pass, summary_bytes
 from mihs_dask.matrices.block import Block
 from mihs_dask.matrices.kernels.double_double import add_scaled
-from mihs_dask.protocol import Array, Penalty, Point, Request, Summary, norms
+from mihs_dask.protocol import Array, HessianSummary, Penalty, Point, Request, norms
 from mihs_dask.runtime.dataset import Dataset
 
 
@@ -49,13 +49,13 @@ class RowProblem:
     def digest(self) -> str:
         return data_digest(self.dataset)
 
-    def summarise(self, request: Request, file: SummaryFile | None = None) -> Summary:
+    def summarise(self, request: Request, file: SummaryFile | None = None) -> HessianSummary:
         guess = self._guess if request.kind == "gram" else None
         make = partial(FirstPass, self.form, request, guess)
         folded = first_pass(self.dataset, make, None, request, self.form, file)
         return self.adopt(folded)
 
-    def adopt(self, folded: FirstPass) -> Summary:
+    def adopt(self, folded: FirstPass) -> HessianSummary:
         """Take this as the first pass."""
         summary, self.row_counts = folded.finish()
         self.column_sizes, self._target_sizes = summary.scale, summary.target_scale

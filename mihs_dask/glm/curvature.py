@@ -15,7 +15,7 @@ from mihs_dask.planning import costs
 from mihs_dask.planning.objective import Objective
 from mihs_dask.planning.problem import Problem
 from mihs_dask.planning.workload import Workload
-from mihs_dask.protocol import Array, Point, Request, Summary, dot
+from mihs_dask.protocol import Array, HessianSummary, Point, Request, dot
 from mihs_dask.runtime.tasks import Transform
 
 _SAMPLE_MULTIPLE, _LEAST_SAVING = 80, 4  # rows for each column; all rows over those
@@ -44,7 +44,7 @@ class Curvature:
         self._rows = RowProblem(problem.dataset, folded.form, None, None)
         self._working = working
         self.sampled = found.sampled
-        self.summary: Summary | None = self._rows.adopt(folded)
+        self.summary: HessianSummary | None = self._rows.adopt(folded)
         self.counts = self._rows.row_counts
         request = folded.request
         share = folded.form.columns / request.size if request.size else 0.0

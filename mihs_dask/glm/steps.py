@@ -9,7 +9,7 @@ from mihs_dask.hessian.factor import Product
 from mihs_dask.hessian.model import Model
 from mihs_dask.hessian.stacked import Stacked
 from mihs_dask.planning.objective import Objective
-from mihs_dask.protocol import Array, Summary
+from mihs_dask.protocol import Array, HessianSummary
 from mihs_dask.solvers.bounded import ActiveSet
 
 _FORCING, _MOST_PRODUCTS = 0.03, 1000
@@ -41,7 +41,7 @@ class InnerSolver:
 
 class ByFactor(InnerSolver):
     def __init__(
-        self, objective: Objective, summary: Summary, product: Product, earlier: Model | None
+        self, objective: Objective, summary: HessianSummary, product: Product, earlier: Model | None
     ) -> None:
         super().__init__(objective)
         self.model = build_model(summary, self._lam, product, False, objective.penalty, earlier)
@@ -55,7 +55,7 @@ class ByProducts(InnerSolver):
 
     model: Diagonal
 
-    def __init__(self, objective: Objective, summary: Summary, product: Product) -> None:
+    def __init__(self, objective: Objective, summary: HessianSummary, product: Product) -> None:
         super().__init__(objective)
         self._product = product
         if objective.penalty is None:
@@ -85,7 +85,7 @@ class ByProducts(InnerSolver):
 class WithinBounds(InnerSolver):
     is_linear = False
 
-    def __init__(self, objective: Objective, summary: Summary, product: Product) -> None:
+    def __init__(self, objective: Objective, summary: HessianSummary, product: Product) -> None:
         super().__init__(objective)
         assert objective.bounds is not None
         self._active_set = ActiveSet(
@@ -105,7 +105,7 @@ class WithinBounds(InnerSolver):
 
 
 def inner_solver(
-    objective: Objective, summary: Summary, product: Product, earlier: Model | None
+    objective: Objective, summary: HessianSummary, product: Product, earlier: Model | None
 ) -> InnerSolver:
     """``earlier`` is as in `build_model`."""
     if objective.bounds is not None:

@@ -18,7 +18,7 @@ from mihs_dask.hessian.spectrum import GRADED, Spectrum
 from mihs_dask.hessian.standard_form import StandardForm
 from mihs_dask.hessian.tridiagonal import InverseTridiagonal, Tridiagonal
 from mihs_dask.matrices.kernels.lapack import gram_of
-from mihs_dask.protocol import EPS, Array, Summary
+from mihs_dask.protocol import EPS, Array, HessianSummary
 
 _FLOAT32_FROM = 2e10  # operations in the Gram matrix of a sketch from which float32 is worth a try
 _FEW_LAMS = 4
@@ -28,7 +28,7 @@ _FLOAT32_RANGE = 1e30  # column norms for which float32 neither overflows nor lo
 
 
 def build_model(
-    summary: Summary,
+    summary: HessianSummary,
     lam: Array | None,
     product: Product,
     ill_conditioned: bool = False,
@@ -73,7 +73,10 @@ def build_model(
 
 
 def with_penalty(
-    summary: Summary, product: Product, penalty: Penalty | None, build: Callable[[Array], Model]
+    summary: HessianSummary,
+    product: Product,
+    penalty: Penalty | None,
+    build: Callable[[Array], Model],
 ) -> Model:
     """``build`` makes a model for ``‖x‖²`` from the rows of a sketch, and it takes the penalty."""
     if penalty is None:
@@ -83,19 +86,19 @@ def with_penalty(
     return Generalised(factor_of(summary, None, product, try_gram=True), penalty)
 
 
-def spectrum_of(summary: Summary, factor: Factor) -> Spectrum:
+def spectrum_of(summary: HessianSummary, factor: Factor) -> Spectrum:
     kind = summary.request.kind
     spectrum = Spectrum.of_factor(factor, by_gram=kind != "qr" and factor.order > _SMALL)
     spectrum.squared = kind == "gram"
     return spectrum
 
 
-def _is_large_and_even(summary: Summary) -> bool:
+def _is_large_and_even(summary: HessianSummary) -> bool:
     (m, d), scale = summary.matrix.shape, summary.scale
     return bool(LARGE <= d <= m and 0 < scale.max() <= GRADED * scale.min())
 
 
-def quick_path_model(summary: Summary, penalty: Penalty | None) -> Model | None:
+def quick_path_model(summary: HessianSummary, penalty: Penalty | None) -> Model | None:
     """For a rule on a large sketch: a model that may not resolve the least ``lam``, at low cost."""
     if penalty is not None or not _is_large_and_even(summary):
         return None
@@ -116,7 +119,7 @@ def aab_model(
     return Bidiagonal(rows) if lam is None else Inexact(rows, lam, forcing)
 
 
-def penalised_model(summary: Summary, lam: Array | None) -> Model:
+def penalised_model(summary: HessianSummary, lam: Array | None) -> Model:
     """For rows whose null space means nothing: only the penalty acts there."""
     if len(summary.matrix) < summary.matrix.shape[1]:
         return thin_model(summary.matrix, lam)
@@ -146,7 +149,7 @@ def thin_model(rows: Array, lam: Array | None) -> Model:
     return spectrum
 
 
-def _sketch_noise(summary: Summary) -> float:
+def _sketch_noise(summary: HessianSummary) -> float:
     """What summing in float32 may have added to the eigenvalues, for columns of unit norm."""
     request, scale = summary.request, summary.scale[summary.scale > 0]
     if not request.float32:
@@ -161,7 +164,7 @@ def _precisions(rows: Array) -> tuple[bool, ...]:
     return (True, False) if rows.size * min(rows.shape) > _FLOAT32_FROM else (False,)
 
 
-def _unit_gram(summary: Summary, scale: Array, float32: bool = False) -> Array:
+def _unit_gram(summary: HessianSummary, scale: Array, float32: bool = False) -> Array:
     if summary.request.kind != "gram":
         return gram_of(summary.matrix, scale, float32)
     gram = np.divide(summary.matrix, scale, order="C")
@@ -169,11 +172,11 @@ def _unit_gram(summary: Summary, scale: Array, float32: bool = False) -> Array:
     return gram
 
 
-def _length(summary: Summary) -> int:
+def _length(summary: HessianSummary) -> int:
     return summary.length if summary.request.kind == "gram" else len(summary.matrix)
 
 
-def _cholesky(summary: Summary, lam: float, penalty: Penalty | None = None) -> Model:
+def _cholesky(summary: HessianSummary, lam: float, penalty: Penalty | None = None) -> Model:
     scale = ridge_scale(summary.scale, lam if penalty is None else lam * penalty.diagonal)
     length, noise = _length(summary), _sketch_noise(summary)
     if summary.request.kind != "gram" and _precisions(summary.matrix)[0]:
@@ -187,7 +190,7 @@ def _cholesky(summary: Summary, lam: float, penalty: Penalty | None = None) -> M
     return model
 
 
-def _full_rank_factor(summary: Summary) -> Factor:
+def _full_rank_factor(summary: HessianSummary) -> Factor:
     scale = ridge_scale(summary.scale, 0.0)
     gram = _unit_gram(summary, scale)
     noise = gram_noise(gram, _length(summary)) + _sketch_noise(summary)
@@ -195,7 +198,7 @@ def _full_rank_factor(summary: Summary) -> Factor:
 
 
 def factor_of(
-    summary: Summary, lam: float | None, product: Product | None, try_gram: bool
+    summary: HessianSummary, lam: float | None, product: Product | None, try_gram: bool
 ) -> Factor:
     kind = summary.request.kind
     if try_gram and kind != "qr":

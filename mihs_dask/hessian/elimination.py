@@ -22,7 +22,7 @@ from mihs_dask.hessian.factor import Product, from_gram
 from mihs_dask.hessian.model import Model, PathModel, Unresolved
 from mihs_dask.hessian.null_space import NullSpace
 from mihs_dask.hessian.penalties import Penalty
-from mihs_dask.protocol import EPS, Array, Point, Summary, adjoint_times, dot, grading, norms
+from mihs_dask.protocol import EPS, Array, HessianSummary, Point, adjoint_times, dot, grading, norms
 
 _TILE_ENTRIES = 2**19
 _NEGLIGIBLE_LAM = 1e-9  # of the least squared column norm
@@ -33,7 +33,7 @@ class Elimination(PathModel):
 
     def __init__(
         self,
-        summary: Summary,
+        summary: HessianSummary,
         product: Product,
         least_lam: float | None,
         penalty: Penalty | None = None,

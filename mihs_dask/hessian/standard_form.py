@@ -13,7 +13,7 @@ from mihs_dask.hessian.cholesky import triangular_solve
 from mihs_dask.hessian.factor import Product, from_rows
 from mihs_dask.hessian.model import Model, PathModel, Unresolved
 from mihs_dask.hessian.penalties import Penalty
-from mihs_dask.protocol import Array, Point, Summary, adjoint_times, dot
+from mihs_dask.protocol import Array, HessianSummary, Point, adjoint_times, dot
 
 Solve = Callable[[Array, Array], Array]
 
@@ -22,7 +22,11 @@ class StandardForm(PathModel):
     """Its ``null`` space is that of the free columns."""
 
     def __init__(
-        self, summary: Summary, product: Product, penalty: Penalty, build: Callable[[Array], Model]
+        self,
+        summary: HessianSummary,
+        product: Product,
+        penalty: Penalty,
+        build: Callable[[Array], Model],
     ) -> None:
         """``build`` makes the inner model from its rows."""
         self.order, self.penalty = penalty.order, penalty
@@ -39,7 +43,7 @@ class StandardForm(PathModel):
             self._whitening = self._whitening @ triangular_solve(triangle, np.eye(rank))
         self._coupling, self._inner = rows[:rank].copy(), build(rows[rank:])
 
-    def _whiten_free(self, summary: Summary, product: Product) -> Array:
+    def _whiten_free(self, summary: HessianSummary, product: Product) -> Array:
         def padded(v: Array) -> Array:
             whole = np.zeros((self.order, v.shape[1]), v.dtype)
             whole[self._free] = v

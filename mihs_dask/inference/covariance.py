@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from mihs_dask.accumulators.scores import Basis, ClusterScores, Residuals, RowScores
+from mihs_dask.accumulators.scores import Basis, ClusterScores, FitResiduals, RowScores
 from mihs_dask.errors import InputError
 from mihs_dask.forms.primal import RowProblem
 from mihs_dask.hessian.elimination import Elimination
@@ -85,7 +85,7 @@ class Sandwiches:
     def _mended(self, model: Elimination, bases: list[Basis]) -> list[Basis]:
         """The Gram matrix of the whitened rows is near the identity, and mends the rounding."""
         one_each = [replace(basis, targets=basis.targets[:1]) for basis in bases]
-        grams = self._row_scores(Residuals(self._centre, 0.0, one_each, None), whole=True).sums
+        grams = self._row_scores(FitResiduals(self._centre, 0.0, one_each, None), whole=True).sums
         mended = []
         for basis, gram in zip(bases, grams, strict=True):
             W, lam = basis.vectors, float(self._solution.lam[basis.targets[0]])
@@ -95,7 +95,7 @@ class Sandwiches:
             mended.append(self._whitened(basis.targets, W, lam))
         return mended
 
-    def _row_scores(self, residuals: Residuals, whole: bool) -> RowScores:
+    def _row_scores(self, residuals: FitResiduals, whole: bool) -> RowScores:
         size = sum(
             len(basis.targets) * (basis.bread if whole else basis.bread[:, 0]).nbytes
             for basis in residuals.bases
@@ -139,7 +139,7 @@ class Sandwiches:
     def _robust(self, targets: Array, kind: str) -> Iterator[Sandwich]:
         bases, whole = self._bases(targets), self._plan.whole_meats
         power = _LEVERAGE_POWERS.get(kind, 0.0)
-        residuals = Residuals(self._centre, self._constant, bases, self._solution.x, power)
+        residuals = FitResiduals(self._centre, self._constant, bases, self._solution.x, power)
         found = self._row_scores(residuals, whole)
         for basis, sums, blind in zip(bases, found.sums, found.blind, strict=True):
             which, spare = basis.targets, self._spare_or_nan(basis.targets)
@@ -156,7 +156,7 @@ class Sandwiches:
     def _clustered(self, targets: Array, kind: str, ways: int) -> Iterator[Sandwich]:
         """For as many of the first ``targets`` as there is memory for."""
         bases, plan = self._bases(targets), self._plan
-        residuals = Residuals(self._centre, self._constant, bases, self._solution.x)
+        residuals = FitResiduals(self._centre, self._constant, bases, self._solution.x)
         make = partial(ClusterScores, residuals, ways, plan.sum_bytes, plan.most_bytes)
         size = _USUAL_CLUSTERS * len(targets) * bases[0].bread[0].nbytes
         found: ClusterScores = self._rows.fold(make, label="covariance", result_bytes=size)

@@ -20,7 +20,7 @@ from mihs_dask.inference.covariance import Exact, Sandwiches
 from mihs_dask.inference.sandwich import with_statistics
 from mihs_dask.planning.error_costs import ErrorCosts, ErrorPlan
 from mihs_dask.planning.problem import Problem
-from mihs_dask.protocol import EPS, Array, Request, Summary, dot
+from mihs_dask.protocol import EPS, Array, HessianSummary, Request, dot
 from mihs_dask.results.plan import Plan, Step
 from mihs_dask.solvers.solution import Solution
 
@@ -44,7 +44,7 @@ def _room(plan: Plan) -> float:
 def infer(
     whole: Problem,
     rows: RowProblem,
-    summary: Summary,
+    summary: HessianSummary,
     solution: Solution,
     plan: Plan,
     dispersion: float | None = None,
@@ -92,8 +92,8 @@ def with_errors(
 
 
 def _exact_model(
-    rows: RowProblem, summary: Summary, solution: Solution, penalty: Penalty | None
-) -> tuple[Exact, Summary]:
+    rows: RowProblem, summary: HessianSummary, solution: Solution, penalty: Penalty | None
+) -> tuple[Exact, HessianSummary]:
     """It takes a pass if ``summary`` is a sketch, or a Gram matrix with too few digits."""
     if isinstance(solution.model, Elimination):
         return solution.model, summary
@@ -108,7 +108,7 @@ def _exact_model(
 
 
 def _model_of(
-    summary: Summary, least_lam: float, product: Product, penalty: Penalty | None
+    summary: HessianSummary, least_lam: float, product: Product, penalty: Penalty | None
 ) -> Exact:
     """Refuses a Gram matrix that keeps under eight digits of its inverse."""
     if summary.levels is not None:
@@ -146,7 +146,7 @@ def _unmoved(rows: RowProblem, null: Array | None) -> Array:
     return ~np.append(moved, shifts.any())
 
 
-def _total_squares(summary: Summary) -> Array:
+def _total_squares(summary: HessianSummary) -> Array:
     """Of the targets: about the weighted mean with an intercept, and about zero without."""
     if summary.targets is not None:
         return dot(summary.targets, summary.targets)

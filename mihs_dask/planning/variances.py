@@ -7,7 +7,7 @@ import numpy as np
 
 from mihs_dask.accumulators.first_pass import FirstPass
 from mihs_dask.planning.problem import Problem
-from mihs_dask.protocol import Array, Request, Summary
+from mihs_dask.protocol import Array, HessianSummary, Request
 
 _MOST_EXACT_COLUMNS = 1000  # of an operator, whose diagonal is estimated beyond them
 _CANCELLED = 1e-12  # of a column's sum of squares, what centring leaves of a constant one
@@ -37,7 +37,7 @@ def hessian_diagonal(problem: Problem) -> Array:
     return diagonal_of(found, found.finish()[0])
 
 
-def diagonal_of(finished: FirstPass, summary: Summary) -> Array:
+def diagonal_of(finished: FirstPass, summary: HessianSummary) -> Array:
     """Of the Hessian, from a first pass of any kind."""
     squares = finished.squares[: finished.form.columns]
     return np.where(squares > _CANCELLED * summary.scale**2, squares, 0.0)

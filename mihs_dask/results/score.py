@@ -22,7 +22,7 @@ from mihs_dask.sources.labels import match_columns
 from mihs_dask.sources.points import is_dataset
 from mihs_dask.sources.stores import StorageOptions
 from mihs_dask.sources.system import open_system
-from mihs_dask.sources.tables import Selection
+from mihs_dask.sources.tables import ChosenColumns
 
 _MOST_STEPS = 100
 _FAR_LEVEL = 700.0  # in place of an infinite link, where all targets are 0 or all are 1
@@ -50,7 +50,7 @@ def score(
     late = deferred.as_deferred(A, storage_options, whole_table=isinstance(b, str | list))
     late = late and late.reading(levels=labels.levels_by(late.names))
     table = late or door.open_array("A", A, storage_options)
-    by_name = Selection(labels.feature_names, labels.categorical, intercept=not labels.features)
+    by_name = ChosenColumns(labels.feature_names, labels.categorical, intercept=not labels.features)
     selection = by_name if (table.names and labels.feature_names) or not labels.features else None
     sources = open_system(
         A if is_dataset(A) else table,

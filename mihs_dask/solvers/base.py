@@ -10,7 +10,7 @@ from mihs_dask.errors import check_choice, check_count
 from mihs_dask.hessian.build import build_model, quick_path_model, with_penalty
 from mihs_dask.hessian.model import Model
 from mihs_dask.matrices.sketches import SKETCHES
-from mihs_dask.protocol import Array, Point, Quadratic, Request, Summary
+from mihs_dask.protocol import Array, HessianSummary, Point, Quadratic, Request
 from mihs_dask.regularization.rules import Rule
 from mihs_dask.solvers.abilities import DRIVEN, Feature, Traits
 from mihs_dask.solvers.solution import Solution
@@ -37,7 +37,7 @@ class Job:
 
     problem: Quadratic
     design: Design
-    summary: Summary
+    summary: HessianSummary
     lam: Array | Rule
     tol: float
     max_iter: int  # what is left of it

@@ -12,7 +12,7 @@ from mihs_dask.hessian.factor import RANK_CUTOFF, Factor, Product
 from mihs_dask.hessian.generalised import Generalised
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.hessian.penalties import Penalty, PenaltyMatrix
-from mihs_dask.protocol import EPS, Array, Summary, dot, norms, ratio
+from mihs_dask.protocol import EPS, Array, HessianSummary, dot, norms, ratio
 from mihs_dask.solvers.abilities import ANY_ROWS, FAMILIES, GIVEN_LAM, Feature
 from mihs_dask.solvers.base import Job
 from mihs_dask.solvers.solution import Solution, Status, status_at
@@ -91,7 +91,7 @@ class ActiveSet:
 
     def __init__(
         self,
-        summary: Summary,
+        summary: HessianSummary,
         lam: Array,
         product: Product,
         penalty: Penalty | None,

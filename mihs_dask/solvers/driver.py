@@ -15,7 +15,7 @@ from mihs_dask.solvers.lam_search import LamSearch
 from mihs_dask.solvers.momentum import Fixed, Momentum
 from mihs_dask.solvers.solution import Solution, Status
 from mihs_dask.solvers.start import first_point
-from mihs_dask.solvers.stopping import Step, Stopping, rss_after
+from mihs_dask.solvers.stopping import ModelStep, Stopping, rss_after
 
 Gradient = Callable[[Array], Point]
 Iterates = Callable[[Array, Gradient, Model, Momentum, LamSearch], Iterator[Iterate]]
@@ -135,7 +135,9 @@ class Driver:
         if isinstance(self.momentum, Fixed) and grown.any():
             raise _Diverged
 
-    def _keep(self, base: Point, step: Step, error: Array, finished: Array, exact: bool) -> None:
+    def _keep(
+        self, base: Point, step: ModelStep, error: Array, finished: Array, exact: bool
+    ) -> None:
         best, monitor = self.best, self.stopping.monitor
         better = ~best.done & (finished | (monitor.energy <= 10 * monitor.best))
         # The last step is known already, and needs no pass.

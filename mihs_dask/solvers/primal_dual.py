@@ -16,7 +16,7 @@ from mihs_dask.hessian.build import aab_model, penalised_model
 from mihs_dask.hessian.cholesky import times
 from mihs_dask.hessian.model import Model, PathModel, Unresolved
 from mihs_dask.matrices.sketches import draw
-from mihs_dask.protocol import EPS, Array, Point, Summary, dot, norms
+from mihs_dask.protocol import EPS, Array, HessianSummary, Point, dot, norms
 from mihs_dask.solvers.abilities import Feature, Traits
 from mihs_dask.solvers.base import Job
 from mihs_dask.solvers.mihs import MomentumSketch
@@ -105,7 +105,7 @@ class _Nested(PathModel):
         self._size = request.size
         self._dofs: dict[float, float] = {}
         scale = norms(second)
-        summary = Summary(request, second, None, scale, scale[:0], self.order)
+        summary = HessianSummary(request, second, None, scale, scale[:0], self.order)
         lam = job.given_lam
         if job.design.aab:
             self._inner = aab_model(second, lam, method.forcing)

@@ -5,7 +5,7 @@ import numpy as np
 from mihs_dask.hessian.cholesky import times
 from mihs_dask.hessian.model import Model, PathModel
 from mihs_dask.matrices.base import Dense
-from mihs_dask.protocol import Array, Point, Summary, dot
+from mihs_dask.protocol import Array, HessianSummary, Point, dot
 from mihs_dask.regularization.rules import GCV, Rule
 from mihs_dask.regularization.search import Search
 from mihs_dask.solvers.base import Job
@@ -27,7 +27,7 @@ def first_point(job: Job, model: Model, x: Array | None) -> tuple[Array, Point |
     return model.project(x), None
 
 
-def compressed_point(summary: Summary, x: Array) -> Point:
+def compressed_point(summary: HessianSummary, x: Array) -> Point:
     assert summary.targets is not None
     if summary.request.float32:  # a product would first copy the sketch to float64
         residual = np.array(summary.targets, order="C")
@@ -39,7 +39,7 @@ def compressed_point(summary: Summary, x: Array) -> Point:
 
 
 def compressed_solution(
-    summary: Summary, model: Model, lam: Array | Rule, observations: float
+    summary: HessianSummary, model: Model, lam: Array | Rule, observations: float
 ) -> Array:
     """Minimise ``‖SAx − Sb‖² + lam·‖x‖²`` by the model's solves, with refinement."""
     assert summary.targets is not None
@@ -69,7 +69,9 @@ def compressed_solution(
     return x
 
 
-def expected_lam(summary: Summary, model: PathModel, rule: GCV, x: Array, rows: float) -> Array:
+def expected_lam(
+    summary: HessianSummary, model: PathModel, rule: GCV, x: Array, rows: float
+) -> Array:
     """GCV's choice for the sketched problem, scaled from its noise to that of all ``rows``."""
     m, plain = len(summary.matrix), GCV(per_target=rule.per_target)
     search = Search(plain, model, m, False, m, np.zeros(x.shape[1]), compressed=True)

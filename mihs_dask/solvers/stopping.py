@@ -106,7 +106,7 @@ class Monitor:
         return self.history[0] > self.history[-1] / 10
 
 
-class Step(NamedTuple):
+class ModelStep(NamedTuple):
     """The model's step from the base of an iterate, which estimates its error."""
 
     change: Array
@@ -124,7 +124,7 @@ class Stopping:
         self._rounding = Rounding(job, model)
         self.monitor = Monitor(len(job.summary.target_scale))
 
-    def measure(self, iterate: Iterate, lam: Array) -> Step:
+    def measure(self, iterate: Iterate, lam: Array) -> ModelStep:
         step, monitor = self._step(iterate, lam), self.monitor
         doubtful = (step.size <= self._job.tol) | (monitor.stalled >= 2) | monitor.slow
         if self._model.inexact and doubtful.any():
@@ -133,7 +133,7 @@ class Stopping:
             return self._step(iterate._replace(step=None), lam)
         return step
 
-    def _step(self, iterate: Iterate, lam: Array) -> Step:
+    def _step(self, iterate: Iterate, lam: Array) -> ModelStep:
         point, base, step, _ = iterate
         slope = point.gradient - lam * self._model.weigh(point.x)
         if step is None:
@@ -149,10 +149,10 @@ class Stopping:
             sizes, whole = (norms(step / self._units), norms(other / self._units)), np.ones(1)
         else:
             sizes, whole = (norms(step), norms(other)), norms(base.x + step)
-        return Step(step, energy, ratio(np.maximum(sizes[0], sizes[1] / 2), whole))
+        return ModelStep(step, energy, ratio(np.maximum(sizes[0], sizes[1] / 2), whole))
 
     def judge(
-        self, iterate: Iterate, step: Step, lam_search: LamSearch, moving: Array
+        self, iterate: Iterate, step: ModelStep, lam_search: LamSearch, moving: Array
     ) -> tuple[Array, Array]:
         """The estimated error of each target after the step, and whether it is final."""
         job, monitor, summary = self._job, self.monitor, self._job.summary

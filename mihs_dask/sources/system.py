@@ -14,7 +14,7 @@ from mihs_dask.sources.libraries import xr
 from mihs_dask.sources.points import Points, is_dataset
 from mihs_dask.sources.source import Source, check_rows
 from mihs_dask.sources.stores import StorageOptions
-from mihs_dask.sources.tables import ID_ARGUMENTS, NO_TARGET, Selection, open_ids, split_table
+from mihs_dask.sources.tables import ID_ARGUMENTS, NO_TARGET, ChosenColumns, open_ids, split_table
 from mihs_dask.sources.targets import flattened
 from mihs_dask.sources.times import refuse_time_array
 from mihs_dask.sources.variables import argument_rows, table_of
@@ -42,7 +42,7 @@ def _names_variables(value: object, names: Sequence[str]) -> bool:
 def _split_dataset(
     dataset: "xr.Dataset",
     rows: dict[str, object],
-    selection: Selection,
+    selection: ChosenColumns,
     storage_options: StorageOptions,
 ) -> tuple[Source, dict[str, object]]:
     """As `split_table`, with the other arguments broadcast over the dimensions of the variables."""
@@ -71,7 +71,7 @@ def open_system(
     weights: object,
     storage_options: StorageOptions,
     lenient: bool = False,
-    selection: Selection | None = None,
+    selection: ChosenColumns | None = None,
     **others: object,
 ) -> dict[str, Source]:
     """``lenient`` is that of `check_labels`. The ``others`` have a value for each row, too."""
@@ -81,7 +81,7 @@ def open_system(
     A, *turned = rows_first(A, *rows.values())
     split = _split_dataset if is_dataset(A) else split_table
     first, rows = split(
-        A, dict(zip(rows, turned, strict=True)), selection or Selection(), storage_options
+        A, dict(zip(rows, turned, strict=True)), selection or ChosenColumns(), storage_options
     )
     sources = {"A": first.numeric()}
     for name, value in rows.items():

@@ -28,7 +28,7 @@ class ColumnName(str):
 
 
 @dataclass(frozen=True)
-class Selection:
+class ChosenColumns:
     """The arguments of `solve` of these names."""
 
     columns: object = None
@@ -66,7 +66,7 @@ def _named(value: object, names: Sequence[str] | None) -> list[str] | None:
 
 
 def split_table(
-    A: object, rows: dict[str, object], selection: Selection, storage_options: StorageOptions
+    A: object, rows: dict[str, object], selection: ChosenColumns, storage_options: StorageOptions
 ) -> tuple[Source, dict[str, object]]:
     """The features, and the per-row arguments with any column names replaced by the columns."""
     given = {key: value for key, value in rows.items() if value is not NO_TARGET}
@@ -75,7 +75,7 @@ def split_table(
 
 
 def _split(
-    A: object, rows: dict[str, object], selection: Selection, storage_options: StorageOptions
+    A: object, rows: dict[str, object], selection: ChosenColumns, storage_options: StorageOptions
 ) -> tuple[Source, dict[str, object]]:
     all_named = all(isinstance(value, str) or _is_text(value) for value in rows.values())
     late = deferred.as_deferred(A, storage_options, whole_table=all_named)
@@ -120,7 +120,7 @@ def _features(
     named: dict[str, list[str]],
     categorical: list[str],
     optional: Sequence[str],
-    selection: Selection,
+    selection: ChosenColumns,
 ) -> list[str]:
     """``named`` holds the columns of each per-row argument."""
     if set(categorical) & set(named.get("b", ())):
@@ -135,7 +135,9 @@ def _features(
     return features + [name for name in categorical if name not in features]
 
 
-def _with_categories(source: Source, categorical: Sequence[str], selection: Selection) -> Source:
+def _with_categories(
+    source: Source, categorical: Sequence[str], selection: ChosenColumns
+) -> Source:
     if selection.drop_first is not None:
         check_flag("drop_first", selection.drop_first)
     wanted, names = {*categorical, *source.categories}, source.names or ()

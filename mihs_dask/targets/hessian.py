@@ -26,9 +26,9 @@ from mihs_dask.protocol import (
     EPS,
     GRADED_RATIO,
     Array,
+    HessianSummary,
     Point,
     Request,
-    Summary,
     adjoint_times,
     grading,
 )
@@ -36,7 +36,7 @@ from mihs_dask.runtime.dataset import Dataset
 
 _LEAST_DIGITS = 1e-8  # the error of a Gram matrix's inverse from which QR takes over
 _SMALL = 256  # up to this order an SVD has a negligible cost
-Finished = tuple[Summary, RowCounts]
+Finished = tuple[HessianSummary, RowCounts]
 
 
 class TooFewFolds(InputError):
@@ -130,7 +130,7 @@ class Hessian:
             left = pencil.basis if own.request.kind == "gram" else image
             self.by_fold.append((pencil, adjoint_times(left, image)))
 
-    def _exact(self, summary: Summary, product: Product) -> tuple[Factor, float]:
+    def _exact(self, summary: HessianSummary, product: Product) -> tuple[Factor, float]:
         """The factor, and the error of fitted values relative to the target."""
         factor = factor_of(summary, self.objective.least_lam, product, try_gram=True)
         weakest = max(min(smallest_eigenvalue(factor.unit_triangle()), 1.0), 1e-32)

@@ -7,7 +7,7 @@ from reference import relative
 from mihs_dask.hessian.elimination import Elimination
 from mihs_dask.hessian.model import Unresolved
 from mihs_dask.hessian.penalties import PenaltyMatrix
-from mihs_dask.protocol import EliminatedLevels, Point, Request, Summary
+from mihs_dask.protocol import EliminatedLevels, HessianSummary, Point, Request
 
 UNITS, REGIONS, MONTHS = 40, 8, 3
 PARTS = np.repeat(["unit", "region", "month", "size", "x"], [UNITS, REGIONS, MONTHS, 1, 1])
@@ -51,7 +51,9 @@ class Panel:
         outside = None if self.layout == "no intercept" else outside
         levels = EliminatedLevels(range(self.units), self.w @ indicators, outside)
         scale, gram = np.linalg.norm(A, axis=0), A.T @ A[:, self.units :]
-        summary = Summary(Request("gram"), gram, None, scale, np.ones(1), len(A), levels=levels)
+        summary = HessianSummary(
+            Request("gram"), gram, None, scale, np.ones(1), len(A), levels=levels
+        )
         penalty = None if weights is None else PenaltyMatrix(weights)
         return Elimination(summary, self.product, lam, penalty, earlier)
 
