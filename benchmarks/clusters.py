@@ -23,7 +23,7 @@ from distributed import Client
 from harness import publish, received_bytes, relative, resident
 
 import mihs_dask as mihs
-from mihs_dask.runtime.loopback import local_client
+from mihs_dask.data.runtime.loopback import local_client
 
 WORKERS, CHUNKS, D, M = 32, 100_000, 50, 4000
 

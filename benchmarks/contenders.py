@@ -96,7 +96,7 @@ def ours(store, lam, b="b", **options):
 
 def cluster(workers):
     # Imported here, since --against runs this file with a checkout that may have another layout.
-    from mihs_dask.runtime.loopback import local_client
+    from mihs_dask.data.runtime.loopback import local_client
 
     return local_client(workers, default=True)
 

@@ -21,7 +21,7 @@ from sklearn import linear_model
 from tables import FACTORS, NUMBERS, read_flights, write_flights
 
 import mihs_dask as mihs
-from mihs_dask.runtime.loopback import local_client
+from mihs_dask.data.runtime.loopback import local_client
 
 MEANS = {"binomial": expit, "poisson": np.exp}
 

@@ -18,7 +18,7 @@ from harness import publish, relative
 
 import mihs_dask as mihs
 from mihs_dask import problems
-from mihs_dask.runtime.loopback import local_client
+from mihs_dask.data.runtime.loopback import local_client
 
 METHOD = mihs.MIHS(sketch_size=1600)
 

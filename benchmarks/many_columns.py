@@ -15,10 +15,10 @@ from scipy.sparse.linalg import LinearOperator, cg, lsqr
 
 import mihs_dask as mihs
 from mihs_dask import problems
-from mihs_dask.hessian.build import aab_model
-from mihs_dask.hessian.cholesky import normal_solve
-from mihs_dask.hessian.model import Model
-from mihs_dask.protocol import HessianSummary, Point, Request
+from mihs_dask.linalg.hessian.build import aab_model
+from mihs_dask.linalg.hessian.cholesky import normal_solve
+from mihs_dask.linalg.hessian.model import Model
+from mihs_dask.linalg.protocol import HessianSummary, Point, Request
 from mihs_dask.solvers.base import Design, Job
 from mihs_dask.solvers.driver import Driver
 from mihs_dask.solvers.mihs import mihs as iterates

@@ -22,7 +22,7 @@ from scipy.sparse.linalg import lsqr
 
 import mihs_dask as mihs
 from mihs_dask import problems
-from mihs_dask.runtime.loopback import local_client
+from mihs_dask.data.runtime.loopback import local_client
 
 
 def evict(store):

@@ -19,7 +19,7 @@ from harness import (
 
 import mihs_dask as mihs
 from mihs_dask import problems
-from mihs_dask.runtime.loopback import local_client
+from mihs_dask.data.runtime.loopback import local_client
 
 D, M = 500, 8000
 

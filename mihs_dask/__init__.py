@@ -8,20 +8,20 @@ import importlib
 from mihs_dask._version import __version__
 from mihs_dask.api import delayed_solve, explain, solve, statistical_dimension
 from mihs_dask.errors import ClusterError, ConvergenceWarning, InputError, MemoryBudgetError
-from mihs_dask.hessian.aab import aab_solve
-from mihs_dask.regularization.rules import CV, GCV, LOO, UPRE, Discrepancy
+from mihs_dask.linalg.hessian.aab import aab_solve
 from mihs_dask.results.fit import Fit, load
 from mihs_dask.results.plan import Plan
 from mihs_dask.results.record import Iteration
-from mihs_dask.solvers.aopt import AOptimalIHS
-from mihs_dask.solvers.bfgs import minimize_bfgs
-from mihs_dask.solvers.classic import IHS, AcceleratedIHS, DampedIHS
 from mihs_dask.solvers.direct import Direct
-from mihs_dask.solvers.inversion import invert_spd
 from mihs_dask.solvers.krylov import Krylov
 from mihs_dask.solvers.mihs import MIHS, DualMIHS
+from mihs_dask.solvers.papers.aopt import AOptimalIHS
+from mihs_dask.solvers.papers.bfgs import minimize_bfgs
+from mihs_dask.solvers.papers.classic import IHS, AcceleratedIHS, DampedIHS
+from mihs_dask.solvers.papers.inversion import invert_spd
+from mihs_dask.solvers.papers.sketch_project import SketchProject
 from mihs_dask.solvers.primal_dual import PrimalDualMIHS
-from mihs_dask.solvers.sketch_project import SketchProject
+from mihs_dask.solvers.regularization.rules import CV, GCV, LOO, UPRE, Discrepancy
 from mihs_dask.solvers.solution import Status
 
 __all__ = [

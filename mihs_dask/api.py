@@ -12,25 +12,25 @@ import dask
 import numpy as np
 from dask.delayed import Delayed
 
-from mihs_dask import pipeline
 from mihs_dask._version import CODE_DIGEST
-from mihs_dask.arguments import Arguments, check_arguments
+from mihs_dask.data.runtime.tasks import check_code
+from mihs_dask.data.sources.deferred import with_csv_options
+from mihs_dask.data.sources.source import Source
+from mihs_dask.data.sources.stores import StorageOptions
+from mihs_dask.data.sources.system import open_system
+from mihs_dask.data.sources.tables import NO_TARGET, ChosenColumns
+from mihs_dask.data.unstable import current_worker
 from mihs_dask.errors import InputError, MemoryBudgetError
-from mihs_dask.families import Family
+from mihs_dask.fitting import pipeline
+from mihs_dask.fitting.arguments import Arguments, check_arguments
+from mihs_dask.passes.families import Family
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.labels import Labels
 from mihs_dask.results.overlap import check_outside
 from mihs_dask.results.plan import Plan
 from mihs_dask.results.predict import predict
 from mihs_dask.results.record import Iteration
-from mihs_dask.runtime.tasks import check_code
 from mihs_dask.solvers.base import Method
-from mihs_dask.sources.deferred import with_csv_options
-from mihs_dask.sources.source import Source
-from mihs_dask.sources.stores import StorageOptions
-from mihs_dask.sources.system import open_system
-from mihs_dask.sources.tables import NO_TARGET, ChosenColumns
-from mihs_dask.unstable import current_worker
 
 _ROW_ARGUMENTS = ("weights", "clusters", "folds", "offset")
 

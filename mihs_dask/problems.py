@@ -14,7 +14,7 @@ import zarr
 from scipy.sparse.linalg import LinearOperator
 
 from mihs_dask.errors import InputError, check_between, check_choice, check_count
-from mihs_dask.protocol import Array
+from mihs_dask.linalg.protocol import Array
 from mihs_dask.results.storage import new_store
 
 __all__ = ["TestProblem", "correlated", "deblurring", "seismic", "spectrum", "tomography"]

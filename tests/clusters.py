@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from distributed import Client
 
-from mihs_dask.runtime import cache
+from mihs_dask.data.runtime import cache
 
 
 def free_port():

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from threadpoolctl import threadpool_limits
 
-from mihs_dask.runtime.loopback import local_client
+from mihs_dask.data.runtime.loopback import local_client
 
 # An S3 client that lost its options would otherwise ask the cloud's metadata address for keys.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"

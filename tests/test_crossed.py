@@ -20,9 +20,9 @@ from dense_fit import DenseProblem, mean_of, rank_of
 from reference import relative
 
 import mihs_dask as mihs
-from mihs_dask.accumulators.folds import Folds
-from mihs_dask.matrices import profiles
-from mihs_dask.refusals import check_supported
+from mihs_dask.fitting.refusals import check_supported
+from mihs_dask.linalg.matrices import profiles
+from mihs_dask.passes.accumulators.folds import Folds
 
 QUICK_DRAWS = int(os.environ.get("MIHS_CROSSED_DRAWS", 60))
 ALL_DRAWS = max(QUICK_DRAWS, 400)

@@ -11,7 +11,7 @@ import xarray as xr
 from reference import relative
 
 import mihs_dask as mihs
-from mihs_dask import refusals
+from mihs_dask.fitting import refusals
 from mihs_dask.solvers.abilities import ANY_DATA, GIVEN_LAM, VALIDATION, Feature, Traits
 from mihs_dask.solvers.base import Method
 from mihs_dask.solvers.solution import Solution, Status

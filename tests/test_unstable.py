@@ -17,8 +17,8 @@ from dask.task_spec import Task
 from distributed import futures_of, get_client
 from zarr.storage import LocalStore, ZipStore
 
-from mihs_dask import unstable
-from mihs_dask.sources.read_only import read_only
+from mihs_dask.data import unstable
+from mihs_dask.data.sources.zarr.read_only import read_only
 
 pytestmark = pytest.mark.timeout(240)
 

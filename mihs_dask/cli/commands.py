@@ -18,17 +18,17 @@ from numpy.typing import ArrayLike
 
 from mihs_dask import api, problems
 from mihs_dask.cli import flags, inputs, outputs
-from mihs_dask.convert import open_stream, store
+from mihs_dask.cli.convert import open_stream, store
+from mihs_dask.data.runtime.limits import cpu_count
+from mihs_dask.data.runtime.loopback import local_client
+from mihs_dask.data.sources.libraries import pd
+from mihs_dask.data.sources.stores import StorageOptions, is_matrix_file
 from mihs_dask.errors import printable
 from mihs_dask.results import saved
 from mihs_dask.results.coefficients import target_names
 from mihs_dask.results.fit import load
 from mihs_dask.results.locations import Location, local_path
 from mihs_dask.results.storage import check_outside, check_target, new_store
-from mihs_dask.runtime.limits import cpu_count
-from mihs_dask.runtime.loopback import local_client
-from mihs_dask.sources.libraries import pd
-from mihs_dask.sources.stores import StorageOptions, is_matrix_file
 
 T = TypeVar("T")
 

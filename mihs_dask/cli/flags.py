@@ -8,11 +8,11 @@ from functools import reduce
 import click
 from click import Context, Parameter
 
-from mihs_dask.arguments import COVARIANCES
-from mihs_dask.families import FAMILIES
-from mihs_dask.planning.per_column import STANDARDIZED
+from mihs_dask.data.sources.stores import is_matrix_file
+from mihs_dask.fitting.arguments import COVARIANCES
+from mihs_dask.fitting.planning.per_column import STANDARDIZED
+from mihs_dask.passes.families import FAMILIES
 from mihs_dask.solvers.methods import METHODS
-from mihs_dask.sources.stores import is_matrix_file
 
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]

@@ -10,19 +10,25 @@ from typing import Any
 import zarr
 from distributed import Client
 
-from mihs_dask.convert import store
+from mihs_dask.cli.convert import store
+from mihs_dask.data.runtime.limits import total_memory
+from mihs_dask.data.sources.csv.options import CsvOptions
+from mihs_dask.data.sources.deferred import Deferred, of_location
+from mihs_dask.data.sources.door import open_source
+from mihs_dask.data.sources.labels import find_columns, spelled
+from mihs_dask.data.sources.listing import is_location
+from mihs_dask.data.sources.source import Source
+from mihs_dask.data.sources.stores import (
+    StorageOptions,
+    is_matrix_file,
+    is_url,
+    load_matrix,
+    open_node,
+)
+from mihs_dask.data.sources.tables import ColumnName
 from mihs_dask.errors import ClusterError, InputError
-from mihs_dask.regularization.rules import CV, GCV, LOO
 from mihs_dask.results.storage import ZARR_MARKS
-from mihs_dask.runtime.limits import total_memory
-from mihs_dask.sources.csv_options import CsvOptions
-from mihs_dask.sources.deferred import Deferred, of_location
-from mihs_dask.sources.door import open_source
-from mihs_dask.sources.labels import find_columns, spelled
-from mihs_dask.sources.listing import is_location
-from mihs_dask.sources.source import Source
-from mihs_dask.sources.stores import StorageOptions, is_matrix_file, is_url, load_matrix, open_node
-from mihs_dask.sources.tables import ColumnName
+from mihs_dask.solvers.regularization.rules import CV, GCV, LOO
 
 _CSV_OPTIONS = ("encoding", "delimiter", "header", "decimal", "na_values")
 _BYTES_PER_NAME = 100

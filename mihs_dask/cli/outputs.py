@@ -7,12 +7,12 @@ from pathlib import Path
 import dask.array as da
 import zarr
 
-from mihs_dask.convert.store import regrouped
+from mihs_dask.cli.convert.store import regrouped
+from mihs_dask.data.sources.libraries import pa, pd, pq
 from mihs_dask.errors import InputError, require
-from mihs_dask.protocol import Array
+from mihs_dask.linalg.protocol import Array
 from mihs_dask.results.locations import Location
 from mihs_dask.results.storage import check_target, new_store
-from mihs_dask.sources.libraries import pa, pd, pq
 
 HOW_TO_OVERWRITE = "pass --overwrite"
 _CHUNK_ENTRIES = 2**20

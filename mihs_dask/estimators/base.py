@@ -9,22 +9,22 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from mihs_dask import pipeline
-from mihs_dask.accumulators.rows import TotalWeight
-from mihs_dask.arguments import Arguments, check_arguments
+from mihs_dask.data.runtime.dataset import Dataset
+from mihs_dask.data.sources.door import take_columns
+from mihs_dask.data.sources.labels import match_columns
+from mihs_dask.data.sources.source import Source
+from mihs_dask.data.sources.system import open_system, rows_first
+from mihs_dask.data.sources.xarray.points import is_dataset
 from mihs_dask.errors import InputError
 from mihs_dask.estimators.inputs import advice_for_estimators, open_input
-from mihs_dask.families import GAUSSIAN, Family
-from mihs_dask.protocol import Array
+from mihs_dask.fitting import pipeline
+from mihs_dask.fitting.arguments import Arguments, check_arguments
+from mihs_dask.linalg.protocol import Array
+from mihs_dask.passes.accumulators.rows import TotalWeight
+from mihs_dask.passes.families import GAUSSIAN, Family
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.predict import predict
-from mihs_dask.runtime.dataset import Dataset
 from mihs_dask.solvers.base import Method
-from mihs_dask.sources.door import take_columns
-from mihs_dask.sources.labels import match_columns
-from mihs_dask.sources.points import is_dataset
-from mihs_dask.sources.source import Source
-from mihs_dask.sources.system import open_system, rows_first
 
 # All are solved as by "auto". Only "liblinear" has another objective; see `LogisticRegression`.
 _THEIR_SOLVERS = (

@@ -15,17 +15,17 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 
-from mihs_dask.arguments import Arguments
+from mihs_dask.data.runtime.dataset import Dataset
+from mihs_dask.data.sources import frames
+from mihs_dask.data.sources.door import is_data_array, open_source
+from mihs_dask.data.sources.shuffles import separate_runs
+from mihs_dask.data.sources.source import Source
 from mihs_dask.errors import InputError, check_between
 from mihs_dask.estimators.base import Estimator
 from mihs_dask.estimators.inputs import one_target
-from mihs_dask.families import Binomial, Family
-from mihs_dask.protocol import Array
-from mihs_dask.runtime.dataset import Dataset
-from mihs_dask.sources import frames
-from mihs_dask.sources.door import is_data_array, open_source
-from mihs_dask.sources.shuffles import separate_runs
-from mihs_dask.sources.source import Source
+from mihs_dask.fitting.arguments import Arguments
+from mihs_dask.linalg.protocol import Array
+from mihs_dask.passes.families import Binomial, Family
 
 
 def _mapped(function: Callable[[Array], Array], values: Any, example: Array) -> Any:

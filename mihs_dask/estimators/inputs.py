@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils import check_array, column_or_1d
 
+from mihs_dask.data.sources.door import UnknownContainer, open_source
+from mihs_dask.data.sources.frames import is_pandas
+from mihs_dask.data.sources.source import Source
 from mihs_dask.errors import InputError
-from mihs_dask.sources.door import UnknownContainer, open_source
-from mihs_dask.sources.frames import is_pandas
-from mihs_dask.sources.source import Source
 
 _ADVICE_FOR_SOLVE = re.compile(r"(Name|Correct) [^.]* in categorical= \(--categorical\)[^.]*\.")
 _ADVICE = (

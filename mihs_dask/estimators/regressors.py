@@ -10,19 +10,19 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from mihs_dask import pipeline
-from mihs_dask.accumulators.residuals import Residuals
+from mihs_dask.data.runtime.dataset import Dataset
+from mihs_dask.data.sources.labels import listed
+from mihs_dask.data.sources.source import Source
 from mihs_dask.errors import InputError, check_between
 from mihs_dask.estimators.base import Estimator
 from mihs_dask.estimators.inputs import advice_for_estimators, one_target, open_input
-from mihs_dask.families import Family, Poisson
-from mihs_dask.regularization.rules import GCV
+from mihs_dask.fitting import pipeline
+from mihs_dask.fitting.summary import Summary
+from mihs_dask.passes.accumulators.residuals import Residuals
+from mihs_dask.passes.families import Family, Poisson
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.score import explained_deviance
-from mihs_dask.runtime.dataset import Dataset
-from mihs_dask.sources.labels import listed
-from mihs_dask.sources.source import Source
-from mihs_dask.summary import Summary
+from mihs_dask.solvers.regularization.rules import GCV
 
 _FEW_TARGETS = 64  # the triangle has a column for each, which counts from so many
 _CHEAP_QR = 1e9  # operations up to which `fit` keeps what `partial_fit` needs to go on

@@ -12,18 +12,18 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import GridSearchCV, check_cv
 from sklearn.utils import check_scalar
 
-from mihs_dask import pipeline
-from mihs_dask.accumulators.columns import joined
-from mihs_dask.accumulators.folds import MOST_FOLDS
+from mihs_dask.data.runtime.dataset import Dataset
+from mihs_dask.data.sources.door import open_source
+from mihs_dask.data.sources.source import Source
 from mihs_dask.errors import InputError
 from mihs_dask.estimators.inputs import advice_for_estimators
 from mihs_dask.estimators.regressors import Regressor, Ridge
-from mihs_dask.protocol import Array, ratio
-from mihs_dask.regularization.rules import CV, LOO
+from mihs_dask.fitting import pipeline
+from mihs_dask.linalg.protocol import Array, ratio
+from mihs_dask.passes.accumulators.columns import joined
+from mihs_dask.passes.accumulators.folds import MOST_FOLDS
 from mihs_dask.results.fit import Fit
-from mihs_dask.runtime.dataset import Dataset
-from mihs_dask.sources.door import open_source
-from mihs_dask.sources.source import Source
+from mihs_dask.solvers.regularization.rules import CV, LOO
 
 
 class _Predicted(RegressorMixin, BaseEstimator):

@@ -17,16 +17,16 @@ import dask
 import numpy as np
 from dask.utils import parse_timedelta
 
-from mihs_dask.accumulators.first_pass import FirstPass
+from mihs_dask.data.sources.stores import StorageOptions
 from mihs_dask.errors import InputError, printable, warn
-from mihs_dask.protocol import Array, Request
+from mihs_dask.linalg.protocol import Array, Request
+from mihs_dask.passes.accumulators.first_pass import FirstPass
 from mihs_dask.results import schema
 from mihs_dask.results.locations import Location
 from mihs_dask.results.storage import ZARR_MARKS
 from mihs_dask.results.stored_arrays import read_archive
 from mihs_dask.solvers.base import Design, Method
 from mihs_dask.solvers.methods import METHODS
-from mihs_dask.sources.stores import StorageOptions
 
 FORMAT, VERSION = "mihs-dask checkpoint", 3
 _FILES = ("summary.npz", "state.npz", "stages.npz")

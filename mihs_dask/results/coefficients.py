@@ -9,7 +9,7 @@ import scipy.special
 from numpy.typing import ArrayLike
 
 from mihs_dask.errors import check_between, printable, require
-from mihs_dask.protocol import Array
+from mihs_dask.linalg.protocol import Array
 from mihs_dask.results.record import FitRecord
 
 if TYPE_CHECKING:

@@ -3,15 +3,15 @@
 import os
 from typing import TYPE_CHECKING, Any
 
+from mihs_dask.data.sources.deferred import with_csv_options
+from mihs_dask.data.sources.libraries import pd, xr
+from mihs_dask.data.sources.stores import StorageOptions
 from mihs_dask.errors import check_choice
 from mihs_dask.results import coefficients, display, labelled, saved
 from mihs_dask.results.locations import Location
 from mihs_dask.results.predict import predict
 from mihs_dask.results.record import FitRecord
 from mihs_dask.results.score import score
-from mihs_dask.sources.deferred import with_csv_options
-from mihs_dask.sources.libraries import pd, xr
-from mihs_dask.sources.stores import StorageOptions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

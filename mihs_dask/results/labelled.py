@@ -1,10 +1,10 @@
 """A fit as an xarray Dataset, on the axes of its targets."""
 
+from mihs_dask.data.sources.grids import Grid
+from mihs_dask.data.sources.libraries import pd, xr
 from mihs_dask.errors import InputError, require
 from mihs_dask.results.coefficients import has_intercept
 from mihs_dask.results.record import FitRecord
-from mihs_dask.sources.grids import Grid
-from mihs_dask.sources.libraries import pd, xr
 
 
 def dataset(fit: FitRecord) -> "xr.Dataset":

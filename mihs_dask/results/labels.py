@@ -3,19 +3,19 @@
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from mihs_dask.data.sources import deferred, door
+from mihs_dask.data.sources.categories import Decoder, Encoding
+from mihs_dask.data.sources.grids import Grid
+from mihs_dask.data.sources.labels import match_columns, spelled
+from mihs_dask.data.sources.source import Source
+from mihs_dask.data.sources.stores import StorageOptions
+from mihs_dask.data.sources.times import refuse_time_array
+from mihs_dask.data.sources.xarray.points import Points
+from mihs_dask.data.sources.xarray.variables import table_of
+from mihs_dask.data.sources.zeros import zero_column
 from mihs_dask.errors import InputError, quoted
-from mihs_dask.families import GAUSSIAN, Family
-from mihs_dask.protocol import Array
-from mihs_dask.sources import deferred, door
-from mihs_dask.sources.categories import Decoder, Encoding
-from mihs_dask.sources.grids import Grid
-from mihs_dask.sources.labels import match_columns, spelled
-from mihs_dask.sources.points import Points
-from mihs_dask.sources.source import Source
-from mihs_dask.sources.stores import StorageOptions
-from mihs_dask.sources.times import refuse_time_array
-from mihs_dask.sources.variables import table_of
-from mihs_dask.sources.zeros import zero_column
+from mihs_dask.linalg.protocol import Array
+from mihs_dask.passes.families import GAUSSIAN, Family
 
 if TYPE_CHECKING:
     import pyarrow as pa

@@ -16,24 +16,24 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
+from mihs_dask.data.runtime.table import ReaderBounds
+from mihs_dask.data.sources import frames
+from mihs_dask.data.sources.categories import Decoder, Encoding, Unencoded
+from mihs_dask.data.sources.door import is_data_array, open_source
+from mihs_dask.data.sources.grids import Grid
+from mihs_dask.data.sources.labels import check_labels
+from mihs_dask.data.sources.partitions import partition_values
+from mihs_dask.data.sources.readers import Reader, as_matrix, assemble
+from mihs_dask.data.sources.shuffles import check_one_run
+from mihs_dask.data.sources.source import Source
+from mihs_dask.data.sources.stores import StorageOptions
+from mihs_dask.data.sources.xarray.points import Points, is_dataset
+from mihs_dask.data.sources.xarray.variables import argument_rows
+from mihs_dask.data.unstable import shuffles_in
 from mihs_dask.errors import InputError, check_flag, quoted
-from mihs_dask.matrices.base import Matrix
-from mihs_dask.protocol import Array
+from mihs_dask.linalg.matrices.base import Matrix
+from mihs_dask.linalg.protocol import Array
 from mihs_dask.results.labels import Labels
-from mihs_dask.runtime.table import ReaderBounds
-from mihs_dask.sources import frames
-from mihs_dask.sources.categories import Decoder, Encoding, Unencoded
-from mihs_dask.sources.door import is_data_array, open_source
-from mihs_dask.sources.grids import Grid
-from mihs_dask.sources.labels import check_labels
-from mihs_dask.sources.partitions import partition_values
-from mihs_dask.sources.points import Points, is_dataset
-from mihs_dask.sources.readers import Reader, as_matrix, assemble
-from mihs_dask.sources.shuffles import check_one_run
-from mihs_dask.sources.source import Source
-from mihs_dask.sources.stores import StorageOptions
-from mihs_dask.sources.variables import argument_rows
-from mihs_dask.unstable import shuffles_in
 
 if TYPE_CHECKING:
     import dask.dataframe as dd

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from mihs_dask.protocol import Array
+from mihs_dask.linalg.protocol import Array
 from mihs_dask.results.labels import Labels
 from mihs_dask.results.plan import Plan
 from mihs_dask.solvers.solution import Status

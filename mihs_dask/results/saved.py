@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import zarr
 
+from mihs_dask.data.sources.categories import Encoding
 from mihs_dask.errors import InputError, printable, quoted, require
-from mihs_dask.families import FAMILIES
-from mihs_dask.protocol import Array
+from mihs_dask.linalg.protocol import Array
+from mihs_dask.passes.families import FAMILIES
 from mihs_dask.results import schema
 from mihs_dask.results.labels import Labels
 from mihs_dask.results.locations import Location
@@ -18,7 +19,6 @@ from mihs_dask.results.storage import check_version, new_store, open_store
 from mihs_dask.results.stored_arrays import read_arrays, write_arrays
 from mihs_dask.results.stored_grid import load_grid, store_grid
 from mihs_dask.solvers.solution import Status
-from mihs_dask.sources.categories import Encoding
 
 if TYPE_CHECKING:
     import pyarrow as pa

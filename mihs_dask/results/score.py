@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from mihs_dask.accumulators.likelihood import Deviance
-from mihs_dask.accumulators.residuals import Residuals
+from mihs_dask.data.runtime.dataset import Dataset
+from mihs_dask.data.sources import deferred, door
+from mihs_dask.data.sources.categories import Encoding, Unencoded
+from mihs_dask.data.sources.door import is_data_array
+from mihs_dask.data.sources.labels import match_columns
+from mihs_dask.data.sources.stores import StorageOptions
+from mihs_dask.data.sources.system import open_system
+from mihs_dask.data.sources.tables import ChosenColumns
+from mihs_dask.data.sources.xarray.points import is_dataset
 from mihs_dask.errors import InputError, check_choice
-from mihs_dask.families import Family
-from mihs_dask.matrices.block import Block
-from mihs_dask.protocol import Array, ratio
+from mihs_dask.linalg.matrices.block import Block
+from mihs_dask.linalg.protocol import Array, ratio
+from mihs_dask.passes.accumulators.likelihood import Deviance
+from mihs_dask.passes.accumulators.residuals import Residuals
+from mihs_dask.passes.families import Family
 from mihs_dask.results.record import FitRecord
-from mihs_dask.runtime.dataset import Dataset
-from mihs_dask.sources import deferred, door
-from mihs_dask.sources.categories import Encoding, Unencoded
-from mihs_dask.sources.door import is_data_array
-from mihs_dask.sources.labels import match_columns
-from mihs_dask.sources.points import is_dataset
-from mihs_dask.sources.stores import StorageOptions
-from mihs_dask.sources.system import open_system
-from mihs_dask.sources.tables import ChosenColumns
 
 _MOST_STEPS = 100
 _FAR_LEVEL = 700.0  # in place of an infinite link, where all targets are 0 or all are 1

@@ -9,11 +9,11 @@ import numpy as np
 import zarr
 from dask.utils import format_bytes
 
+from mihs_dask.data.runtime.limits import total_memory
+from mihs_dask.data.sources.readers import ReadLog
+from mihs_dask.data.sources.zarr.reader import ZarrReader
 from mihs_dask.errors import quoted
-from mihs_dask.protocol import Array
-from mihs_dask.runtime.limits import total_memory
-from mihs_dask.sources.readers import ReadLog
-from mihs_dask.sources.zarr_reader import ZarrReader
+from mihs_dask.linalg.protocol import Array
 
 _MOST_CHUNK_BYTES = 2**28  # four times the largest that Zarr chooses
 

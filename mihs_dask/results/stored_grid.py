@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from mihs_dask.data.sources.grids import Grid
+from mihs_dask.data.sources.libraries import pd
 from mihs_dask.errors import quoted, warn
-from mihs_dask.protocol import Array
-from mihs_dask.sources.grids import Grid
-from mihs_dask.sources.libraries import pd
+from mihs_dask.linalg.protocol import Array
 
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 

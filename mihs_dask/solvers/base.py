@@ -7,12 +7,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from mihs_dask.errors import check_choice, check_count
-from mihs_dask.hessian.build import build_model, quick_path_model, with_penalty
-from mihs_dask.hessian.model import Model
-from mihs_dask.matrices.sketches import SKETCHES
-from mihs_dask.protocol import Array, HessianSummary, Point, Quadratic, Request
-from mihs_dask.regularization.rules import Rule
+from mihs_dask.linalg.hessian.build import build_model, quick_path_model, with_penalty
+from mihs_dask.linalg.hessian.model import Model
+from mihs_dask.linalg.matrices.sketches import SKETCHES
+from mihs_dask.linalg.protocol import Array, HessianSummary, Point, Quadratic, Request
 from mihs_dask.solvers.abilities import DRIVEN, Feature, Traits
+from mihs_dask.solvers.regularization.rules import Rule
 from mihs_dask.solvers.solution import Solution
 
 

@@ -7,12 +7,12 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from mihs_dask.hessian.build import factor_of
-from mihs_dask.hessian.factor import RANK_CUTOFF, Factor, Product
-from mihs_dask.hessian.generalised import Generalised
-from mihs_dask.hessian.model import Unresolved
-from mihs_dask.hessian.penalties import Penalty, PenaltyMatrix
-from mihs_dask.protocol import EPS, Array, HessianSummary, dot, norms, ratio
+from mihs_dask.linalg.hessian.build import factor_of
+from mihs_dask.linalg.hessian.factor import RANK_CUTOFF, Factor, Product
+from mihs_dask.linalg.hessian.generalised import Generalised
+from mihs_dask.linalg.hessian.model import Unresolved
+from mihs_dask.linalg.hessian.penalties import Penalty, PenaltyMatrix
+from mihs_dask.linalg.protocol import EPS, Array, HessianSummary, dot, norms, ratio
 from mihs_dask.solvers.abilities import ANY_ROWS, FAMILIES, GIVEN_LAM, Feature
 from mihs_dask.solvers.base import Job
 from mihs_dask.solvers.solution import Solution, Status, status_at

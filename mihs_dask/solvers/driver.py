@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mihs_dask.hessian.model import Model, PathModel
-from mihs_dask.matrices.kernels.threads import one_blas_thread
-from mihs_dask.protocol import Array, Point, dot
+from mihs_dask.linalg.hessian.model import Model, PathModel
+from mihs_dask.linalg.kernels.threads import one_blas_thread
+from mihs_dask.linalg.protocol import Array, Point, dot
 from mihs_dask.solvers import replanning
 from mihs_dask.solvers.base import Iterate, Job
 from mihs_dask.solvers.lam_search import LamSearch

@@ -8,20 +8,20 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mihs_dask.hessian.conjugate_gradients import DRIFT, Columns, ConjugateGradients
-from mihs_dask.hessian.deflation import Deflation, huge_columns
-from mihs_dask.hessian.diagonal import Diagonal
-from mihs_dask.hessian.model import Unresolved
-from mihs_dask.hessian.stacked import StackedModels
-from mihs_dask.matrices.kernels.threads import one_blas_thread
-from mihs_dask.protocol import EPS, Array, Point, dot, norms, ratio
-from mihs_dask.regularization.minimum import Choice
-from mihs_dask.regularization.quadrature import Quadrature
-from mihs_dask.regularization.rules import Rule
+from mihs_dask.linalg.hessian.conjugate_gradients import DRIFT, Columns, ConjugateGradients
+from mihs_dask.linalg.hessian.deflation import Deflation, huge_columns
+from mihs_dask.linalg.hessian.diagonal import Diagonal
+from mihs_dask.linalg.hessian.model import Unresolved
+from mihs_dask.linalg.hessian.stacked import StackedModels
+from mihs_dask.linalg.kernels.threads import one_blas_thread
+from mihs_dask.linalg.protocol import EPS, Array, Point, dot, norms, ratio
 from mihs_dask.solvers.abilities import ANY_DATA, GIVEN_LAM, VALIDATION, Feature, Traits
 from mihs_dask.solvers.base import Job, Method
 from mihs_dask.solvers.lam_walk import LamWalk
 from mihs_dask.solvers.random_probes import RandomProbes, noise_targets, probe_count
+from mihs_dask.solvers.regularization.minimum import Choice
+from mihs_dask.solvers.regularization.quadrature import Quadrature
+from mihs_dask.solvers.regularization.rules import Rule
 from mihs_dask.solvers.replanning import Pace
 from mihs_dask.solvers.solution import Solution, Status, status_at
 

@@ -6,12 +6,12 @@ Algorithms 8 to 10. Each ``lam`` is frozen once it settles, and the iteration co
 
 import numpy as np
 
-from mihs_dask.hessian.model import Model, PathModel
-from mihs_dask.protocol import EPS, GRADED_RATIO, Array, Point, dot
-from mihs_dask.regularization.rules import GCV, Rule
-from mihs_dask.regularization.search import Search
+from mihs_dask.linalg.hessian.model import Model, PathModel
+from mihs_dask.linalg.protocol import EPS, GRADED_RATIO, Array, Point, dot
 from mihs_dask.solvers.abilities import DRIVEN
 from mihs_dask.solvers.base import Job
+from mihs_dask.solvers.regularization.rules import GCV, Rule
+from mihs_dask.solvers.regularization.search import Search
 from mihs_dask.solvers.start import expected_lam
 
 PROJECTED_ABILITIES = DRIVEN  # the projected score has no form for a general penalty

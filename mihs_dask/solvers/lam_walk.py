@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from mihs_dask.hessian.conjugate_gradients import DRIFT, ConjugateGradients
-from mihs_dask.hessian.stacked import StackedModels
-from mihs_dask.protocol import EPS, Array, Point, dot, ratio
-from mihs_dask.regularization.minimum import Choice, minimise
-from mihs_dask.regularization.rules import GCV, Rule, score
+from mihs_dask.linalg.hessian.conjugate_gradients import DRIFT, ConjugateGradients
+from mihs_dask.linalg.hessian.stacked import StackedModels
+from mihs_dask.linalg.protocol import EPS, Array, Point, dot, ratio
 from mihs_dask.solvers.base import Job
+from mihs_dask.solvers.regularization.minimum import Choice, minimise
+from mihs_dask.solvers.regularization.rules import GCV, Rule, score
 from mihs_dask.solvers.replanning import Pace
 
 _RUNG = 10**0.5  # the ratio of two lam that follow each other

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from mihs_dask.errors import check_between, check_choice
-from mihs_dask.hessian.build import aab_model
-from mihs_dask.hessian.model import LamBelowNoise, Model
-from mihs_dask.protocol import Array
+from mihs_dask.linalg.hessian.build import aab_model
+from mihs_dask.linalg.hessian.model import LamBelowNoise, Model
+from mihs_dask.linalg.protocol import Array
 from mihs_dask.solvers.abilities import FAMILIES, Feature, Traits
 from mihs_dask.solvers.base import Iterate, Job, Sketched
 from mihs_dask.solvers.driver import Driver, Gradient

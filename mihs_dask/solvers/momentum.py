@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mihs_dask.protocol import Array, Point, dot
+from mihs_dask.linalg.protocol import Array, Point, dot
 
 Weigh = Callable[[Array], Array]  # as `Model.weigh`
 

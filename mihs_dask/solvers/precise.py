@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mihs_dask.protocol import EPS, norms, ratio
+from mihs_dask.linalg.protocol import EPS, norms, ratio
 from mihs_dask.solvers.abilities import DRIVEN, Feature
 from mihs_dask.solvers.base import Job
 from mihs_dask.solvers.driver import Driver

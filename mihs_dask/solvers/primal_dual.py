@@ -12,11 +12,11 @@ from typing import ClassVar
 import numpy as np
 
 from mihs_dask.errors import check_count
-from mihs_dask.hessian.build import aab_model, penalised_model
-from mihs_dask.hessian.cholesky import times
-from mihs_dask.hessian.model import Model, PathModel, Unresolved
-from mihs_dask.matrices.sketches import draw
-from mihs_dask.protocol import EPS, Array, HessianSummary, Point, dot, norms
+from mihs_dask.linalg.hessian.build import aab_model, penalised_model
+from mihs_dask.linalg.hessian.cholesky import times
+from mihs_dask.linalg.hessian.model import Model, PathModel, Unresolved
+from mihs_dask.linalg.matrices.sketches import draw
+from mihs_dask.linalg.protocol import EPS, Array, HessianSummary, Point, dot, norms
 from mihs_dask.solvers.abilities import Feature, Traits
 from mihs_dask.solvers.base import Job
 from mihs_dask.solvers.mihs import MomentumSketch

@@ -8,13 +8,13 @@ from typing import cast
 
 import numpy as np
 
-from mihs_dask.hessian.conjugate_gradients import ConjugateGradients
-from mihs_dask.hessian.diagonal import Diagonal
-from mihs_dask.hessian.factor import RANK_CUTOFF
-from mihs_dask.hessian.model import Unresolved, signs
-from mihs_dask.hessian.penalties import Penalty
-from mihs_dask.hessian.stacked import Stacked, StackedModels
-from mihs_dask.protocol import EPS, Array, Point, RowAccess, dot, grading, norms
+from mihs_dask.linalg.hessian.conjugate_gradients import ConjugateGradients
+from mihs_dask.linalg.hessian.diagonal import Diagonal
+from mihs_dask.linalg.hessian.factor import RANK_CUTOFF
+from mihs_dask.linalg.hessian.model import Unresolved, signs
+from mihs_dask.linalg.hessian.penalties import Penalty
+from mihs_dask.linalg.hessian.stacked import Stacked, StackedModels
+from mihs_dask.linalg.protocol import EPS, Array, Point, RowAccess, dot, grading, norms
 from mihs_dask.solvers.base import Job
 from mihs_dask.solvers.replanning import Pace
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mihs_dask.hessian.conjugate_gradients import ConjugateGradients
-from mihs_dask.hessian.model import LamBelowNoise, Model, Unresolved
-from mihs_dask.protocol import GRADED_RATIO, Array, grading, ratio
+from mihs_dask.linalg.hessian.conjugate_gradients import ConjugateGradients
+from mihs_dask.linalg.hessian.model import LamBelowNoise, Model, Unresolved
+from mihs_dask.linalg.protocol import GRADED_RATIO, Array, grading, ratio
 from mihs_dask.solvers.base import Job
 from mihs_dask.solvers.lam_search import LamSearch
 

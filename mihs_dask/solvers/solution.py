@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mihs_dask.accumulators.first_pass import FirstPass
-from mihs_dask.hessian.model import Model
-from mihs_dask.protocol import Array
+from mihs_dask.linalg.hessian.model import Model
+from mihs_dask.linalg.protocol import Array
+from mihs_dask.passes.accumulators.first_pass import FirstPass
 
 _PER_TARGET = (
     "x", "lam", "rss", "error", "dof", "intercept", "at_limit", "curve", "target_sizes", "stderr",

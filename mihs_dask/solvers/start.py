@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from mihs_dask.hessian.cholesky import times
-from mihs_dask.hessian.model import Model, PathModel
-from mihs_dask.matrices.base import Dense
-from mihs_dask.protocol import Array, HessianSummary, Point, dot
-from mihs_dask.regularization.rules import GCV, Rule
-from mihs_dask.regularization.search import Search
+from mihs_dask.linalg.hessian.cholesky import times
+from mihs_dask.linalg.hessian.model import Model, PathModel
+from mihs_dask.linalg.matrices.base import Dense
+from mihs_dask.linalg.protocol import Array, HessianSummary, Point, dot
 from mihs_dask.solvers.base import Job
+from mihs_dask.solvers.regularization.rules import GCV, Rule
+from mihs_dask.solvers.regularization.search import Search
 
 _ROUNDS = 8
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mihs_dask.hessian.cholesky import gram_rounding
-from mihs_dask.hessian.model import Model, PathModel
-from mihs_dask.protocol import EPS, GRADED_RATIO, Array, Point, dot, grading, norms, ratio
+from mihs_dask.linalg.hessian.cholesky import gram_rounding
+from mihs_dask.linalg.hessian.model import Model, PathModel
+from mihs_dask.linalg.protocol import EPS, GRADED_RATIO, Array, Point, dot, grading, norms, ratio
 from mihs_dask.solvers.base import Iterate, Job
 from mihs_dask.solvers.lam_search import LamSearch
 

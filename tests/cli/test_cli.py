@@ -17,7 +17,7 @@ from click.testing import CliRunner
 from reference import conditioned, relative, ridge
 
 from mihs_dask.cli import main
-from mihs_dask.convert import store
+from mihs_dask.cli.convert import store
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 A, b, _ = conditioned(200, 3, 10, 0.1)

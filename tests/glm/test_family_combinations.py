@@ -15,7 +15,7 @@ from scipy.special import expit, xlogy
 from test_families import PEERS, draw, families, newton, problem, whole
 
 import mihs_dask as mihs
-from mihs_dask.families import Family, Terms
+from mihs_dask.passes.families import Family, Terms
 
 
 def several(family, k=3, n=300):

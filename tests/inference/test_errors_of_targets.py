@@ -13,8 +13,8 @@ from reference import normal, relative
 from tables import FACTORS, FEATURES, expanded, sales
 
 import mihs_dask as mihs
-from mihs_dask.matrices import profiles
-from mihs_dask.planning import error_costs
+from mihs_dask.fitting.planning import error_costs
+from mihs_dask.linalg.matrices import profiles
 
 pytestmark = pytest.mark.usefixtures("serial_blas")
 SLOW = pytest.mark.exhaustive

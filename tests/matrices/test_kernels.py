@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from reference import conditioned, normal, relative
 
-from mihs_dask.hessian.factor import triangle_of
-from mihs_dask.hessian.model import Unresolved
-from mihs_dask.hessian.tridiagonal import InverseTridiagonal, Tridiagonal
-from mihs_dask.matrices.base import Dense
-from mihs_dask.matrices.kernels import lapack
-from mihs_dask.matrices.kernels.dense import column_moments
-from mihs_dask.matrices.kernels.qr import GrowingFactor
+from mihs_dask.linalg.hessian.factor import triangle_of
+from mihs_dask.linalg.hessian.model import Unresolved
+from mihs_dask.linalg.hessian.tridiagonal import InverseTridiagonal, Tridiagonal
+from mihs_dask.linalg.kernels import lapack
+from mihs_dask.linalg.kernels.dense import column_moments
+from mihs_dask.linalg.kernels.qr import GrowingFactor
+from mihs_dask.linalg.matrices.base import Dense
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (7, 3), (71, 257), (803, 530)])

@@ -10,11 +10,11 @@ from reference import normal, relative, ridge
 from scipy.sparse.linalg import aslinearoperator
 
 import mihs_dask as mihs
-from mihs_dask.matrices.base import Dense, Matrix
-from mihs_dask.matrices.operator import Operator
-from mihs_dask.matrices.sketches import draw
-from mihs_dask.matrices.sparse import Sparse
-from mihs_dask.protocol import Request
+from mihs_dask.linalg.matrices.base import Dense, Matrix
+from mihs_dask.linalg.matrices.operator import Operator
+from mihs_dask.linalg.matrices.sketches import draw
+from mihs_dask.linalg.matrices.sparse import Sparse
+from mihs_dask.linalg.protocol import Request
 
 
 @dataclass

@@ -16,9 +16,9 @@ from reference import conditioned, lapack_qr, normal, relative, ridge
 
 import mihs_dask as mihs
 from mihs_dask import problems
-from mihs_dask.planning import probe
-from mihs_dask.runtime import cache as block_cache
-from mihs_dask.sources.chunk_files import ChunkFiles
+from mihs_dask.data.runtime import cache as block_cache
+from mihs_dask.data.sources.zarr.chunk_files import ChunkFiles
+from mihs_dask.fitting.planning import probe
 
 
 def imagined(n, d, chunks):

@@ -8,7 +8,7 @@ from reference import conditioned, normal, relative
 from scipy.sparse.linalg import aslinearoperator
 
 import mihs_dask as mihs
-from mihs_dask.hessian.penalties import Penalty
+from mihs_dask.linalg.hessian.penalties import Penalty
 
 METHODS = ["ihs", "damped-ihs", "acc-ihs", "aopt"]
 WITHOUT_A_FACTOR = [

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from reference import relative
 
 import mihs_dask as mihs
-from mihs_dask.hessian.penalties import PenaltyMatrix
-from mihs_dask.regularization.grids import validation_grid
+from mihs_dask.linalg.hessian.penalties import PenaltyMatrix
+from mihs_dask.solvers.regularization.grids import validation_grid
 
 pytestmark = pytest.mark.usefixtures("serial_blas")
 LAMS = [0.1, 1.0, 10.0]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mihs_dask as mihs
-from mihs_dask.runtime.dataset import Dataset
+from mihs_dask.data.runtime.dataset import Dataset
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 rng = np.random.default_rng(0)

@@ -8,12 +8,12 @@ import pytest
 import zarr
 from reference import conditioned, relative, ridge
 
-from mihs_dask import pipeline
-from mihs_dask.accumulators import Accumulator
 from mihs_dask.api import _prepare
-from mihs_dask.runtime.dataset import Dataset
-from mihs_dask.sources.chunk_files import ChunkFiles
-from mihs_dask.sources.system import open_system
+from mihs_dask.data.runtime.dataset import Dataset
+from mihs_dask.data.sources.system import open_system
+from mihs_dask.data.sources.zarr.chunk_files import ChunkFiles
+from mihs_dask.fitting import pipeline
+from mihs_dask.linalg.accumulator import Accumulator
 
 A, b, _ = conditioned(30_000, 80, 100)
 

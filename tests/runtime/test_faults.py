@@ -25,8 +25,8 @@ from reference import relative
 
 import mihs_dask as mihs
 from mihs_dask._version import CODE_DIGEST
-from mihs_dask.runtime import cache
-from mihs_dask.runtime.loopback import local_client
+from mihs_dask.data.runtime import cache
+from mihs_dask.data.runtime.loopback import local_client
 
 ROOT = Path(__file__).parents[2]
 

@@ -4,7 +4,7 @@ import logging
 
 from distributed import WorkerPlugin
 
-from mihs_dask.runtime.loopback import local_client
+from mihs_dask.data.runtime.loopback import local_client
 
 
 def test_workers_report_errors_until_the_cluster_closes(capfd):

@@ -16,9 +16,9 @@ import zarr
 from threadpoolctl import threadpool_limits
 
 import mihs_dask as mihs
-from mihs_dask.matrices.kernels import lapack
-from mihs_dask.matrices.kernels.threads import blas_threads
-from mihs_dask.runtime import limits
+from mihs_dask.data.runtime import limits
+from mihs_dask.linalg.kernels import lapack
+from mihs_dask.linalg.kernels.threads import blas_threads
 
 pytestmark = pytest.mark.timeout(240)
 
@@ -120,7 +120,7 @@ def test_where_nothing_is_writable(tmp_path):
 
 
 def test_processes_that_compile_at_once(tmp_path):
-    kernel = "from mihs_dask.matrices.kernels.compiled import strict\n"
+    kernel = "from mihs_dask.linalg.kernels.compiled import strict\n"
     (tmp_path / "kernel.py").write_text(f"{kernel}@strict\ndef second(a):\n    return a[1]\n")
     script = """
         import multiprocessing, numpy as np, kernel
@@ -164,7 +164,7 @@ def test_a_huge_store_without_chunks(workers, tmp_path):
     zarr.create_array(tmp_path / "b", shape=(10**12,), chunks=(100_000,), dtype=float)
     script = f"""
         import contextlib, signal, mihs_dask as mihs
-        from mihs_dask.runtime.loopback import local_client
+        from mihs_dask.data.runtime.loopback import local_client
         signal.signal(signal.SIGINT, signal.default_int_handler)
         with local_client({workers}, default=True) if {workers} else contextlib.nullcontext():
             mihs.solve("A", "b")

@@ -18,9 +18,9 @@ from sklearn import linear_model
 from sklearn.model_selection import GridSearchCV
 
 import mihs_dask as mihs
+from mihs_dask.data.runtime import cache
+from mihs_dask.data.runtime.loopback import local_client
 from mihs_dask.estimators import Ridge
-from mihs_dask.runtime import cache
-from mihs_dask.runtime.loopback import local_client
 
 pytestmark = pytest.mark.timeout(240)
 

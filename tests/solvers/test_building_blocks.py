@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import mihs_dask as mihs
 from mihs_dask import problems
-from mihs_dask.hessian.bidiagonal import inverse_trace
+from mihs_dask.linalg.hessian.bidiagonal import inverse_trace
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, sp.csr_array, aslinearoperator])

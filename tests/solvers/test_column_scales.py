@@ -15,7 +15,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import mihs_dask as mihs
 from mihs_dask.estimators import LinearRegression, Ridge
-from mihs_dask.forms.dual import ColumnProblem
+from mihs_dask.passes.forms.dual import ColumnProblem
 
 pytestmark = pytest.mark.usefixtures("serial_blas")
 TOL = 1e-8

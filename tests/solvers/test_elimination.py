@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from reference import relative
 
-from mihs_dask.hessian.elimination import Elimination
-from mihs_dask.hessian.model import Unresolved
-from mihs_dask.hessian.penalties import PenaltyMatrix
-from mihs_dask.protocol import EliminatedLevels, HessianSummary, Point, Request
+from mihs_dask.linalg.hessian.elimination import Elimination
+from mihs_dask.linalg.hessian.model import Unresolved
+from mihs_dask.linalg.hessian.penalties import PenaltyMatrix
+from mihs_dask.linalg.protocol import EliminatedLevels, HessianSummary, Point, Request
 
 UNITS, REGIONS, MONTHS = 40, 8, 3
 PARTS = np.repeat(["unit", "region", "month", "size", "x"], [UNITS, REGIONS, MONTHS, 1, 1])

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import mihs_dask as mihs
 from mihs_dask import problems
-from mihs_dask.hessian.preconditioned import Preconditioned
+from mihs_dask.linalg.hessian.preconditioned import Preconditioned
 
 pytestmark = pytest.mark.usefixtures("serial_blas")
 

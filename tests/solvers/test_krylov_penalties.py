@@ -12,8 +12,8 @@ from scipy.sparse.linalg import aslinearoperator, spsolve
 
 import mihs_dask as mihs
 from mihs_dask import problems
-from mihs_dask.hessian.penalties import PenaltyMatrix
-from mihs_dask.hessian.stacked import SparseFactor, StackedModels
+from mihs_dask.linalg.hessian.penalties import PenaltyMatrix
+from mihs_dask.linalg.hessian.stacked import SparseFactor, StackedModels
 
 pytestmark = pytest.mark.usefixtures("serial_blas")
 

@@ -11,7 +11,7 @@ from reference import conditioned, lapack_qr, normal, relative, ridge
 from scipy.sparse.linalg import aslinearoperator
 
 import mihs_dask as mihs
-from mihs_dask.forms.primal import RowProblem
+from mihs_dask.passes.forms.primal import RowProblem
 
 pytestmark = pytest.mark.usefixtures("serial_blas")
 

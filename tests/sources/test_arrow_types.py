@@ -140,7 +140,7 @@ def test_an_index_is_a_feature_only_if_named(name, tmp_path):
 
 
 def test_a_large_query_leaves_out_an_unnamed_index(tmp_path, monkeypatch):
-    monkeypatch.setattr("mihs_dask.sources.queries._MOST_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr("mihs_dask.data.sources.queries._MOST_BYTES_IN_MEMORY", 0)
     small().iloc[np.random.default_rng(0).permutation(60)].to_parquet(path := tmp_path / "t.pq")
     assert mihs.solve(pl.scan_parquet(path), "y").feature_names == ("x",)
 

@@ -18,9 +18,11 @@ from reference import relative, ridge
 from tables import sales
 
 import mihs_dask as mihs
-from mihs_dask.runtime import table as blocks
-from mihs_dask.sources import csv_layout, csv_records, csv_scan
-from mihs_dask.sources.csv_rows import Parser
+from mihs_dask.data.runtime import table as blocks
+from mihs_dask.data.sources.csv import layout as csv_layout
+from mihs_dask.data.sources.csv import records as csv_records
+from mihs_dask.data.sources.csv import scan as csv_scan
+from mihs_dask.data.sources.csv.rows import Parser
 
 TABLE = sales()
 ALL = {"columns": ["size", "age"], "categorical": "shop", "weights": "w", "clusters": "firm"}

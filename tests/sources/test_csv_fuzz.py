@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 
 import mihs_dask as mihs
-from mihs_dask.sources import csv_scan, csv_text
-from mihs_dask.sources.categories import Decoder
-from mihs_dask.sources.csv_files import CsvFiles
-from mihs_dask.sources.csv_options import CsvOptions
-from mihs_dask.sources.listing import list_table
-from mihs_dask.sources.readers import ReadLog
+from mihs_dask.data.sources.categories import Decoder
+from mihs_dask.data.sources.csv import scan as csv_scan
+from mihs_dask.data.sources.csv import text as csv_text
+from mihs_dask.data.sources.csv.files import CsvFiles
+from mihs_dask.data.sources.csv.options import CsvOptions
+from mihs_dask.data.sources.listing import list_table
+from mihs_dask.data.sources.readers import ReadLog
 
 PIECES = ["a", "b", "é", "語", " ", '"', '""', ",", ";", "\t", "|", "\n", "\r\n", "\r", "\n7,"]
 NAMES, CASES = ["x", "g", "note", "y"], 25

@@ -16,8 +16,9 @@ import xarray as xr
 from reference import relative, ridge
 
 import mihs_dask as mihs
-from mihs_dask.sources import coordinates, points
-from mihs_dask.sources.tiles import Tiling
+from mihs_dask.data.sources.xarray import points
+from mihs_dask.data.sources.xarray.tiles import Tiling
+from mihs_dask.data.sources.zarr import coordinates
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Consolidated metadata|are absent from)")
 DIMS, FEATURES = ("t", "lat", "lon"), ["x", "z", "u"]
@@ -80,7 +81,7 @@ def test_every_way_gives_one_fit_that_predicts_on_every_other(seed, tmp_path, mo
     rng, ds, soil = np.random.default_rng(seed), field(seed), seed % 2 == 1
     if seed > 1:  # small tiles, which leave C order
         monkeypatch.setattr(points, "_TILE_BYTES", 8 * 7 * 12)
-        monkeypatch.setattr("mihs_dask.sources.tiles._BAND_TILES", 0)
+        monkeypatch.setattr("mihs_dask.data.sources.xarray.tiles._BAND_TILES", 0)
     A = design(ds, soil)
     x, intercept = ridge(A, flat(ds, "p") - flat(ds, "o"), 0.0, flat(ds, "w"), True)
     expected = ds.x.copy(data=(A @ x + intercept).reshape(ds.x.shape)) + ds.o

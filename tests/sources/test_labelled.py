@@ -9,7 +9,7 @@ import xarray as xr
 from reference import relative, ridge
 
 import mihs_dask as mihs
-from mihs_dask.runtime.loopback import local_client
+from mihs_dask.data.runtime.loopback import local_client
 
 FEATURES = ["u", "v", "count", "flag"]
 

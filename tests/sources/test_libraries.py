@@ -6,13 +6,13 @@ import sys
 
 import pyarrow
 
-from mihs_dask.sources.libraries import pa
+from mihs_dask.data.sources.libraries import pa
 
 
 def test_importing_the_package_imports_no_optional_library():
     code = "import sys, mihs_dask.api, mihs_dask.cli; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert "mihs_dask.sources.libraries" in loaded
+    assert "mihs_dask.data.sources.libraries" in loaded
     assert loaded.isdisjoint({"pandas", "polars", "pyarrow", "xarray", "deltalake", "matplotlib"})
 
 

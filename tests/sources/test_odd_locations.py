@@ -12,8 +12,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import mihs_dask as mihs
+from mihs_dask.data.sources.listing import list_table
 from mihs_dask.errors import InputError, MemoryBudgetError
-from mihs_dask.sources.listing import list_table
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ from reference import relative, ridge
 from tables import FACTORS, FEATURES, expanded, sales
 
 import mihs_dask as mihs
-from mihs_dask.sources import queries
+from mihs_dask.data.sources import queries
 
 TABLE = sales(3000)
 OPTIONS = {"columns": FEATURES, "categorical": FACTORS, "intercept": True}

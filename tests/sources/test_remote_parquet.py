@@ -9,7 +9,7 @@ import pytest
 import s3fs
 
 import mihs_dask as mihs
-from mihs_dask.sources import fetching
+from mihs_dask.data.sources.parquet import fetching
 
 N = 60_000
 rng = np.random.default_rng(0)

@@ -14,11 +14,11 @@ from reference import conditioned, lapack_qr, relative
 from s3_server import SECRET
 
 import mihs_dask as mihs
-from mihs_dask import unstable
-from mihs_dask.sources import s3_store
-from mihs_dask.sources.door import open_source
-from mihs_dask.sources.stores import open_node, redact
-from mihs_dask.sources.zarr_reader import ZarrReader
+from mihs_dask.data import unstable
+from mihs_dask.data.sources import s3_store
+from mihs_dask.data.sources.door import open_source
+from mihs_dask.data.sources.stores import open_node, redact
+from mihs_dask.data.sources.zarr.reader import ZarrReader
 
 A, b, _ = conditioned(3000, 10, 100)
 

@@ -17,7 +17,7 @@ from reference import relative, ridge
 from tables import FACTORS, FEATURES, expanded, sales
 
 import mihs_dask as mihs
-from mihs_dask.sources import csv_scan
+from mihs_dask.data.sources.csv import scan as csv_scan
 
 pytestmark = pytest.mark.usefixtures("serial_blas")
 TABLE = sales().sort_values("shop", ignore_index=True)  # so that its parts hold different levels

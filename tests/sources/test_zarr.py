@@ -14,8 +14,8 @@ from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, Transpos
 from zarr.storage import LocalStore, WrapperStore, ZipStore
 
 import mihs_dask as mihs
-from mihs_dask.runtime import limits
-from mihs_dask.sources import zarr_reader
+from mihs_dask.data.runtime import limits
+from mihs_dask.data.sources.zarr import reader as zarr_reader
 
 A, b, _ = conditioned(10_500, 20, 100)
 X = lapack_qr(A, b)

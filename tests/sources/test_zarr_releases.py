@@ -8,7 +8,7 @@ from zarr.abc.store import RangeByteRequest
 from zarr.storage import LocalStore
 
 import mihs_dask as mihs
-from mihs_dask.sources import zarr_reader
+from mihs_dask.data.sources.zarr import reader as zarr_reader
 
 A, b, _ = conditioned(1000, 6, 10)
 X = lapack_qr(A, b)

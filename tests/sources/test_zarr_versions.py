@@ -13,7 +13,8 @@ from reference import conditioned, lapack_qr, relative
 from zarr.storage import LocalStore, WrapperStore
 
 import mihs_dask as mihs
-from mihs_dask.sources import stamps, zarr_reader
+from mihs_dask.data.sources.zarr import reader as zarr_reader
+from mihs_dask.data.sources.zarr import stamps
 
 A, b, _ = conditioned(1200, 5, 100)
 X = lapack_qr(A, b)

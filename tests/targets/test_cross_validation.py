@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 from tables import FACTORS, FEATURES, expanded, sales
 
 import mihs_dask as mihs
-from mihs_dask.targets import batches
+from mihs_dask.fitting.targets import batches
 
 LAMS = np.geomspace(1e-3, 1e3, 7)
 

@@ -11,7 +11,7 @@ import zarr
 from reference import conditioned, exact_solution, lapack_qr, normal, relative, ridge, rule_by_svd
 
 import mihs_dask as mihs
-from mihs_dask.targets import batches
+from mihs_dask.fitting.targets import batches
 
 
 @pytest.fixture(params=["one batch", "several"])

@@ -1,0 +1,1 @@
+"""The inputs: how they are opened, and how passes run over them."""

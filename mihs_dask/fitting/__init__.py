@@ -1,0 +1,1 @@
+"""The pipeline: from the arguments and the opened inputs to a `Fit`."""

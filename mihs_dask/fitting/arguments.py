@@ -1,0 +1,144 @@
+"""The arguments of a solve, checked before any data is read."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from dask.utils import parse_bytes
+
+from mihs_dask.data.sources.categories import Categories
+from mihs_dask.data.sources.source import Source
+from mihs_dask.errors import (
+    InputError,
+    check_between,
+    check_choice,
+    check_count,
+    check_flag,
+    quoted,
+)
+from mihs_dask.fitting.planning import per_column
+from mihs_dask.fitting.planning.features import features_of, given_features
+from mihs_dask.fitting.planning.objective import Objective
+from mihs_dask.fitting.planning.settings import Settings
+from mihs_dask.fitting.refusals import check_supported
+from mihs_dask.passes.families import family_of
+from mihs_dask.solvers.base import Method
+from mihs_dask.solvers.methods import METHODS
+from mihs_dask.solvers.regularization.rules import CV, Rule, Validation
+
+COVARIANCES = ("classical", "HC0", "HC1", "HC2", "HC3")
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """Those with a value for each column stay as they were given, until the levels are known."""
+
+    objective: Objective
+    settings: Settings
+    penalty: Any = None
+    bounds: Any = None
+    x0: Any = None
+
+    @property
+    def standardizes(self) -> bool:
+        """Whether the penalty is the columns' variances, which take a pass."""
+        named = isinstance(self.penalty, str) and self.penalty == per_column.STANDARDIZED
+        return named and bool(self.objective.searching or self.objective.lam.any())
+
+    def resolved(self, sources: dict[str, Source]) -> tuple[Objective, Settings]:
+        """Without the penalty, if it `standardizes`."""
+        A, b, objective = sources["A"], sources["b"], self.objective
+        penalty = per_column.penalty(self.penalty, A, "c" in (A.dtype.kind, b.dtype.kind))
+        if not (objective.searching or objective.lam.any()):
+            penalty = None
+        objective = replace(objective, penalty=penalty, bounds=per_column.bounds(self.bounds, A))
+        return objective, replace(self.settings, x0=per_column.start(self.x0, A, b))
+
+
+def check_arguments(
+    sources: dict[str, Source],
+    lam: Any = 0.0,
+    *,
+    intercept: Any = False,
+    missing: Any = "raise",
+    family: Any = "gaussian",
+    repeats: bool = False,
+    penalty: Any = None,
+    bounds: Any = None,
+    x0: Any = None,
+    **settings: Any,
+) -> Arguments:
+    """The keywords are those of `solve`, and the further fields of `Objective` and `Settings`."""
+    b = sources["b"]
+    check_flag("intercept", intercept)
+    check_choice("missing", missing, ("raise", "drop", "per-target"))
+    lam = per_column.lam(lam, b)
+    rule = lam if isinstance(lam, Rule | Validation) else None
+    if "folds" in sources and not isinstance(rule, CV):
+        raise InputError("folds is for cross-validation; pass lam=CV() as well.")
+    objective = Objective(
+        lam=np.zeros(b.width) if rule else lam,
+        rule=rule,
+        intercept=bool(intercept),
+        family=family_of(family),
+        missing="drop" if missing == "per-target" and b.width == 1 else missing,
+        repeats=repeats,
+    )
+    checked = _checked(Settings(**settings), sources.get("clusters"))
+    used = features_of(sources, objective, checked) | given_features(penalty, bounds)
+    check_supported(used, checked.method)
+    arguments = Arguments(objective, checked, penalty, bounds, x0)
+    if not isinstance(sources["A"].decoder, Categories):
+        arguments.resolved(sources)  # to raise now, and not when a delayed solve runs
+    return arguments
+
+
+def _checked(given: Settings, clusters: Source | None) -> Settings:
+    check_flag("precise", given.precise)
+    check_flag("stats", given.stats)
+    if given.progress is not None:
+        check_flag("progress", given.progress)
+    check_choice("cache", given.cache, ("auto", "memory", "disk", "none"))
+    check_between("tol", given.tol, 0, 1)
+    check_count("max_iter", given.max_iter)
+    check_count("seed", given.seed, least=0, optional=False)
+    if given.callback is not None and not callable(given.callback):
+        raise InputError(f"callback is {quoted(given.callback)}; give a function of one argument.")
+    if not isinstance(given.checkpoint, str | os.PathLike | None):
+        kind = type(given.checkpoint).__name__
+        raise InputError(f"checkpoint is a {kind}; give a folder's path or URL.")
+    check_choice("cov", given.cov, COVARIANCES)
+    if clusters is not None and clusters.ways > 2:
+        raise InputError(f"clusters has {clusters.ways} columns; give one or two.")
+    if clusters is not None and given.cov in ("HC2", "HC3"):
+        raise InputError(f"cov={given.cov!r} does not go with clusters. Leave cov out.")
+    return replace(
+        given,
+        method=_method(given.method),
+        tol=float(given.tol),
+        seed=int(given.seed) % 2**62,
+        precise=bool(given.precise),
+        stats=bool(given.stats) or given.cov != "classical" or clusters is not None,
+        memory=_memory(given.memory),
+    )
+
+
+def _method(given: Any) -> Method | None:
+    if given is None or isinstance(given, Method):
+        return given
+    check_choice("method", given, ("auto", *METHODS))
+    return None if given == "auto" else METHODS[given]()
+
+
+def _memory(memory: Any) -> float | None:
+    if memory is None:
+        return None
+    try:
+        size = parse_bytes(memory) if isinstance(memory, str) else memory
+        check_between("memory", size, 1)
+    except ValueError:
+        raise InputError(
+            f"memory is {quoted(memory)}; give a size such as '2GB', or bytes."
+        ) from None
+    return float(size)

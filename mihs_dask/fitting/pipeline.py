@@ -1,0 +1,109 @@
+"""The road of every fit: open → plan → choose lam → solve → infer → `Fit`."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+
+from mihs_dask.data.runtime.dataset import Dataset
+from mihs_dask.data.sources.source import Source
+from mihs_dask.errors import MemoryBudgetError
+from mihs_dask.fitting import choice
+from mihs_dask.fitting.arguments import Arguments
+from mihs_dask.fitting.glm.solver import GeneralisedLinear
+from mihs_dask.fitting.least_squares import LeastSquares
+from mihs_dask.fitting.planning.problem import Problem, Solver
+from mihs_dask.fitting.preparation import prepared
+from mihs_dask.fitting.report import make_fit
+from mihs_dask.fitting.small import OneQR
+from mihs_dask.fitting.targets.gaps import Gaps
+from mihs_dask.fitting.targets.spectral import Spectral
+from mihs_dask.fitting.targets.wide import Wide
+from mihs_dask.linalg.hessian.model import Unresolved
+from mihs_dask.results.fit import Fit
+from mihs_dask.results.plan import Plan
+from mihs_dask.solvers.regularization.rules import Validation
+from mihs_dask.solvers.solution import Solution
+
+
+def fit(sources: dict[str, Source], arguments: Arguments) -> Fit:
+    with Dataset(sources, arguments.settings.scheduler) as dataset:
+        return fit_dataset(dataset, arguments)[0]
+
+
+def fit_dataset(dataset: Dataset, arguments: Arguments) -> tuple[Fit, Solution]:
+    with prepared(dataset, arguments) as problem:
+        pipeline = Pipeline(problem)
+        solution = pipeline.solve()
+        return make_fit(problem, solution, pipeline.plan), solution
+
+
+def explain(sources: dict[str, Source], arguments: Arguments) -> Plan:
+    with (
+        Dataset(sources, arguments.settings.scheduler) as dataset,
+        prepared(dataset, arguments, only_to_plan=True) as problem,
+    ):
+        return Pipeline(problem).plan
+
+
+class Pipeline(Solver):
+    """A problem's solvers in turn. Those that split it send each part through a pipeline too."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._solvers = _solvers_for(problem)
+        self._solver = next(self._solvers)
+
+    @property
+    def plan(self) -> Plan:
+        problem, plan = self.problem, self._solver.plan
+        solving = plan.steps or [problem.step("solve", plan.passes, plan.memory)]
+        inferring = self._solver.inference_steps() if problem.settings.stats else []
+        return plan._of_steps([*problem.prepared_by, *solving, *inferring])
+
+    def solve(self) -> Solution:
+        while True:
+            try:
+                solution = self._solver.solve()
+                break
+            except Unresolved:
+                self._solver = next(self._solvers)
+        if self.problem.settings.stats and solution.status.converged:
+            return self._solver.infer(solution)
+        return solution
+
+
+def _solvers_for(problem: Problem) -> Iterator[Solver]:
+    """The quickest first. The last one never gives way: it returns a status instead."""
+    if problem.objective.missing == "per-target":
+        yield Gaps(problem, Pipeline) if Gaps.suits(problem) else _ChoiceFirst(problem)
+        return
+    # These factor A once, and choose any lam on that factor.
+    for kind in (OneQR, Wide, Spectral):
+        if kind.suits(problem):
+            with contextlib.suppress(MemoryBudgetError):  # a sketch needs less
+                yield kind(problem)
+    if isinstance(problem.objective.rule, Validation):
+        yield _ChoiceFirst(problem)
+    elif GeneralisedLinear.suits(problem):
+        yield GeneralisedLinear(problem)
+    else:
+        yield LeastSquares(problem)
+
+
+class _ChoiceFirst(Solver):
+    """Choose ``lam`` by passes of its own, and then solve as if it had been given."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._chooser = choice.chooser_for(problem, Pipeline)
+        self._last: Pipeline | None = None
+
+    @property
+    def plan(self) -> Plan:
+        plan = (self._last or Pipeline(self.problem.with_lam(1.0))).plan
+        return plan._of_steps([self._chooser.step, *plan.steps])
+
+    def solve(self) -> Solution:
+        chosen = choice.choose(self.problem, self._chooser)
+        self._last = Pipeline(self.problem.with_lam(chosen.lam))
+        return replace(self._last.solve(), at_limit=chosen.at_limit, curve=chosen.curve)

@@ -1,0 +1,90 @@
+"""From the arguments to a `Problem`: what has to be read before a solve can be planned."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mihs_dask.data.runtime.dataset import Dataset
+from mihs_dask.data.runtime.progress import Progress
+from mihs_dask.errors import InputError
+from mihs_dask.fitting import levels
+from mihs_dask.fitting.arguments import Arguments
+from mihs_dask.fitting.planning.planner import Planner
+from mihs_dask.fitting.planning.problem import Problem
+from mihs_dask.fitting.planning.variances import variances
+from mihs_dask.linalg.hessian.penalties import PenaltyMatrix
+from mihs_dask.linalg.matrices.block import Block
+from mihs_dask.passes.accumulators.folds import MOST_FOLDS, DistinctIds, Folds
+from mihs_dask.passes.forms.summarise import data_digest
+from mihs_dask.results.checkpoint import Checkpoint
+from mihs_dask.solvers.direct import Direct
+from mihs_dask.solvers.regularization.rules import CV
+
+
+@contextlib.contextmanager
+def prepared(
+    dataset: Dataset, arguments: Arguments, only_to_plan: bool = False
+) -> Iterator[Problem]:
+    settings = arguments.settings
+    dataset.progress = Progress(False if only_to_plan else settings.progress)
+    dataset.keeps_downloads = settings.cache in ("auto", "disk")
+    has_categories = levels.is_uncoded(dataset.sources["A"])
+    if has_categories:
+        dataset.sources = levels.encoded(dataset, arguments)
+    problem = Problem.of(dataset, *arguments.resolved(dataset.sources))
+    steps = [problem.step("find the levels", 1)] if has_categories else []
+    with contextlib.ExitStack() as stack:
+        if "offset" in dataset.sources and problem.objective.is_gaussian:
+            stack.enter_context(dataset.transformed(_less_offset))
+        if arguments.standardizes:
+            problem = problem.minimising(penalty=_standardized(problem, only_to_plan))
+            steps.append(problem.step("find the variances", 1))
+        if isinstance(problem.objective.rule, CV):
+            problem = replace(problem, folds=_folds(problem, problem.objective.rule))
+        if settings.checkpoint is not None and not only_to_plan:
+            problem = replace(problem, checkpoint=stack.enter_context(_checkpoint(problem)))
+        yield replace(problem, prepared_by=tuple(steps))
+
+
+def _less_offset(block: Block) -> Block:
+    """A missing offset stays, so that an error names it."""
+    offset = block.columns["offset"]
+    finite = np.isfinite(offset)
+    b = block.b - np.where(finite, offset, 0).astype(float)
+    return block.with_columns(b=b, offset=np.where(finite, 0.0, offset))
+
+
+def _standardized(problem: Problem, only_to_plan: bool) -> PenaltyMatrix:
+    ones = PenaltyMatrix(np.ones(problem.A.width))
+    if not problem.A.profile.has_rows:  # refuse a Gram matrix that does not fit
+        Planner(problem.minimising(penalty=ones).using(method=Direct("gram"))).first()
+    return ones if only_to_plan else PenaltyMatrix(variances(problem, exact=True)[0])
+
+
+def _folds(problem: Problem, rule: CV) -> Folds:
+    dataset, dealt = problem.dataset, Folds(rule.n_folds, problem.settings.seed)
+    if "folds" not in dataset.sources:
+        if dataset.is_shuffled:
+            raise InputError(
+                "The rows come from a shuffle, so their places cannot tell their folds. Pass "
+                "folds= a column, or persist the table."
+            )
+        return dealt
+    ids = dataset.view({"A": dataset.sources["folds"]}, share=0.0, plain=True)
+    keys = ids.fold(DistinctIds).keys
+    if len(keys) < 2:
+        raise InputError("folds holds fewer than two ids; cross-validation needs at least two.")
+    return dealt if len(keys) > MOST_FOLDS else Folds(len(keys), 0, keys)
+
+
+def _checkpoint(problem: Problem) -> contextlib.closing[Checkpoint]:
+    def digest() -> str:
+        problem.dataset.arrange(0, problem.budget / 16)
+        return data_digest(problem.dataset)
+
+    settings = problem.settings
+    assert settings.checkpoint is not None
+    found = Checkpoint(settings.checkpoint, settings.storage_options, problem.description(), digest)
+    return contextlib.closing(found)

@@ -1,0 +1,78 @@
+"""From a `Solution` to its `Fit`, and the warnings about it."""
+
+import numpy as np
+
+from mihs_dask.errors import quoted, warn_unconverged
+from mihs_dask.fitting.planning.problem import Problem
+from mihs_dask.linalg.protocol import GRADED_RATIO, Array, grading, norms
+from mihs_dask.results.fit import Fit
+from mihs_dask.results.plan import Plan
+from mihs_dask.solvers.solution import Solution
+
+_NO_DIGITS = 0.1  # an error from which even the best possible answer deserves a warning
+
+
+def make_fit(problem: Problem, solution: Solution, plan: Plan) -> Fit:
+    history, k = problem.history, len(solution.rss)
+    if not history.entries:  # its solver takes one step, or solves it in parts
+        history.record(solution.lam, solution.error, solution.rss)
+    shaped = history.labels.shaped
+    columns = slice(0 if problem.A.is_stand_in else None)
+    with_intercept = slice(1 if problem.A.is_stand_in else 0, None)
+    intercept = solution.intercept if problem.objective.intercept else np.zeros(k, solution.x.dtype)
+    stderr, covariance, identified = solution.stderr, solution.covariance, solution.identified
+    fit = Fit(
+        x=shaped(solution.x[columns]),
+        intercept=shaped(intercept),
+        lam=shaped(solution.lam.copy()),
+        lam_at_limit=shaped(np.zeros(k, bool) if solution.at_limit is None else solution.at_limit),
+        status=solution.status,
+        error_estimate=float(solution.error.max()),
+        residual_norm=shaped(np.sqrt(solution.rss)),
+        rank=None if solution.rank is None else int(solution.rank),
+        dof=shaped(solution.dof),
+        n_iter=len(history.entries),
+        passes=problem.dataset.passes,
+        n_rows=solution.n_rows,
+        n_dropped=solution.n_dropped,
+        history=tuple(history.entries),
+        plan=plan,
+        stderr=None if stderr is None else shaped(stderr[columns]),
+        intercept_stderr=shaped(solution.intercept_stderr),
+        r2=shaped(solution.r2),
+        covariance=None if covariance is None else shaped(covariance[columns, columns]),
+        _test_dof=shaped(solution.test_dof),
+        _identified=None if identified is None else shaped(identified[with_intercept]),
+        _labels=history.labels,
+        _curve=solution.curve,
+    )
+    sizes = solution.column_sizes if len(solution.column_sizes) else np.ones(len(solution.x))
+    _warn(fit, _is_meaningless(solution, sizes), sizes, solution.remark)
+    return fit
+
+
+def _is_meaningless(solution: Solution, sizes: Array) -> bool:
+    """Where ``b`` has nothing in the range of ``A``, x is zero and its error means nothing."""
+    poor = solution.error >= _NO_DIGITS
+    if not poor.any():
+        return False
+    least = 0.0 if solution.target_sizes is None else 1e-10 * solution.target_sizes[poor]
+    return bool((norms(sizes[:, None] * solution.x[:, poor]) > least).any())
+
+
+def _warn(fit: Fit, meaningless: bool, sizes: Array, remark: str) -> None:
+    if not fit.converged:
+        message = f"Not converged. {fit.status.value}"
+    elif meaningless:
+        message = "The problem is too ill-conditioned for float64; set lam > 0 or lam='gcv'."
+    else:
+        return
+    message += f" {remark or f'The estimated relative error is {fit.error_estimate:.1e}.'}"
+    if not remark and grading(sizes) > GRADED_RATIO:
+        j = int(sizes.argmax())
+        name = quoted(fit.feature_names[j]) if fit.feature_names else f"{j} (counting from 0)"
+        message += (
+            f" Column {name} is about {grading(sizes):.0e} times as large as the smallest; put "
+            f"the columns in comparable units."
+        )
+    warn_unconverged(message)

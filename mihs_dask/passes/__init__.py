@@ -1,0 +1,1 @@
+"""What a pass adds up, and the forms of a problem as passes."""

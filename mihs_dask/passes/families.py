@@ -1,0 +1,153 @@
+"""The distributions of a generalised linear model. ``eta`` is the linear predictor."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from scipy.special import expit, xlogy
+
+from mihs_dask.errors import check_choice
+from mihs_dask.linalg.protocol import Array
+
+_MOST_EXPONENT = 300.0  # sums of squares of its exponential stay finite
+_LAST_FINITE_EXPONENT = 709.0
+
+
+class Terms(NamedTuple):
+    """For each row of weight 1."""
+
+    deviance: Array
+    score: Array  # minus half the deviance's derivative by eta
+    curvature: Array  # half its second derivative
+
+
+class Family:
+    """The Gaussian one. The others override what differs."""
+
+    name: ClassVar[str] = "gaussian"
+    targets: ClassVar[str] = ""  # their range, in words
+    dispersion: ClassVar[float | None] = None  # None if it is estimated
+
+    @property
+    def is_gaussian(self) -> bool:
+        return type(self) is Family
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether its name is enough to make it again."""
+        return type(self) is type(FAMILIES.get(self.name))
+
+    @property
+    def description(self) -> str:
+        """What tells it from any other family: the name, or else its class and parameters."""
+        if self.is_built_in:
+            return self.name
+        parameters = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__qualname__}({parameters})"
+
+    def mean(self, eta: Any) -> Any:
+        """It also takes labelled and lazy arrays."""
+        return eta
+
+    def link(self, mean: Array) -> Array:
+        return mean
+
+    def terms(self, y: Array, eta: Array) -> Terms:
+        return Terms(np.abs(y - eta) ** 2, y - eta, np.ones(eta.shape))
+
+    def information(self, terms: Terms) -> Array:
+        """The expected curvature."""
+        return terms.curvature
+
+    def allows(self, y: Array) -> Array:
+        return np.ones(y.shape, bool)
+
+    def start(self, y: Array) -> Array:
+        """A mean near each target, at which the link is finite."""
+        return y
+
+    def escape(self, y: Array) -> Array:
+        """The sign of the direction in which a row's deviance falls for ever, or 0."""
+        return np.zeros(y.shape)
+
+
+class Binomial(Family):
+    name, targets, dispersion = "binomial", "from 0 to 1", 1.0
+
+    def mean(self, eta: Array) -> Array:
+        return expit(eta)
+
+    def link(self, mean: Array) -> Array:
+        return np.log(mean) - np.log1p(-mean)
+
+    def terms(self, y: Array, eta: Array) -> Terms:
+        size, sign = np.abs(eta), np.copysign(1.0, eta)
+        odds = np.exp(-size)  # of the less likely class
+        chance, observed = odds / (1 + odds), (sign + 1) / 2 - sign * y
+        loss = np.log1p(odds) + size * observed
+        if (y * (1 - y)).any():
+            loss += xlogy(y, y) + xlogy(1 - y, 1 - y)
+        return Terms(2 * loss, sign * (chance - observed), chance * (1 - chance))
+
+    def allows(self, y: Array) -> Array:
+        return (y >= 0) & (y <= 1)
+
+    def start(self, y: Array) -> Array:
+        return (y + 0.5) / 2
+
+    def escape(self, y: Array) -> Array:
+        return 1.0 * (y == 1) - (y == 0)
+
+
+class _LogLink(Family):
+    def mean(self, eta: Array) -> Array:
+        return np.exp(np.minimum(eta, _LAST_FINITE_EXPONENT))
+
+    def link(self, mean: Array) -> Array:
+        return np.log(mean)
+
+
+class Poisson(_LogLink):
+    name, targets, dispersion = "poisson", "of at least 0", 1.0
+
+    def terms(self, y: Array, eta: Array) -> Terms:
+        eta = np.minimum(eta, _MOST_EXPONENT)
+        mean, excess = np.exp(eta), eta - np.log(np.maximum(y, 1e-100))
+        # Unlike y·log(y/mean) − y + mean, this does not cancel for a large count.
+        loss = np.where(y > 1e-100, y * (np.expm1(excess) - excess), mean)
+        return Terms(2 * loss, y - mean, mean)
+
+    def allows(self, y: Array) -> Array:
+        return y >= 0
+
+    def start(self, y: Array) -> Array:
+        return y + 0.1
+
+    def escape(self, y: Array) -> Array:
+        return -1.0 * (y == 0)
+
+
+class Gamma(_LogLink):
+    name, targets = "gamma", "above 0"
+
+    def terms(self, y: Array, eta: Array) -> Terms:
+        shortfall = np.minimum(np.log(y) - eta, _MOST_EXPONENT)
+        score = np.expm1(shortfall)
+        return Terms(2 * (score - shortfall), score, np.exp(shortfall))
+
+    def information(self, terms: Terms) -> Array:
+        return np.ones(terms.curvature.shape)
+
+    def allows(self, y: Array) -> Array:
+        return y > 0
+
+
+GAUSSIAN = Family()
+FAMILIES = {family.name: family for family in (GAUSSIAN, Binomial(), Poisson(), Gamma())}
+
+
+def family_of(given: Any) -> Family:
+    """From the argument ``family``: a name, or a `Family`."""
+    if isinstance(given, Family):
+        return given
+    check_choice("family", given, tuple(FAMILIES))
+    return FAMILIES[given]
