@@ -28,7 +28,6 @@ QUICK_DRAWS = int(os.environ.get("MIHS_CROSSED_DRAWS", 60))
 ALL_DRAWS = max(QUICK_DRAWS, 400)
 MOST_ADVISED = 2  # of the methods that a refusal advises, how many one draw tries
 KNOWN_FAULTS = {
-    65: "GCV on a sketch of the rows of a wide A interpolates, at 2.6 times the least score",
     563: "krylov with a penalty and dependent columns ends at its iteration limit",
 }
 GRID = np.logspace(-6, 8, 561)
@@ -190,8 +189,8 @@ class Comparison:
         scores = sum(self.rule_scores(j, np.append(GRID, lam)) for j in together)
         slack = 1e-3 if self.is_exact else 0.05
         if self.case.shape == "wide" and not self.is_exact:
-            # A sketch of the rows misjudges the few degrees of freedom that are left.
-            slack = 1.0 if self.fit.plan.form == "primal" else 0.5
+            # A sketch of the columns misjudges the few degrees of freedom that are left.
+            slack = slack if self.fit.plan.form == "primal" else 0.5
         scale = rule.noise_std**2 if isinstance(rule, mihs.Discrepancy) else scores.min()
         assert scores[-1] <= scores.min() + slack * scale, (
             f"lam is {lam} with score {scores[-1]}; {GRID[scores[:-1].argmin()]} has {scores.min()}"

@@ -21,6 +21,7 @@ from mihs_dask.fitting.targets.wide import Wide
 from mihs_dask.linalg.hessian.model import Unresolved
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.plan import Plan
+from mihs_dask.solvers.base import Sketched
 from mihs_dask.solvers.regularization.rules import Validation
 from mihs_dask.solvers.solution import Solution
 
@@ -87,7 +88,28 @@ def _solvers_for(problem: Problem) -> Iterator[Solver]:
     elif GeneralisedLinear.suits(problem):
         yield GeneralisedLinear(problem)
     else:
-        yield LeastSquares(problem)
+        solver = LeastSquares(problem)
+        if _sketch_can_interpolate(problem, solver):
+            with contextlib.suppress(MemoryBudgetError):
+                yield _ChoiceFirst(problem)
+        yield solver
+
+
+def _sketch_can_interpolate(problem: Problem, solver: Solver) -> bool:
+    """Whether a rule would be scored on a sketch of a wide ``A`` that has more rows than ``A``.
+
+    Near interpolation the score is a ratio of two tiny numbers, and the sketch's errors draw
+    ``lam`` towards zero. The exact scores cost no more than such a sketch.
+    """
+    rule, rows, checkpoint = problem.objective.rule, problem.A.shape[0], problem.checkpoint
+    if rule is None or rule.projected or rows is None or rows > problem.A.width:
+        return False
+    if not isinstance(problem.settings.method, Sketched) or not problem.A.profile.has_rows:
+        return False
+    if checkpoint is not None and checkpoint.resumed and not checkpoint.has_stage("choice"):
+        return False  # an earlier release began it, with the search inside the iteration
+    least_size = rows if problem.is_wide else problem.A.width
+    return solver.plan.form == "primal" and (solver.plan.sketch_size or 0) >= least_size
 
 
 class _ChoiceFirst(Solver):

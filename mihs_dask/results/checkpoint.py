@@ -100,6 +100,9 @@ class Checkpoint:
                 self.close()
         return dict(stages[name])
 
+    def has_stage(self, name: str) -> bool:
+        return name in self._stages
+
     @functools.cached_property
     def _stages(self) -> dict[str, dict[str, Array]]:
         header, arrays = self._read("stages.npz") or ({}, {})

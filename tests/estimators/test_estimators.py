@@ -61,7 +61,9 @@ def test_partial_fit_is_exact(kind):
     drifting = X + np.arange(600)[:, None] * 1e-2 + 1e6
     model, sizes = kind(), []
     for rows in np.split(np.arange(600), [1, 4, 50, 300]):
-        sizes.append(len(pickle.dumps(model.partial_fit(drifting[rows], Y[rows], W[rows])._state)))
+        sizes.append(
+            len(pickle.dumps(model.partial_fit(drifting[rows], Y[rows], W[rows])._summary))
+        )
     rule = mihs.GCV(per_target=False)
     lam = {Ridge: 1.0, RidgeGCV: rule, LinearRegression: 0.0}[kind]
     whole = mihs.solve(drifting, Y, lam, weights=W, intercept=True)

@@ -239,10 +239,10 @@ def test_the_callers_arrays_are_unchanged(system, method):
         ({"intercept": "no"}, "intercept is 'no'"),
         ({"scheduler": "cloud"}, "scheduler cannot be used"),
         ({"method": mihs.MIHS(sketch_size=5)}, "must exceed 7"),
-        ({"method": "primal-dual"}, "needs lam > 0. For lam = 0 use 'mihs'"),
-        ({"method": "sketch-project", "lam": 1}, "needs lam = 0"),
-        ({"method": "aopt", "lam": "gcv"}, "use 'mihs'"),
-        ({"method": "dual", "stats": True}, "Use 'direct'"),
+        ({"method": "primal-dual"}, "lam = 0 does not go with method='primal-dual'.*'mihs'"),
+        ({"method": "sketch-project", "lam": 1}, "lam > 0 does not go with"),
+        ({"method": "aopt", "lam": "gcv"}, "GCV.* does not go with.*'mihs'"),
+        ({"method": "dual", "stats": True}, "stats does not go with.*'direct'"),
     ],
 )
 def test_bad_arguments_are_named(system, arguments, message):
