@@ -63,3 +63,26 @@ spec:
       ports:
         - {name: tcp-comm, protocol: TCP, port: 8786, targetPort: tcp-comm}
         - {name: http-dashboard, protocol: TCP, port: 8787, targetPort: http-dashboard}
+---
+# A scheduler or a worker runs any code that reaches it. This lets in only the cluster's own pods,
+# the operator, and pods of this namespace with the label mihs-client: "true". Port forwarding is
+# not affected. It needs a network plugin that enforces policies; change the operator's namespace
+# if it is installed elsewhere.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: mihs
+spec:
+  podSelector:
+    matchLabels: {dask.org/cluster-name: mihs}
+  policyTypes: [Ingress]
+  ingress:
+    - from:
+        - podSelector:
+            matchLabels: {dask.org/cluster-name: mihs}
+        - podSelector:
+            matchLabels: {mihs-client: "true"}
+        - namespaceSelector:
+            matchLabels: {kubernetes.io/metadata.name: dask-operator}
+          podSelector:
+            matchLabels: {app.kubernetes.io/name: dask-kubernetes-operator}

@@ -4,63 +4,28 @@ The names in ``__all__``, and the modules ``estimators`` and ``problems``, are t
 """
 
 import importlib
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
-from mihs_dask._version import __version__
-from mihs_dask.api import delayed_solve, explain, solve, statistical_dimension
-from mihs_dask.errors import ClusterError, ConvergenceWarning, InputError, MemoryBudgetError
-from mihs_dask.linalg.hessian.aab import aab_solve
-from mihs_dask.results.fit import Fit, load
-from mihs_dask.results.plan import Plan
-from mihs_dask.results.record import Iteration
-from mihs_dask.solvers.direct import Direct
-from mihs_dask.solvers.krylov import Krylov
-from mihs_dask.solvers.mihs import MIHS, DualMIHS
-from mihs_dask.solvers.papers.aopt import AOptimalIHS
-from mihs_dask.solvers.papers.bfgs import minimize_bfgs
-from mihs_dask.solvers.papers.classic import IHS, AcceleratedIHS, DampedIHS
-from mihs_dask.solvers.papers.inversion import invert_spd
-from mihs_dask.solvers.papers.sketch_project import SketchProject
-from mihs_dask.solvers.primal_dual import PrimalDualMIHS
-from mihs_dask.solvers.regularization.rules import CV, GCV, LOO, UPRE, Discrepancy
-from mihs_dask.solvers.solution import Status
+from mihs_dask._version import __version__ as __version__
 
-__all__ = [
-    "CV",
-    "GCV",
-    "IHS",
-    "LOO",
-    "MIHS",
-    "UPRE",
-    "AOptimalIHS",
-    "AcceleratedIHS",
-    "ClusterError",
-    "ConvergenceWarning",
-    "DampedIHS",
-    "Direct",
-    "Discrepancy",
-    "DualMIHS",
-    "Fit",
-    "InputError",
-    "Iteration",
-    "Krylov",
-    "MemoryBudgetError",
-    "Plan",
-    "PrimalDualMIHS",
-    "SketchProject",
-    "Status",
-    "__version__",
-    "aab_solve",
-    "delayed_solve",
-    "explain",
-    "invert_spd",
-    "load",
-    "minimize_bfgs",
-    "solve",
-    "statistical_dimension",
-]
+if TYPE_CHECKING:
+    from mihs_dask.api import *  # noqa: F403
 
 
 def __getattr__(name: str) -> object:
-    if name in ("estimators", "problems"):  # on first use: scikit-learn is optional
+    """Names are imported on first use, so that the command line starts at once."""
+    if name in ("estimators", "problems"):
         return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    # Python asks for a submodule here before it imports it, which must not load everything.
+    is_plain = name.isidentifier() and not name.startswith("_")
+    if name == "__all__" or (is_plain and not find_spec(f"{__name__}.{name}")):
+        api = importlib.import_module(f"{__name__}.api")
+        globals().update({each: getattr(api, each) for each in ("__all__", *api.__all__)})
+    if name not in globals():
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *importlib.import_module(f"{__name__}.api").__all__})

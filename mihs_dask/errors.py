@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import logging
 import math
 import numbers
 import re
@@ -9,6 +10,8 @@ import warnings
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
+
+log = logging.getLogger("mihs_dask")
 
 _MOST_MESSAGE = 3000
 _HUGE_WORD = re.compile(r"(?<!\S)\S{500,}")
@@ -19,6 +22,11 @@ def _escaped(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() or c in _ORDINARY else repr(c)[1:-1] for c in text)
+
+
+def redact(text: object) -> str:
+    """Hide the user information and the query of every URL in ``text``."""
+    return re.sub(r"(://[^\s?]*)\?\S*", r"\1?…", re.sub(r"(?<=://)\S*@", "…@", str(text)))
 
 
 def _shortened(text: str, most: int) -> str:

@@ -51,6 +51,8 @@ OPTIONS = {
     "memory": {None: 3, "least": 1},
     "cache": {"auto": 9, "none": 1, "memory": 1, "disk": 1},
     "checkpoint": {None: 8, "fresh": 1, "resumed": 1},
+    "slabs": {False: 1, True: 1},
+    "noise": {"given": 1, "estimated": 1},
     "cluster": {False: 39, True: 1},
 }
 ELIMINATED_LEVELS = 8  # the test lowers the threshold to this, so that a draw stays small
@@ -82,6 +84,10 @@ def draw(seed, attempt=0, **fixed):
         case.categories = "two"
     if case.categories:
         case.start = False
+    if case.method != "mihs":
+        case.slabs = False
+    if case.lam != "UPRE":
+        case.noise = "given"
     if case.lam not in ("GCV", "CV", "default CV", "LOO"):
         case.shared = False
     # The rows of a Dask frame are dealt by their place in a partition.
@@ -256,6 +262,8 @@ def _table(container, frame, path):
 
 def _lam(case):
     k, per_target = case.targets or 1, not case.shared
+    if case.noise == "estimated":
+        return mihs.UPRE()
     return {
         "zero": 0.0,
         "number": 2.5,

@@ -18,6 +18,7 @@ from crossed_draws import ELIMINATED_LEVELS, FOLDS, RULES, Rows, arguments, draw
 from dask.utils import parse_bytes
 from dense_fit import DenseProblem, mean_of, rank_of
 from reference import relative
+from small_slabs import by_slabs
 
 import mihs_dask as mihs
 from mihs_dask.fitting.refusals import check_supported
@@ -195,7 +196,9 @@ class Comparison:
         assert scores[-1] <= scores.min() + slack * scale, (
             f"lam is {lam} with score {scores[-1]}; {GRID[scores[:-1].argmin()]} has {scores.min()}"
         )
-        if self.fit.scores is not None and self.is_exact and not self.case.shared:
+        # Where GCV's lam gives the noise, the reference has that lam only to the grid's step.
+        by_gcv = self.case.noise == "estimated" and self.case.shape == "wide"
+        if self.fit.scores is not None and self.is_exact and not (self.case.shared or by_gcv):
             inside = (self.fit.lams > 1e-2) & (self.fit.lams < GRID[-1])
             expected = self.rule_scores(target, self.fit.lams[inside])
             assert_close("scores", self.reported("scores", target)[inside], expected, 1e-5)
@@ -205,10 +208,20 @@ class Comparison:
         n, (rss, spare) = len(problem.y) - problem.intercept, problem.path(lams)
         if isinstance(rule, mihs.GCV):
             return n * rss / spare**2
-        variance = np.broadcast_to(rule.noise_std, self.k)[target] ** 2
+        variance = np.broadcast_to(rule.noise_std or self.noise(target), self.k)[target] ** 2
         if isinstance(rule, mihs.UPRE):
             return (rss + 2 * variance * (n - spare)) / n
         return np.abs(rss / n - variance)
+
+    def noise(self, target):
+        """From the residual without a penalty, or at GCV's lam where too few rows are left."""
+        problem, is_tall = self.problems[target], self.case.shape != "wide"
+        if is_tall and self.case.container != "operator" and not self.case.bounds:
+            rank = rank_of(problem.stacked(0, problem.weights))
+            spare = len(problem.y) - problem.intercept - rank
+            return np.sqrt(problem.deviance(*problem.solve(0.0)) / spare)
+        rss, spare = problem.path(GRID)
+        return np.sqrt((rss / spare)[np.argmin(rss / spare**2)])
 
     def held_out(self, target, lam):
         if self.case.lam == "LOO":
@@ -319,5 +332,6 @@ def test_a_random_combination(seed, tmp_path, request, monkeypatch):
         case = draw(seed, attempt)
         print(f"draw({seed}, {attempt}) has {unusual(case)}")
         scheduler = request.getfixturevalue("client") if case.cluster else "threads"
-        if check(case, tmp_path / str(attempt), scheduler):
-            return
+        with by_slabs() if case.slabs else contextlib.nullcontext():
+            if check(case, tmp_path / str(attempt), scheduler):
+                return

@@ -9,8 +9,7 @@ import click
 
 from mihs_dask._version import __version__
 from mihs_dask.cli.commands import convert, demo, explain, predict, solve
-from mihs_dask.data.sources.stores import redact
-from mihs_dask.errors import ClusterError, InputError, MemoryBudgetError, safe_message
+from mihs_dask.errors import ClusterError, InputError, MemoryBudgetError, redact, safe_message
 
 _BAD_INPUT = (InputError, MemoryBudgetError, ImportError, OSError, EOFError)
 

@@ -1,66 +1,16 @@
-"""The subcommands of ``mihs``."""
+"""The subcommands of ``mihs`` and their flags. Showing their help imports no numerical library."""
 
-import dataclasses
-import json
-import logging
-import sys
-import tempfile
-import time
-from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any, TypeVar
+import importlib
+from types import ModuleType
+from typing import Any
 
 import click
-import dask
-import dask.array as da
-import numpy as np
-from numpy.typing import ArrayLike
 
-from mihs_dask import api, problems
-from mihs_dask.cli import flags, inputs, outputs
-from mihs_dask.cli.convert import open_stream, store
-from mihs_dask.data.runtime.limits import cpu_count
-from mihs_dask.data.runtime.loopback import local_client
-from mihs_dask.data.sources.libraries import pd
-from mihs_dask.data.sources.stores import StorageOptions, is_matrix_file
-from mihs_dask.errors import printable
-from mihs_dask.results import saved
-from mihs_dask.results.coefficients import target_names
-from mihs_dask.results.fit import load
-from mihs_dask.results.locations import Location, local_path
-from mihs_dask.results.storage import check_outside, check_target, new_store
-
-T = TypeVar("T")
-
-_REPORTED = (
-    "converged", "x", "intercept", "lam", "lam_at_limit", "error_estimate", "residual_norm", "rank",
-    "dof", "n_iter", "passes", "n_rows", "n_dropped", "feature_names", "stderr", "intercept_stderr",
-    "r2", "family", "deviance", "lams", "scores",
-)  # fmt: skip
+from mihs_dask.cli import flags
 
 
-def _run(
-    action: Callable[..., T], scheduler: str | None, out: str | None = None, **options: Any
-) -> T:
-    arguments, read = inputs.solve_arguments(**options)
-    checkpoint, storage_options = options["checkpoint"], options["storage_options"]
-    if checkpoint is not None:
-        check_outside(checkpoint, read, storage_options)
-        read.append(local_path(checkpoint) or checkpoint)  # as a Path, it counts before it exists
-    if out is not None:
-        check_outside(out, read, storage_options)
-    with inputs.connected(scheduler) as client:
-        return action(**arguments, scheduler=client)
-
-
-def _jsonable(value: ArrayLike) -> object:
-    """Complex numbers become [real, imaginary], and what is not finite becomes null."""
-    array = np.asarray(value)
-    if array.dtype.kind == "c":
-        array = np.stack([array.real, array.imag], axis=-1)
-    if array.dtype.kind == "f":
-        array = np.where(np.isfinite(array), array.astype(object), None)  # type: ignore[call-overload]
-    return array.tolist()
+def _actions() -> ModuleType:
+    return importlib.import_module("mihs_dask.cli.actions")
 
 
 @click.command()
@@ -68,38 +18,21 @@ def _jsonable(value: ArrayLike) -> object:
 @click.option("--out", metavar="PATH", help="Save the fit; as .csv or .parquet, its coefficients.")
 @click.option("--progress/--no-progress", default=None, help="By default, on a terminal.")
 @flags.overwrite_option
-def solve(out: str | None, overwrite: bool, as_json: bool, **options: Any) -> None:
+def solve(**options: Any) -> None:
     """Minimise ‖Ax − b‖² + lam·‖x‖².
 
     A and B are Zarr arrays (paths or URLs), or .npy or Matrix Market files. Or A alone is a store
     from `mihs convert`, or with --target a table: Parquet or CSV files, a folder, a glob or a
     Delta table.
     """
-    target = None if out is None else Location(out, options["storage_options"])
-    if target is not None:
-        # The other inputs are checked once the table's columns can be told from paths.
-        check_outside(target.given, options["data"], target.storage_options)
-        outputs.check(target, overwrite, saved.FORMAT)
-    fit = _run(api.solve, out=out, **options)
-    try:
-        if target is not None and outputs.is_table_file(target):
-            outputs.write_table([fit.to_frame().reset_index()], target, overwrite)
-        elif target is not None:
-            saved.write(fit, target, overwrite)
-    finally:  # a result that cannot be saved is still shown
-        report = {name: _jsonable(getattr(fit, name)) for name in _REPORTED if as_json}
-        report |= {"status": fit.status.name, "method": fit.plan.method}
-        click.echo(json.dumps(report) if as_json else fit.summary())
-    sys.exit(0 if fit.converged else 1)
+    _actions().solve(**options)
 
 
 @click.command()
 @flags.problem_options
-def explain(as_json: bool, **options: Any) -> None:
+def explain(**options: Any) -> None:
     """Say what `mihs solve` would do with the same arguments, and why."""
-    plan = _run(api.explain, **options)
-    report = dataclasses.asdict(plan) | {"memory": plan.memory}
-    click.echo(json.dumps(report) if as_json else plan)
+    _actions().explain(**options)
 
 
 @click.command()
@@ -112,45 +45,9 @@ def explain(as_json: bool, **options: Any) -> None:
 @flags.scheduler_option
 @flags.storage_option
 @flags.csv_options
-def predict(
-    fit: str,
-    data: Sequence[str],
-    out: str | None,
-    offset: str | None,
-    linear: bool,
-    overwrite: bool,
-    scheduler: str | None,
-    storage_options: StorageOptions,
-    **csv: object,
-) -> None:
+def predict(**options: Any) -> None:
     """Print the predictions of the saved FIT for the rows of A, a line for each."""
-    target = None if out is None else Location(out, storage_options)
-    if target is not None:
-        check_outside(target.given, [fit, *data], storage_options)
-    model = load(fit, storage_options=storage_options)
-    csv = inputs.pop_csv(csv)
-    table, _ = inputs.open_table(inputs.one_or_list(data), storage_options, csv)
-    names, added = inputs.column_names(table), inputs.offset(offset)
-    if target is not None:
-        check_outside(target.given, inputs.not_columns([added], names), storage_options)
-        outputs.check(target, overwrite)
-    if not table.names and model.feature_names and set(model.feature_names) <= set(names):
-        table = dataclasses.replace(table, names=names)  # the fit may have picked them by position
-    offsets = inputs.per_row(added, names, storage_options, csv)
-    lazy = model.predict(table, offset=offsets, linear=linear, storage_options=storage_options)
-    values = da.asarray(lazy)
-    with inputs.connected(scheduler) as client:
-        blocks = (block.compute(scheduler=client) for block in values.to_delayed().ravel())
-        if target is None:
-            for block in blocks:
-                lines = (",".join(map(repr, np.ravel(row).tolist())) for row in block)
-                click.echo("".join(f"{line}\n" for line in lines), nl=False)
-        elif outputs.is_table_file(target):
-            titles = [*map(str, target_names(model))] if values.ndim > 1 else ["prediction"]
-            parts = (pd.DataFrame(b.reshape(-1, len(titles)), columns=titles) for b in blocks)
-            outputs.write_table(parts, target, overwrite)
-        else:
-            outputs.write_array(blocks, values, target, overwrite)
+    _actions().predict(**options)
 
 
 @click.command()
@@ -162,58 +59,20 @@ def predict(
 @flags.overwrite_option
 @flags.storage_option
 @flags.csv_options
-def convert(
-    source: Sequence[str],
-    out: str,
-    target: list[str],
-    columns: list[str],
-    compress: bool,
-    overwrite: bool,
-    storage_options: StorageOptions,
-    **csv: object,
-) -> None:
+def convert(**options: Any) -> None:
     """Turn SOURCE (a table, .npy or Matrix Market) into the Zarr store OUT.
 
     For .npy and Matrix Market, columns are numbered from 0, and --target may be a second file.
     """
-    location = Location(out, storage_options)
-    check_outside(out, [*source, *filter(is_matrix_file, target)], storage_options)
-    check_target(location, overwrite, outputs.HOW_TO_OVERWRITE)
-    given = inputs.one_or_list(source)
-    stream = open_stream(given, target, columns, storage_options, **inputs.pop_csv(csv))
-    with new_store(location, overwrite, outputs.HOW_TO_OVERWRITE) as draft:
-        rows, width = store.write(stream, draft, compress)
-    of_b = f", b is {printable(', '.join(target), 400)}" if target else ""
-    click.echo(f"{location}: A is {rows} × {width}{of_b}")
+    _actions().convert(**options)
 
 
 @click.command()
 @click.option("--rows", default=80_000, show_default=True, type=click.IntRange(1))
 @click.option("--columns", default=500, show_default=True, type=click.IntRange(1))
 @click.option("--noise", default=0.01, show_default=True, help="Relative to the signal.")
-@click.option("--workers", default=min(cpu_count(), 4), type=click.IntRange(1), help="Processes.")
+@click.option("--workers", type=click.IntRange(1), help="Processes; by default up to 4.")
 @click.option("--seed", default=0, show_default=True, type=click.IntRange(0))
-def demo(rows: int, columns: int, noise: float, workers: int, seed: int) -> None:
+def demo(**options: Any) -> None:
     """Solve an ill-posed problem from a temporary Zarr store, on a local cluster."""
-    problem = problems.correlated(rows, columns, condition=1e8, noise=noise, seed=seed)
-    with (
-        tempfile.TemporaryDirectory(prefix="mihs-demo-") as folder,
-        dask.config.set({"temporary-directory": folder}),
-    ):
-        size = f"{rows} × {columns} ({8 * rows * columns / 1e6:.0f} MB)"
-        click.echo(f"Writing a {size} problem with condition number 1e8 …", err=True)
-        path = Path(folder, "data.zarr")
-        problem.to_zarr(path)
-        click.echo(f"Solving it by M-IHS with hybrid GCV on {workers} worker(s) …", err=True)
-        with local_client(workers, log_level=logging.ERROR) as client:
-            began = time.perf_counter()
-            arrays = path / "A", path / "b"
-            method = "mihs" if rows >= columns else "dual"
-            fit = api.solve(*arrays, "gcv", method=method, seed=seed, scheduler=client)
-            seconds = time.perf_counter() - began
-    error = np.linalg.norm(fit.x - problem.x) / np.linalg.norm(problem.x)
-    click.echo(f"lam     {fit.lam:.3g} ({fit.dof:.0f} effective parameters of {columns})")
-    click.echo(f"passes  {fit.passes}")
-    click.echo(f"time    {seconds:.1f} s")
-    click.echo(f"error   {error:.2%} against the known solution, from data with {noise:.2%} noise")
-    sys.exit(0 if fit.converged else 1)
+    _actions().demo(**options)

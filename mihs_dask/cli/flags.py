@@ -2,17 +2,30 @@
 
 import contextlib
 import json
+import logging
 from collections.abc import Callable, Sequence
 from functools import reduce
 
 import click
 from click import Context, Parameter
 
-from mihs_dask.data.sources.stores import is_matrix_file
-from mihs_dask.fitting.arguments import COVARIANCES
-from mihs_dask.fitting.planning.per_column import STANDARDIZED
-from mihs_dask.passes.families import FAMILIES
-from mihs_dask.solvers.methods import METHODS
+from mihs_dask.errors import log
+
+# Spelled out, since the modules that define them take seconds to import. A test compares them.
+COVARIANCES = ("classical", "HC0", "HC1", "HC2", "HC3")
+FAMILIES = ("gaussian", "binomial", "poisson", "gamma")
+METHODS = (
+    "direct",
+    "mihs",
+    "dual",
+    "primal-dual",
+    "aopt",
+    "ihs",
+    "damped-ihs",
+    "acc-ihs",
+    "sketch-project",
+    "krylov",
+)
 
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
@@ -58,7 +71,23 @@ def _per_column(_: Context, __: Parameter, text: str | None) -> PerColumn:
     return {name.strip(): _split_numbers(value)[0] for name, _, value in pairs}
 
 
+def _verbose(context: Context, _: Parameter, count: int) -> None:
+    if count:
+        handler, level = _Echo(), log.level
+        log.addHandler(handler)
+        log.setLevel(logging.INFO if count == 1 else logging.DEBUG)
+        context.call_on_close(lambda: (log.removeHandler(handler), log.setLevel(level)))
+
+
+class _Echo(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        click.echo(record.getMessage(), err=True)
+
+
 def _penalty(_: Context, __: Parameter, text: str | None) -> PerColumn:
+    from mihs_dask.data.sources.stores import is_matrix_file
+    from mihs_dask.fitting.planning.per_column import STANDARDIZED
+
     is_text = text is not None and (is_matrix_file(text) or text == STANDARDIZED)
     return text if is_text else _per_column(_, __, text)
 
@@ -106,7 +135,7 @@ _SHARED = (
     click.option("--penalty", callback=_penalty, help="Weights, standardized, or a matrix file."),
     click.option("--lower", callback=_per_column, help="Bounds: numbers, or NAME=number."),
     click.option("--upper", callback=_per_column),
-    click.option("--family", type=click.Choice(list(FAMILIES)), default="gaussian"),
+    click.option("--family", type=click.Choice(FAMILIES), default="gaussian"),
     click.option("--offset", help="A column's name, or the path of an array."),
     click.option("--intercept", is_flag=True, help="Fit an intercept."),
     click.option("--weights", help="A column's name, or the path of an array."),
@@ -120,6 +149,13 @@ _SHARED = (
     click.option("--memory", help="The budget of each process, such as 2GB."),
     click.option("--cache", type=click.Choice(["auto", "memory", "disk", "none"]), default="auto"),
     click.option("--checkpoint", metavar="PATH", help="Save progress there, and resume from it."),
+    click.option(
+        "--verbose",
+        count=True,
+        callback=_verbose,
+        expose_value=False,
+        help="Log the plan and each pass; twice, each iteration too.",
+    ),
     scheduler_option,
     storage_option,
     *_CSV,

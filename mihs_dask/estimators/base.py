@@ -116,7 +116,7 @@ class Estimator(BaseEstimator):
             return float(rows.shape[0])
         alone = {"A": rows} | {n: s for n, s in sources.items() if n == "weights"}
         with Dataset(alone, self.scheduler) as dataset:
-            return float(dataset.fold(TotalWeight).weight)
+            return float(dataset.fold(TotalWeight, label="total weight").weight)
 
     def _warm_start(self, columns: int) -> Array | None:
         warm = getattr(self, "warm_start", False) and np.size(getattr(self, "coef_", ())) == columns

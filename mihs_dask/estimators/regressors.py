@@ -41,7 +41,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         if sources["b"].width != x.shape[1]:
             raise InputError(f"y has {sources['b'].width} target(s), and the fit has {x.shape[1]}.")
         with Dataset(sources, self.scheduler) as dataset:
-            scores = dataset.fold(partial(Residuals, x, self.intercept_)).r_squared()
+            scores = dataset.fold(partial(Residuals, x, self.intercept_), label="score").r_squared()
         return float(scores.mean()) if sources["A"].shape[0] != 1 else np.nan
 
 

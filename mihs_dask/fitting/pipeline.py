@@ -6,11 +6,12 @@ from dataclasses import replace
 
 from mihs_dask.data.runtime.dataset import Dataset
 from mihs_dask.data.sources.source import Source
-from mihs_dask.errors import MemoryBudgetError
+from mihs_dask.errors import MemoryBudgetError, log
 from mihs_dask.fitting import choice
 from mihs_dask.fitting.arguments import Arguments
 from mihs_dask.fitting.glm.solver import GeneralisedLinear
 from mihs_dask.fitting.least_squares import LeastSquares
+from mihs_dask.fitting.noise import NoiseFirst
 from mihs_dask.fitting.planning.problem import Problem, Solver
 from mihs_dask.fitting.preparation import prepared
 from mihs_dask.fitting.report import make_fit
@@ -66,7 +67,8 @@ class Pipeline(Solver):
             try:
                 solution = self._solver.solve()
                 break
-            except Unresolved:
+            except Unresolved as failure:
+                log.info("the plan changes, since %s", str(failure))
                 self._solver = next(self._solvers)
         if self.problem.settings.stats and solution.status.converged:
             return self._solver.infer(solution)
@@ -75,6 +77,9 @@ class Pipeline(Solver):
 
 def _solvers_for(problem: Problem) -> Iterator[Solver]:
     """The quickest first. The last one never gives way: it returns a status instead."""
+    if NoiseFirst.suits(problem):
+        yield NoiseFirst(problem, Pipeline)
+        return
     if problem.objective.missing == "per-target":
         yield Gaps(problem, Pipeline) if Gaps.suits(problem) else _ChoiceFirst(problem)
         return

@@ -73,7 +73,7 @@ def _folds(problem: Problem, rule: CV) -> Folds:
             )
         return dealt
     ids = dataset.view({"A": dataset.sources["folds"]}, share=0.0, plain=True)
-    keys = ids.fold(DistinctIds).keys
+    keys = ids.fold(DistinctIds, label="folds").keys
     if len(keys) < 2:
         raise InputError("folds holds fewer than two ids; cross-validation needs at least two.")
     return dealt if len(keys) > MOST_FOLDS else Folds(len(keys), 0, keys)

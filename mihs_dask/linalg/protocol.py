@@ -37,6 +37,18 @@ class Request:
     nonzeros: int = 0
     seed: int = 0
     float32: bool = False  # a real sketch, summed in float32
+    # A sketch by slabs takes each `slab_rows` rows to `slab_size` rows, and keeps their triangle.
+    slab_rows: int = 0
+    slab_size: int = 0
+
+    @property
+    def is_triangle(self) -> bool:
+        return self.kind == "qr" or self.slab_rows > 0
+
+    @property
+    def held_size(self) -> int:
+        """The rows of a sketch that the summary holds as they are."""
+        return 0 if self.slab_rows else self.size
 
     @property
     def exact(self) -> bool:
@@ -65,6 +77,11 @@ class HessianSummary:
     length: int  # how many rows were folded in
     start: Point | None = None  # an iterate whose gradient came with the pass
     levels: "EliminatedLevels | None" = None  # a Gram matrix then lacks their columns
+    folded_rows: int = 0  # of a sketch by slabs, of which `matrix` is the triangle
+
+    @property
+    def sketch_size(self) -> int:
+        return self.folded_rows or len(self.matrix)
 
     @property
     def dtype(self) -> Any:

@@ -28,7 +28,7 @@ from mihs_dask.results.stored_arrays import read_archive
 from mihs_dask.solvers.base import Design, Method
 from mihs_dask.solvers.methods import METHODS
 
-FORMAT, VERSION = "mihs-dask checkpoint", 3
+FORMAT, VERSION = "mihs-dask checkpoint", 4
 _FILES = ("summary.npz", "state.npz", "stages.npz")
 _DAMAGE = (ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile)
 _MOST_SKETCH_ROWS = 2**31
@@ -155,9 +155,12 @@ class Checkpoint:
             method = method or METHODS[stored["method"]]()
             request = Request(**schema.arguments(schema.CHECKPOINT_REQUEST, stored["request"]))
             design = Design(method, request, **schema.arguments(schema.CHECKPOINT_DESIGN, stored))
-            sizes = request.size, request.nonzeros, design.inner_size or 0
+            sizes = request.size, request.nonzeros, request.slab_size, design.inner_size or 0
             if not all(isinstance(size, int) and 0 <= size <= _MOST_SKETCH_ROWS for size in sizes):
                 raise ValueError(f"its sketch has a size beyond the limit of {_MOST_SKETCH_ROWS:,}")
+            slab = request.slab_rows
+            if not isinstance(slab, int) or slab < 0 or bool(slab) != bool(request.slab_size):
+                raise ValueError("its slabs have no valid size")
         except _DAMAGE as error:
             raise self._damaged("summary.npz", error) from None
         return design
@@ -248,6 +251,9 @@ class Checkpoint:
                     header["problem"] = dict(header["problem"])
                 if is_known and version < 2:  # every sketch was in working precision
                     header["design"]["request"]["single"], header["version"] = False, 2
+                if is_known and version < 4 and "design" in header:  # every sketch was held whole
+                    header["design"]["request"] |= {"slab_rows": 0, "slab_size": 0}
+                    header["version"] = 4
             except _DAMAGE as error:
                 raise self._damaged(name, error) from None
         if not is_known:

@@ -13,8 +13,8 @@ from typing import IO
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from mihs_dask.data.sources.stores import StorageOptions, is_url, redact
-from mihs_dask.errors import InputError, printable, require
+from mihs_dask.data.sources.stores import StorageOptions, is_url
+from mihs_dask.errors import InputError, printable, redact, require
 
 # What file managers, notebooks and network file systems leave in a folder unasked.
 _LITTER = re.compile(

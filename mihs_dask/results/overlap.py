@@ -13,8 +13,8 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from mihs_dask.data.sources.files import has_protocol
-from mihs_dask.data.sources.stores import StorageOptions, is_url, redact
-from mihs_dask.errors import InputError, printable
+from mihs_dask.data.sources.stores import StorageOptions, is_url
+from mihs_dask.errors import InputError, printable, redact
 from mihs_dask.results.locations import Location, local_path
 
 _HOLDS = "is or holds the input {}, which would be lost, so it is not replaced"

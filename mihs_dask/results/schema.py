@@ -32,7 +32,7 @@ FIT_PLAN = _same(
 )
 
 CHECKPOINT_DESIGN = _same("dual aab inner_size")
-CHECKPOINT_REQUEST = _same("kind size nonzeros seed") | {"single": "float32"}
+CHECKPOINT_REQUEST = _same("kind size nonzeros seed slab_rows slab_size") | {"single": "float32"}
 CHECKPOINT_SUMMARY = _same("shift sums squares sizes counts guess column_sizes") | {
     "matrix": "compression.matrix",
     "side": "compression.side",

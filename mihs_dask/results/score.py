@@ -82,7 +82,9 @@ def score(
     with Dataset(sources) as dataset, dataset.transformed(encode):
         dataset.arrange(0, dataset.block_limit * min(1, len(x) / x.shape[1]))
         if labels.family.is_gaussian:
-            scores = dataset.fold(partial(Residuals, x, intercept, missing)).r_squared()
+            scores = dataset.fold(
+                partial(Residuals, x, intercept, missing), label="score"
+            ).r_squared()
         else:
             scores = explained_deviance(dataset, labels.family, x, intercept, missing)
     return scores.reshape(fit.x.shape[1:]) if fit.x.ndim > 1 else float(scores[0])
@@ -95,7 +97,9 @@ def explained_deviance(
 
     def sums(x: Array, intercept: Array) -> Deviance:
         drop, gaps = missing != "raise", missing == "per-target"
-        found: Deviance = dataset.fold(partial(Deviance, family, x, intercept, drop, gaps))
+        found: Deviance = dataset.fold(
+            partial(Deviance, family, x, intercept, drop, gaps), label="score"
+        )
         return found
 
     known = np.isfinite(x[0]) & np.isfinite(intercept)  # a target that had no rows is not

@@ -9,8 +9,8 @@ import zarr
 from zarr.abc.store import Store
 from zarr.storage import LocalStore
 
-from mihs_dask.data.sources.stores import open_node, redact
-from mihs_dask.errors import InputError, quoted
+from mihs_dask.data.sources.stores import open_node
+from mihs_dask.errors import InputError, quoted, redact
 from mihs_dask.results.locations import Location, hidden_beside, local_path
 from mihs_dask.results.overlap import check_outside
 from mihs_dask.results.uploads import CLAIM, uploading

@@ -71,6 +71,7 @@ class Traits:
     forms: tuple[str, ...] = ("primal",)
     max_iter: int = 300
     sketch_size: int | None = None  # if the user has given it
+    by_slabs: bool = False  # the triangle of a sketch serves it as well as the rows
     sketch_judges: bool = False  # the sketch only estimates the error
     least_multiple: int = 0  # of the statistical dimension, that its sketch needs
     guarded: bool = True  # no sketch can make it diverge

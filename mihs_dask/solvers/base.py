@@ -55,7 +55,7 @@ class Job:
 
     @property
     def sketch_size(self) -> float:
-        return np.inf if self.summary.request.exact else len(self.summary.matrix)
+        return np.inf if self.summary.request.exact else self.summary.sketch_size
 
     def factored_model(self, ill_conditioned: bool = False) -> Model:
         product = self.problem.product

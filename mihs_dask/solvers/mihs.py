@@ -113,7 +113,7 @@ class MIHS(MomentumSketch):
         traits = super()._traits
         if "aab" in self.subsolver:  # a matrix L has no standard form without a factor
             return replace(traits, abilities=traits.abilities & ~Feature.PENALTY_MATRIX)
-        return replace(traits, abilities=traits.abilities | FAMILIES)
+        return replace(traits, abilities=traits.abilities | FAMILIES, by_slabs=True)
 
 
 @dataclass(frozen=True)

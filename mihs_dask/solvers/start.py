@@ -43,7 +43,7 @@ def compressed_solution(
 ) -> Array:
     """Minimise ``‖SAx − Sb‖² + lam·‖x‖²`` by the model's solves, with refinement."""
     assert summary.targets is not None
-    exact, (m, k) = summary.request.exact, summary.targets.shape
+    exact, m, k = summary.request.exact, summary.sketch_size, summary.targets.shape[1]
     search = None
     if isinstance(lam, Rule):
         assert isinstance(model, PathModel)
@@ -73,6 +73,6 @@ def expected_lam(
     summary: HessianSummary, model: PathModel, rule: GCV, x: Array, rows: float
 ) -> Array:
     """GCV's choice for the sketched problem, scaled from its noise to that of all ``rows``."""
-    m, plain = len(summary.matrix), GCV(per_target=rule.per_target)
+    m, plain = summary.sketch_size, GCV(per_target=rule.per_target)
     search = Search(plain, model, m, False, m, np.zeros(x.shape[1]), compressed=True)
     return search.choose(compressed_point(summary, x)).lam * m / max(m, rows)

@@ -102,6 +102,12 @@ class Monitor:
         return np.maximum(self.sizes[:2].max(axis=0), self.sizes[2] / 4)
 
     @property
+    def rate(self) -> Array:
+        """The share of the energy that the last iteration left; 1 before the second."""
+        before = self.history[1]
+        return np.where(np.isfinite(before), ratio(self.energy, before), 1.0)
+
+    @property
     def slow(self) -> Array:
         return self.history[0] > self.history[-1] / 10
 
@@ -159,7 +165,10 @@ class Stopping:
         error, exact = monitor.update(step.energy, step.size, moving), summary.request.exact
         if not exact and grading(summary.scale) <= GRADED_RATIO:
             # The answer takes one more step than the point whose error this is.
-            error = error * np.clip(1.5 * np.sqrt(lam_search.share), 0.3, 1.0)
+            rate = np.sqrt(lam_search.share)
+            if summary.request.slab_rows:  # a slab that holds directions alone slows the iteration
+                rate = np.maximum(rate, monitor.rate)
+            error = error * np.clip(1.5 * rate, 0.3, 1.0)
         elif not (exact or job.problem.dual or self._units is not None):
             # The few weakest directions make up the error, and the sketch mixes the rest into them.
             mixed = step.energy * self._rounding.spread(lam_search.lam) / job.sketch_size**0.5

@@ -8,7 +8,7 @@ import pytest
 import zarr
 from reference import conditioned, relative, ridge
 
-from mihs_dask.api import _prepare
+from mihs_dask.api.solving import _prepare
 from mihs_dask.data.runtime.dataset import Dataset
 from mihs_dask.data.sources.system import open_system
 from mihs_dask.data.sources.zarr.chunk_files import ChunkFiles

@@ -281,7 +281,11 @@ def test_the_tls_script(system, tmp_path):
 def test_the_other_deployments_publish_nothing(monkeypatch):
     compose = yaml.safe_load((ROOT / "deploy/compose.yaml").read_text())
     assert not any("ports" in service for service in compose["services"].values())
-    manifest = yaml.safe_load((ROOT / "deploy/daskcluster.yaml").read_text())
+    manifest, policy = yaml.safe_load_all((ROOT / "deploy/daskcluster.yaml").read_text())
+    ours = {"matchLabels": {"dask.org/cluster-name": manifest["metadata"]["name"]}}
+    assert policy["kind"] == "NetworkPolicy" and policy["spec"]["podSelector"] == ours
+    peers = [peer for rule in policy["spec"]["ingress"] for peer in rule["from"]]
+    assert {"podSelector": ours} in peers and all(p["podSelector"]["matchLabels"] for p in peers)
     assert manifest["spec"]["scheduler"]["service"]["type"] == "ClusterIP"
     monkeypatch.syspath_prepend(ROOT / "deploy")
     import slurm

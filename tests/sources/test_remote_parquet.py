@@ -69,7 +69,7 @@ def test_workers_share_small_files_and_keep_their_own(stored, s3, s3_requests, c
     s3_requests.clear()
 
     def folds(dask_worker):
-        return sum(e[2] == "executing" and "mihs-fold" in str(e[0]) for e in dask_worker.state.log)
+        return sum(e[2] == "executing" and "-fold-" in str(e[0]) for e in dask_worker.state.log)
 
     before = client.run(folds)
     fit = mihs.solve(url, "y", storage_options=s3, scheduler=client, **options)

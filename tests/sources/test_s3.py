@@ -17,8 +17,9 @@ import mihs_dask as mihs
 from mihs_dask.data import unstable
 from mihs_dask.data.sources import s3_store
 from mihs_dask.data.sources.door import open_source
-from mihs_dask.data.sources.stores import open_node, redact
+from mihs_dask.data.sources.stores import open_node
 from mihs_dask.data.sources.zarr.reader import ZarrReader
+from mihs_dask.errors import redact
 
 A, b, _ = conditioned(3000, 10, 100)
 

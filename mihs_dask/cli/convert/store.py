@@ -9,9 +9,8 @@ from zarr.abc.store import Store
 
 from mihs_dask.data.sources.door import NAMES_ATTRIBUTE
 from mihs_dask.data.sources.readers import ReadLog
-from mihs_dask.data.sources.stores import redact
 from mihs_dask.data.sources.zarr.reader import ZarrReader
-from mihs_dask.errors import InputError
+from mihs_dask.errors import InputError, redact
 from mihs_dask.linalg.protocol import Array
 from mihs_dask.results.storage import check_version
 

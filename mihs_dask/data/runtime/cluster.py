@@ -3,6 +3,7 @@
 import contextlib
 import time
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any, TypeVar
@@ -12,7 +13,7 @@ from distributed import Client, Future, KilledWorker, LocalCluster
 from mihs_dask.data.runtime import limits
 from mihs_dask.data.runtime.cache import take_lease
 from mihs_dask.data.runtime.executors import Call, Resources, as_graph, reduce_tree, together
-from mihs_dask.data.runtime.membership import POLL_SECONDS, Membership, Stall
+from mihs_dask.data.runtime.membership import POLL_SECONDS, Membership, Room, Stall
 from mihs_dask.data.runtime.tasks import TaskResult, merge_reports
 from mihs_dask.errors import ClusterError
 
@@ -35,16 +36,19 @@ class Cluster:
         self._direct = local or None
         with self._translated():
             running = self._members.running()
-            held = self._members.check_code(list(running), scheduler=True)
+            found = self._members.check_code(list(running), scheduler=True)
             workers = {k: v for k, v in self._members.details().items() if k in running}
         self._checked = set(running)
         spare, count = limits.spare_memory(), len(running)
         rooms = [
-            limits.worker_room(worker["memory_limit"], held.get(address, 0))
+            limits.worker_room(worker["memory_limit"], found.get(address, Room()).held)
             if worker["memory_limit"]
             else limits.worker_room(spare / count, 0)
             for address, worker in workers.items()
         ]
+        hosts = Counter(worker["host"] for worker in workers.values())
+        # The workers of one host are taken to share a disk.
+        disks = [found[a].free_disk / hosts[w["host"]] for a, w in workers.items() if a in found]
         self.threads = sum(running.values())
         self.resources = Resources(
             self.threads,
@@ -54,7 +58,8 @@ class Cluster:
             worker_memory=min(rooms, default=spare),
             client_memory=spare,
             client_cores=limits.cpu_count(),
-            machines=len({worker["host"] for worker in workers.values()}) or 1,
+            machines=len(hosts) or 1,
+            scratch=min(disks, default=None),
         )
 
     @contextlib.contextmanager
@@ -82,7 +87,7 @@ class Cluster:
             _release([self._leases.pop(gone) for gone in self._leases.keys() - workers.keys()])
             new = {
                 address: self._client.submit(
-                    take_lease, token, key=self._key("lease"), workers=[address], priority=100
+                    take_lease, token, key=self._key("mihs-lease"), workers=[address], priority=100
                 )
                 for address in workers.keys() - self._leases.keys()
             }
@@ -94,7 +99,7 @@ class Cluster:
         self, calls: list[Call], large: bool, advance: Callable[[int], None]
     ) -> list[TaskResult]:
         if any(pieces for _, pieces in calls):
-            return self.compute(as_graph(calls, large, until=1))
+            return self.compute(as_graph(calls, large, until=1), calls[0][0].name)
         holders = {task.near for task, _ in calls if task.near}
         while True:
             try:
@@ -106,7 +111,7 @@ class Cluster:
     def _submit(
         self, calls: list[Call], holders: set[str], large: bool, advance: Callable[[int], None]
     ) -> list[TaskResult]:
-        client = self._client
+        client, name = self._client, calls[0][0].name
         running: dict[Future, int] = {}
         roots: list[Future] = []
 
@@ -116,21 +121,22 @@ class Cluster:
                 advance(running.pop(future))
 
         def merge(*parts: Future) -> Future:
-            return client.submit(merge_reports, *parts, key=self._key("merge"), priority=1)
+            return client.submit(merge_reports, *parts, key=self._key(f"{name}-merge"), priority=1)
 
         try:
             for task, _ in calls:
                 near = {"workers": [task.near], "allow_other_workers": True}
                 near = near if task.near in holders else {}
-                running[client.submit(task.run, key=self._key("fold"), **near)] = len(task.blocks)
+                future = client.submit(task.run, key=self._key(f"{name}-fold"), **near)
+                running[future] = len(task.blocks)
             until = min(self.resources.threads, 2 if large else 8)
             roots = reduce_tree(list(running), merge, large, until)
             return self._gather(roots, note_finished, holders, large, self._mark)
         finally:
             _release([*running, *roots])
 
-    def compute(self, values: Sequence[object]) -> list[Any]:
-        future = self._client.compute(together(values), retries=_RETRIES)
+    def compute(self, values: Sequence[object], name: str = "mihs") -> list[Any]:
+        future = self._client.compute(together(values, name), retries=_RETRIES)
         try:
             return list(self._gather([future], lambda: None, set())[0])
         finally:
@@ -165,8 +171,8 @@ class Cluster:
                 future.release()
             return results
 
-    def _key(self, kind: str) -> str:
-        return f"mihs-{kind}-{self._mark}{uuid.uuid4().hex[:20]}"
+    def _key(self, name: str) -> str:
+        return f"{name}-{self._mark}{uuid.uuid4().hex[:20]}"
 
     def close(self, token: str) -> None:
         _release(list(self._leases.values()))

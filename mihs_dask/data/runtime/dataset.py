@@ -2,13 +2,13 @@
 
 import contextlib
 import functools
-import itertools
 import math
+import re
 import threading
+import time
 import uuid
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -16,39 +16,47 @@ import dask.threaded
 import numpy as np
 
 from mihs_dask.data.runtime.cache import CachePolicy, find_downloads
-from mihs_dask.data.runtime.executors import Call, Executor, Local
+from mihs_dask.data.runtime.executors import Executor, Local
 from mihs_dask.data.runtime.progress import Progress
 from mihs_dask.data.runtime.schedulers import open_executor
-from mihs_dask.data.runtime.table import BLOCK_BYTES, Table, build_table, gather, is_shuffled
+from mihs_dask.data.runtime.splitting import LARGE_RESULT_BYTES, Splitting
+from mihs_dask.data.runtime.table import Table, build_table, gather, is_shuffled
 from mihs_dask.data.runtime.tasks import KEY_BITS, Misaligned, Task, TaskResult, Transform
 from mihs_dask.data.sources.csv.reader import with_rows_counted
 from mihs_dask.data.sources.door import open_source
 from mihs_dask.data.sources.frames import is_dask_frame
 from mihs_dask.data.sources.readers import ReadLog, as_matrix, merge_versions, warn_absent
 from mihs_dask.data.sources.source import Source
-from mihs_dask.errors import InputError
+from mihs_dask.errors import InputError, log
 from mihs_dask.linalg.accumulator import Accumulator
 from mihs_dask.linalg.kernels.threads import at_most_blas_threads
 from mihs_dask.linalg.matrices.base import Dense
 from mihs_dask.linalg.matrices.block import BadRow, BadRowOfTargets, Block
 from mihs_dask.linalg.protocol import Array
 
-LARGE_RESULT_BYTES = 2**22  # a partial result above this is worth folding more blocks into
-_TASK_BYTES = 2**31  # on a cluster, about the most work that a lost worker takes with it
-_SMALL_TASK_BYTES, _SPARE_TASKS = 2**27, 4  # a queue of these shows an adaptive cluster the demand
-_MOST_TASKS = 64  # for each thread; more would keep the scheduler from answering
 _DEFAULT_BLOCK_LIMIT = 2**27
-
-
-def grouped_bytes(result_bytes: float) -> float:
-    """How much of a lazy array one task takes at once: no less than the result it returns."""
-    return max(BLOCK_BYTES / 2, result_bytes)
 
 
 def _in_turn(transforms: Sequence[Transform], block: Block) -> Block:
     for transform in transforms:
         block = transform(block)
     return block
+
+
+@dataclass(frozen=True)
+class _Sweep:
+    """What the tasks of one fold have in common."""
+
+    name: str  # that their keys begin with
+    make: Callable[[], Accumulator]
+    transform: Transform
+    result_bytes: float
+    slab_rows: int
+
+
+def _task_name(number: int, label: str) -> str:
+    """The dashboard groups tasks by their first word, and the words of letters that follow."""
+    return "-".join([f"mihs_pass_{number}", *re.findall("[a-z]+", label.lower())])
 
 
 class _PassCount:
@@ -60,6 +68,11 @@ class _PassCount:
     def add(self, share: float) -> None:
         with self._lock:
             self._total += share
+
+    @property
+    def current(self) -> int:
+        """The number of the pass that is under way, or comes next."""
+        return math.floor(round(self._total, 6)) + 1
 
     def __int__(self) -> int:
         return math.ceil(round(self._total, 6))
@@ -231,15 +244,15 @@ class Dataset:
             return found
         if self._is_remote and self.executor.resources.in_process:
             self.executor.prepare(self._token)
-        log = ReadLog(downloads=find_downloads(self._download_token))
+        read = ReadLog(downloads=find_downloads(self._download_token))
         found = {
-            name: as_matrix(source.reader.read(0, count, axis, log)).to_array()
+            name: as_matrix(source.reader.read(0, count, axis, read)).to_array()
             for name, source in self.sources.items()
             if source.reader and (name == "A" or not axis)
         }
-        log.last.clear()
-        log.check_files()
-        merge_versions(self._versions, log.versions)
+        read.last.clear()
+        read.check_files()
+        merge_versions(self._versions, read.versions)
         if self.reused:
             self._heads[count, axis] = found
         return found
@@ -251,26 +264,34 @@ class Dataset:
         *,
         label: str = "",
         result_bytes: float = 0,
+        slab_rows: int = 0,
         blocks: Sequence[int] | None = None,
     ) -> Any:
         """Add all blocks (a pass), or the given ones, to accumulators from ``make``; merge those.
 
-        ``transform`` changes each block after the cache.
+        ``transform`` changes each block after the cache. With ``slab_rows``, the rows between two
+        multiples of it go to one accumulator where that can be arranged.
         """
         if blocks is None:
             self.progress.start(label, self.table.count)
         steps = () if self._axis else self._transforms
         if transform is not None:
             steps += (transform,)
+        number, began = self._passes.current, time.perf_counter()
+        name = _task_name(number, label)
+        sweep = _Sweep(name, make, partial(_in_turn, steps), result_bytes, slab_rows)
         try:
-            report = self._fold(
-                make, partial(_in_turn, steps), result_bytes, blocks or range(self.table.count)
-            )
+            report = self._fold(sweep, blocks or range(self.table.count))
         except Misaligned:
             self._count_blocks()
             if blocks is not None:
                 raise  # the caller's block numbers are void
-            return self.fold(make, transform, label=label, result_bytes=result_bytes)
+            return self.fold(
+                make, transform, label=label, result_bytes=result_bytes, slab_rows=slab_rows
+            )
+        note = log.info if blocks is None else log.debug
+        seconds, what = time.perf_counter() - began, label or "rows"
+        note("pass %d (%s): %d rows in %.3g s", number, what, report.rows, seconds)
         if blocks is None:
             if self._rows not in (None, report.rows):
                 raise InputError(
@@ -291,21 +312,15 @@ class Dataset:
         self._pair_blocks, self._table = False, None
         self.clear_cache()
 
-    def _fold(
-        self,
-        make: Callable[[], Accumulator],
-        transform: Transform,
-        result_bytes: float,
-        blocks: Sequence[int],
-    ) -> TaskResult:
+    def _fold(self, sweep: _Sweep, blocks: Sequence[int]) -> TaskResult:
         self._check_unchanged()
-        total = self._run(make, transform, result_bytes, blocks)
+        total = self._run(sweep, blocks)
         if total.missed and self.table.shuffled:
             self._stop_caching()
-            total = self._run(make, transform, result_bytes, blocks)
+            total = self._run(sweep, blocks)
         elif total.missed:
             missed, total.missed = sorted(total.missed), []
-            total.absorb(self._run(make, transform, result_bytes, missed))
+            total.absorb(self._run(sweep, missed))
         self._check_unchanged()
         merge_versions(self._versions, total.versions)
         self.sizes.update(total.sizes)
@@ -332,13 +347,7 @@ class Dataset:
         self.clear_cache()
         self._caches = False
 
-    def _run(
-        self,
-        make: Callable[[], Accumulator],
-        transform: Transform,
-        result_bytes: float,
-        blocks: Sequence[int],
-    ) -> TaskResult:
+    def _run(self, sweep: _Sweep, blocks: Sequence[int]) -> TaskResult:
         # A pass of one task caches nothing, and its executor may be in use by other threads.
         table = self.table
         workers = {} if self._one_task else self.executor.prepare(self._token)
@@ -350,55 +359,22 @@ class Dataset:
         widths = {name: source.width for name, source in self.sources.items()}
         widths["A"] = self.sources["A"].shape[0] if table.axis else widths["A"]
         task = Task(
-            make, transform, widths, self.is_complex, table.axis, table.readers,
-            tuple(table.pieces), self._cache_token,
+            sweep.name, sweep.make, sweep.transform, widths, self.is_complex, table.axis,
+            table.readers, tuple(table.pieces), self._cache_token,
             self.policy if caches else CachePolicy(), download_token=self._download_token,
         )  # fmt: skip
-        calls = self._calls(task, blocks, result_bytes, workers)
-        reports = self.executor.run(calls, result_bytes > LARGE_RESULT_BYTES, self.progress.advance)
+        threads = sum(workers.values()) or self.executor.threads
+        splitting = Splitting(
+            table, workers, threads, self._held, self._is_remote, self._one_task,
+            sweep.result_bytes, sweep.slab_rows,
+        )  # fmt: skip
+        large = sweep.result_bytes > LARGE_RESULT_BYTES
+        reports = self.executor.run(splitting.calls(task, blocks), large, self.progress.advance)
         total = reports.pop(0)
         while reports:
             total.absorb(reports.pop(0))
         self._held = {i: who for i, who in (self._held | total.held).items() if who is not None}
         return total
-
-    def _calls(
-        self, task: Task, blocks: Sequence[int], result_bytes: float, workers: dict[str, int]
-    ) -> list[Call]:
-        """Split the blocks among tasks, so that cached ones go to the worker that holds them."""
-        table, threads = self.table, sum(workers.values()) or self.executor.threads
-        cached: dict[str | None, list[int]] = defaultdict(list)
-        for index in blocks if self._held else ():
-            cached[self._held.get(index)].append(index)
-        by_holder: Mapping[str | None, Sequence[int]] = cached if self._held else {None: blocks}
-        # Every pass sends the same rows to the same worker, which then has their downloads.
-        slots = [address for address in sorted(workers) for _ in range(workers[address])]
-        slots = slots if self._is_remote else []
-        calls: list[Call] = []
-        for holder, indices in by_holder.items():
-            from_graph = holder is None and bool(table.pieces)
-            count = workers.get(holder or "", threads)
-            if workers and holder is None:
-                share = len(indices) * table.block_bytes / threads
-                spare = min(_SPARE_TASKS, int(share / max(_SMALL_TASK_BYTES, 16 * result_bytes)))
-                needed = math.ceil(share / max(_TASK_BYTES, 16 * result_bytes))
-                count *= max(1, spare, min(_MOST_TASKS, needed))
-            count = 1 if self._one_task else count
-            if from_graph:
-                group = max(1, int(grouped_bytes(result_bytes) // max(1.0, table.piece_bytes)))
-                count = max(count, math.ceil(len(indices) / group))
-            count = min(count, len(indices))
-            edges = [i * len(indices) // count for i in range(count + 1)]
-            for low, high in itertools.pairwise(edges):
-                part = indices[low:high]
-                near = slots[part[len(part) // 2] * len(slots) // table.count] if slots else None
-                bounds = table.bounds_of(part)
-                own = replace(task, blocks=part, bounds=bounds, holder=holder, near=holder or near)
-                if from_graph:
-                    calls.append((own, [{k: v[i] for k, v in table.pieces.items()} for i in part]))
-                else:
-                    calls.append((own, None))
-        return calls
 
 
 class _DatasetView(Dataset):

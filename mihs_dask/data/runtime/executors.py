@@ -2,9 +2,11 @@
 
 import contextlib
 import threading
+import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import dask
@@ -37,6 +39,7 @@ class Resources:
     client_memory: float
     client_cores: int
     machines: int = 1
+    scratch: float | None = None  # free disk for each worker; None without a cluster
 
 
 class Executor(Protocol):
@@ -64,14 +67,17 @@ def reduce_tree(nodes: list[T], merge: Callable[..., T], large: bool, until: int
     return nodes
 
 
-def together(values: Sequence[object]) -> Delayed:
-    return dask.delayed(list, pure=False)(values)
+def together(values: Sequence[object], name: str = "mihs") -> Delayed:
+    return dask.delayed(list, pure=False)(values, dask_key_name=f"{name}-gather-{uuid.uuid4().hex}")
 
 
 def as_graph(calls: list[Call], large: bool, until: int) -> list[Delayed]:
-    nodes = [dask.delayed(task.run, name="mihs-fold", pure=False)(pieces) for task, pieces in calls]
-    merge = dask.delayed(merge_reports, name="mihs-merge", pure=False)
-    return reduce_tree(nodes, merge, large, until)
+    def node(kind: str, function: Callable[..., TaskResult], *arguments: object) -> Delayed:
+        key = f"{calls[0][0].name}-{kind}-{uuid.uuid4().hex}"
+        return dask.delayed(function, pure=False)(*arguments, dask_key_name=key)
+
+    nodes = [node("fold", task.run, pieces) for task, pieces in calls]
+    return reduce_tree(nodes, partial(node, "merge", merge_reports), large, until)
 
 
 class Local:
@@ -114,7 +120,7 @@ class Local:
             calls = [(replace(task, tick=tick), pieces) for task, pieces in calls]
         try:
             if not any(pieces for _, pieces in calls):
-                graph: Graph = {f"mihs-fold-{i}": (task.run,) for i, (task, _) in enumerate(calls)}
+                graph: Graph = {f"{t.name}-fold-{i}": (t.run,) for i, (t, _) in enumerate(calls)}
                 return list(self._get(graph, list(graph), **self._limit))
             nodes = as_graph(calls, large, until=self.threads)
             for _ in range(_GRAPH_RETRIES):

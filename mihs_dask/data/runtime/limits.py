@@ -103,7 +103,7 @@ def scratch_folder() -> str | None:
     return None
 
 
-def free_scratch() -> float:
+def free_scratch(folder: str | None = None) -> float:
     with contextlib.suppress(OSError):
-        return shutil.disk_usage(scratch_folder() or "").free
+        return shutil.disk_usage(folder or scratch_folder() or "").free
     return 0

@@ -1,10 +1,9 @@
 """The workers of a cluster: waiting for them, checking their code, and what holds them up."""
 
-import logging
 import time
 import uuid
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 from dask.typing import Key
@@ -13,30 +12,39 @@ from distributed import Client
 
 from mihs_dask._version import CODE_DIGEST, __version__
 from mihs_dask.data.unstable import ask_scheduler
-from mihs_dask.errors import ClusterError
+from mihs_dask.errors import ClusterError, log
 
 POLL_SECONDS = 0.25  # between looks at the cluster's health
 _QUIET_SECONDS = 5  # of waiting, before it is shown
-_HOW_TO_WAIT = "To wait longer, use dask.config.set({'mihs.timeout': '30min'})."
-_log = logging.getLogger("mihs_dask")
+_HOW_TO_WAIT = "To wait longer, use dask.config.set({'mihs.timeout': '30m'})."
 
 
-def _probe() -> Callable[[], tuple[str, float]]:
+class Room(NamedTuple):
+    held: float = 0.0  # the memory that a worker holds already
+    free_disk: float = 0.0
+
+
+def _probe() -> Callable[..., tuple[str, float, float]]:
+    expected = CODE_DIGEST
+
     # Nested, so that it is pickled by value and also runs where the package is missing.
-    def code_and_memory() -> tuple[str, float]:
+    def code_and_room(dask_worker: Any = None) -> tuple[str, float, float]:
         from importlib import import_module
 
         try:
             found = f"version {import_module('mihs_dask').__version__}"
             digest = getattr(import_module("mihs_dask._version"), "CODE_DIGEST", None)
-            if digest is None:
-                return found, 0
+            if digest != expected:
+                return f"{found}, code {digest}" if digest else found, 0, 0
+            import_module("mihs_dask.api")  # its libraries count as memory that is held
             held = import_module("mihs_dask.data.runtime.cache").held_by_others()
-            return f"{found}, code {digest}", held
+            folder = dask_worker and dask_worker.local_directory
+            disk = import_module("mihs_dask.data.runtime.limits").free_scratch(folder)
+            return f"{found}, code {digest}", held, disk
         except Exception as error:
-            return f"no usable mihs_dask ({error})", 0
+            return f"no usable mihs_dask ({error})", 0, 0
 
-    return code_and_memory
+    return code_and_room
 
 
 class Membership:
@@ -74,7 +82,7 @@ class Membership:
                         f"{cause}. {_HOW_TO_WAIT}"
                     )
                 if not shown and waited > min(_QUIET_SECONDS, self.patience / 2):
-                    _log.warning("mihs_dask is waiting for workers, for up to %g s.", self.patience)
+                    log.warning("mihs_dask is waiting for workers, for up to %g s.", self.patience)
                     shown = True
                 time.sleep(POLL_SECONDS)
         finally:
@@ -82,10 +90,10 @@ class Membership:
                 demand.release()
         return dict(workers)
 
-    def check_code(self, workers: list[str] | None, scheduler: bool = False) -> dict[str, float]:
-        """Refuse processes with other code. Return the memory that each worker holds."""
+    def check_code(self, workers: list[str] | None, scheduler: bool = False) -> dict[str, Room]:
+        """Refuse processes with other code."""
         found = self._client.run(_probe(), workers=workers, on_error="ignore")
-        codes = {address: code for address, (code, _) in found.items()}
+        codes = {address: code for address, (code, *_) in found.items()}
         if scheduler:  # it unpickles the tasks
             codes["the scheduler"] = self._client.run_on_scheduler(_probe())[0]
         ours = f"version {__version__}, code {CODE_DIGEST}"
@@ -95,7 +103,7 @@ class Membership:
                 f"The scheduler and every worker need the client's mihs_dask ({ours}), but "
                 f"{'; '.join(wrong[:5])}. Install the same there, and restart them."
             )
-        return {address: held for address, (_, held) in found.items()}
+        return {address: Room(*room) for address, (_, *room) in found.items()}
 
     def holdups(self, is_ours: Callable[[Key], bool]) -> tuple[str, bool, bool]:
         """Which workers the pass waits for and why; whether any is paused, and any busy."""
@@ -148,5 +156,5 @@ class Stall:
             raise ClusterError(f"{message} Free memory there, or add workers. {_HOW_TO_WAIT}")
         # A long task of our own is no news until it has taken as long as the user would wait.
         if (paused or busy or waited > members.patience) and waited > 2 * self._shown_after:
-            _log.warning("mihs_dask: %s", message)
+            log.warning("mihs_dask: %s", message)
             self._shown_after = waited

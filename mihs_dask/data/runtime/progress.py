@@ -36,7 +36,8 @@ class Progress:
     def advance(self, blocks: int) -> None:
         if self._bar is not None:
             with self._lock:
-                self._bar.update(blocks)
+                # Two tasks may share a block.
+                self._bar.update(min(blocks, self._bar.total - self._bar.n))
 
     def note(self, text: str) -> None:
         if self._bar is not None:

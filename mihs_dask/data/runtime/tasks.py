@@ -83,6 +83,7 @@ def merge_reports(*reports: TaskResult) -> TaskResult:
 
 @dataclass(frozen=True, repr=False)
 class Task:
+    name: str  # says which pass it belongs to
     make: Callable[[], Accumulator]
     transform: Transform | None
     widths: dict[str, int]  # that the inputs declare
@@ -93,6 +94,7 @@ class Task:
     token: str
     policy: CachePolicy
     blocks: Sequence[int] = ()
+    rows: range | None = None  # the only ones of those blocks that are this task's
     bounds: Bounds | None = (
         None  # gives the first row of each of them, and of the next; None if unknown
     )
@@ -149,6 +151,9 @@ class Task:
                 )
         columns = {name: part.to_array() for name, part in parts.items() if name != "A"}
         block = Block(parts["A"], columns, low if low >= 0 else index << KEY_BITS)
+        if self.rows is not None:
+            start = max(low, self.rows.start)
+            block = block.take(slice(start - low, self.rows.stop - low), start)
         report.rows += block.rows
         if low < 0:
             report.sizes[index] = block.rows

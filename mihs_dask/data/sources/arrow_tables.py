@@ -16,8 +16,7 @@ from mihs_dask.data.sources.labels import RowLabels
 from mihs_dask.data.sources.libraries import ds, pa, pd
 from mihs_dask.data.sources.readers import ReadLog
 from mihs_dask.data.sources.row_groups import GroupedFile, GroupedReader, Span
-from mihs_dask.data.sources.stores import redact
-from mihs_dask.errors import InputError
+from mihs_dask.errors import InputError, redact
 
 
 class _OneSchema(GroupedReader):

@@ -12,8 +12,8 @@ from fsspec.implementations.local import LocalFileSystem
 from mihs_dask.data.sources.files import Details, File, has_protocol
 from mihs_dask.data.sources.hive import PartitionKey
 from mihs_dask.data.sources.libraries import pa
-from mihs_dask.data.sources.stores import is_url, redact
-from mihs_dask.errors import InputError, require
+from mihs_dask.data.sources.stores import is_url
+from mihs_dask.errors import InputError, redact, require
 
 if TYPE_CHECKING:
     from deltalake import DeltaTable

@@ -24,8 +24,8 @@ from mihs_dask.data.sources import delta, hive
 from mihs_dask.data.sources.files import Details, File, for_each, is_web, without_query
 from mihs_dask.data.sources.labels import listed
 from mihs_dask.data.sources.links import each_folder_once, following_links
-from mihs_dask.data.sources.stores import StorageOptions, is_matrix_file, redact
-from mihs_dask.errors import InputError, require, warn
+from mihs_dask.data.sources.stores import StorageOptions, is_matrix_file
+from mihs_dask.errors import InputError, redact, require, warn
 
 PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
 CSV_SUFFIXES = tuple(

@@ -1,7 +1,6 @@
 """Opening arrays by path or URL, without letting credentials into a message."""
 
 import posixpath
-import re
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -14,15 +13,10 @@ import zarr.errors
 from zarr.storage import ZipStore
 
 from mihs_dask.data.sources.s3_store import S3_PREFIXES, S3Store
-from mihs_dask.errors import InputError, printable, require
+from mihs_dask.errors import InputError, printable, redact, require
 from mihs_dask.linalg.protocol import Array
 
 StorageOptions = dict[str, Any] | None  # a user's, for fsspec
-
-
-def redact(text: object) -> str:
-    """Hide the user information and the query of every URL in ``text``."""
-    return re.sub(r"(://[^\s?]*)\?\S*", r"\1?…", re.sub(r"(?<=://)\S*@", "…@", str(text)))
 
 
 def is_url(location: str) -> bool:

@@ -119,10 +119,11 @@ class Newton:
         return False
 
     def _fold(self, make: Callable[[], Folded], wanted: HessianRequest | None) -> Folded:
-        size = 0 if wanted is None else summary_bytes(wanted.request, wanted.form)
-        label = "Hessian" if wanted else "gradient"
-        found: Folded = self._problem.dataset.fold(make, label=label, result_bytes=size)
-        return found
+        fold: Callable[..., Folded] = self._problem.dataset.fold
+        if wanted is None:
+            return fold(make, label="gradient")
+        size = summary_bytes(wanted.request, wanted.form)
+        return fold(make, label="Hessian", result_bytes=size, slab_rows=wanted.request.slab_rows)
 
     def _predictor(self, values: Array) -> Predictor:
         return Predictor(self._problem.objective.family, self.shift, values)

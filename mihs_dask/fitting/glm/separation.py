@@ -31,7 +31,9 @@ def escaping(problem: Problem, step: Predictor, sizes: Array, tolerance: float) 
     effects = np.abs(x) * sizes[:, None]
     x = np.where(effects > _NEGLIGIBLE * effects.max(), x, 0.0)
     candidates = np.block([[x, x, 0 * x], [constant, 0 * constant, constant]])
-    found = problem.dataset.fold(partial(Worsening, replace(step, values=candidates)))
+    found = problem.dataset.fold(
+        partial(Worsening, replace(step, values=candidates)), label="separation"
+    )
     valid = (found.share <= tolerance) & (found.gain > 0)
     if objective.penalty is not None:
         x = candidates[:-1]

@@ -44,7 +44,7 @@ def choose_cache(
         )
         policy = CachePolicy(size, disk=asked == "auto", keep_a=True)
         return Caching("memory", policy, "Blocks are decoded once and wait in memory.")
-    fits = not resources.in_process or need < 0.8 * limits.free_scratch()
+    fits = need < 0.8 * (limits.free_scratch() if resources.scratch is None else resources.scratch)
     pays = passes >= 2 if work.lazy else passes >= 3 and work.read_seconds > 1e-9
     if asked == "disk" or (fits and pays):
         policy = CachePolicy(0 if asked == "disk" else small.memory, disk=True, keep_a=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from mihs_dask.errors import InputError
 from mihs_dask.fitting.planning.problem import Problem
+from mihs_dask.fitting.planning.slabs import slab_requests
 from mihs_dask.fitting.planning.workload import Workload
 from mihs_dask.linalg.hessian.build import LARGE
 from mihs_dask.linalg.matrices.sketches import SKETCHES
@@ -33,6 +34,7 @@ class FailedAttempts:
     float32_failed: bool = False
     sketches_failed: int = 0
     least_size: int = 0
+    least_slab_size: int = 0
 
 
 def wants_dual(problem: Problem) -> bool:
@@ -122,12 +124,16 @@ def _sketched(
         kind = "sparse"
     seed = 0 if traits.sketch_judges else work.settings.seed
     dof = dof if work.dual else max(dof, objective.free_columns)
+
+    def of_size(size: int) -> Request:
+        ample = size >= 5 * dof and traits.guarded and not failures.sketches_failed
+        nonzeros = {"sparse": 4 if ample else 8, "countsketch": 1}.get(kind, 0)
+        return Request(kind, size, nonzeros, seed + 1_000_003 * failures.sketches_failed)
+
     for size in _sizes(traits, work, dof):
         if size < failures.least_size and not given:
             continue
-        ample = size >= 5 * dof and traits.guarded and not failures.sketches_failed
-        nonzeros = {"sparse": 4 if ample else 8, "countsketch": 1}.get(kind, 0)
-        request = Request(kind, size, nonzeros, seed + 1_000_003 * failures.sketches_failed)
+        request = of_size(size)
         inner = 0 if traits.inner_size is None else traits.inner_size or 2 * size
         for aab in (False,) if failures.aab_failed else inexact:
             yield Design(method, request, work.dual, aab, inner)
@@ -135,6 +141,10 @@ def _sketched(
                 yield Design(method, request, work.dual, aab, preconditioned=True)
         if _float32_suits(method, work, request) and not failures.float32_failed:
             yield Design(method, replace(request, float32=True))
+    for request in slab_requests(work, of_size(traits.sketch_size or 0)) if traits.by_slabs else ():
+        large = request.size >= failures.least_size or given
+        if large and request.slab_size >= failures.least_slab_size:
+            yield Design(method, replace(request, nonzeros=of_size(request.size).nonzeros))
 
 
 def _float32_suits(method: Method, work: Workload, request: Request) -> bool:

@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass
 
-from mihs_dask.data.runtime.dataset import grouped_bytes
 from mihs_dask.data.runtime.executors import Resources
+from mihs_dask.data.runtime.splitting import grouped_bytes
 from mihs_dask.fitting.planning import krylov_costs
 from mihs_dask.fitting.planning.workload import Workload
 from mihs_dask.linalg.hessian.cholesky import gram_rounding
+from mihs_dask.linalg.kernels.qr import TILE_ROWS
 from mihs_dask.linalg.matrices import profiles
 from mihs_dask.linalg.matrices.profiles import SECONDS_PER_FLOP, TILE_BYTES
 from mihs_dask.linalg.protocol import EPS, Array, Request
@@ -29,6 +30,7 @@ _PRECONDITIONED_PRODUCTS, _FOLDED_MULTIPLE = 3, 2.7  # of the statistical dimens
 # Passes of conjugate gradients where nothing is known; sparse columns are seldom much alike.
 _KRYLOV_PASSES, _COMPACT_KRYLOV_PASSES, _KRYLOV_SOLVES_A_RULE = 200, 60, 6
 _KRYLOV_SWEEPS = 30
+_CROWDED_SLAB_PASSES = 2
 _ELIMINATION_SWEEPS, _ELIMINATIONS_A_RULE = 12, 70
 _INNER_SEARCH_FLOPS = 100  # for each entry of the sketch, in each of those products
 _SOLVES_PER_PASS = 4  # sweeps over the factor
@@ -82,6 +84,8 @@ def passes(design: Design, work: Workload, hints: Hints) -> float:
     iterations = (
         math.log(max(work.settings.tol, 1e-14)) / math.log(rate) + 2 * work.objective.searching
     )
+    if request.slab_rows:  # an allowance for slabs whose rows hold directions alone
+        iterations += _CROWDED_SLAB_PASSES * (hints.dof or work.order) / request.slab_size
     each = 1 + traits.sketches_again + work.settings.precise
     return count + work.settings.stats + iterations * each
 
@@ -109,6 +113,9 @@ def _client(design: Design, work: Workload, hints: Hints, count: float) -> float
         return each * (_ELIMINATIONS_A_RULE if work.objective.searching else 2)
     if request.exact:
         return d**3 * (_CHOLESKY_CUBES + search + _QR_CUBES * (request.kind == "qr")) * flop
+    if request.slab_rows:
+        cubes = search + _QR_CUBES / 2 * work.objective.has_ridge
+        return d**3 * cubes * flop + (count * _SOLVES_PER_PASS + _START_PRODUCTS) * d * d * sweep
     if design.inner_size:
         product = m * d * (sweep + _INNER_SEARCH_FLOPS * work.objective.searching * flop)
         return m**2 * (design.inner_size + search * m) * flop + count * _INNER_PRODUCTS * product
@@ -132,7 +139,7 @@ def hessian_in_passes(request: Request, work: Workload, cached: bool) -> float:
     """What a summary and its factor add to a pass of Newton's method, in such passes."""
     d, read = work.order, work.data_bytes * work.read_seconds * (not cached)
     rest = d - len(work.profile.eliminated)
-    factor = rest**2 * (max(request.size, d) + _CHOLESKY_CUBES * rest) * SECONDS_PER_FLOP
+    factor = rest**2 * (max(request.held_size, d) + _CHOLESKY_CUBES * rest) * SECONDS_PER_FLOP
     gradient = work.length * 2 * work.profile.gradient_seconds(d, 2, False) + SECONDS_PER_LOCAL_PASS
     return (work.length * work.profile.summary_seconds(request, d, 0) + factor) / (gradient + read)
 
@@ -145,8 +152,9 @@ def probe_seconds(order: int) -> float:
 def summary_size(design: Design, work: Workload) -> float:
     width = work.order + work.targets + 1
     rest = work.order - len(work.profile.eliminated)
-    rows = design.request.size or {"qr": width, "gram": rest}.get(design.request.kind, 8)
-    return float(rows * width * (4 if design.request.float32 else work.word))
+    request = design.request
+    rows = width if request.is_triangle else request.size or {"gram": rest}.get(request.kind, 8)
+    return float(rows * width * (4 if request.float32 else work.word))
 
 
 def seconds(
@@ -163,7 +171,7 @@ def seconds(
     per_row = builds * work.profile.summary_seconds(design.request, work.order, work.targets)
     per_row += (count - builds) * work.profile.gradient_seconds(work.order, work.targets, work.dual)
     kernels = work.length * per_row
-    reads = work.data_bytes * work.read_seconds * (1 if cached else count)
+    reads = work.data_bytes * max(work.read_seconds, work.timed_seconds) * (1 if cached else count)
     if cached and count > 1 and work.read_seconds:
         reads += work.data_bytes * SECONDS_PER_NEW_BYTE
     # Each thread fills a summary of its own, and they are added up in a tree.
@@ -184,17 +192,26 @@ def _vectors(design: Design, work: Workload) -> int:
     return max(work.targets, batch(work.order))
 
 
+def _slab_bytes(design: Design, work: Workload) -> float:
+    """Beside the triangle: the sketch of one slab, and the room in which it is absorbed."""
+    size, width = design.request.slab_size, work.order + work.targets + 1
+    rows = size + width + 2 * min(size, 1.25 * TILE_ROWS) if size else 0
+    return rows * width * work.word
+
+
 def task_memory(design: Design, work: Workload) -> float:
     """Bytes for each thread that folds."""
     summary, request = summary_size(design, work), design.request
     row = (work.order + work.targets + 1) * work.word
-    least = {"gram": 512, "qr": 1024, "ros": 2 * request.size}.get(request.kind, 1)
+    drawn = request.slab_size or request.size
+    least = {"gram": 512, "qr": TILE_ROWS, "ros": 2 * drawn}.get(request.kind, 1)
     tile = min(1.5 * max(TILE_BYTES, least * row), work.block_lines * row)
     tile = work.profile.tile_bytes(tile, work.block_bytes, request)
     if request.kind == "qr":
         summary *= 2
+    summary += _slab_bytes(design, work)
     if request.kind == "gaussian":
-        summary = 2 * summary + _GAUSSIAN_BYTES_PER_ROW * request.size
+        summary += drawn * (row + _GAUSSIAN_BYTES_PER_ROW)
     copied = work.dual or work.profile.is_compact or work.settings.precise
     blocks = work.block_bytes * ((not work.resident) + 1.5 * copied) + 2 * work.chunk_bytes
     k = _vectors(design, work)
@@ -205,15 +222,19 @@ def task_memory(design: Design, work: Workload) -> float:
         vectors += ROW_VECTORS * work.length * work.word
     if work.lazy:
         # Dask holds the blocks of the next task as well, and results that wait to be merged.
-        group = min(work.data_bytes, max(work.block_bytes, grouped_bytes(summary)))
-        blocks += 3 * group + summary * math.log2(1 + work.data_bytes / max(group, 1))
+        sent = summary_size(design, work) if request.slab_rows else summary
+        group = max(work.block_bytes, grouped_bytes(sent))
+        if request.slab_rows:
+            group += work.block_bytes * (1 + request.slab_rows / work.block_lines)
+        group = min(work.data_bytes, group)
+        blocks += 3 * group + sent * math.log2(1 + work.data_bytes / max(group, 1))
     tiles = (_TILE_COPIES + _PRECISE_TILE_COPIES * work.settings.precise) * tile
     return summary + blocks + vectors + tiles
 
 
 def model_memory(design: Design, work: Workload) -> float:
     """Bytes on the client, for the worst that the data can bring: a deficient rank."""
-    summary, d, m = summary_size(design, work), work.order, design.request.size
+    summary, d, m = summary_size(design, work), work.order, design.request.held_size
     weighted = work.objective.penalty is not None and not design.dual
     if design.request.kind == "diagonal":
         return summary + krylov_costs.model_bytes(design, work, _vectors(design, work))
@@ -262,7 +283,8 @@ def peak_memory(design: Design, work: Workload, resources: Resources) -> tuple[f
     task = task_memory(design, work)
     if resources.in_process:
         # The first pass ends before the model is built; later passes carry no summary.
-        peak = max(threads * task, model + threads * (task - summary)) + RUNTIME_BYTES
+        later = task - summary - _slab_bytes(design, work)
+        peak = max(threads * task, model + threads * later) + RUNTIME_BYTES
         return peak, peak
     merging = 3 * summary if resources.threads > 2 or work.lazy else summary
     return max(model, 4 * summary) + RUNTIME_BYTES, threads * task + merging + RUNTIME_BYTES

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mihs_dask.data.runtime.dataset import Dataset
+from mihs_dask.errors import log
 from mihs_dask.linalg.protocol import Array
 from mihs_dask.results.labels import Labels
 from mihs_dask.results.record import Iteration
@@ -29,6 +30,7 @@ class History:
             residual_norm=self.labels.shaped(np.sqrt(np.maximum(rss, 0.0))),
         )
         self.entries.append(entry)
+        log.debug("iteration %d: estimated error %.1e", entry.iteration, entry.error_estimate)
         self._dataset.progress.note(f"error {entry.error_estimate:.0e}")
         if self._callback is not None:
             self._callback(entry)

@@ -7,8 +7,8 @@ from typing import TypeVar
 
 from mihs_dask.data.runtime.cache import CachePolicy
 from mihs_dask.data.runtime.dataset import Dataset
-from mihs_dask.errors import MemoryBudgetError
-from mihs_dask.fitting.planning import costs, probe
+from mihs_dask.errors import MemoryBudgetError, log
+from mihs_dask.fitting.planning import costs, probe, reading
 from mihs_dask.fitting.planning.budget import Budget, Estimate
 from mihs_dask.fitting.planning.candidates import FailedAttempts, wants_dual
 from mihs_dask.fitting.planning.problem import Problem
@@ -69,6 +69,7 @@ class Planner:
 
     def climb(self, decision: Decision, attempt: Callable[[Decision], Result]) -> Result:
         """The result of the first design that does not give way. Raises if none is left."""
+        log.info("plan:\n%s", decision.plan)
         while True:
             try:
                 return attempt(decision)
@@ -78,6 +79,7 @@ class Planner:
                 if successor is None:
                     raise
                 decision = successor
+                log.info("the plan changes, since %s:\n%s", str(failure), decision.plan)
 
     def after(self, design: Design, failure: Unresolved) -> Decision | None:
         """The design to take over from one that failed, if there is any."""
@@ -100,6 +102,10 @@ class Planner:
             self.hints.dof = min(self.work.order, margin * dof + 8)
             self._selection = Selection(self._budget, probed_dof=self.hints.dof)
             self._reasons.append(f"The first rows put the statistical dimension near {dof:.0f}.")
+            best = self._best()
+        if best is not None and (rate := reading.slow_rate(self._budget, best)) is not None:
+            self._budget.work_of(best.design).timed_seconds = rate
+            self._reasons.append(f"The first blocks came at {1e-6 / rate:.3g} MB/s on each thread.")
             best = self._best()
         if best is not None and (found := probe.condition(self._budget, best)) is not None:
             self.hints = replace(found, dof=self.hints.dof)
@@ -128,6 +134,7 @@ class Planner:
         else:
             hints = replace(hints, dof=None)
             failures.least_size = int(1.2 * size) if size < order else 0
+            failures.least_slab_size = max(failures.least_slab_size, 2 * design.request.slab_size)
             failures.sketches_failed += 1
             failures.float32_failed = True
         return hints, failures

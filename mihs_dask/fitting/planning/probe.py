@@ -64,6 +64,8 @@ def condition(budget: Budget, best: Estimate) -> Hints | None:
         matters = request.kind == "gram"
     else:
         matters = not work.read_seconds and probe_seconds(work.order) < 0.03 * best.seconds
+    # A float32 sketch that fails costs a pass, which is dear if it has to be read again.
+    matters |= request.float32 and best.caching.place != "memory" and bool(work.read_seconds)
     count = 2 * work.order + 50
     sample = _take_sample(budget, count) if matters and 8 * count <= work.length else None
     return None if sample is None else conditioning(sample, work.objective.least_lam or 0.0)

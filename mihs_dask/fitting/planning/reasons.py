@@ -38,6 +38,11 @@ def reasons_for(
     else:
         rate = min((hints.dof or work.order) / size, 1) ** 0.5
         reasons.append(f"With a sketch of {size} rows, a pass leaves {rate:.0%} of the error.")
+    if design.request.slab_rows:
+        reasons.append(
+            f"Each {design.request.slab_rows} rows are sketched to {design.request.slab_size}, and "
+            f"only the triangle of all those is kept."
+        )
     if design.request.float32:
         reasons.append("The sketch is kept in float32: it only guides the float64 gradients.")
     if design.aab and design.preconditioned:

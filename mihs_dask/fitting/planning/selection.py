@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
-from mihs_dask.fitting.planning import costs
+from mihs_dask.fitting.planning import costs, slabs
 from mihs_dask.fitting.planning.budget import Budget, Estimate
 from mihs_dask.fitting.planning.candidates import FailedAttempts, designs, krylov_design
 from mihs_dask.fitting.planning.problem import Problem
@@ -114,6 +115,7 @@ class Selection:
     def _fitting(self, hints: costs.Hints, failures: FailedAttempts) -> list[Estimate]:
         found = designs(self._work, hints.dof or self._work.order, failures)
         fitting = [estimate for design in found if (estimate := self.fitted(design, hints))]
+        fitting = self._held_or_by_slabs(fitting)
         doubles = [e for e in fitting if not e.design.request.float32]
         sizes = {e.design.request.size for e in doubles if _is_factored(e)}
         # A float32 sketch may have to be replaced, so another must fit as well.
@@ -124,3 +126,17 @@ class Selection:
         # For a rule float32 saves a seventh of the time, and a small lam would repeat it all.
         singles = [e for e in fitting if e.design.request.float32]
         return doubles + [e for e in singles if e.design.request.size not in sizes]
+
+    def _held_or_by_slabs(self, fitting: list[Estimate]) -> list[Estimate]:
+        """No task on a cluster returns more than a triangle, if slabs can do without."""
+        by_slabs = [e for e in fitting if e.design.request.slab_rows]
+        if not by_slabs:
+            return fitting
+        if not self._budget.resources.in_process:
+            size = partial(costs.summary_size, work=self._work)
+            most = max(size(by_slabs[0].design), slabs.LEAST_SKETCH_BYTES)
+            return [e for e in fitting if size(e.design) <= most]
+        # A sketch of a given size is the one of the papers, wherever that fits.
+        held = [e for e in fitting if not e.design.request.slab_rows]
+        is_given = by_slabs[0].design.method._traits.sketch_size is not None
+        return held if is_given and any(map(_is_factored, held)) else fitting

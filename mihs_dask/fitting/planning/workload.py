@@ -14,7 +14,8 @@ class Workload:
     def __init__(self, problem: Problem, dual: bool, block_limit: float) -> None:
         A, b, axis = problem.A, problem.b, int(dual)
         self.objective, self.settings = problem.objective, problem.settings
-        local = problem.dataset.executor.resources.in_process
+        resources = problem.dataset.executor.resources
+        local = resources.in_process
         line, reader = line_bytes(A, axis), A.reader
         # A partition of unknown length holds b as well, and is taken to suit the budget.
         guessed = min(UNKNOWN_BLOCK_BYTES, block_limit) // (line + 16 * b.width)
@@ -27,6 +28,7 @@ class Workload:
         self.word = 16 if "c" in (A.dtype.kind, b.dtype.kind) else 8  # bytes in working precision
         self.block_lines = min(lines, self.length)
         self.blocks = -(-self.length // self.block_lines)
+        self.threads = min(resources.threads, self.blocks)
         self.data_bytes, self.block_bytes = self.length * line, self.block_lines * line
         self.lazy = reader is None or not (local or reader.portable)
         self.persisted = is_persisted(A.data)  # in a cluster's memory
@@ -34,6 +36,7 @@ class Workload:
         self.resident = not self.lazy and reader is not None and not reader.chunk_bytes
         self.chunk_bytes = 0.0  # decoded at once on the way to a block
         self.read_seconds = 0.0  # for one byte on one core; 0 if there is nothing to decode
+        self.timed_seconds = 0.0  # the same, where the first reads were timed and proved slower
         if reader is None or self.lazy:
             self.read_seconds = _LAZY_SECONDS_PER_BYTE
             if reader is None and A.shape[0] is not None and not A.profile.is_compact:

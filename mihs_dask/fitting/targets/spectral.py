@@ -113,7 +113,7 @@ class Spectral(Solver):
         problem, dataset, batches = self.problem, self.problem.dataset, self._batches
         self._single = len(batches.spans) == 1
         if problem.objective.missing == "drop" and not self._single:
-            found = batches.each(lambda part, _: part.fold(IncompleteRows).keys)
+            found = batches.each(lambda part, _: part.fold(IncompleteRows, label="gaps").keys)
             keys = np.unique(np.concatenate(found))
             stack.enter_context(dataset.transformed(partial(without_rows, keys)))
         first = problem if self._single else problem.of_targets(np.arange(1))

@@ -46,7 +46,7 @@ def build_model(
     ``ill_conditioned`` says that a Gram matrix is not worth a try. ``earlier`` is a model of the
     same rows with other weights.
     """
-    matrix, kind = summary.matrix, summary.request.kind
+    matrix = summary.matrix
     lams = np.zeros(0) if lam is None else np.unique(lam)
     least = float(lams[0]) if len(lams) else None
     if lam is not None and not lam.any():
@@ -59,7 +59,7 @@ def build_model(
             raise NeedsFloat64
         return with_penalty(summary, product, penalty, lambda rows: thin_model(rows, lam))
     diagonal = penalty is None or penalty.is_diagonal
-    if len(lams) == 1 and diagonal and kind != "qr" and not ill_conditioned:
+    if len(lams) == 1 and diagonal and not summary.request.is_triangle and not ill_conditioned:
         with contextlib.suppress(Unresolved):
             return _cholesky(summary, float(lams[0]), penalty)
     if penalty is not None:
@@ -207,7 +207,7 @@ def factor_of(
     summary: HessianSummary, lam: float | None, product: Product | None, try_gram: bool
 ) -> Factor:
     kind = summary.request.kind
-    if try_gram and kind != "qr":
+    if try_gram and not summary.request.is_triangle:
         with contextlib.suppress(Unresolved):
             return _full_rank_factor(summary)
     if kind == "gram":

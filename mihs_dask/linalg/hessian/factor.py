@@ -184,6 +184,9 @@ def from_gram(gram: Array, sizes: Array, noise: float, product: Product) -> Fact
 
 def triangle_of(rows: Array, scale: Array) -> Array:
     """The R factor of ``rows / scale``."""
+    d = len(scale)
+    if len(rows) >= d and not np.tril(rows[:d], -1).any() and not rows[d:].any():
+        return np.divide(rows[:d], scale, order="F")
     # LAPACK's own threads gain little on so narrow a matrix, so each core takes some of the rows.
     cores = min(blas_threads(), len(rows) // (8 * len(scale))) if rows.size > 2**20 else 1
     parts = np.array_split(rows, max(1, cores))

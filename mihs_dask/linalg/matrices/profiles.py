@@ -3,7 +3,7 @@
 Times are for one core of a recent x86 server. Only their ratios decide anything.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mihs_dask.linalg.protocol import Request
 
@@ -62,6 +62,10 @@ class Profile:
             return self._gram_seconds(d) + 2 * filled * (self._per_entry + k * SECONDS_PER_FLOP)
         if request.kind == "qr":
             return 2 * (d + k) * (d + k + _QR_OVERHEAD_COLUMNS) * SECONDS_PER_QR_FLOP
+        if request.slab_rows:
+            one_slab = replace(request, size=request.slab_size, slab_rows=0)
+            absorbing = self.summary_seconds(Request("qr"), d, k) * request.slab_size
+            return self.summary_seconds(one_slab, d, k) + absorbing / request.slab_rows
         dense = {"gaussian": 2 * request.size * SECONDS_PER_FLOP, "ros": _SECONDS_PER_DCT_NUMBER}
         # A new sketch without a cost raises here, so that it is not planned as if it were free.
         to_add = request.nonzeros * self._scatter_seconds(request) or dense[request.kind]

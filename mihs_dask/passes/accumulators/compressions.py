@@ -6,6 +6,7 @@ weighted column sums before the move; like ``delta``, they cover the columns of 
 """
 
 import mmap
+from dataclasses import replace
 from typing import Protocol, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from mihs_dask.linalg.kernels.lapack import absorb_rows, add_outer, mirror
 from mihs_dask.linalg.kernels.qr import TILE_ROWS, GrowingFactor
-from mihs_dask.linalg.matrices.base import Matrix
+from mihs_dask.linalg.matrices.base import Dense, Matrix
 from mihs_dask.linalg.matrices.sketches import draw
 from mihs_dask.linalg.protocol import Array, Request
 
@@ -123,13 +124,16 @@ class GrowingTriangle:
             rows = slice(i, i + step)
             self._growing.add(root[rows, None] * self.intercept, a.rows(rows).to_array(), b[rows])
 
-    def pack(self) -> None:
+    def _settle(self) -> None:
         if self._growing is not None:
             self._growing.settled()
             self._growing = None
 
+    def pack(self) -> None:
+        self._settle()
+
     def move(self, delta: Array, sums: Array, weight: float) -> None:
-        self.pack()
+        self._settle()
         self.matrix[0, 1:] += self.matrix[0, 0] * delta
 
     def merge(self, other: "GrowingTriangle") -> None:
@@ -140,6 +144,73 @@ class GrowingTriangle:
     def result(self) -> tuple[Array, Array]:
         self.pack()
         return self.matrix[1:, 1 : 1 + self.d], self.matrix[1:, 1 + self.d :]
+
+
+class SlabTriangle(GrowingTriangle):
+    """The R factor of a block diagonal sketch, of which one block is held at a time.
+
+    A slab whose rows reach two accumulators becomes two blocks, which only adds to the sketch.
+    """
+
+    _open: SketchSum | None = None
+    _index, _rows, _weight = -1, 0, 0.0  # of the open slab
+
+    def __init__(self, d: int, k: int, dtype: DTypeLike, intercept: bool, request: Request) -> None:
+        super().__init__(d, k, dtype, intercept)
+        self._slab_rows, self._request = request.slab_rows, replace(request, size=request.slab_size)
+        self.least_rows = draw(self._request).least_rows
+        self.side = np.zeros(2)  # the sum and the Euclidean norm of the blocks' weights
+
+    @property
+    def rows(self) -> int:
+        """Of one sketch that is as good. Blocks of unequal weight count for less."""
+        total, norm = self.side
+        return round(self._request.size * (total / norm) ** 2)
+
+    def _count(self, total: float, norm: float) -> None:
+        self.side = np.array([self.side[0] + total, np.hypot(self.side[1], norm)])
+
+    def add(self, a: Matrix, b: Array, root: Array, start: int) -> None:
+        low = 0
+        while low < len(b):
+            index = (start + low) // self._slab_rows
+            high = min(len(b), (index + 1) * self._slab_rows - start)
+            if index != self._index:
+                self._close()
+            if self._open is None:
+                self._open = SketchSum(self.d, b.shape[1], self.matrix.dtype, self._request)
+            part = slice(low, high)
+            self._open.add(a.rows(part), b[part], root[part], start + low)
+            self._index, self._rows = index, self._rows + high - low
+            self._weight += float(root[part] @ root[part])
+            low = high
+
+    def _close(self) -> None:
+        if self._open is None or not self._rows:
+            return
+        matrix, side = self._open.matrix, self._open.side
+        # A few rows of data leave most rows of a sparse sketch empty.
+        is_short = self._rows < len(matrix) / 4
+        used = matrix.any(axis=1) | side.any(axis=1) if is_short else slice(None)
+        if len(side[used]):
+            super().add(Dense(matrix[used]), side[used, :-1], side[used, -1], 0)
+        matrix[:], side[:] = 0, 0
+        self._count(self._weight, self._weight)
+        self._rows, self._weight = 0, 0.0
+
+    def pack(self) -> None:
+        self._close()
+        self._open = None
+        super().pack()
+
+    def move(self, delta: Array, sums: Array, weight: float) -> None:
+        if self._open is not None:
+            self._open.move(delta, sums, weight)
+        super().move(delta, sums, weight)
+
+    def merge(self, other: GrowingTriangle) -> None:
+        super().merge(other)
+        self._count(*other.side)
 
 
 class NoRows:
@@ -173,4 +244,6 @@ def new_compression(
         return CrossSum(d, k, dtype)
     if request.kind == "qr":
         return GrowingTriangle(d, k, dtype, intercept)
+    if request.slab_rows:
+        return SlabTriangle(d, k, dtype, intercept, request)
     return SketchSum(d, k, dtype, request)

@@ -11,7 +11,11 @@ from mihs_dask.linalg.accumulator import Accumulator
 from mihs_dask.linalg.matrices.base import Dense
 from mihs_dask.linalg.matrices.block import Block
 from mihs_dask.linalg.protocol import Array, EliminatedLevels, HessianSummary, Point, Request, norms
-from mihs_dask.passes.accumulators.compressions import GrowingTriangle, new_compression
+from mihs_dask.passes.accumulators.compressions import (
+    GrowingTriangle,
+    SlabTriangle,
+    new_compression,
+)
 
 _RANGE = 1e140  # squares and their sums stay clear of overflow and underflow
 
@@ -159,6 +163,8 @@ class FirstPass(Accumulator):
         summary = HessianSummary(
             self.request, matrix, side, scale[:d], scale[d:], weighted, levels=levels
         )
+        if isinstance(self.compression, SlabTriangle):
+            summary.folded_rows = self.compression.rows
         if self.request.kind in ("gram", "cross"):
             x = np.zeros_like(side) if self.guess is None else self.guess
             summary.targets = None

@@ -121,7 +121,7 @@ class RowProblem:
         blocks = self.dataset.table.count
         block, seed = generator.integers([blocks, 2**62]).tolist()
         make = partial(Projection, self.form, self.row_counts.centre, x, count, seed)
-        step = self.fold(make, blocks=[block]).step
+        step = self.fold(make, label="projection", blocks=[block]).step
         self._sampled += 1
         if self._sampled % blocks == 0:
             self.dataset.count_pass()

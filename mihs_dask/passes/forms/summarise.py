@@ -2,6 +2,7 @@
 
 import bisect
 import hashlib
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -11,6 +12,7 @@ import numpy as np
 
 from mihs_dask.data.runtime.dataset import Dataset
 from mihs_dask.data.runtime.tasks import KEY_BITS, Transform
+from mihs_dask.errors import log
 from mihs_dask.linalg.protocol import Array, Request
 from mihs_dask.passes.accumulators.first_pass import Spec
 from mihs_dask.passes.accumulators.rows import Digest
@@ -38,7 +40,7 @@ def summary_bytes(request: Request, form: Spec) -> int:
         "cross": min(form.columns, form.targets),
         "gram": width - len(form.eliminated),
     }.get(request.kind, width)
-    return width * (request.size or rows) * word
+    return width * (request.held_size or rows) * word
 
 
 def first_pass(
@@ -50,9 +52,10 @@ def first_pass(
     file: SummaryFile | None,
 ) -> Any:
     label, table = _LABELS.get(request.kind, "sketch"), dataset.table
-    fold = partial(dataset.fold, make, transform, result_bytes=summary_bytes(request, form))
+    size, slab = summary_bytes(request, form), request.slab_rows
+    fold = partial(dataset.fold, make, transform, label=label, result_bytes=size, slab_rows=slab)
     if file is None:
-        return fold(label=label)
+        return fold()
     positions = list(table.bounds or range(table.count + 1))
     positions[-1], total = _FINISHED, make()
     done = file.restore_summary(total, positions) or 0
@@ -62,6 +65,8 @@ def first_pass(
     dataset.progress.start(label, table.count - done)
     # Each segment would run a shuffle again.
     length = table.count if table.shuffled else dataset.executor.threads
+    if slab and table.bounds:  # each task should have a whole slab
+        length *= math.ceil(slab * table.count / table.bounds[-1])
     last_save = time.monotonic()
     while done < table.count:
         stop, began = min(table.count, done + length), time.monotonic()
@@ -76,6 +81,7 @@ def first_pass(
             file.save_summary(total, positions[done])
             last_save = time.monotonic()
     dataset.count_pass()
+    log.info("pass %d (%s): done in segments", dataset.passes, label)
     return total
 
 
@@ -98,5 +104,7 @@ def first_rows_digest(dataset: Dataset) -> str:
 
 
 def _digest(dataset: Dataset, keys: Array, blocks: Array, extra: bytes) -> str:
-    hashes = dataset.fold(partial(Digest, keys.tolist()), blocks=blocks.tolist()).hashes
+    hashes = dataset.fold(
+        partial(Digest, keys.tolist()), label="digest", blocks=blocks.tolist()
+    ).hashes
     return hashlib.sha256(b"".join(hashes[key] for key in sorted(hashes)) + extra).hexdigest()

@@ -67,13 +67,20 @@ class UPRE(_KnownNoise):
     """The unbiased predictive risk estimate: minimise ``‖b − Ax‖² + 2·noise_std²·dof``.
 
     ``noise_std`` is the standard deviation of the noise in a row of weight 1: one number, or one
-    for each target.
+    for each target. Without it, a first solve estimates it from its residual: at ``lam = 0``, or at
+    GCV's ``lam`` where that would leave no residual or needs too much.
 
     Examples
     --------
     >>> UPRE(0.1).noise_std
     0.1
     """
+
+    noise_std: Any = None
+
+    def __post_init__(self) -> None:
+        if self.noise_std is not None:
+            super().__post_init__()
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,7 @@ from mihs_dask.data.sources.listing import Listing
 from mihs_dask.data.sources.parquet.fetching import ByteRange, FetchedFile, ahead, in_pieces
 from mihs_dask.data.sources.readers import ReadLog
 from mihs_dask.data.sources.row_groups import GroupedFile, GroupedReader, Span
-from mihs_dask.data.sources.stores import redact
-from mihs_dask.errors import InputError, require
+from mihs_dask.errors import InputError, redact, require
 
 _TAIL_BYTES = 8  # the length of the footer, and the mark PAR1
 _KEPT_FOOTER_BYTES = 2**25

@@ -25,7 +25,6 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipSto
 from mihs_dask.data.sources.files import changed, has_protocol
 from mihs_dask.data.sources.readers import warn_absent
 from mihs_dask.data.sources.s3_store import S3Store, is_on_s3
-from mihs_dask.data.sources.stores import redact
 from mihs_dask.data.sources.zarr.chunk_files import check_blosc, codec_names, file_stamp
 from mihs_dask.data.sources.zarr.shards import ShardRequests
 from mihs_dask.data.sources.zarr.stamps import Stamps, get_stamped, listed_stamps
@@ -37,7 +36,7 @@ from mihs_dask.data.unstable import (
     run_in_zarr,
     with_originals,
 )
-from mihs_dask.errors import ClusterError, InputError
+from mihs_dask.errors import ClusterError, InputError, redact
 from mihs_dask.linalg.protocol import Array
 
 _METADATA_KEYS = {2: (".zarray", ".zattrs"), 3: ("zarr.json",)}

@@ -12,7 +12,6 @@ import zarr
 
 from mihs_dask.data.sources.packing import packing_of, spelled_number
 from mihs_dask.data.sources.readers import Reader, ReadLog, warn_of_chunks
-from mihs_dask.data.sources.stores import redact
 from mihs_dask.data.sources.zarr import read_only, shards
 from mihs_dask.data.sources.zarr.chunk_files import (
     MAPPED_FROM_BYTES,
@@ -24,7 +23,7 @@ from mihs_dask.data.sources.zarr.chunk_files import (
 from mihs_dask.data.sources.zarr.chunk_grid import Box, ChunkGrid, relative
 from mihs_dask.data.sources.zarr.stamps import MOST_STAMPED, Stamps
 from mihs_dask.data.unstable import ZARR_MERGES_RANGES, run_in_zarr
-from mihs_dask.errors import InputError
+from mihs_dask.errors import InputError, redact
 from mihs_dask.linalg.protocol import Array
 
 T = TypeVar("T")
