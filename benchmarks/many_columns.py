@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from harness import isolated, publish, relative, resident, run_chosen, show, take_turns, warm_up
+from harness import isolated, publish, relative, resident, run_chosen, take_turns, warm_up
 from scipy.sparse.linalg import LinearOperator, cg, lsqr
 
 import mihs_dask as mihs
@@ -160,7 +160,7 @@ def smooth():
         rows[-1] += [found["lsqr"][2], f"{seconds['ours'] / seconds['lsqr']:.1f}"]
         rows[-1] += [f"{gcv_seconds['gcv']:.1f} s", f"{relative(fit.x, problem.x):.2%}"]
     header = ["image", "passes", "time", "error", "LSQR's steps", "in LSQR solves", "with GCV"]
-    show([*header, "from the true image"], rows)
+    publish("performance.md", "smooth", [*header, "from the true image"], rows)
 
 
 def gram_and_eigh(A, b):

@@ -3,9 +3,11 @@
 python benchmarks/papers.py
 """
 
+import papers_imaging
 import papers_mihs
 import papers_others
 
 if __name__ == "__main__":
     papers_mihs.main()
+    papers_imaging.main()
     papers_others.main()

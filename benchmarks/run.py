@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [--slow-peers] [--against CHECKOUT] [--scratch FOLDER] [--shrink 20]
 
-Needs the "bench" extra, Linux, 14 GB of disk and 16 GB of memory, and an otherwise idle machine.
+Needs the "bench" extra, Linux, 18 GB of disk and 16 GB of memory, and an otherwise idle machine.
 """
 
 import argparse
@@ -78,10 +78,11 @@ def compare(problems):
         speed.append([case.title, *found, ratio(runs, GRAM), error(peer, exact)])
         memory = f"{fit['memory'] / 1e9:.2f} of {fit['plan'].memory / 1e9:.2f} GB"
         names = ("two workers", "GCV", "32 targets", "no cache")
-        varied.append([case.title, *(ratio(runs, name) for name in names), memory])
+        predicted = f"{fit['plan'].seconds / fit['seconds']:.2f}×"
+        varied.append([case.title, *(ratio(runs, name) for name in names), memory, predicted])
     header = ["problem", "method", "passes", "time", "error", f"{GRAM} take", "their error"]
     publish("performance.md", "speed", header, speed)
-    header = ["problem", *names, "peak memory, of predicted"]
+    header = ["problem", *names, "peak memory, of predicted", "`explain`'s time"]
     publish("performance.md", "variations", header, varied)
 
 

@@ -1,4 +1,4 @@
-"""Check the formulas of docs/sizing.md on 1 to 4 workers, and rewrite its table.
+"""Check the formulas of docs/sizing.md on 1, 2 and 4 workers, and rewrite its table.
 
 python benchmarks/sizing.py
 """
@@ -21,7 +21,7 @@ import mihs_dask as mihs
 from mihs_dask import problems
 from mihs_dask.data.runtime.loopback import local_client
 
-D, M = 500, 8000
+D, M = 1000, 24_000
 
 
 def trial(store, workers):
@@ -41,7 +41,7 @@ def trial(store, workers):
         workers,
         f"{added / 1e6:.0f} of {fit.plan.client_memory / 1e6:.0f}",
         f"{peak / 1e6:.0f} of {fit.plan.worker_memory / 1e6:.0f}",
-        f"{moved[0] / 1e6:.0f} of {workers * 8 * M * (D + 2) / 1e6:.0f}",
+        f"{moved[0] / 1e6:.0f} of {workers * 8 * (D + 2) ** 2 / 1e6:.0f}",
         f"{np.median(moved[1:]) / 1e3:.0f} of {workers * (56 * D + 10_000) / 1e3:.0f}",
     ]
 
@@ -49,8 +49,8 @@ def trial(store, workers):
 def main():
     with tempfile.TemporaryDirectory() as folder:
         store = Path(folder) / "data"
-        problems.correlated(120_000, D, condition=1e3, chunk=5000).to_zarr(store)
-        rows = [isolated(trial, store, workers) for workers in (1, 2, 3, 4)]
+        problems.correlated(60_000, D, condition=1e3, chunk=2500).to_zarr(store)
+        rows = [isolated(trial, store, workers) for workers in (1, 2, 4)]
     header = ["workers", "client MB", "worker MB", "first pass, MB moved", "later pass, kB moved"]
     publish("sizing.md", "sizing", header, rows)
 

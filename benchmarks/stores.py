@@ -34,6 +34,7 @@ CASES = [
     Case(128_000, 2000, 1e3, True),
     Case(65_536, 4000, 1e8, False, lam=0.017),  # a statistical dimension near 440
     Case(128_000, 2000, 1e8, True, memory="680 MB"),  # a third of the store
+    Case(500_000, 1000, 1e8, True, memory="500 MB"),  # an eighth
 ]
 
 

@@ -1,6 +1,7 @@
 """An S3 server on this machine, which logs what it answers."""
 
 import logging
+import math
 import threading
 import time
 from contextlib import contextmanager
@@ -25,15 +26,20 @@ class Server:
     options: dict = field(default_factory=dict)
     requests: list = field(default_factory=list)
     latency: float = 0.0  # added to each request
+    bandwidth: float = math.inf  # bytes a second, which all requests share
 
 
 @contextmanager
 def serve():
     moto, state = DomainDispatcherApplication(create_backend_app), Server()
+    link = threading.Lock()
 
     def logged(environ, start_response):
         time.sleep(state.latency)
         body = b"".join(moto(environ, start_response))
+        if state.bandwidth < math.inf:
+            with link:
+                time.sleep(len(body) / state.bandwidth)
         state.requests.append(Request(environ["REQUEST_METHOD"], environ["PATH_INFO"], len(body)))
         return [body]
 

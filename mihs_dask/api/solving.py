@@ -193,7 +193,7 @@ def solve(
 def explain(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> Plan:
     """What `solve` would do with the same arguments, and why.
 
-    It reads at most the first rows, except to count the rows of CSV files, and to find the levels
+    It reads at most the first blocks, except to count the rows of CSV files, and to find the levels
     of categories and the ids of folds.
 
     Examples

@@ -108,11 +108,15 @@ def test_liblinear_penalises_the_intercept(scaling):
     A, y = X[:, :4] + np.array([0, 0, 5, 0]), CLASSES == "top"
     arguments = {"solver": "liblinear", "C": 0.1, "intercept_scaling": scaling, "tol": 1e-12}
     theirs = linear_model.LogisticRegression(**arguments).fit(A, y, W)
+    # liblinear leaves the tiny intercept with few digits, so its problem is solved again.
+    exact = linear_model.LogisticRegression(
+        C=0.1, solver="newton-cholesky", tol=1e-14, fit_intercept=False
+    ).fit(np.column_stack([A, np.full(len(A), scaling)]), y, W)
     table = dd.from_pandas(pd.DataFrame(A).add_prefix("x"), 2)
     for given in (A, sp.csr_array(A), aslinearoperator(A), da.from_array(A, 50), table):
         ours = estimators.LogisticRegression(**arguments).fit(given, y, W)
         assert relative(ours.coef_, theirs.coef_) < 1e-6
-        assert relative(ours.intercept_, theirs.intercept_) < 1e-6
+        assert relative(ours.intercept_, scaling * exact.coef_[:, -1]) < 1e-6
 
 
 @pytest.mark.parametrize("name", ["Ridge", "RidgeCV", "LogisticRegression"])

@@ -85,6 +85,9 @@ def warn_of_chunks(name: str, how_many: str) -> None:
     )
 
 
+REMOTE_SECONDS_PER_BYTE = 5e-9  # from an object store, until it is timed
+
+
 class Reader:
     shape: tuple[int, ...]
     dtype: np.dtype

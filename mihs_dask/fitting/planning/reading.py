@@ -2,6 +2,7 @@
 
 import time
 
+from mihs_dask.data.sources.readers import REMOTE_SECONDS_PER_BYTE
 from mihs_dask.fitting.planning.budget import Budget, Estimate
 from mihs_dask.fitting.planning.caching import choose_cache
 from mihs_dask.linalg.accumulator import Accumulator
@@ -52,5 +53,5 @@ def _is_worth_timing(budget: Budget, best: Estimate) -> bool:
     cache = choose_cache(work, budget.resources, problem.settings.cache, room, _MANY_PASSES)
     if cache.place != "none" or not work.known or problem.dataset.is_shuffled:
         return False
-    is_remote = problem.A.reader is not None and problem.A.reader.is_remote
+    is_remote = work.read_seconds >= REMOTE_SECONDS_PER_BYTE  # or as slow to decode
     return is_remote or (best.passes > 2 and (work.lazy or best.seconds > _LEAST_SECONDS))

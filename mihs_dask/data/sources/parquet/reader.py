@@ -15,7 +15,7 @@ from mihs_dask.data.sources.labels import RowLabels
 from mihs_dask.data.sources.libraries import pa, pd, pq
 from mihs_dask.data.sources.listing import Listing
 from mihs_dask.data.sources.parquet.fetching import ByteRange, FetchedFile, ahead, in_pieces
-from mihs_dask.data.sources.readers import ReadLog
+from mihs_dask.data.sources.readers import REMOTE_SECONDS_PER_BYTE, ReadLog
 from mihs_dask.data.sources.row_groups import GroupedFile, GroupedReader, Span
 from mihs_dask.errors import InputError, redact, require
 
@@ -138,7 +138,7 @@ class ParquetReader(GroupedReader):
         return "<Parquet files>"  # failed tasks are logged with their arguments
 
     def seconds_per_byte(self) -> float:
-        return 5e-9 if self.is_remote else 1e-9
+        return REMOTE_SECONDS_PER_BYTE if self.is_remote else 1e-9
 
     def _batches(self, spans: list[Span], size: int, log: ReadLog) -> Iterator[pa.RecordBatch]:
         if self.is_remote:

@@ -11,7 +11,7 @@ import numpy as np
 import zarr
 
 from mihs_dask.data.sources.packing import packing_of, spelled_number
-from mihs_dask.data.sources.readers import Reader, ReadLog, warn_of_chunks
+from mihs_dask.data.sources.readers import REMOTE_SECONDS_PER_BYTE, Reader, ReadLog, warn_of_chunks
 from mihs_dask.data.sources.zarr import read_only, shards
 from mihs_dask.data.sources.zarr.chunk_files import (
     MAPPED_FROM_BYTES,
@@ -67,7 +67,7 @@ class ZarrReader(Reader):
 
     def seconds_per_byte(self) -> float:
         decode = 0.0 if self.codecs == ["bytes"] else 1.0e-9
-        transfer = 0.25e-9 if self.files else 0.5e-9 if self.folder else 5e-9
+        transfer = 0.25e-9 if self.files else 0.5e-9 if self.folder else REMOTE_SECONDS_PER_BYTE
         per_chunk = 4e-5 if self.files else 4e-4
         return decode + transfer + per_chunk / max(1, self.chunk_bytes)
 
