@@ -190,8 +190,8 @@ class Comparison:
         scores = sum(self.rule_scores(j, np.append(GRID, lam)) for j in together)
         slack = 1e-3 if self.is_exact else 0.05
         if self.case.shape == "wide" and not self.is_exact:
-            # A sketch of the columns misjudges the few degrees of freedom that are left.
-            slack = slack if self.fit.plan.form == "primal" else 0.5
+            # These search on a sketch, which misjudges the few degrees of freedom that are left.
+            slack = 0.5 if self.fit.plan.method in ("dual", "primal-dual") else slack
         scale = rule.noise_std**2 if isinstance(rule, mihs.Discrepancy) else scores.min()
         assert scores[-1] <= scores.min() + slack * scale, (
             f"lam is {lam} with score {scores[-1]}; {GRID[scores[:-1].argmin()]} has {scores.min()}"

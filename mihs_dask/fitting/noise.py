@@ -31,7 +31,9 @@ class NoiseFirst(Solver):
         self._solver_of = solver_of
         self._last: Solver | None = None
         tol = max(problem.settings.tol, _ROUGH_TOL)
-        self._rough = problem.inner().using(stats=False, precise=False, tol=tol, max_iter=None)
+        self._rough = problem.inner().using(
+            method=None, stats=False, precise=False, tol=tol, max_iter=None
+        )
         weighted = "weights" in problem.dataset.sources
         self._must_count = weighted or problem.objective.missing == "per-target"
 
@@ -49,7 +51,7 @@ class NoiseFirst(Solver):
         rows = self.problem.observations or A.shape[0] or np.inf
         if A.profile.has_rows and rows >= A.width + _LEAST_SPARE_ROWS:
             with contextlib.suppress(MemoryBudgetError):
-                plain = self._rough.with_lam(0.0).minimising(penalty=None).using(method=None)
+                plain = self._rough.with_lam(0.0).minimising(penalty=None)
                 solver = self._solver_of(plain)
                 return None if solver.plan.summary == "diagonal" else solver
         return None

@@ -22,6 +22,7 @@ from mihs_dask.fitting.targets.wide import Wide
 from mihs_dask.linalg.hessian.model import Unresolved
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.plan import Plan
+from mihs_dask.solvers.abilities import Feature
 from mihs_dask.solvers.base import Sketched
 from mihs_dask.solvers.regularization.rules import Validation
 from mihs_dask.solvers.solution import Solution
@@ -109,7 +110,10 @@ def _sketch_can_interpolate(problem: Problem, solver: Solver) -> bool:
     rule, rows, checkpoint = problem.objective.rule, problem.A.shape[0], problem.checkpoint
     if rule is None or rule.projected or rows is None or rows > problem.A.width:
         return False
-    if not isinstance(problem.settings.method, Sketched) or not problem.A.profile.has_rows:
+    method = problem.settings.method
+    if not isinstance(method, Sketched) or not problem.A.profile.has_rows:
+        return False
+    if Feature.NO_RIDGE not in method._traits.abilities:  # the exact choice may be nearly zero
         return False
     if checkpoint is not None and checkpoint.resumed and not checkpoint.has_stage("choice"):
         return False  # an earlier release began it, with the search inside the iteration

@@ -139,5 +139,5 @@ def test_a_wide_shuffled_matrix():
     matrix = reordered_each_run(values, 6)
     A, b = matrix[:, :30], matrix[:, 30]
     assert relative(mihs.solve(A, b).x, np.linalg.lstsq(values[:, :30], values[:, 30])[0]) < 1e-7
-    with pytest.raises(mihs.InputError, match="Persist A first"):
+    with pytest.raises(mihs.InputError, match="a shuffle does not go with method='dual'"):
         mihs.solve(A, b, method="dual")

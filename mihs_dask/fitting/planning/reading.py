@@ -2,13 +2,16 @@
 
 import time
 
+from mihs_dask.data.runtime.dataset import Dataset
 from mihs_dask.data.sources.readers import REMOTE_SECONDS_PER_BYTE
+from mihs_dask.errors import log
 from mihs_dask.fitting.planning.budget import Budget, Estimate
 from mihs_dask.fitting.planning.caching import choose_cache
 from mihs_dask.linalg.accumulator import Accumulator
 from mihs_dask.linalg.matrices.block import Block
 
 _MANY_PASSES = 10
+_MOST_BLOCK_BYTES = 2**29
 _LEAST_SECONDS = 1.0  # of a solve from local files, for the timing to be worth its reads
 _MOST_SHARE = 0.25  # of the blocks, that are read to be timed
 _CLEARLY_SLOWER = 2.0  # than expected. Less could be noise, and plans should not vary with that.
@@ -30,9 +33,18 @@ def slow_rate(budget: Budget, best: Estimate) -> float | None:
     count = min(best.resources.threads, int(_MOST_SHARE * work.blocks))
     if not count or not _is_worth_timing(budget, best):
         return None
-    dataset.arrange(int(work.dual), budget.block_limit)
     expected = max(_CLEARLY_SLOWER * work.read_seconds * work.block_bytes, _UNSEEN_SECONDS)
-    count = min(count, dataset.table.count // 2)
+    try:
+        dataset.arrange(int(work.dual), budget.block_limit)
+        seconds = _seconds(dataset, min(count, dataset.table.count // 2), expected)
+    except Exception as error:  # a plan needs no data, and the first pass will raise it again
+        log.debug("the first blocks could not be timed: %s", type(error).__name__)
+        return None
+    return seconds / work.block_bytes if seconds > expected else None
+
+
+def _seconds(dataset: Dataset, count: int, expected: float) -> float:
+    """That ``count`` blocks take side by side."""
     timings = []
     for start in (0, count) if count else ():
         began = time.perf_counter()
@@ -40,12 +52,14 @@ def slow_rate(budget: Budget, best: Estimate) -> float | None:
         timings.append(time.perf_counter() - began)
         if not expected < timings[-1] < _SHORTEST_TIMING:
             break
-    return min(timings) / work.block_bytes if timings and min(timings) > expected else None
+    return min(timings, default=0.0)
 
 
 def _is_worth_timing(budget: Budget, best: Estimate) -> bool:
     work, problem = budget.work_of(best.design), budget.problem
     if best.caching.place != "none" or work.resident or work.persisted:
+        return False
+    if max(work.block_bytes, work.chunk_bytes) > _MOST_BLOCK_BYTES:
         return False
     if not work.read_seconds:  # mapped files, which come from the disk if they exceed the memory
         return best.caching.policy.streams

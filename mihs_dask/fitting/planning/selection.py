@@ -14,6 +14,7 @@ from mihs_dask.solvers.krylov import Krylov
 
 MOST_ATTEMPTS = 8
 TRIVIAL_SECONDS = 0.004  # where QR costs no more than this, nothing is gained by less
+_SLAB_MARGIN = 1.15
 _SHRINKING = 1.5  # the ratio of two guesses at the statistical dimension
 
 
@@ -32,6 +33,11 @@ def _is_factored(estimate: Estimate) -> bool:
 
 def _is_plain_aab(estimate: Estimate) -> bool:
     return estimate.design.aab and not estimate.design.preconditioned
+
+
+def _weighed_seconds(estimate: Estimate) -> float:
+    """Slabs must be clearly quicker, since their tasks decode the blocks between them twice."""
+    return estimate.seconds * (_SLAB_MARGIN if estimate.design.request.slab_rows else 1)
 
 
 class Selection:
@@ -75,7 +81,7 @@ class Selection:
         ]
         preconditioned = [e for e in fitting if e.design.preconditioned]
         among = trivial or known or preconditioned or fitting
-        return min(among, key=lambda e: e.seconds, default=None)
+        return min(among, key=_weighed_seconds, default=None)
 
     def lowest_rung(
         self, rival: Estimate | None, hints: costs.Hints, resumed: bool = False

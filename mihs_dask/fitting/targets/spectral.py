@@ -43,6 +43,10 @@ def _repeats_the_constant(problem: Problem) -> bool:
     return whole + problem.objective.intercept > 1
 
 
+def _thinned(curve: Array) -> Array:
+    return curve[:, :: POINTS_A_DECADE // 4, :_KEPT_CURVES].copy()
+
+
 class Spectral(Solver):
     def __init__(self, problem: Problem, original: Problem | None = None) -> None:
         """``original`` is the wide problem that this one stands in for."""
@@ -156,7 +160,19 @@ class Spectral(Solver):
         assert rule is not None
         with self._factored():
             lams = self._grid(rule)
-            return minimise(rule, lams, self._scores(lams))
+            if isinstance(rule, Rule) and rule.per_target:
+                return self._choice_for_each(rule, lams)
+            return minimise(rule, lams, self._scores(lams)).repeated(self._k)
+
+    def _choice_for_each(self, rule: Rule, lams: Array) -> Choice:
+        def choose(dataset: Dataset, targets: Array) -> Choice:
+            choice = minimise(rule, lams, scores.scores(self._batch(dataset), rule, lams, targets))
+            return replace(choice, curve=_thinned(choice.curve))
+
+        parts = self._batches.each(choose)
+        lam = np.concatenate([part.lam for part in parts])
+        at_limit = np.concatenate([part.at_limit for part in parts])
+        return replace(parts[0].repeated(self._k), lam=lam, at_limit=at_limit)
 
     def solve(self) -> Solution:
         objective, settings = self.problem.objective, self.problem.settings
@@ -174,7 +190,7 @@ class Spectral(Solver):
                 if isinstance(rule, Validation):
                     collected.put(targets, {"curve": choice.curve})
                 elif targets[0] == 0:
-                    curves[0] = choice.curve[:, :: POINTS_A_DECADE // 4, :_KEPT_CURVES].copy()
+                    curves[0] = _thinned(choice.curve)
             found = batch.solution(lam)
             if settings.stats:
                 found = batch.infer(found, self._batches.error_plan)
