@@ -59,7 +59,7 @@ def _less_offset(block: Block) -> Block:
 def _standardized(problem: Problem, only_to_plan: bool) -> PenaltyMatrix:
     ones = PenaltyMatrix(np.ones(problem.A.width))
     if not problem.A.profile.has_rows:  # refuse a Gram matrix that does not fit
-        Planner(problem.minimising(penalty=ones).using(method=Direct("gram"))).first()
+        Planner(problem.minimising(penalty=ones).using(method=Direct("gram")), primal=True).first()
     return ones if only_to_plan else PenaltyMatrix(variances(problem, exact=True)[0])
 
 
