@@ -45,9 +45,14 @@ class Scorer(Chooser, Protocol):
 
 def choose(problem: Problem, chooser: Chooser) -> Choice:
     assert problem.objective.rule is not None
-    choice = Choice(**problem.stage("choice", lambda: vars(chooser.choose())))
-    choice.curve = trimmed(problem.objective.rule, choice.curve)
-    return choice
+
+    def stored() -> dict[str, Array]:
+        choice = chooser.choose()
+        return {"lam": choice.lam, "at_limit": choice.at_limit, "curve": choice.curve}
+
+    found, k = problem.stage("choice", stored), problem.b.width
+    curve = trimmed(problem.objective.rule, found["curve"])
+    return Choice(found["lam"], np.full(k, np.nan), found["at_limit"], np.zeros(k, bool), curve)
 
 
 def chooser_for(problem: Problem, solver_of: SolverOf) -> Chooser:

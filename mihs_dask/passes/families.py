@@ -27,6 +27,12 @@ class Family:
     targets: ClassVar[str] = ""  # their range, in words
     dispersion: ClassVar[float | None] = None  # None if it is estimated
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Family) and self.description == other.description
+
+    def __hash__(self) -> int:
+        return hash(self.description)
+
     @property
     def is_gaussian(self) -> bool:
         return type(self) is Family
