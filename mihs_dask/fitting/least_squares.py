@@ -2,10 +2,11 @@
 
 import contextlib
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
+from mihs_dask.data.runtime.properties import UnlockedProperty
 from mihs_dask.data.runtime.tasks import Misaligned
 from mihs_dask.fitting.inference import statistics
 from mihs_dask.fitting.planning.planner import Decision, Planner
@@ -38,7 +39,7 @@ class LeastSquares(Solver):
         self._start: Array | None = None
         self._uncounted = len(problem.history.entries)  # iterations that max_iter does not count
 
-    @cached_property
+    @UnlockedProperty
     def _decision(self) -> Decision:
         checkpoint = self.problem.checkpoint
         saved = checkpoint and checkpoint.saved_design(self.problem.settings.method)

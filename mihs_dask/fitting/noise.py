@@ -7,10 +7,11 @@ section 2.2.2.
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
+from mihs_dask.data.runtime.properties import UnlockedProperty
 from mihs_dask.errors import MemoryBudgetError
 from mihs_dask.fitting.planning.problem import Problem, Solver
 from mihs_dask.linalg.protocol import Array, Request
@@ -45,7 +46,7 @@ class NoiseFirst(Solver):
     def _by_gcv(self) -> Solver:
         return self._solver_of(self._rough.minimising(rule=GCV()))
 
-    @cached_property
+    @UnlockedProperty
     def _without_penalty(self) -> Solver | None:
         A = self.problem.A
         rows = self.problem.observations or A.shape[0] or np.inf

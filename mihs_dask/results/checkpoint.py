@@ -17,6 +17,7 @@ import dask
 import numpy as np
 from dask.utils import parse_timedelta
 
+from mihs_dask.data.runtime.properties import UnlockedProperty
 from mihs_dask.data.sources.stores import StorageOptions
 from mihs_dask.errors import InputError, printable, warn
 from mihs_dask.linalg.protocol import Array, Request
@@ -103,7 +104,7 @@ class Checkpoint:
     def has_stage(self, name: str) -> bool:
         return name in self._stages
 
-    @functools.cached_property
+    @UnlockedProperty
     def _stages(self) -> dict[str, dict[str, Array]]:
         header, arrays = self._read("stages.npz") or ({}, {})
         if header and header.get("digest") != self._rows_digest():

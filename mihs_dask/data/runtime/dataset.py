@@ -1,7 +1,6 @@
 """The inputs of a problem: opened once, and folded many times."""
 
 import contextlib
-import functools
 import math
 import re
 import threading
@@ -18,6 +17,7 @@ import numpy as np
 from mihs_dask.data.runtime.cache import CachePolicy, find_downloads
 from mihs_dask.data.runtime.executors import Executor, Local
 from mihs_dask.data.runtime.progress import Progress
+from mihs_dask.data.runtime.properties import UnlockedProperty
 from mihs_dask.data.runtime.schedulers import open_executor
 from mihs_dask.data.runtime.splitting import LARGE_RESULT_BYTES, Splitting
 from mihs_dask.data.runtime.table import Table, build_table, gather, is_shuffled
@@ -97,7 +97,7 @@ class Dataset:
             self._start(sources, reused)
             self._stack = self._stack.pop_all()
 
-    @functools.cached_property
+    @UnlockedProperty
     def _chosen(self) -> Executor:
         """It is opened on first use, since that takes longer than a small solve."""
         executor = open_executor(self._scheduler, [*self.sources.values()], self._stack)
@@ -105,7 +105,7 @@ class Dataset:
         self._stack.enter_context(at_most_blas_threads(executor.resources.client_cores)())
         return executor
 
-    @functools.cached_property
+    @UnlockedProperty
     def executor(self) -> Executor:
         A = self.sources["A"]
         if not A.profile.has_rows:  # an operator may use Dask, or threads of its own
