@@ -10,6 +10,7 @@ from mihs_dask.linalg.hessian.model import Model, PathModel
 from mihs_dask.linalg.protocol import EPS, GRADED_RATIO, Array, Point, dot
 from mihs_dask.solvers.abilities import DRIVEN
 from mihs_dask.solvers.base import Job
+from mihs_dask.solvers.regularization.minimum import Choice
 from mihs_dask.solvers.regularization.rules import GCV, Rule
 from mihs_dask.solvers.regularization.search import Search
 from mihs_dask.solvers.start import expected_lam
@@ -38,6 +39,7 @@ class LamSearch:
         self.frozen = np.full(k, self.search is None)
         self.at_limit, self.sketch_too_small = np.zeros((2, k), dtype=bool)
         self.change = np.zeros(k)  # of log(lam), in the last update
+        self._moves = np.zeros((2, k))  # the last two changes, with their signs
         self.curve: Array | None = None
         self.rejected = np.zeros(k)  # the model predicted a better score here than the data gave
         self.is_chosen = False  # by the rule in the last update, and not replaced since
@@ -67,6 +69,7 @@ class LamSearch:
             grading = search.model.grading
             fall = _STEEPEST_FALL * (grading**2 if grading > GRADED_RATIO else 1)
             choice.lam = np.maximum(choice.lam, self.lam / fall)
+            self._damp(choice)
         if self.curve is not None and self.curve.shape != choice.curve.shape:
             # From a checkpoint that was written under another model, with another grid.
             places = np.linspace(0, self.curve.shape[1] - 1, choice.curve.shape[1])
@@ -75,6 +78,14 @@ class LamSearch:
         for name in ("lam", "dof", "at_limit", "sketch_too_small", "curve"):
             old, new = getattr(self, name), getattr(choice, name)
             setattr(self, name, new if old is None else np.where(free, new, old))
+
+    def _damp(self, choice: Choice) -> None:
+        """A choice that swings back and forth would settle slowly, so it goes half the way."""
+        move, (last, before) = np.log(choice.lam / self.lam), self._moves
+        swings = (move * last < 0) & (last * before < 0) & (np.abs(move) > np.abs(last) / 2)
+        choice.lam = np.where(swings, np.sqrt(choice.lam) * np.sqrt(self.lam), choice.lam)
+        choice.dof = np.where(swings, (choice.dof + self.dof) / 2, choice.dof)
+        self._moves = np.array([np.log(choice.lam / self.lam), last])
 
     def _check_first_choice(self, search: Search, rule: GCV, point: Point) -> None:
         """From the first point, a small sketch can make a tiny ``lam`` look best.
