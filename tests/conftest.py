@@ -1,4 +1,6 @@
 import os
+import zlib
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -8,6 +10,19 @@ from mihs_dask.data.runtime.loopback import local_client
 
 # An S3 client that lost its options would otherwise ask the cloud's metadata address for keys.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    cases = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("quick_cases") and not item.get_closest_marker("exhaustive"):
+            cases[item.function].append(item)
+    for same in cases.values():
+        # A hash mixes the parameters, where every so many cases would always repeat the last one.
+        same.sort(key=lambda item: zlib.crc32(item.name.encode()))
+        for item in same[same[0].get_closest_marker("quick_cases").args[0] :]:
+            item.add_marker(pytest.mark.exhaustive)
 
 
 @pytest.fixture(scope="session")

@@ -62,6 +62,7 @@ def anchors(page):
 
 
 @pytest.mark.parametrize("page", PAGES_WITH_CODE, ids=lambda page: page.name)
+@pytest.mark.exhaustive
 def test_documentation(page, tmp_path):
     code = "".join(blocks(page, "python"))
     # Worker processes import the script again, as they would not a notebook.
@@ -95,6 +96,7 @@ def test_each_benchmark_has_its_place_in_the_docs():
         assert text.count(f"<!-- {name} -->") == text.count(f"<!-- end of {name} -->") == 1, name
 
 
+@pytest.mark.exhaustive
 def test_each_source_partition_of_the_flights_is_computed_once(tmp_path, client, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     import flights_etl

@@ -27,6 +27,7 @@ def draw(n, d, k):
 
 @pytest.mark.parametrize(("n", "d", "k"), [(30, 80, 70), (30, 80, 2), (90, 8, 70), (90, 8, 2)])
 @pytest.mark.parametrize("lam", [1.0, "gcv", mihs.LOO([0.1, 10, 1000])], ids=str)
+@pytest.mark.quick_cases(1)
 def test_a_row_that_does_not_count_has_no_effect(n, d, k, lam):
     A, B = draw(n, d, k)
     for row, huge, dropped in itertools.product([0, 7], [1e20, 1e200], [False, True]):

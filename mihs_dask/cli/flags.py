@@ -76,7 +76,8 @@ def _verbose(context: Context, _: Parameter, count: int) -> None:
         handler, level = _Echo(), log.level
         log.addHandler(handler)
         log.setLevel(logging.INFO if count == 1 else logging.DEBUG)
-        context.call_on_close(lambda: (log.removeHandler(handler), log.setLevel(level)))
+        context.call_on_close(lambda: log.removeHandler(handler))
+        context.call_on_close(lambda: log.setLevel(level))
 
 
 class _Echo(logging.Handler):

@@ -47,6 +47,7 @@ def test_every_flag_is_documented():
         assert [flag for flag in flags if f"`{flag}" not in section] == []
 
 
+@pytest.mark.exhaustive
 def test_demo_cleans_up(tmp_path):
     command = [sys.executable, "-m", "mihs_dask.cli", "demo", "--rows", "6000", "--columns", "60"]
     out = subprocess.check_output(command, text=True, env=os.environ | {"TMPDIR": str(tmp_path)})
@@ -56,6 +57,7 @@ def test_demo_cleans_up(tmp_path):
 
 
 @pytest.mark.filterwarnings("default::mihs_dask.ConvergenceWarning")
+@pytest.mark.exhaustive
 def test_solve_save_and_predict(client):
     group = zarr.create_group("d.zarr")
     group.create_array("A", data=A, chunks=(70, 3))
@@ -84,6 +86,7 @@ def test_solve_save_and_predict(client):
 
 
 @pytest.mark.parametrize("name", ["t.csv", "t.csv.gz", "t.parquet", "folder"])
+@pytest.mark.quick_cases(1)
 def test_tables(name, monkeypatch):
     monkeypatch.setattr(store, "_CHUNK_BYTES", 8 * 3 * 64)  # several chunks
     if name == "folder":

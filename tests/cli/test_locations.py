@@ -137,6 +137,7 @@ def test_what_counts_as_an_input(s3):
     check_outside("s3://bucket/y", others, s3)
 
 
+@pytest.mark.exhaustive
 def test_every_output_takes_a_url(s3):
     root, fs = f"s3://bucket/{uuid.uuid4().hex}", s3fs.S3FileSystem(**s3)
     flags = "--storage-options", json.dumps(s3), "--overwrite"

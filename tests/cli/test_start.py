@@ -28,6 +28,7 @@ def test_the_flags_offer_every_name():
     assert tuple(METHODS) == flags.METHODS
 
 
+@pytest.mark.exhaustive
 def test_the_public_names_are_there_before_their_first_use():
     code = "import mihs_dask as m; n = dir(m); from mihs_dask import *; print('GCV' in n, solve)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)

@@ -55,6 +55,7 @@ def test_names_are_no_formulas(tmp_path, monkeypatch):
         ("--family gamma --offset w", {"family": "gamma", "offset": "w"}),
     ],
 )
+@pytest.mark.quick_cases(2)
 def test_flags_match_the_arguments(flags, options, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (table := sales().assign(y=lambda t: t.y.abs())).to_parquet("t.parquet")

@@ -48,6 +48,7 @@ def both(name, y, weights, **arguments):
         {"cv": ShuffleSplit(2, random_state=0)},
     ],
 )
+@pytest.mark.quick_cases(4)
 def test_ridge_cv(arguments, y, weights):
     both("RidgeCV", y, weights, alphas=ALPHAS, **arguments)
 
@@ -57,6 +58,7 @@ def test_an_alpha_for_each_target(scoring):
     both("RidgeCV", Y, W, alphas=ALPHAS, scoring=scoring, alpha_per_target=True)
 
 
+@pytest.mark.exhaustive
 def test_positive():
     both("LinearRegression", Y, W, positive=True, n_jobs=2, copy_X=False)
     model = estimators.Ridge(5.0, positive=True, solver="lbfgs")
@@ -70,6 +72,7 @@ def test_positive():
 
 @pytest.mark.parametrize("class_weight", [None, "balanced", {"low": 3.0}])
 @pytest.mark.parametrize("name", ["RidgeClassifier", "LogisticRegression"])
+@pytest.mark.quick_cases(1)
 def test_classifiers(name, class_weight):
     two = np.where(CLASSES == "low", "low", "other")
     for y in [two, CLASSES] if name == "RidgeClassifier" else [two]:

@@ -25,6 +25,7 @@ Y, W = X @ rng.standard_normal((8, 2)) + rng.normal(1, 4, (600, 2)), rng.uniform
 
 
 @parametrize_with_checks([getattr(mihs.estimators, name)() for name in mihs.estimators.__all__])
+@pytest.mark.quick_cases(28)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

@@ -137,6 +137,7 @@ def test_results_from_r_and_stata():
 
 @families
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.quick_cases(3)
 def test_hard_problems(family, seed):
     """Rare classes, huge counts, near separation, and condition numbers up to 1e8."""
     rng, n = np.random.default_rng(seed), 12_000 if seed % 2 else 1500
@@ -165,6 +166,7 @@ def test_outliers_timestamps_and_dependent_columns(family):
 
 @families
 @pytest.mark.parametrize("kind", ["dask", "sparse", "krylov", "wide", "matrix"])
+@pytest.mark.quick_cases(5)
 def test_penalised(family, kind, scheduler):
     A, b, w, offset = problem(family, *((30, 50) if kind == "wide" else (800, 6)))
     L = np.diff(np.eye(6), axis=0) if kind == "matrix" else np.eye(A.shape[1])
@@ -192,6 +194,7 @@ def test_penalised(family, kind, scheduler):
 
 @families
 @pytest.mark.parametrize("shops, lam", [(7, 0.0), (1010, 2.0)])
+@pytest.mark.quick_cases(1)
 def test_a_table_with_categories(family, shops, lam, tmp_path):
     table, rng = sales(2500, shops), np.random.default_rng(0)
     table = table.assign(o=np.log(table.w), y=draw(family, (table.y - 7).values / 4, rng))
@@ -224,6 +227,7 @@ def test_a_rare_column_that_a_sample_would_miss():
 @pytest.mark.parametrize("method", ["auto", mihs.Direct("gram"), "mihs"])
 @pytest.mark.parametrize("n", [300, 20_000])
 @pytest.mark.parametrize("case", ["complete", "one level", "zero counts", "tiny units", "all zero"])
+@pytest.mark.quick_cases(3)
 def test_separation_is_not_convergence(case, n, method):
     family = "poisson" if "zero" in case else "binomial"
     A, b, _, _ = problem(family, n, 3)
@@ -251,6 +255,7 @@ def test_a_level_of_zero_counts(shop, shops):
 
 
 @families
+@pytest.mark.exhaustive
 def test_cross_validation(family):
     (A, b, w, offset), folds, lams = problem(family, 150, 20), np.arange(150) % 3, [0.1, 1000, 10]
     fit = mihs.solve(A, b, mihs.CV(lams=lams), family=family, folds=folds, weights=w, offset=offset)

@@ -246,6 +246,7 @@ class NegativeBinomial(Family):
         return y + 0.1
 
 
+@pytest.mark.exhaustive
 def test_a_family_of_the_caller(scheduler, tmp_path):
     A, b, _, _ = problem("poisson", 300)
     lazy, family = da.from_array(A, 150), NegativeBinomial(0.5)

@@ -34,6 +34,7 @@ def theirs(table, kind, weighted):
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.quick_cases(2)
 def test_against_statsmodels(kind, weighted, scheduler):
     table = sales()
     table["age"] -= 9990
@@ -48,6 +49,7 @@ def test_against_statsmodels(kind, weighted, scheduler):
 
 @pytest.mark.parametrize("lam", [0.0, 2.0])
 @pytest.mark.parametrize("kind", ["classical", "HC3", "firm year"])
+@pytest.mark.quick_cases(1)
 def test_beside_an_eliminated_factor(kind, lam):
     table = sales(4000, 1010)
     fit = mihs.solve(table, "y", lam, weights="w", **OPTIONS | arguments(kind))

@@ -70,6 +70,7 @@ def check(fit, A, B, w, kind, ids, targets, penalty=None):
 
 @pytest.mark.parametrize("method", ["auto", pytest.param("mihs", marks=SLOW), mihs.Direct("qr")])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.quick_cases(1)
 def test_a_lam_for_each_target_takes_one_pass(kind, method):
     A, B, w, ids = problem(400, 6, 200)
     options = {"weights": w, "intercept": True, "method": method}
@@ -96,6 +97,7 @@ def test_with_and_without_the_covariance(kind, kept, k, dtype, penalty, monkeypa
 
 @pytest.mark.parametrize("method", ["auto", "mihs"])
 @pytest.mark.parametrize("kind", ["HC2", "two ways"])
+@pytest.mark.quick_cases(2)
 def test_targets_that_do_not_fit_wait_for_another_pass(kind, method, scheduler, monkeypatch):
     monkeypatch.setattr(
         error_costs.ErrorCosts, "_for_sums", lambda *_: 2e6 if "way" in kind else 1e5

@@ -17,6 +17,7 @@ from mihs_dask.linalg.matrices.base import Dense
 @pytest.mark.parametrize("stored", [np.float32, np.float64])
 @pytest.mark.parametrize("mean", [0.0, 1e6])
 @pytest.mark.parametrize("k", [1, 2, 37])
+@pytest.mark.quick_cases(14)
 def test_gradients(shape, stored, mean, k):
     rng, (n, d) = np.random.default_rng(0), shape
     a, shift = (normal(rng, shape) + mean).astype(stored), np.full(d, mean)
@@ -50,6 +51,7 @@ def awkward_rows(case, dtype):
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("case", ["plain", "graded", "dependent", "late", "growing", "outliers"])
+@pytest.mark.quick_cases(1)
 def test_a_growing_factor_is_as_good_as_lapacks(case, dtype):
     rows = awkward_rows(case, dtype)
     factor = GrowingFactor(np.zeros((70, 70), dtype, order="F"))

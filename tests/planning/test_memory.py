@@ -28,6 +28,7 @@ def stores(tmp_path_factory):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.exhaustive
 def test_the_peak_is_within_the_prediction(stores, method):
     found = measured(method, stores / ("wide" if method == "dual" else "tall"))
     assert found["planned"] / 8 < found["peak"] <= found["planned"]
@@ -40,6 +41,7 @@ def test_the_peak_is_within_the_prediction(stores, method):
         for name in peak_memory.FEATURES
     ],
 )
+@pytest.mark.exhaustive
 def test_the_peak_of_a_feature_is_within_what_explain_predicts(feature):
     found = measured(feature)
     assert found["peak"] <= found["explained"] <= found["budget"]
@@ -58,5 +60,6 @@ print(re.search(r"VmHWM:\\s*(\\d+)", Path("/proc/self/status").read_text())[1])
 """
 
 
+@pytest.mark.exhaustive
 def test_targets_larger_than_the_budget_stay_within_it():
     assert 1024 * int(subprocess.check_output([sys.executable, "-c", MANY])) < 600e6

@@ -67,6 +67,7 @@ def test_following_the_advice_gives_a_fit(data, options, expected):
     assert plan.memory <= plan.budget
 
 
+@pytest.mark.exhaustive
 def test_a_lam_that_leaves_the_named_degrees_of_freedom():
     rng = np.random.default_rng(0)
     A = rng.standard_normal((4000, 1500), dtype="f4") * np.geomspace(1, 1e-12, 1500, dtype="f4")

@@ -54,6 +54,7 @@ def test_ihs_is_charged_for_each_of_its_sketches():
     assert ihs.seconds > ihs.passes / 8 * once.seconds > 4 * once.seconds
 
 
+@pytest.mark.exhaustive
 def test_one_pass_where_the_normal_equations_suffice():
     for noise in (0.0, 1e-5, 0.1):
         A, b, _ = conditioned(60_000, 30, 1e3, noise)
@@ -103,6 +104,7 @@ def test_aab_stands_in_for_a_factor_that_does_not_fit(tmp_path):
         ((10**7, 1000), (1000, 1000), 10**6, "targets at a time"),
     ],
 )
+@pytest.mark.exhaustive
 def test_limits_are_refused_from_metadata(tmp_path, shape, chunks, targets, remedy):
     A = zarr.create_array(tmp_path / "A", shape=shape, chunks=chunks, dtype=float)
     b = zarr.create_array(tmp_path / "b", shape=(shape[0], targets), chunks=(10, 1000), dtype=float)
@@ -119,6 +121,7 @@ def store(tmp_path_factory):
 
 @pytest.mark.parametrize("cache", ["auto", "memory", "disk", "none"])
 @pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.quick_cases(1)
 def test_chunks_are_decoded_once(store, monkeypatch, cache, lazy):
     loads, load = collections.Counter(), ChunkFiles.load
 
@@ -151,6 +154,7 @@ def marks(folder):
 
 
 @pytest.mark.parametrize("cache", ["auto", "disk"])
+@pytest.mark.exhaustive
 def test_a_lazy_graph_runs_once(tmp_path, scheduler, cache):
     A, b, _ = conditioned(4000, 10, 100)
     table = logged(np.column_stack([A, b]), tmp_path)
@@ -220,6 +224,7 @@ def test_scratch_is_released_however_the_solve_ends(store, tmp_path, ending):
     assert not scratch() and not os.listdir(tmp_path) and process.num_fds() <= open_files + 3
 
 
+@pytest.mark.exhaustive
 def test_other_schedulers(store):
     expected = mihs.solve(*store, scheduler="synchronous").x
     assert relative(mihs.solve(*store, scheduler="processes").x, expected) < 1e-7
@@ -231,6 +236,7 @@ def test_rows_that_change_between_passes_are_an_error():
         mihs.solve(A, b, method="mihs", intercept=True, callback=lambda _: b.__iadd__(1))
 
 
+@pytest.mark.exhaustive
 def test_the_main_job_needs_no_extra(store):
     script = f"""
 import sys
@@ -262,6 +268,7 @@ def test_the_stated_need_is_enough(lam):
 
 @pytest.mark.parametrize(("kind_a", "kind_b"), [(float, float), (float, complex), (complex, float)])
 @pytest.mark.parametrize("searching", [False, True])
+@pytest.mark.exhaustive
 def test_the_first_rows_tell_a_small_statistical_dimension(kind_a, kind_b, searching):
     A, rng = conditioned(3000, 600, 1e30, dtype=kind_a)[0], np.random.default_rng(1)
     b = A @ normal(rng, (600, 2), kind_b) + 1e-4 * normal(rng, (3000, 2), kind_b)

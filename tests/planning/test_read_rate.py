@@ -35,6 +35,7 @@ def test_a_slow_pipeline_without_a_cache_gets_a_direct_method(monkeypatch):
     assert was_timed(mihs.explain(slow, y, method="mihs", memory="600MB"))
 
 
+@pytest.mark.exhaustive
 def test_a_slow_server_gets_qr(s3, _s3_server, monkeypatch):
     X, y, _ = conditioned(16_000, 300, 1e8)
     url = "s3://bucket/slow.zarr"

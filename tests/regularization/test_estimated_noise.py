@@ -11,6 +11,7 @@ A, b, _ = conditioned(600, 80, 1e5, 0.05, smooth=True)
 
 
 @pytest.mark.parametrize("method", ["auto", "mihs", "primal-dual"])
+@pytest.mark.quick_cases(1)
 def test_the_noise_is_that_of_the_residual_without_a_penalty(method):
     variance = np.linalg.lstsq(A, b)[1][0] / (600 - 80)
     lam, x = rule_by_svd(A, b, lambda rss, dof: rss + 2 * variance * dof)

@@ -35,6 +35,7 @@ def design(table, columns):
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.parametrize("dependent", [["region"], ["region", "season", "area"]])
+@pytest.mark.quick_cases(1)
 def test_dependent_columns_cost_one_pass(dependent, family, scheduler):
     table, columns = panel(1200), ["x", "unit", "month"]
     plain = fitted(table, columns, family=family)
@@ -49,6 +50,7 @@ def test_dependent_columns_cost_one_pass(dependent, family, scheduler):
     "lam, options",
     [(2.0, {"stats": True}), ("gcv", {"cov": "HC3"}), (2.0, {"family": "poisson", "cov": "HC0"})],
 )
+@pytest.mark.quick_cases(1)
 def test_weights_beside_nested_factors(lam, options):
     table, columns = panel(1000), ["x", "unit", "region"]
     fit = fitted(table, columns, lam, penalty={"x": 0, "unit": 3, "region": 0.5}, **options)
@@ -82,6 +84,7 @@ def test_weights_beside_nested_factors(lam, options):
     "lam, options",
     [(1.0, {}), ("gcv", {"cov": "HC3"}), (1.0, {"family": "poisson", "stats": True})],
 )
+@pytest.mark.quick_cases(1)
 def test_weights_take_the_memory_of_plain_ridge(lam, options):
     table, peaks = panel(12_000), []
     for penalty in (None, {"x": 0}):

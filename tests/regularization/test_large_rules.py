@@ -49,6 +49,7 @@ def system(spectrum, noise):
         ("gap", 1e-3, True),
     ],
 )
+@pytest.mark.exhaustive
 def test_it_finds_the_least_score(spectrum, noise, sees_rank):
     A, b, solution, score = system(spectrum, noise)
     fit = mihs.solve(A, b, "gcv", method=METHOD)
@@ -66,6 +67,7 @@ def test_a_wild_first_choice_does_not_cost_the_model():
 
 
 @pytest.mark.parametrize("iteration", [1, 9])
+@pytest.mark.exhaustive
 def test_resuming_before_and_after_the_change_of_model(tmp_path, iteration):
     A, b, solution, score = system("fading", 1e-12)
 

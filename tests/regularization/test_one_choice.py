@@ -41,6 +41,7 @@ def minimum(score):
 
 
 @pytest.mark.parametrize("noise", [3.0, pytest.param(1e-3, marks=pytest.mark.exhaustive)])
+@pytest.mark.exhaustive
 def test_cv_has_one_grid(noise):
     A, B = problem(90, 6, 1, noise)
     b, folds, level = B[:, 0], np.arange(90) % 2, np.arange(90) // 2 % 3
@@ -71,6 +72,7 @@ def test_cv_reaches_the_lam_of_nearly_dependent_columns(method):
     assert held_out(A, b, fit.lam, folds, False) < 1.05 * least
 
 
+@pytest.mark.exhaustive
 def test_cv_on_a_wide_matrix():
     A, B = problem(24, 40, 64)
     options = {"lam": mihs.CV(2), "intercept": True}
@@ -121,6 +123,7 @@ def with_gaps(n, d):
 
 @pytest.mark.parametrize("n, d", [(40, 5), (24, 30)])
 @pytest.mark.parametrize("name", ["GCV", "CV", "refitted CV", "LOO"])
+@pytest.mark.quick_cases(1)
 def test_gaps_with_one_rule(name, n, d):
     A, B, parts = with_gaps(n, d)
     options, folds = {"missing": "per-target", "intercept": True}, np.arange(n)
@@ -189,6 +192,7 @@ def test_one_rule_without_gaps(rule):
 @pytest.mark.parametrize(
     "rule, method", [(mihs.LOO(LAMS), "auto"), (mihs.CV(2), "auto"), (mihs.CV(2), "direct")]
 )
+@pytest.mark.quick_cases(2)
 def test_a_row_that_does_not_count_changes_no_score(shape, rule, method):
     A, B = problem(*shape, 2)
     options = {"lam": rule, "intercept": True}

@@ -51,6 +51,7 @@ def test_the_classic_methods(method, kind):
     [mihs.MIHS(sketch_size=120), mihs.AcceleratedIHS(sketch_size=120), *WITHOUT_A_FACTOR],
     ids=repr,
 )
+@pytest.mark.quick_cases(1)
 def test_weights_without_a_square_factor(method, dtype):
     (A, b), p = low_rank(900, 160, dtype), weights(160)
     A[:, -1] = 3 * A[:, -2]  # the free columns depend on each other
@@ -66,6 +67,7 @@ def test_weights_without_a_square_factor(method, dtype):
     [mihs.MIHS(sketch_size=90), mihs.MIHS(subsolver="aab"), mihs.PrimalDualMIHS(sketch_size=90)],
     ids=repr,
 )
+@pytest.mark.quick_cases(1)
 def test_a_rule_with_weights_without_a_square_factor(method):
     (A, b), p = low_rank(600, 100), weights(100)
 
@@ -126,6 +128,7 @@ def test_a_penalty_from_outside_with_a_family_bounds_and_a_checkpoint(tmp_path):
 
 @pytest.mark.parametrize("method", ["auto", "dual", "primal-dual"])
 @pytest.mark.parametrize("kind", [float, complex, sp.csr_array, aslinearoperator])
+@pytest.mark.quick_cases(2)
 def test_weights_in_the_dual_form(method, kind):
     rng, p = np.random.default_rng(0), weights(300)
     A = normal(rng, (30, 300), complex if kind is complex else float) + 2
@@ -145,6 +148,7 @@ def test_weights_in_the_dual_form(method, kind):
 
 @pytest.mark.parametrize("method", ["auto", "dual"])
 @pytest.mark.parametrize("case", ["tiny weight", "tiny free column", "graded", "all rows spanned"])
+@pytest.mark.quick_cases(3)
 def test_the_dual_form_measures_the_error_of_the_coefficients(case, method, scheduler):
     rng = np.random.default_rng(1)
     A, b, p = rng.normal(size=(20, 150)), rng.normal(size=20), weights(150)

@@ -31,6 +31,7 @@ def dof(A, lam, L):
 @pytest.mark.parametrize("method", ["auto", mihs.Direct("gram"), mihs.Direct("qr"), "mihs"])
 @pytest.mark.parametrize("kappa, lam", [(10, 0.1), (1e4, 1e4), (1e8, 1e-4), (1e8, 1e-14)])
 @pytest.mark.parametrize("kind", PENALTIES)
+@pytest.mark.quick_cases(2)
 def test_as_accurate_as_the_stacked_qr(kind, kappa, lam, method):
     (A, b, _), (given, L) = conditioned(2000, D, kappa), PENALTIES[kind]
     fit, exact = (
@@ -47,6 +48,7 @@ def test_as_accurate_as_the_stacked_qr(kind, kappa, lam, method):
 @pytest.mark.parametrize("method", ["direct", "mihs"])
 @pytest.mark.parametrize("kind", ["weights", "dense"])
 @pytest.mark.parametrize("rule", ["gcv", mihs.UPRE(0.01), mihs.Discrepancy(0.01)])
+@pytest.mark.exhaustive
 def test_rules(rule, kind, method):
     A, (given, L) = conditioned(3000, D, 1e5)[0], PENALTIES[kind]
     b = A @ np.sin(np.arange(D) / 4) + 0.01 * np.random.default_rng(1).standard_normal(3000)
@@ -90,6 +92,7 @@ def test_a_null_space_of_both_gives_the_shortest_solution():
 
 
 @pytest.mark.parametrize("shops", [7, 1100])
+@pytest.mark.exhaustive
 def test_by_name_and_standardized(shops):
     table = sales(4000, shops)
     A = expanded(table, False)
@@ -105,6 +108,7 @@ def test_by_name_and_standardized(shops):
 @pytest.mark.parametrize(
     "bounds", [(0, None), (-0.3, 0.5), (np.r_[[-np.inf] * 10, [0.1] * 20], np.inf)]
 )
+@pytest.mark.quick_cases(10)
 def test_bounds_match_scipy(bounds, kappa, seed):
     A, b, _ = conditioned(500, D, kappa, noise=1e-9 if seed % 2 else 1e-3, seed=seed)
     fit, limits = mihs.solve(A, b, bounds=bounds), (bounds[0], bounds[1] or np.inf)

@@ -53,6 +53,7 @@ def test_the_passes_of_refitting(options):
     ],
     ids=["100 folds", "LOO", "kernel", "refitting"],
 )
+@pytest.mark.quick_cases(1)
 def test_the_memory(shape, rule, options):
     A, B = problem(*shape)
     mihs.solve(A[:50, :5], B[:50], mihs.CV(2, [1.0]), **options)  # loads the kernels
@@ -72,6 +73,7 @@ def test_the_grid_needs_no_dense_penalty():
 
 
 @pytest.mark.parametrize("rule", [mihs.GCV(per_target=False), mihs.CV(3, per_target=False)])
+@pytest.mark.quick_cases(1)
 def test_gaps_with_one_rule_in_chunks_and_from_a_checkpoint(rule, scheduler, tmp_path):
     A, B = problem(60, 4, 3)
     B[:9, 1] = np.nan

@@ -17,6 +17,7 @@ def settling_iteration(fit):
 
 @pytest.mark.parametrize("noise", [1e-4, 0.01, 0.1, 1.0])
 @pytest.mark.parametrize("kappa", [2, 1e3, 1e8, 1e16])
+@pytest.mark.quick_cases(1)
 def test_gcv_on_tall_problems(kappa, noise):
     A, b, truth = conditioned(4000, 150, kappa, noise, smooth=True)
     lam, best = rule_by_svd(A, b)
@@ -38,6 +39,7 @@ def test_gcv_on_tall_problems(kappa, noise):
     ],
     ids=["wide", "nearly square, wide", "nearly square, tall"],
 )
+@pytest.mark.exhaustive
 def test_gcv_in_the_other_hybrids(shape, kappa, methods, noise):
     A, b, truth = conditioned(*shape, kappa, noise, smooth=True)
     best = rule_by_svd(A, b)[1]
@@ -56,6 +58,7 @@ def test_the_search_costs_no_pass():
     assert chosen.passes <= mihs.solve(A, b, chosen.lam, method=method).passes + 4
 
 
+@pytest.mark.exhaustive
 def test_a_sketch_that_proves_too_small_grows():
     """The first rows have a low rank, and mislead the planner."""
     A, b, _ = conditioned(5000, 800, 10, 0.01)
@@ -157,6 +160,7 @@ def test_projected_gcv(method):
 @pytest.mark.parametrize("options", [{}, {"precise": True}, {"method": "mihs"}])
 @pytest.mark.parametrize("shape", [(40, 40), (30, 40)])
 @pytest.mark.parametrize("kappa", [1e6, 1e8])
+@pytest.mark.quick_cases(2)
 def test_rounding_noise_is_no_minimum_when_no_freedom_is_left(shape, kappa, options):
     for seed in range(12):
         A = conditioned(*shape, kappa, seed=seed)[0]

@@ -70,6 +70,7 @@ def write_pair(url, s3, value):
             group.create_array(name, data=np.full(value, value), chunks=(2,))
 
 
+@pytest.mark.exhaustive
 def test_a_store_is_whole_wherever_its_writer_is_killed(url, s3, monkeypatch):
     write_pair(url, s3, 1)
     outcomes = []
@@ -90,6 +91,7 @@ def test_a_store_is_whole_wherever_its_writer_is_killed(url, s3, monkeypatch):
     assert len(stored(url, s3)) == 5
 
 
+@pytest.mark.exhaustive
 def test_a_killed_save_leaves_the_earlier_fit_or_room_for_a_new_one(url, s3, monkeypatch, tmp_path):
     first, second = mihs.solve(A, b), mihs.solve(A, -b)
 

@@ -29,6 +29,7 @@ class Stop(BaseException):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.quick_cases(1)
 def test_a_solve_that_stops_before_its_last_pass_resumes(case, tmp_path, monkeypatch):
     b, options = CASES[case]
     options = options | {"intercept": True}

@@ -34,6 +34,7 @@ ROOT = Path(__file__).parents[2]
 pytestmark = pytest.mark.timeout(240)
 
 
+@pytest.mark.exhaustive
 def test_workers_that_die_join_and_retire(system, tmp_path):
     A, b, x = system
 
@@ -63,6 +64,7 @@ def test_workers_that_die_join_and_retire(system, tmp_path):
         assert eventually(lambda: is_clean(client))
 
 
+@pytest.mark.exhaustive
 def test_a_worker_that_dies_in_a_pass_over_cached_blocks(system):
     A, b, x = system
 
@@ -79,6 +81,7 @@ def test_a_worker_that_dies_in_a_pass_over_cached_blocks(system):
     assert relative(fit.x, x) < 1e-8
 
 
+@pytest.mark.exhaustive
 def test_a_worker_that_dies_in_a_logistic_regression(system):
     A, b, _ = system
     classes = np.random.default_rng(0).random(zarr.open_array(b).shape) < 0.5
@@ -92,6 +95,7 @@ def test_a_worker_that_dies_in_a_logistic_regression(system):
     assert relative(fit.x, mihs.solve(A, classes, family="binomial").x) < 1e-7
 
 
+@pytest.mark.exhaustive
 def test_no_workers_and_no_scheduler_are_errors_in_bounded_time(system):
     with separate_scheduler() as (client, scheduler):
         with (
@@ -107,6 +111,7 @@ def test_no_workers_and_no_scheduler_are_errors_in_bounded_time(system):
             mihs.solve(*system[:2], scheduler=client)
 
 
+@pytest.mark.exhaustive
 def test_a_scheduler_without_the_package(system):
     with separate_scheduler(with_worker=True) as (client, _):
         client.run_on_scheduler(lambda: sys.modules.update(mihs_dask=None))
@@ -127,6 +132,7 @@ def test_a_worker_with_other_code_of_the_same_version(system, client):
         client.run(set_digest, CODE_DIGEST, workers=[worker])
 
 
+@pytest.mark.exhaustive
 def test_a_dead_client_leaves_no_cache(system, client):
     script = f"""
         import os, distributed, mihs_dask as mihs
@@ -229,6 +235,7 @@ def test_a_solve_that_waited_does_not_keep_its_inputs_on_the_cluster(system, cli
         gc.enable()
 
 
+@pytest.mark.exhaustive
 def test_solves_in_a_row_leave_the_cluster_as_it_was(system, client):
     counts = []
     for cache_mode in ("disk", "memory") * 3:
@@ -238,6 +245,7 @@ def test_solves_in_a_row_leave_the_cluster_as_it_was(system, client):
     assert len(set(counts)) == 1
 
 
+@pytest.mark.exhaustive
 def test_the_tls_script(system, tmp_path):
     port = free_port()
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

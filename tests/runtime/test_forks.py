@@ -55,6 +55,7 @@ def open_input(kind, folder, options):
     "kind",
     ["numpy", "dask", "zarr", "open zip", "parquet", "s3 zarr", "s3 open zarr", "s3 parquet"],
 )
+@pytest.mark.quick_cases(1)
 def test_children_solve_and_the_parent_goes_on(kind, tmp_path, request):
     options = request.getfixturevalue("s3") if kind.startswith("s3") else None
     given = open_input(kind, tmp_path, options)

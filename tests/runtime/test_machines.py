@@ -84,6 +84,7 @@ def test_defaults_follow_the_affinity():
 
 
 @pytest.mark.parametrize("rows", [2**15, 2**16])
+@pytest.mark.exhaustive
 def test_more_uncompressed_chunks_than_descriptors(rows, tmp_path):
     A = np.random.default_rng(0).standard_normal((220 * rows, 1), np.float32)
     for name, values in {"A": A, "b": 2.0 * A[:, 0].astype(float)}.items():
@@ -98,6 +99,7 @@ def test_more_uncompressed_chunks_than_descriptors(rows, tmp_path):
     assert np.allclose(np.array(run(script, tmp_path), float), 2, rtol=1e-8)
 
 
+@pytest.mark.exhaustive
 def test_where_nothing_is_writable(tmp_path):
     """Files stand where folders would be made, since permissions do not bind root."""
     package = tmp_path / "mihs_dask"
@@ -119,6 +121,7 @@ def test_where_nothing_is_writable(tmp_path):
     assert Path(file).parent == package and np.allclose(np.array(x, float), [0, 1, 0])
 
 
+@pytest.mark.exhaustive
 def test_processes_that_compile_at_once(tmp_path):
     kernel = "from mihs_dask.linalg.kernels.compiled import strict\n"
     (tmp_path / "kernel.py").write_text(f"{kernel}@strict\ndef second(a):\n    return a[1]\n")
@@ -143,6 +146,7 @@ def test_the_integer_width_is_the_one_that_scipy_declares():
     assert lapack.integer_type().itemsize == (8 if "64" in signature.split('"')[1] else 4)
 
 
+@pytest.mark.exhaustive
 def test_dask_arrays_with_query_planning(tmp_path):
     script = """
         import dask.array as da, numpy as np, zarr, mihs_dask as mihs
@@ -159,6 +163,7 @@ def test_dask_arrays_with_query_planning(tmp_path):
 
 
 @pytest.mark.parametrize("workers", [0, 1])
+@pytest.mark.exhaustive
 def test_a_huge_store_without_chunks(workers, tmp_path):
     zarr.create_array(tmp_path / "A", shape=(10**12, 10), chunks=(100_000, 10), dtype=float)
     zarr.create_array(tmp_path / "b", shape=(10**12,), chunks=(100_000,), dtype=float)

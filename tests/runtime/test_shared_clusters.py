@@ -33,6 +33,7 @@ def pauses(client):
 
 
 @pytest.mark.parametrize("container", ["store", "lazy", "memory"])
+@pytest.mark.exhaustive
 def test_more_solving_tasks_than_threads(system, client, container):
     def fit(scale):
         A, b = da.from_zarr(system[0]), scale * da.from_zarr(system[1])
@@ -72,6 +73,7 @@ def test_a_grid_search_under_joblib(client):
     assert np.allclose(found.cv_results_["mean_test_score"], expected["mean_test_score"], atol=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_an_adaptive_cluster_starts_from_no_workers(system, caplog):
     with local_client(0, log_level=logging.WARNING) as client:
         with dask.config.set({"mihs.timeout": "2s"}), pytest.raises(mihs.ClusterError, match="2 s"):
@@ -83,6 +85,7 @@ def test_an_adaptive_cluster_starts_from_no_workers(system, caplog):
         assert eventually(lambda: not client.nthreads(), 60)
 
 
+@pytest.mark.exhaustive
 def test_a_cluster_that_shrinks_to_nothing_between_passes(system):
     with local_client(1) as client:
 
@@ -96,6 +99,7 @@ def test_a_cluster_that_shrinks_to_nothing_between_passes(system):
     assert fit.n_iter > 3 and relative(fit.x, system[2]) < 1e-8
 
 
+@pytest.mark.exhaustive
 def test_the_cache_leaves_room_for_what_a_worker_holds():
     no_spilling = {f"distributed.worker.memory.{key}": False for key in ("target", "spill")}
     A = da.random.default_rng(0).normal(size=(500_000, 200), chunks=(10_000, 200))
@@ -130,6 +134,7 @@ def test_the_cache_leaves_room_for_what_a_worker_holds():
         assert sizes[0] > 1e8 and not pauses(client) and client.run(os.getpid) == pids
 
 
+@pytest.mark.exhaustive
 def test_a_pass_that_waits_says_for_whom_and_why(system, caplog):
     def hold(dask_worker):
         dask_worker.held = np.ones(int(0.86e9 - psutil.Process().memory_info().rss) // 8)
@@ -153,6 +158,7 @@ def test_a_pass_that_waits_says_for_whom_and_why(system, caplog):
                 mihs.solve(*system[:2], **options)
 
 
+@pytest.mark.exhaustive
 def test_eight_fits_from_four_threads(system, client):
     def fit(k):
         options = {"method": "mihs", "cache": ("memory", "disk")[k % 2], "scheduler": client}

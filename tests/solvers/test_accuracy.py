@@ -17,6 +17,7 @@ METHODS = ["auto", "mihs", mihs.Direct("gram"), mihs.Direct("qr"), mihs.MIHS(ske
 @pytest.mark.parametrize("noise", [0.0, 1e-9, 1e-4, 1.0])
 @pytest.mark.parametrize("kappa", [1, 1e2, 1e4, 1e6, 1e8, 1e10])
 @pytest.mark.parametrize("tol", [1e-8, 1e-14])
+@pytest.mark.quick_cases(1)
 def test_error_is_that_of_qr_and_its_estimate_is_honest(kappa, noise, tol):
     A, b, _ = conditioned(3000, 40, kappa, noise)
     exact = exact_solution(A, b)
@@ -57,6 +58,7 @@ def test_large_residual_outside_the_range(kappa):
         assert relative(fit.x, exact) <= max(1e-7, 30 * relative(lapack_qr(A, b), exact)), method
 
 
+@pytest.mark.exhaustive
 def test_estimate_is_honest_when_one_direction_carries_the_error():
     A, b, _ = conditioned(1500, 20, 2, 0.1)
     A[:, 0] *= 1e-5
@@ -85,6 +87,7 @@ def measured_rate(fit):
 
 @pytest.mark.parametrize("subsolver", ["factor", "aab"])
 @pytest.mark.parametrize("kappa", [1e2, 1e8])
+@pytest.mark.exhaustive
 def test_fixed_momentum_contracts_at_the_papers_rate(subsolver, kappa):
     A, b, _ = conditioned(8000, 300, kappa)
     lam, m = 1e-3, 1200
@@ -120,6 +123,7 @@ def coherent(n, d):
     ],
     ids=["gaussian", "coherent", "countsketch"],
 )
+@pytest.mark.exhaustive
 def test_guarded_momentum_converges_for_200_seeds(A, method):
     b = np.random.default_rng(1).standard_normal(len(A))
     exact = lapack_qr(A, b)
@@ -206,6 +210,7 @@ NIST += [f"Wampler{i}" for i in range(1, 6)]
 
 @pytest.mark.parametrize("method", ["auto", "mihs", mihs.Direct("gram")])
 @pytest.mark.parametrize("name", NIST)
+@pytest.mark.quick_cases(12)
 def test_nist_coefficients(reference_data, name, method):
     A, y, certified, _ = nist(reference_data, name)
     rtol = 1e-7 if name == "Filip" else 1e-13

@@ -56,6 +56,7 @@ def spd(eigenvalues, dtype=float):
 @pytest.mark.parametrize("sketch", ["coordinate", "uniform", "block", "gaussian"])
 @pytest.mark.parametrize("symmetric", [True, False])
 @pytest.mark.parametrize("options", [{}, {"accelerated": False}, {"mu": "heuristic"}])
+@pytest.mark.quick_cases(8)
 def test_invert_spd(sketch, symmetric, options):
     H = spd(np.arange(1.0, 13), complex if sketch == "block" else float)
     found = mihs.invert_spd(H, sketch=sketch, symmetric=symmetric, **options)

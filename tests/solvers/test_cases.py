@@ -37,6 +37,7 @@ def test_any_chunking(system, method, chunks, b_chunks):
 
 @pytest.mark.parametrize("b_form", ["same", "other", "same count", "numpy"])
 @pytest.mark.parametrize("method", ["auto", "mihs", "krylov"])
+@pytest.mark.quick_cases(2)
 def test_unknown_chunk_sizes(system, method, b_form, scheduler):
     A, b = system
     keep = (b > 0) & (np.arange(120) >= 30)
@@ -61,6 +62,7 @@ def test_shapes_follow_b(system, method, k):
 
 @pytest.mark.parametrize("lam", [0.0, 1e-14, 1.0])
 @pytest.mark.parametrize("kind", ["duplicate", "zero", "one-hot", "constant"])
+@pytest.mark.quick_cases(21)
 def test_dependent_columns_give_the_shortest_solution(system, method, kind, lam):
     A, b = system
     extra = {
@@ -98,6 +100,7 @@ def test_a_level_that_occurs_once_in_a_million(method):
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("lam", [0.0, 0.5, "gcv"])
 @pytest.mark.parametrize("shape", [(1, 1), (1, 4), (2, 1), (30, 1), (6, 6), (4, 9), (30, 4)])
+@pytest.mark.quick_cases(10)
 def test_degenerate_problems(method, shape, lam, intercept):
     rng = np.random.default_rng(2)
     A, b = rng.standard_normal(shape), rng.standard_normal(shape[0])
@@ -116,6 +119,7 @@ def test_a_target_outside_the_range(method):
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, np.ma.masked])
 @pytest.mark.parametrize("name", ["A", "b", "weights"])
+@pytest.mark.quick_cases(9)
 def test_bad_entries_are_named_or_dropped(system, method, name, value):
     clean = dict(zip(("A", "b", "weights"), (*system, np.linspace(1, 2, 120)), strict=True))
     given = {key: np.ma.array(array, copy=True) for key, array in clean.items()}

@@ -49,6 +49,7 @@ def assert_like_qr(fit, A, b, lam, intercept=False, weights=None):
 
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("method", ["auto", mihs.Direct("qr"), "dual", "mihs"])
+@pytest.mark.quick_cases(1)
 def test_wide_with_a_column_of_epoch_microseconds(method, intercept):
     A, b = with_timestamps()
     fit = mihs.solve(A, b, 1.0, intercept=intercept, method=method)
@@ -65,6 +66,7 @@ def test_timestamps_in_other_containers(kind, method):
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("lam", [1.0, mihs.Discrepancy(0.3)])
+@pytest.mark.quick_cases(1)
 def test_timestamps_with_weights_and_a_dropped_row(lam, dtype, scheduler):
     (A, b), weights = with_timestamps(dtype), np.arange(100.0) % 4
     A[:, 300] *= 1e9
@@ -117,6 +119,7 @@ def test_nearly_equal_timestamps_show_in_the_estimate():
 
 @pytest.mark.parametrize("n", [12, 200])
 @pytest.mark.parametrize("degree", [6, 12, 18])
+@pytest.mark.quick_cases(1)
 def test_powers_beside_ordinary_columns(degree, n):
     rng = np.random.default_rng(0)
     t, small = rng.uniform(5, 10, n), rng.standard_normal((n, 14))
@@ -154,6 +157,7 @@ def assert_right(fit, exact, b):
         assert fit.residual_norm == pytest.approx(residual, rel=1e-5, abs=1e-6 * np.linalg.norm(b))
 
 
+@pytest.mark.exhaustive
 def test_gcv_beside_powers_of_a_large_number():
     rng = np.random.default_rng(0)
     t, small = rng.uniform(0, 1e6, 2000), rng.standard_normal((2000, 30))
@@ -185,6 +189,7 @@ every_problem = pytest.mark.parametrize(
 
 @every_problem
 @pytest.mark.parametrize("method", ["auto", mihs.Direct("gram"), "mihs", "dual"])
+@pytest.mark.quick_cases(3)
 def test_scales_over_18_decades(wide, pattern, intercept, method):
     A, b, exact = problem(wide, pattern, intercept)
     for lam in (0.0, 1.0, 1e24, *RULES):
@@ -196,6 +201,7 @@ def test_scales_over_18_decades(wide, pattern, intercept, method):
 
 
 @every_problem
+@pytest.mark.quick_cases(2)
 def test_other_methods_are_right_or_name_the_column(wide, pattern, intercept):
     A, b, exact = problem(wide, pattern, intercept)
     for method, lam in [

@@ -61,6 +61,7 @@ class Panel:
 @pytest.mark.parametrize("layout", ["all levels", "first dropped", "no intercept"])
 @pytest.mark.parametrize("kind", WEIGHTS)
 @pytest.mark.parametrize("lam, known", [(2.0, True), (2.0, False), (1e-13, True)])
+@pytest.mark.quick_cases(17)
 def test_solution_dof_covariance_and_leverages(lam, known, kind, layout):
     panel, weights = Panel(layout), WEIGHTS[kind]
     model, A = panel.model(lam if known else None, weights), panel.A

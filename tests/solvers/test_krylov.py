@@ -24,6 +24,7 @@ def text(n, d, words=8, seed=0):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.quick_cases(3)
 def test_the_estimate_is_never_far_below_the_error(seed):
     rng = np.random.default_rng(seed)
     n, d = rng.integers(20, 200), rng.integers(5, 90)
@@ -75,6 +76,7 @@ def test_a_constant_column_of_a_large_operator():
 
 
 @pytest.mark.parametrize("shape", [(3000, 300), (300, 3000)], ids=["tall", "wide"])
+@pytest.mark.quick_cases(1)
 def test_sparse_blocks_with_everything(shape, scheduler):
     A, b = text(*shape)
     B, w = np.column_stack([b, b[::-1]]), np.linspace(0, 2, len(b))
@@ -89,6 +91,7 @@ def test_sparse_blocks_with_everything(shape, scheduler):
 
 @pytest.mark.parametrize("shape", [(700, 150), (200, 200), (150, 700), (40, 12)])
 @pytest.mark.parametrize("name", ["gcv", "upre", "discrepancy"])
+@pytest.mark.quick_cases(1)
 def test_the_rules_agree_with_the_svd(name, shape):
     A, b, x = conditioned(*shape, 1e5, 0.03, smooth=True)
     n, std = len(b), np.linalg.norm(b - A @ x) / len(b) ** 0.5
@@ -138,6 +141,7 @@ def test_auto_needs_no_factor_for_many_sparse_columns():
 
 
 @pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.exhaustive
 def test_auto_climbs_where_the_iteration_is_slow(wide, tmp_path):
     d, rng = 3400, np.random.default_rng(0)
     steps = sp.diags_array([np.ones(d), -np.ones(d - 1)], offsets=[0, 1])
@@ -153,6 +157,7 @@ def test_auto_climbs_where_the_iteration_is_slow(wide, tmp_path):
 
 
 @pytest.mark.parametrize("lam", [1e-3, "gcv"])
+@pytest.mark.quick_cases(1)
 def test_a_checkpoint_keeps_the_iterate_and_lam(lam, tmp_path):
     problem = problems.deblurring(24)
     arguments, options = (problem.A, problem.b, lam), {"method": "krylov"}
@@ -178,6 +183,7 @@ def test_what_needs_a_factor_is_refused(options):
 
 
 @pytest.mark.parametrize(("dtype", "lam"), [(float, 1e-5), (float, 1e-8), (complex, 1e-5)])
+@pytest.mark.quick_cases(1)
 def test_the_preconditioner_saves_inner_steps(dtype, lam):
     A, b, _ = conditioned(1500, 400, 1e30, dtype=dtype)
     g, lams = (A.conj().T @ b)[:, None], np.array([lam])
@@ -214,6 +220,7 @@ def with_huge_columns(kind, rng, n=1200, d=300):
 @pytest.mark.parametrize("kind", ["price", "twice", "times", "graded"])
 @pytest.mark.parametrize(("of_small", "of_huge"), [(1, 0), (1, 1e4), (0, 1)])
 @pytest.mark.parametrize("rule", ["gcv", mihs.UPRE(0.5)])
+@pytest.mark.quick_cases(2)
 def test_a_rule_beside_a_few_huge_columns(kind, of_small, of_huge, rule):
     rng = np.random.default_rng(0)
     small, huge = with_huge_columns(kind, rng)
@@ -235,6 +242,7 @@ def test_a_rule_beside_a_few_huge_columns(kind, of_small, of_huge, rule):
 
 @pytest.mark.parametrize("rule", ["gcv", mihs.UPRE(1.0), mihs.Discrepancy(1.0)])
 @pytest.mark.parametrize("signal", [0.0, 0.1])
+@pytest.mark.quick_cases(2)
 def test_a_rule_shrinks_huge_columns_that_fit_only_noise(rule, signal):
     rng = np.random.default_rng(1)
     small = sp.random_array((300, 150), density=0.05, rng=rng).toarray()

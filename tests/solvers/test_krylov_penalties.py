@@ -133,6 +133,7 @@ def test_a_lam_lost_in_rounding_is_not_taken_for_zero():
 
 
 @pytest.mark.parametrize("kind", ["zeros", "slope"])
+@pytest.mark.exhaustive
 def test_each_target_has_its_own_lam(kind, scheduler):
     rng = np.random.default_rng(0)
     A, B = normal(rng, (15, 20)), normal(rng, (15, 4))
@@ -150,6 +151,7 @@ def test_each_target_has_its_own_lam(kind, scheduler):
     [("weights", (80, 120)), ("zeros", (400, 60)), ("slope", (100, 100)), ("curve", (400, 60))],
 )
 @pytest.mark.parametrize("rule", [mihs.GCV(), mihs.UPRE(0.05), mihs.Discrepancy(0.05)])
+@pytest.mark.quick_cases(1)
 def test_the_rules_find_the_least_score(rule, kind, shape):
     rng = np.random.default_rng(0)
     A, penalty = conditioned(*shape, 1e3)[0], some_penalty(kind, shape[1], rng)

@@ -39,6 +39,7 @@ METHODS = {
 
 @pytest.mark.parametrize("shape", [(130, 12), (12, 40)], ids=["tall", "wide"])
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.quick_cases(2)
 def test_every_method(name, shape, scheduler):
     rng = np.random.default_rng(0)
     A, w = normal(rng, shape, complex) + 2, rng.uniform(0.5, 2, shape[0])
@@ -70,6 +71,7 @@ def test_every_method(name, shape, scheduler):
     name=st.sampled_from([name for name in METHODS if name not in ("aopt", "mihs-ros")]),
     seed=st.integers(0, 1000),
 )
+@pytest.mark.exhaustive
 def test_random_problems(
     n, d, rank, chunks, dtype, scale, lam, weighted, intercept, sparse, name, seed
 ):
@@ -121,6 +123,7 @@ def sparse_problem(n, d):
     "method", ["auto", "direct", "mihs", "dual", "primal-dual", "aopt", "krylov"]
 )
 @pytest.mark.parametrize("kind", ["coo", "dask", "operator"])
+@pytest.mark.quick_cases(9)
 def test_sparse_and_matrix_free(kind, method, shape):
     A, b, w = sparse_problem(*shape)
     if kind == "operator" and method == "aopt":
@@ -197,6 +200,7 @@ def test_aopt_is_the_same_for_any_chunks_and_seed():
 
 
 @pytest.mark.parametrize("count", [1, 40, 700, 3000])
+@pytest.mark.exhaustive
 def test_aopt_keeps_the_largest_rows_in_order(count, scheduler, monkeypatch):
     rng, seen, real = np.random.default_rng(count), [], RowProblem.largest_rows
     A = rng.standard_normal((3000, 5)) * np.linspace(1, 2, 3000)[:, None]  # later rows evict
@@ -218,6 +222,7 @@ def test_aopt_warns_where_its_steps_are_tiny():
 
 @pytest.mark.parametrize("shape", [(600, 16), (10, 16)], ids=["tall", "wide"])
 @pytest.mark.parametrize("accelerated", [False, True])
+@pytest.mark.quick_cases(1)
 def test_sketch_project(shape, accelerated, scheduler):
     A, b, _ = conditioned(*shape, 2, 0.0, dtype=complex)
     method = mihs.SketchProject(accelerated=accelerated)

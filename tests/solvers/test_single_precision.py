@@ -48,6 +48,7 @@ def gave_way(fit):
     ("kappa", "lam", "noise"),
     [(1e2, 0, 1e-3), (1e2, 0, 0), (1e5, 0, 1e-6), (1e9, 1e-9, 1e-4), (1e30, 1e-2, 1e-3)],
 )
+@pytest.mark.exhaustive
 def test_the_answer_has_all_its_digits(kappa, lam, noise):
     A, b, solution = system(np.geomspace(1, 1 / kappa, D), noise)
     fit = mihs.solve(A, b, lam, method="mihs", tol=1e-10)
@@ -73,6 +74,7 @@ def test_a_rule():
 
 
 @pytest.mark.parametrize("noise", [1e-8, 1e-10])
+@pytest.mark.exhaustive
 def test_a_rule_that_goes_below_the_rounding_of_a_gram_matrix(noise):
     values = np.geomspace(1, 1e-9, D)
     A, b, solution = system(values, noise)
@@ -87,6 +89,7 @@ def test_a_rule_that_goes_below_the_rounding_of_a_gram_matrix(noise):
     assert fit.converged and relative(fit.x, solution(fit.lam)) < 1e-7
 
 
+@pytest.mark.exhaustive
 def test_large_means_and_several_targets(scheduler):
     A, b, solution = system(np.geomspace(1, 1e-2, D))
     lazy = da.from_array(A, chunks=(1000, D)) + 100.0
@@ -97,6 +100,7 @@ def test_large_means_and_several_targets(scheduler):
 
 
 @pytest.mark.parametrize(("kappa", "tol"), [(3, 1e-8), (3, 1e-16), (1e3, 1e-8), (1e3, 1e-16)])
+@pytest.mark.exhaustive
 def test_many_targets(kappa, tol):
     rng = np.random.default_rng(2)
     A, b, _ = system(np.geomspace(1, 1 / kappa, D))
@@ -111,6 +115,7 @@ def test_many_targets(kappa, tol):
 
 
 @pytest.mark.parametrize("weakest", [1e-8, 0.0])
+@pytest.mark.quick_cases(1)
 def test_a_direction_that_its_rounding_hides(weakest):
     A, b, solution = system(np.append(np.geomspace(1, 0.1, D - 1), weakest), noise=1e-9)
     fit = mihs.solve(A, b, method="mihs")
@@ -119,6 +124,7 @@ def test_a_direction_that_its_rounding_hides(weakest):
 
 
 @pytest.mark.parametrize("unit", [1e-50, 1e50])
+@pytest.mark.quick_cases(1)
 def test_entries_beyond_its_range(unit):
     A, b, solution = system(np.geomspace(1, 0.1, D))
     fit = mihs.solve(A * unit, b, intercept=True, method="mihs")

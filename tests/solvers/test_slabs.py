@@ -59,6 +59,7 @@ def test_the_triangle_is_that_of_a_block_diagonal_sketch(dtype, step):
 
 
 @pytest.mark.parametrize("sketch", ["sparse", "countsketch", "gaussian", "ros"])
+@pytest.mark.exhaustive
 def test_it_has_the_accuracy_of_qr(slabs, sketch):
     fit = mihs.solve(A, b, method=mihs.MIHS(sketch, 1280))
     error = relative(fit.x, exact_solution(A, b))
@@ -67,6 +68,7 @@ def test_it_has_the_accuracy_of_qr(slabs, sketch):
 
 
 @pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.quick_cases(1)
 def test_the_sketch_does_not_depend_on_the_chunks(slabs, tmp_path, scheduler, lazy):
     iterates = []
     for chunk in (310, 1700):
@@ -119,6 +121,7 @@ def test_a_family(slabs, scheduler):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("crowded", [20, 120])
+@pytest.mark.quick_cases(1)
 def test_the_estimate_holds_where_neighbouring_rows_hold_directions_alone(slabs, seed, crowded):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(30_000, 40))
@@ -175,6 +178,7 @@ class Sizes(SchedulerPlugin):
 
 
 @pytest.mark.parametrize("size", [None, 3000, 12_000])
+@pytest.mark.exhaustive
 def test_no_task_on_a_cluster_returns_more_than_a_triangle(client, tmp_path, size):
     rng, d = np.random.default_rng(0), 200
     X, y = rng.normal(size=(40_000, d)), rng.normal(size=40_000)

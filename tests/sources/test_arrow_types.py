@@ -95,6 +95,7 @@ def reference(table):
 
 @pytest.mark.parametrize("keys", [[], ["part", "big", "day", "town"]], ids=["plain", "partitioned"])
 @pytest.mark.parametrize("writer", ["pandas", "polars", "pyarrow", "duckdb"])
+@pytest.mark.exhaustive
 def test_every_way_gives_one_fit_that_predicts_on_every_other(writer, keys, tmp_path):
     seed = len(writer) + len(keys)
     table, keys = awkward(seed), list(map(str, np.random.default_rng(seed).permutation(keys)[:2]))

@@ -218,6 +218,7 @@ def test_a_row_of_totals(path):
 
 
 @pytest.mark.parametrize("name", ["t.csv", "t.csv.gz", "t.csv.zip"])
+@pytest.mark.quick_cases(1)
 def test_every_front_end(tmp_path, small_parts, scheduler, name):
     path, table = tmp_path / name, TABLE.assign(firm=TABLE.firm + '\n"Ltd",\n1,2')
     table.to_csv(path, index=False)
@@ -273,6 +274,7 @@ def test_a_file_that_only_the_client_has(client):
 
 
 @pytest.mark.parametrize("name", ["t.csv", "t.csv.gz", "t.csv.zip"])
+@pytest.mark.quick_cases(1)
 def test_a_file_on_s3_as_it_is_now(s3, small_parts, tmp_path, name):
     url, options = f"s3://bucket/csv/{name}", {"storage_options": s3, "columns": ["size", "age"]}
     for table in (TABLE[:100], TABLE):
@@ -359,6 +361,7 @@ print(mihs.solve(sys.argv[2], "y", **options).n_rows, resident("VmHWM") - before
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.exhaustive
 def test_a_compressed_file_larger_than_the_budget(path, tmp_path):
     table = pd.concat([TABLE] * 10).assign(note="a line\nand another " * 20)
     table.to_csv(path, index=False)

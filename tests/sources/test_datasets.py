@@ -77,6 +77,7 @@ def given(request, tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.exhaustive
 def test_every_way_gives_one_fit_that_predicts_on_every_other(seed, tmp_path, monkeypatch):
     rng, ds, soil = np.random.default_rng(seed), field(seed), seed % 2 == 1
     if seed > 1:  # small tiles, which leave C order
@@ -115,6 +116,7 @@ def test_tiles_hold_each_point_once(seed):
 
 
 @pytest.mark.parametrize("argument", ["b", "weights", "offset", "clusters", "folds"])
+@pytest.mark.quick_cases(4)
 def test_other_years_are_refused(given, argument):
     later = field().u.assign_coords(t=np.arange(1991, 1997))
     for value, fault in [(later, "row labels differ"), (field().u[1:], "6 rows meet 5 rows")]:
@@ -122,6 +124,7 @@ def test_other_years_are_refused(given, argument):
             mihs.solve(given, columns=FEATURES, **{"b": "p", argument: value})
 
 
+@pytest.mark.quick_cases(2)
 def test_labels_are_checked_in_every_container(given, tmp_path):
     series, ds = given[["u"]], field()
     later = ds.p[:, 0, 0].assign_coords(t=np.arange(1991, 1997))
@@ -143,6 +146,7 @@ def test_labels_are_checked_in_every_container(given, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:The Dataset and its variables")  # a store has no order
 @pytest.mark.parametrize("small_tiles", [False, True])
+@pytest.mark.quick_cases(1)
 def test_rows_follow_the_dimensions_and_not_the_columns(given, small_tiles, monkeypatch):
     if small_tiles:
         monkeypatch.setattr(points, "_TILE_BYTES", 8 * 2 * 6)
@@ -165,6 +169,7 @@ def test_an_order_in_doubt_draws_a_warning():
 
 
 @pytest.mark.parametrize("soil", [False, True])
+@pytest.mark.quick_cases(1)
 def test_arguments_broadcast(given, soil):
     ds, options = field(), {"categorical": ["soil"] * soil, "columns": FEATURES, "intercept": True}
     table = ds.to_dataframe().reset_index()
@@ -180,6 +185,7 @@ def test_arguments_broadcast(given, soil):
     assert fit.score(given, given.p.T, weights=given.w) == pytest.approx(score)
 
 
+@pytest.mark.quick_cases(1)
 def test_further_dimensions_of_b_are_targets(given):
     ds = field()
     fit = mihs.solve(given[["u"]], given.p.transpose("lat", "t", "lon"), intercept=True)
@@ -217,6 +223,7 @@ def test_types_of_pandas_and_stacked_dimensions(way, tmp_path):
 
 @pytest.mark.parametrize("soil", [False, True])
 @pytest.mark.parametrize("way", ["memory", "zarr", "netcdf unchunked"])
+@pytest.mark.quick_cases(1)
 def test_one_computation_on_a_cluster(way, soil, tmp_path, client):
     ds = field()
     given, A = held(ds, way, tmp_path), design(ds, soil)
@@ -238,6 +245,7 @@ def test_nothing_is_read_before_it_is_asked_for():
 @pytest.mark.parametrize(
     ("chunks", "opened"), [((10, 100, 100), None), ((400, 20, 20), None), ((400, 20, 20), {})]
 )
+@pytest.mark.exhaustive
 def test_memory_is_bounded(chunks, opened, tmp_path, monkeypatch):
     monkeypatch.setattr(points, "_TILE_BYTES", 2**21)
     x = da.random.default_rng(0).integers(0, 9, (400, 100, 100), chunks=chunks).astype(float)

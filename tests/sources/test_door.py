@@ -138,6 +138,7 @@ def check(front_end, case, folder):
 
 @pytest.mark.parametrize("hazard", HAZARDS)
 @pytest.mark.parametrize("kind", CONTAINERS)
+@pytest.mark.quick_cases(2)
 def test_every_front_end(kind, hazard, tmp_path):
     case = make_case(CONTAINERS[kind], hazard, tmp_path)
     for front_end in FITS | PREDICTIONS | OTHERS:
@@ -150,6 +151,7 @@ def test_every_front_end(kind, hazard, tmp_path):
 
 
 @pytest.mark.parametrize("kind", CONTAINERS)
+@pytest.mark.quick_cases(2)
 def test_on_worker_processes(kind, tmp_path, client):
     case = make_case(CONTAINERS[kind], "missing entry", tmp_path)
     fit = mihs.solve(case.A, case.b, missing="drop", method="mihs", scheduler=client)
@@ -160,6 +162,7 @@ def test_on_worker_processes(kind, tmp_path, client):
 
 
 @pytest.mark.parametrize("kind", CONTAINERS)
+@pytest.mark.quick_cases(7)
 def test_the_dual_form(kind, tmp_path):
     wide = pd.DataFrame(rng.standard_normal((4, 9)), columns=list("abcdefghi"))
     A = CONTAINERS[kind].build([wide[:2], wide[2:]], tmp_path / "A")
@@ -171,6 +174,7 @@ LABELLED = ["pandas", "Dask frame", "DataArray", "DataArray, Dask", "xarray's st
 
 
 @pytest.mark.parametrize(("first", "second"), list(itertools.product(LABELLED, repeat=2)))
+@pytest.mark.quick_cases(7)
 def test_any_two_labelled_inputs_are_compared(first, second, tmp_path):
     A = CONTAINERS[first].build(split(TABLE), tmp_path / "A")
     b, turned = (

@@ -53,6 +53,7 @@ def assert_fits_alike(given, decoded, b, rtol=1e-9):
 
 
 @pytest.mark.parametrize("seed", range(80))
+@pytest.mark.quick_cases(10)
 def test_random_encodings_in_zarr(seed, tmp_path):
     rng = np.random.default_rng(seed)
     store, b = tmp_path / "x.zarr", rng.standard_normal(ROWS)

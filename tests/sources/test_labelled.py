@@ -157,6 +157,7 @@ def test_delayed_solve(table, tmp_path, scheduler):
     run_pipeline(table, tmp_path, scheduler)
 
 
+@pytest.mark.exhaustive
 def test_delayed_solve_on_one_thread_of_one_worker(table, tmp_path):
     with local_client(1) as client:
         run_pipeline(table, tmp_path, client)

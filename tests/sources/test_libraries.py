@@ -5,10 +5,12 @@ import subprocess
 import sys
 
 import pyarrow
+import pytest
 
 from mihs_dask.data.sources.libraries import pa
 
 
+@pytest.mark.exhaustive
 def test_importing_the_package_imports_no_optional_library():
     code = "import sys, mihs_dask.api, mihs_dask.cli; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())

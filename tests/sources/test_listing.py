@@ -69,6 +69,7 @@ def check(fit, n, slope):
 
 
 @pytest.mark.parametrize("kind", ["parquet", "csv"])
+@pytest.mark.exhaustive
 def test_hidden_and_temporary_files_are_no_data(place, kind):
     files = [place.write(f"part-0.{kind}", rows(2))]
     for name in (".part-1.{}", "_temporary/0/part-0.{}", "part-2.{}._COPYING_", "part-3.{}.tmp"):
@@ -83,6 +84,7 @@ def test_hidden_and_temporary_files_are_no_data(place, kind):
 
 
 @pytest.mark.parametrize("kind", ["parquet", "csv"])
+@pytest.mark.exhaustive
 def test_a_folder_its_globs_and_its_files_are_one_table(place, kind):
     parts = [rows(2, seed=k).assign(y=lambda t, k=k: t.y + 3 * k) for k in range(3)]
     files = [place.write(f"_k={k}/j=7/part.{kind}", part) for k, part in enumerate(parts)]
@@ -113,6 +115,7 @@ def test_a_list_keeps_its_order_and_refuses_what_is_no_table(disk, tmp_path):
             disk.solve(files)
 
 
+@pytest.mark.quick_cases(1)
 def test_a_delta_table_is_its_live_files(place, scheduler):
     write = {"storage_options": place.delta_options(), "partition_by": ["g"]}
     deltalake.write_deltalake(place.url, rows(5), **write)

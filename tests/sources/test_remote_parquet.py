@@ -51,6 +51,7 @@ def fetched(requests):
         {"columns": ["x3"], "categorical": ["shop"], "clusters": "shop", "missing": "drop"},
     ],
 )
+@pytest.mark.quick_cases(1)
 def test_the_used_columns_are_fetched_once(stored, s3, s3_requests, options):
     url, files = stored
     s3_requests.clear()

@@ -83,6 +83,7 @@ ROUTES = {
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.quick_cases(1)
 def test_a_chunk_takes_one_request(s3, s3_requests, route, scheduler):
     store(s3, "counted", chunks=(500, 10))
     given = ROUTES[route]("s3://bucket/counted", s3)

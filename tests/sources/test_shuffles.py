@@ -39,6 +39,7 @@ def shuffled(pipeline="merge"):
 
 
 @pytest.mark.parametrize("pipeline", PIPELINES)
+@pytest.mark.exhaustive
 def test_separate_runs_are_refused(running, pipeline):
     table = shuffled(pipeline)
     A, b = table[["a"]], table["y"]
@@ -55,6 +56,7 @@ def test_separate_runs_are_refused(running, pipeline):
             mihs.solve(**arguments)
 
 
+@pytest.mark.exhaustive
 def test_columns_of_a_merge_that_were_persisted_apart_are_refused(running):
     table = shuffled()
     for b in (table["y"].persist(), table["y"].compute()):
@@ -62,6 +64,7 @@ def test_columns_of_a_merge_that_were_persisted_apart_are_refused(running):
             mihs.solve(table[["a"]].persist(), b)
 
 
+@pytest.mark.exhaustive
 def test_every_front_end_refuses(running):
     table, model = shuffled(), LinearRegression().fit(LEFT[["a"]], LEFT.y)
     for call in (
@@ -76,6 +79,7 @@ def test_every_front_end_refuses(running):
 
 
 @pytest.mark.parametrize("method", ["auto", "mihs"])
+@pytest.mark.exhaustive
 def test_one_run_is_solved(running, method):
     table = shuffled()
     matrix, kept = table[["a", "y"]].values, table.persist()
@@ -113,6 +117,7 @@ def reordered_each_run(values, chunk):
 
 @pytest.mark.parametrize("split", [False, True])
 @pytest.mark.parametrize("cache", ["auto", "memory", "disk", "none"])
+@pytest.mark.exhaustive
 def test_a_cache_that_holds_part_of_the_rows(cache, split, tmp_path):
     values = np.random.default_rng(1).standard_normal((160_000, 41))
     values[:, 1] = values[:, 0] + 1e-5 * values[:, 1]
@@ -124,6 +129,7 @@ def test_a_cache_that_holds_part_of_the_rows(cache, split, tmp_path):
     assert relative(fit.x, lapack_qr(values[:, :40], values[:, 40])) < 1e-7
 
 
+@pytest.mark.exhaustive
 def test_a_matrix_from_a_shuffled_frame_in_little_memory():
     values = np.random.default_rng(2).standard_normal((640_000, 41))
     values[:, 1] = values[:, 0] + 1e-5 * values[:, 1]

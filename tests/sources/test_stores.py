@@ -93,6 +93,7 @@ def test_a_deleted_store_is_an_error(store, route, scheduler):
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.quick_cases(1)
 def test_an_absent_chunk_warns_in_every_front_end(store, route, scheduler):
     (store / "A/c/2/0").unlink()
     given, model = ROUTES[route](store), Ridge(scheduler=scheduler).fit(A, b)

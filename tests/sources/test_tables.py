@@ -74,6 +74,7 @@ CONTAINERS = {
 
 
 @pytest.mark.parametrize("name", CONTAINERS)
+@pytest.mark.quick_cases(4)
 def test_every_container(name, tmp_path, scheduler):
     table, A = CONTAINERS[name](tmp_path), expanded(TABLE, drop_first=True)
     fit = mihs.solve(table, "y", weights="w", scheduler=scheduler, **OPTIONS)
@@ -102,6 +103,7 @@ LARGE = sales(4000, 1050)
     ("lam", "drop_first"),
     [(0.0, True), (0.0, False), (1e-12, False), ([0.5, 9], False), ("gcv", None)],
 )
+@pytest.mark.quick_cases(1)
 def test_a_large_factor_is_eliminated(lam, drop_first, intercept):
     table = LARGE.assign(age=LARGE.shop.str[1:].astype(int) % 17)  # it depends on the shop alone
     options = {"weights": table.w, "intercept": intercept}

@@ -59,6 +59,7 @@ def opened(request):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.quick_cases(5)
 def test_layouts(tmp_path, layout, opened):
     path = write(tmp_path / "A", **LAYOUTS[layout])
     before = {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
@@ -69,6 +70,7 @@ def test_layouts(tmp_path, layout, opened):
 
 
 @pytest.mark.parametrize("layout", ["zstd", "raw", "raw, small chunks", "sharded"])
+@pytest.mark.quick_cases(3)
 def test_wide_stores(tmp_path, layout, scheduler):
     options = {
         key: value[::-1] if type(value) is tuple else value
@@ -115,6 +117,7 @@ def test_an_absent_chunk_reads_as_the_fill_value_and_warns(tmp_path, layout, ope
 
 @pytest.mark.parametrize("keep", [0, 10, 0.5, -1, "garbage"])
 @pytest.mark.parametrize("layout", ["zstd", "raw", "blosc", "gzip", "sharded", "v2 blosc"])
+@pytest.mark.quick_cases(14)
 def test_a_damaged_chunk_is_named(tmp_path, layout, keep, opened):
     path = write(tmp_path / "A", **LAYOUTS[layout])
     key, file = second_row_chunk(path)

@@ -66,6 +66,7 @@ def solve_while(change, given, target=b, **options):
 
 @pytest.mark.parametrize("route", ["path", "xarray"])
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.quick_cases(1)
 def test_a_rewritten_chunk_is_named_and_the_next_solve_reads_it(place, layout, route, scheduler):
     stored, after = Stored(*place, **LAYOUTS[layout]), A.copy()
     after[400:800] = A[400:800][::-1]
@@ -80,6 +81,7 @@ def test_a_rewritten_chunk_is_named_and_the_next_solve_reads_it(place, layout, r
 
 
 @pytest.mark.parametrize("route", ["path", "graph"])
+@pytest.mark.quick_cases(3)
 def test_rewritten_metadata_is_named(place, route, scheduler):
     stored = Stored(*place, **LAYOUTS["zstd"])
     given, options = stored.opened(route), {"scheduler": scheduler, "storage_options": place[1]}

@@ -39,6 +39,7 @@ def problem(n, d, k, dtype=float):
     "intercept, per_target, dtype",
     [(True, True, float), (False, False, float), (True, False, complex)],
 )
+@pytest.mark.quick_cases(3)
 def test_scores_and_choice(n, d, k, rule, intercept, per_target, dtype, monkeypatch):
     monkeypatch.setattr(batches, "_BLOCK_BYTES", 1)
     monkeypatch.setattr(batches, "_LEAST_WIDTH", 1)
@@ -117,6 +118,7 @@ def test_with_bounds_and_with_a_penalty():
 
 
 @pytest.mark.parametrize("shops", [40, 1050])
+@pytest.mark.exhaustive
 def test_a_table_with_groups_and_missing_rows(shops, scheduler):
     table, lams = (
         sales(1300, shops).assign(half=lambda t: np.where(t.year < 2006, "early", "late")),

@@ -95,6 +95,7 @@ def test_gcv_for_each_target(n, d, noise, split):
         {"stats": True, "missing": "drop"},
     ],
 )
+@pytest.mark.quick_cases(1)
 def test_same_as_the_triangle_of_all_targets(options, split):
     A, B, w = problem(300, 12)
     if "missing" in options:
@@ -108,6 +109,7 @@ def test_same_as_the_triangle_of_all_targets(options, split):
 
 
 @pytest.mark.parametrize("kind", ["zarr", "dask", "frames", "pandas", "sparse", "masked"])
+@pytest.mark.quick_cases(4)
 def test_containers(kind, scheduler, tmp_path, monkeypatch):
     monkeypatch.setattr(batches, "_BLOCK_BYTES", 1)
     monkeypatch.setattr(batches, "_LEAST_WIDTH", 1)
@@ -157,6 +159,7 @@ def field(gaps=0.3):
 
 
 @pytest.mark.parametrize("kind", ["memory", "dask", "turned", "stored"])
+@pytest.mark.quick_cases(2)
 def test_trends_equal_polyfit(kind, tmp_path, split):
     data = field()
     data.to_zarr(
@@ -199,6 +202,7 @@ def test_a_stored_grid_by_path(tmp_path, scheduler, split):
 @pytest.mark.parametrize("d, method", [(3, "auto"), (3, "mihs"), (70, "auto")])
 @pytest.mark.parametrize("lam", [0.0, np.geomspace(0.1, 10, 12)])
 @pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.quick_cases(1)
 def test_each_target_on_its_own_rows(d, method, lam, dtype, scheduler):
     A, B, w = problem(120, d, 12, dtype)
     A[5, 0], A[60:, -1] = np.nan, 3.0
