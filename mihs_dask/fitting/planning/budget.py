@@ -63,7 +63,7 @@ class Budget:
             room = max(0.0, room - errors.memory())
         reads = passes + problem.is_robust + _LATER_PASSES * problem.dataset.reused
         caching = choose_cache(work, self.resources, problem.settings.cache, room, reads)
-        seconds = costs.seconds(design, work, hints, resources, caching.place != "none")
+        seconds = costs.seconds(design, work, hints, resources, caching.place)
         return Estimate(design, resources, hints, client, worker, passes, seconds, caching)
 
     def least_need(self, designs: list[Design]) -> float:

@@ -18,6 +18,7 @@ from mihs_dask.solvers.random_probes import batch, probe_count
 
 SECONDS_PER_SENT_BYTE = 1.5e-9  # between processes
 SECONDS_PER_NEW_BYTE = 0.7e-9  # of memory touched for the first time
+_SECONDS_PER_MAPPED_BYTE, _SECONDS_PER_DISK_BYTE = 0.15e-9, 1e-9  # of a scratch file
 SECONDS_PER_LOCAL_PASS, SECONDS_PER_CLUSTER_PASS = 0.002, 0.015  # for scheduling
 REFINABLE = 1e-2  # the error of the normal equations up to which refinement is quick
 RUNTIME_BYTES = 12e6  # compiled code, BLAS buffers, the allocator's slack
@@ -162,8 +163,9 @@ def seconds(
     work: Workload,
     hints: Hints,
     resources: Resources,
-    cached: bool,
+    cache: str,
 ) -> float:
+    cached = cache != "none"
     count, threads = passes(design, work, hints), min(resources.threads, work.blocks)
     complex_factor = (work.word / 8) ** 2
     # How often a summary and its model are built.
@@ -174,6 +176,10 @@ def seconds(
     reads = work.data_bytes * max(work.read_seconds, work.timed_seconds) * (1 if cached else count)
     if cached and count > 1 and work.read_seconds:
         reads += work.data_bytes * SECONDS_PER_NEW_BYTE
+    if cache == "disk":
+        in_page_cache = work.data_bytes / resources.machines < work.machine_memory / 2
+        each = _SECONDS_PER_MAPPED_BYTE if in_page_cache else _SECONDS_PER_DISK_BYTE
+        reads += (count - 1) * work.data_bytes * each
     # Each thread fills a summary of its own, and they are added up in a tree.
     per_byte = 2 * SECONDS_PER_NEW_BYTE + (0 if resources.in_process else SECONDS_PER_SENT_BYTE)
     summaries = summary_size(design, work) * per_byte * (1 + math.log2(threads) / 2)
@@ -193,10 +199,12 @@ def _vectors(design: Design, work: Workload) -> int:
 
 
 def _slab_bytes(design: Design, work: Workload) -> float:
-    """Beside the triangle: the sketch of one slab, and the room in which it is absorbed."""
+    """Beside the triangle: the sketch of one slab, and what absorbs it."""
     size, width = design.request.slab_size, work.order + work.targets + 1
-    rows = size + width + 2 * min(size, 1.25 * TILE_ROWS) if size else 0
-    return rows * width * work.word
+    row = width * work.word
+    # No chunk is being decoded while a slab is absorbed.
+    passing = max(2 * min(size, 1.25 * TILE_ROWS), width + TILE_ROWS) * row - 2 * work.chunk_bytes
+    return (size + width / 2) * row + max(0.0, passing) if size else 0.0
 
 
 def task_memory(design: Design, work: Workload) -> float:

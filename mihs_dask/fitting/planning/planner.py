@@ -8,7 +8,7 @@ from typing import TypeVar
 from mihs_dask.data.runtime.cache import CachePolicy
 from mihs_dask.data.runtime.dataset import Dataset
 from mihs_dask.errors import MemoryBudgetError, log
-from mihs_dask.fitting.planning import costs, probe, reading
+from mihs_dask.fitting.planning import costs, probe, reading, speed
 from mihs_dask.fitting.planning.budget import Budget, Estimate
 from mihs_dask.fitting.planning.candidates import FailedAttempts, wants_dual
 from mihs_dask.fitting.planning.problem import Problem
@@ -167,13 +167,22 @@ class Planner:
             threads=best.resources.threads,
             processes=best.resources.processes,
             passes=math.ceil(best.passes),
-            seconds=best.seconds,
+            seconds=self._stated_seconds(best),
             client_memory=int(best.client_bytes + kept * best.resources.in_process),
             worker_memory=int(best.worker_bytes + kept),
             budget=int(self._budget.size),
             reasons=(*self._reasons, *why, best.caching.reason),
         )
         return Decision(design, plan, policy)
+
+    def _stated_seconds(self, best: Estimate) -> float:
+        """Reads that were timed are at this machine's speed already, and workers have their own."""
+        if best.seconds < speed.LEAST_SECONDS or not best.resources.in_process:
+            return best.seconds
+        work = self._budget.work_of(best.design)
+        timed = best.passes * work.data_bytes * work.timed_seconds / best.resources.threads
+        timed = min(timed, best.seconds)
+        return timed + (best.seconds - timed) * speed.slowness()
 
     def _refusal(self, among: list[Design], alternatives: list[str]) -> MemoryBudgetError:
         return MemoryBudgetError(shortage(self._budget, among, alternatives))

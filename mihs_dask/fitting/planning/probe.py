@@ -111,10 +111,11 @@ def conditioning(sample: Sample, lam: float) -> Hints:
         try:
             factor = upper_factor(gram.copy(), 1e-13)
         except Unresolved:
-            values = scipy.linalg.eigvalsh(gram)
-            rest = values[values > 1e-13]
+            pivoted = scipy.linalg.get_lapack_funcs("pstrf", (gram,))
+            packed, _, rank, _ = pivoted(gram.T, tol=1e-12, overwrite_a=1)
+            weakest = smallest_eigenvalue(np.asfortranarray(packed[:rank, :rank]))
             # Past a gap, the columns are exactly dependent, and a Gram matrix can handle that.
-            return Hints(float(rest[0]) if rest[0] > 1e-7 and d - len(rest) <= 64 else 0.0)
+            return Hints(min(1.0, weakest) if weakest > 1e-7 and d - rank <= 64 else 0.0)
     with one_blas_thread():  # NumPy's threads and SciPy's would compete for the cores
         least, errors = smallest_eigenvalue(factor), normal_solve(factor, signs(d, 4))
         error_spread = max(1.0, least * float(norms(errors).mean()))

@@ -14,7 +14,7 @@ from mihs_dask.solvers.krylov import Krylov
 
 MOST_ATTEMPTS = 8
 TRIVIAL_SECONDS = 0.004  # where QR costs no more than this, nothing is gained by less
-_SLAB_MARGIN = 1.15
+_SLAB_MARGIN_SECONDS = 0.1
 _SHRINKING = 1.5  # the ratio of two guesses at the statistical dimension
 
 
@@ -37,7 +37,7 @@ def _is_plain_aab(estimate: Estimate) -> bool:
 
 def _weighed_seconds(estimate: Estimate) -> float:
     """Slabs must be clearly quicker, since their tasks decode the blocks between them twice."""
-    return estimate.seconds * (_SLAB_MARGIN if estimate.design.request.slab_rows else 1)
+    return estimate.seconds + _SLAB_MARGIN_SECONDS * bool(estimate.design.request.slab_rows)
 
 
 class Selection:

@@ -18,6 +18,7 @@ _MANY_LEVELS = 1000  # from which a factor is eliminated
 _GRAM_OVERHEAD_COLUMNS, _QR_OVERHEAD_COLUMNS = 90, 100  # BLAS is slower on narrow matrices
 _SECONDS_PER_DCT_NUMBER = 30 * SECONDS_PER_STREAMED_NUMBER
 _SWEEPS_PER_RESIDUAL = 10  # the arithmetic on one target's entry in a row
+_ROUGH_QR_SHARE = 0.75  # of the time, with half the arithmetic in float32
 _INDEX_BYTES = 4
 _OPERATOR_PANEL_BYTES = 2**25
 _OPERATOR_ROW_ENTRIES = 1000  # an operator is taken to cost as much as a matrix with so many
@@ -65,6 +66,7 @@ class Profile:
         if request.slab_rows:
             one_slab = replace(request, size=request.slab_size, slab_rows=0)
             absorbing = self.summary_seconds(Request("qr"), d, k) * request.slab_size
+            absorbing *= _ROUGH_QR_SHARE
             return self.summary_seconds(one_slab, d, k) + absorbing / request.slab_rows
         dense = {"gaussian": 2 * request.size * SECONDS_PER_FLOP, "ros": _SECONDS_PER_DCT_NUMBER}
         # A new sketch without a cost raises here, so that it is not planned as if it were free.

@@ -193,7 +193,9 @@ class SlabTriangle(GrowingTriangle):
         is_short = self._rows < len(matrix) / 4
         used = matrix.any(axis=1) | side.any(axis=1) if is_short else slice(None)
         if len(side[used]):
+            self._growing = self._growing or GrowingFactor(self.matrix, rough=True)
             super().add(Dense(matrix[used]), side[used, :-1], side[used, -1], 0)
+            self._growing.free_room()
         matrix[:], side[:] = 0, 0
         self._count(self._weight, self._weight)
         self._rows, self._weight = 0, 0.0
