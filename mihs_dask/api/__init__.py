@@ -1,10 +1,12 @@
 """Every public name. The package passes them on when one is first used."""
 
 from mihs_dask._version import __version__
+from mihs_dask.api.loading import load
 from mihs_dask.api.solving import delayed_solve, explain, solve, statistical_dimension
+from mihs_dask.api.summaries import Summary, summarize
 from mihs_dask.errors import ClusterError, ConvergenceWarning, InputError, MemoryBudgetError
 from mihs_dask.linalg.hessian.aab import aab_solve
-from mihs_dask.results.fit import Fit, load
+from mihs_dask.results.fit import Fit
 from mihs_dask.results.plan import Plan
 from mihs_dask.results.record import Iteration
 from mihs_dask.solvers.direct import Direct
@@ -43,6 +45,7 @@ __all__ = [
     "PrimalDualMIHS",
     "SketchProject",
     "Status",
+    "Summary",
     "__version__",
     "aab_solve",
     "delayed_solve",
@@ -52,4 +55,5 @@ __all__ = [
     "minimize_bfgs",
     "solve",
     "statistical_dimension",
+    "summarize",
 ]

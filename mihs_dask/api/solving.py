@@ -13,11 +13,11 @@ import numpy as np
 from dask.delayed import Delayed
 
 from mihs_dask._version import CODE_DIGEST
+from mihs_dask.api.opening import open_rows
 from mihs_dask.data.runtime.tasks import check_code
 from mihs_dask.data.sources.deferred import with_csv_options
 from mihs_dask.data.sources.source import Source
 from mihs_dask.data.sources.stores import StorageOptions
-from mihs_dask.data.sources.system import open_system
 from mihs_dask.data.sources.tables import NO_TARGET, ChosenColumns
 from mihs_dask.data.unstable import current_worker
 from mihs_dask.errors import InputError, MemoryBudgetError
@@ -32,7 +32,7 @@ from mihs_dask.results.predict import predict
 from mihs_dask.results.record import Iteration
 from mihs_dask.solvers.base import Method
 
-_ROW_ARGUMENTS = ("weights", "clusters", "folds", "offset")
+_ROW_ARGUMENTS = ("weights", "clusters", "folds", "offset", "by")
 
 
 def _prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, Source], Arguments]:
@@ -42,8 +42,7 @@ def _prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, 
     selection = ChosenColumns(**chosen, intercept=bool(np.all(options.get("intercept"))))
     given = {"A": A, "b": b} | {name: options.pop(name, None) for name in _ROW_ARGUMENTS}
     storage_options = options.pop("storage_options", None)
-    opened = with_csv_options(given, storage_options, options.pop("csv", None))
-    sources = open_system(**opened, storage_options=storage_options, selection=selection)
+    sources = open_rows(given, selection, storage_options, options.pop("csv", None))
     checked = check_arguments(sources, lam, storage_options=storage_options, **options)
     if checked.settings.checkpoint is not None:
         check_outside(checked.settings.checkpoint, _inputs(given, sources), storage_options)
@@ -92,6 +91,7 @@ def solve(
     family: str | Family = "gaussian",
     offset: Any = None,
     csv: dict[str, object] | None = None,
+    by: Any = None,
 ) -> Fit:
     """Minimise ``‖Ax − b‖² + lam·‖x‖²``. Of several minimisers, return the shortest.
 
@@ -167,6 +167,8 @@ def solve(
     csv : dict, optional
         How CSV files are written, where that is not detected: "delimiter", "decimal", "encoding",
         "header" (its line, or 0 for none) and "na_values".
+    by : (n,) or (n, ways), optional
+        Ids, or dimensions of a Dataset. Each group of rows gets a fit of its own, on a last axis.
 
     Returns
     -------
@@ -241,13 +243,16 @@ class DelayedFit(Delayed):
         linear: bool = False,
         storage_options: StorageOptions = None,
         csv: dict[str, object] | None = None,
+        by: Any = None,
     ) -> Any:
         """As `Fit.predict`, and always lazy."""
         A = with_csv_options({"A": A}, storage_options, csv)["A"]
         model = dask.delayed(
-            attrgetter("x", "intercept", "_labels.encoding"), "coefficients", pure=False
+            attrgetter("x", "intercept", "_labels.encoding", "_labels.groups"),
+            "coefficients",
+            pure=False,
         )(self)
-        return predict(A, model, self._labels, storage_options, offset, linear)
+        return predict(A, model, self._labels, storage_options, offset, linear, by)
 
 
 def delayed_solve(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> DelayedFit:

@@ -8,7 +8,7 @@ import warnings
 import click
 
 from mihs_dask._version import __version__
-from mihs_dask.cli.commands import convert, demo, explain, predict, solve
+from mihs_dask.cli.commands import convert, demo, explain, merge, predict, solve, summarize
 from mihs_dask.errors import ClusterError, InputError, MemoryBudgetError, redact, safe_message
 
 _BAD_INPUT = (InputError, MemoryBudgetError, ImportError, OSError, EOFError)
@@ -43,7 +43,7 @@ class _Commands(click.Group):
             sys.exit(130)
 
 
-@click.group(cls=_Commands, commands=[demo, solve, explain, predict, convert])
+@click.group(cls=_Commands, commands=[demo, solve, explain, predict, summarize, merge, convert])
 @click.version_option(__version__, prog_name="mihs")
 def main() -> None:
     """Least squares and ridge regression for matrices that do not fit in memory."""

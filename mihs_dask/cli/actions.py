@@ -17,16 +17,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mihs_dask import api, problems
-from mihs_dask.cli import inputs, outputs
+from mihs_dask.cli import inputs, outputs, summaries
 from mihs_dask.cli.convert import open_stream, store
 from mihs_dask.data.runtime.limits import cpu_count
 from mihs_dask.data.runtime.loopback import local_client
 from mihs_dask.data.sources.libraries import pd
 from mihs_dask.data.sources.stores import StorageOptions, is_matrix_file
-from mihs_dask.errors import printable
+from mihs_dask.errors import InputError, printable, redact
 from mihs_dask.results import saved
 from mihs_dask.results.coefficients import target_names
-from mihs_dask.results.fit import load
 from mihs_dask.results.locations import Location, local_path
 from mihs_dask.results.storage import check_outside, check_target, new_store
 
@@ -53,6 +52,15 @@ def _run(
         return action(**arguments, scheduler=client)
 
 
+def _fitted(out: str | None, **options: Any) -> api.Fit:
+    if not options["target"] and summaries.is_summary(options["data"], options["storage_options"]):
+        return summaries.solve(**options)
+    for name in summaries.SELECTING:
+        if options.pop(name):
+            raise InputError(f"--{name} is for a summary. See mihs summarize.")
+    return _run(api.solve, out=out, **options)
+
+
 def _jsonable(value: ArrayLike) -> object:
     """Complex numbers become [real, imaginary], and what is not finite becomes null."""
     array = np.asarray(value)
@@ -69,7 +77,7 @@ def solve(out: str | None, overwrite: bool, as_json: bool, **options: Any) -> No
         # The other inputs are checked once the table's columns can be told from paths.
         check_outside(target.given, options["data"], target.storage_options)
         outputs.check(target, overwrite, saved.FORMAT)
-    fit = _run(api.solve, out=out, **options)
+    fit = _fitted(out, **options)
     try:
         if target is not None and outputs.is_table_file(target):
             outputs.write_table([fit.to_frame().reset_index()], target, overwrite)
@@ -77,8 +85,10 @@ def solve(out: str | None, overwrite: bool, as_json: bool, **options: Any) -> No
             saved.write(fit, target, overwrite)
     finally:  # a result that cannot be saved is still shown
         report = {name: _jsonable(getattr(fit, name)) for name in _REPORTED if as_json}
+        if as_json and fit.groups is not None:
+            report |= {"groups": fit.groups.tolist(), "group_rows": _jsonable(fit.group_rows)}
         report |= {"status": fit.status.name, "method": fit.plan.method}
-        click.echo(json.dumps(report) if as_json else fit.summary())
+        click.echo(json.dumps(report, default=str) if as_json else fit.summary())
     sys.exit(0 if fit.converged else 1)
 
 
@@ -93,6 +103,7 @@ def predict(
     data: Sequence[str],
     out: str | None,
     offset: str | None,
+    by: list[str],
     linear: bool,
     overwrite: bool,
     scheduler: str | None,
@@ -102,17 +113,21 @@ def predict(
     target = None if out is None else Location(out, storage_options)
     if target is not None:
         check_outside(target.given, [fit, *data], storage_options)
-    model = load(fit, storage_options=storage_options)
+    model = api.load(fit, storage_options=storage_options)
+    if not isinstance(model, api.Fit):
+        raise InputError(f"{redact(fit)} is a summary. Make a fit of it with mihs solve --out.")
     csv = inputs.pop_csv(csv)
     table, _ = inputs.open_table(inputs.one_or_list(data), storage_options, csv)
     names, added = inputs.column_names(table), inputs.offset(offset)
     if target is not None:
-        check_outside(target.given, inputs.not_columns([added], names), storage_options)
+        check_outside(target.given, inputs.not_columns([added, *by], names), storage_options)
         outputs.check(target, overwrite)
     if not table.names and model.feature_names and set(model.feature_names) <= set(names):
         table = dataclasses.replace(table, names=names)  # the fit may have picked them by position
     offsets = inputs.per_row(added, names, storage_options, csv)
-    lazy = model.predict(table, offset=offsets, linear=linear, storage_options=storage_options)
+    ids = Path(by[0]) if len(by) == 1 and by[0] not in names else by or None
+    options: dict[str, Any] = {"offset": offsets, "linear": linear, "by": ids}
+    lazy = model.predict(table, **options, storage_options=storage_options)
     values = da.asarray(lazy)
     with inputs.connected(scheduler) as client:
         blocks = (block.compute(scheduler=client) for block in values.to_delayed().ravel())

@@ -9,12 +9,13 @@ import click
 from mihs_dask.cli import flags
 
 
-def _actions() -> ModuleType:
-    return importlib.import_module("mihs_dask.cli.actions")
+def _actions(module: str = "actions") -> ModuleType:
+    return importlib.import_module(f"mihs_dask.cli.{module}")
 
 
 @click.command()
 @flags.problem_options
+@flags.summary_options
 @click.option("--out", metavar="PATH", help="Save the fit; as .csv or .parquet, its coefficients.")
 @click.option("--progress/--no-progress", default=None, help="By default, on a terminal.")
 @flags.overwrite_option
@@ -23,7 +24,7 @@ def solve(**options: Any) -> None:
 
     A and B are Zarr arrays (paths or URLs), or .npy or Matrix Market files. Or A alone is a store
     from `mihs convert`, or with --target a table: Parquet or CSV files, a folder, a glob or a
-    Delta table.
+    Delta table. Or it is a summary.
     """
     _actions().solve(**options)
 
@@ -36,10 +37,33 @@ def explain(**options: Any) -> None:
 
 
 @click.command()
+@flags.row_options
+@click.option("--out", metavar="PATH", required=True, help="Where the summary is saved.")
+@click.option("--progress/--no-progress", default=None, help="By default, on a terminal.")
+@flags.overwrite_option
+def summarize(**options: Any) -> None:
+    """Save all that least squares needs of some rows, for `mihs merge` and `mihs solve`."""
+    _actions("summaries").summarize(**options)
+
+
+@click.command()
+@click.argument("summaries", nargs=-1, required=True)
+@click.option("--out", metavar="PATH", required=True, help="With --update, it may be the first.")
+@click.option("--update", is_flag=True, help="A later group replaces one with the same id.")
+@click.option("--pooled", is_flag=True, help="Add up all groups.")
+@flags.overwrite_option
+@flags.storage_option
+def merge(**options: Any) -> None:
+    """Add up saved SUMMARIES."""
+    _actions("summaries").merge(**options)
+
+
+@click.command()
 @click.argument("fit")
 @click.argument("data", nargs=-1, required=True, metavar="A...")
 @click.option("--out", metavar="PATH", help="Write a .csv or .parquet file, or a Zarr array.")
 @click.option("--offset", help="A number, a column's name, or the path of an array.")
+@click.option("--by", multiple=True, callback=flags.names, help="The ids of the groups.")
 @click.option("--linear", is_flag=True, help="The linear predictor in place of the mean.")
 @flags.overwrite_option
 @flags.scheduler_option

@@ -32,7 +32,7 @@ Decorator = Callable[[Command], Command]
 PerColumn = float | list[float] | dict[str, float] | str | None
 
 
-def _names(_: Context, __: Parameter, values: Sequence[str]) -> list[str]:
+def names(_: Context, __: Parameter, values: Sequence[str]) -> list[str]:
     return [name.strip() for value in values for name in value.split(",")]
 
 
@@ -94,10 +94,10 @@ def _penalty(_: Context, __: Parameter, text: str | None) -> PerColumn:
 
 
 target_option = click.option(
-    "--target", multiple=True, callback=_names, help="The column(s) for b, separated by commas."
+    "--target", multiple=True, callback=names, help="The column(s) for b, separated by commas."
 )
 columns_option = click.option(
-    "--columns", multiple=True, callback=_names, help="The columns for A; by default all others."
+    "--columns", multiple=True, callback=names, help="The columns for A; by default all others."
 )
 storage_option = click.option(
     "--storage-options", callback=_json_object, metavar="JSON", help="For fsspec, with a URL."
@@ -116,40 +116,23 @@ _CSV = (
     click.option(
         "--na-values",
         multiple=True,
-        callback=_names,
+        callback=names,
         help="CSV: the texts that mean a missing value, separated by commas.",
     ),
 )
-_SHARED = (
+_OF_ROWS = (
     click.argument("data", nargs=-1, required=True, metavar="A [B]"),
     target_option,
     columns_option,
-    click.option("--categorical", multiple=True, callback=_names, help="Columns to encode."),
+    click.option("--categorical", multiple=True, callback=names, help="Columns to encode."),
     click.option("--drop-first/--keep-first", default=None, help="Each category's first level."),
-    click.option("--cov", type=click.Choice(COVARIANCES), default="classical"),
-    click.option("--clusters", multiple=True, callback=_names, help="One or two columns of ids."),
-    click.option("--lam", default="0", callback=_lam, help="A number, gcv, cv or loo. [0]"),
-    click.option("--lams", callback=_numbers, help="The values that cv or loo compare."),
-    click.option("--n-folds", default=5, help="For cv. [5]"),
-    click.option("--folds", help="For cv: the column of each row's fold."),
-    click.option("--shared-lam", is_flag=True, help="The rule chooses one lam for all targets."),
-    click.option("--penalty", callback=_penalty, help="Weights, standardized, or a matrix file."),
-    click.option("--lower", callback=_per_column, help="Bounds: numbers, or NAME=number."),
-    click.option("--upper", callback=_per_column),
-    click.option("--family", type=click.Choice(FAMILIES), default="gaussian"),
+    click.option(
+        "--by", multiple=True, callback=names, help="Columns of ids: a fit for each group."
+    ),
     click.option("--offset", help="A column's name, or the path of an array."),
-    click.option("--intercept", is_flag=True, help="Fit an intercept."),
     click.option("--weights", help="A column's name, or the path of an array."),
     click.option("--missing", type=click.Choice(["raise", "drop", "per-target"]), default="raise"),
-    click.option("--method", type=click.Choice(["auto", *METHODS]), default="auto"),
-    click.option("--tol", default=1e-8, help="The target for the relative error. [1e-8]"),
-    click.option("--max-iter", type=int),
-    click.option("--seed", default=0),
-    click.option("--precise", is_flag=True, help="Refine to the last digit."),
-    click.option("--stats", is_flag=True, help="Also give standard errors and R²."),
     click.option("--memory", help="The budget of each process, such as 2GB."),
-    click.option("--cache", type=click.Choice(["auto", "memory", "disk", "none"]), default="auto"),
-    click.option("--checkpoint", metavar="PATH", help="Save progress there, and resume from it."),
     click.option(
         "--verbose",
         count=True,
@@ -160,6 +143,28 @@ _SHARED = (
     scheduler_option,
     storage_option,
     *_CSV,
+)
+_OF_A_FIT = (
+    click.option("--cov", type=click.Choice(COVARIANCES), default="classical"),
+    click.option("--clusters", multiple=True, callback=names, help="One or two columns of ids."),
+    click.option("--lam", default="0", callback=_lam, help="A number, gcv, cv or loo. [0]"),
+    click.option("--lams", callback=_numbers, help="The values that cv or loo compare."),
+    click.option("--n-folds", default=5, help="For cv. [5]"),
+    click.option("--folds", help="For cv: the column of each row's fold."),
+    click.option("--shared-lam", is_flag=True, help="The rule chooses one lam for all targets."),
+    click.option("--penalty", callback=_penalty, help="Weights, standardized, or a matrix file."),
+    click.option("--lower", callback=_per_column, help="Bounds: numbers, or NAME=number."),
+    click.option("--upper", callback=_per_column),
+    click.option("--family", type=click.Choice(FAMILIES), default="gaussian"),
+    click.option("--intercept", is_flag=True, help="Fit an intercept."),
+    click.option("--method", type=click.Choice(["auto", *METHODS]), default="auto"),
+    click.option("--tol", default=1e-8, help="The target for the relative error. [1e-8]"),
+    click.option("--max-iter", type=int),
+    click.option("--seed", default=0),
+    click.option("--precise", is_flag=True, help="Refine to the last digit."),
+    click.option("--stats", is_flag=True, help="Also give standard errors and R²."),
+    click.option("--cache", type=click.Choice(["auto", "memory", "disk", "none"]), default="auto"),
+    click.option("--checkpoint", metavar="PATH", help="Save progress there, and resume from it."),
     click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
 )
 
@@ -168,5 +173,14 @@ def _all_of(options: Sequence[Decorator]) -> Decorator:
     return lambda command: reduce(lambda inner, option: option(inner), options[::-1], command)
 
 
-problem_options = _all_of(_SHARED)
+row_options = _all_of(_OF_ROWS)
+problem_options = _all_of(_OF_ROWS + _OF_A_FIT)
+summary_options = _all_of(
+    [
+        click.option("--select", multiple=True, callback=names, help="Of a summary: these groups."),
+        click.option("--last", type=click.IntRange(1), help="Of a summary: so many last groups."),
+        click.option("--rolling", type=click.IntRange(1), help="Of a summary: windows of groups."),
+        click.option("--pooled", is_flag=True, help="Of a summary: one fit for all its groups."),
+    ]
+)
 csv_options = _all_of(_CSV)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import zarr
 from distributed import Client
 
@@ -31,6 +32,7 @@ from mihs_dask.results.storage import ZARR_MARKS
 from mihs_dask.solvers.regularization.rules import CV, GCV, LOO
 
 _CSV_OPTIONS = ("encoding", "delimiter", "header", "decimal", "na_values")
+_PER_ROW = ("weights", "clusters", "folds", "offset", "by")
 _BYTES_PER_NAME = 100
 
 
@@ -143,10 +145,13 @@ def _a_and_b(data: Sequence[str], target: list[str]) -> tuple[str | list[str], s
     return one_or_list(data), None
 
 
-def solve_arguments(
+def row_arguments(
     data: Sequence[str], target: list[str], **options: Any
-) -> tuple[dict[str, object], list[object]]:
-    """The arguments of `solve`, and what it will read. Columns of arrays are named by position."""
+) -> tuple[dict[str, Any], list[object]]:
+    """With ``A``, ``b`` and the values for each row opened; and what will be read.
+
+    Columns of arrays are named by position.
+    """
     b: object
     a, b = _a_and_b(data, target)
     csv = pop_csv(options)
@@ -162,25 +167,41 @@ def solve_arguments(
         raise InputError("b is missing. Give it as the second argument, or name it with --target.")
     names = column_names(table)
     find_columns(target, names)
-    read = [*data, *not_columns(options["clusters"], names)]
-    read += not_columns([options[name] for name in ("weights", "folds", "offset")], names)
-    if isinstance(options["penalty"], str) and is_matrix_file(options["penalty"]):
-        read.append(options["penalty"])
-        options["penalty"] = load_matrix(options["penalty"])
-    no_numbers = options["columns"] == [""] and (options["categorical"] or options["intercept"])
-    options["columns"] = [] if no_numbers else options["columns"] or None
+    per_rows = [name for name in _PER_ROW if name in options]
+    for name in {"clusters", "by"} & {*per_rows}:
+        options[name] = one_or_list(options[name]) or None
+    row_values = [v for name in per_rows for v in np.ravel(options[name]).tolist() if v]
+    read = [*data, *not_columns(row_values, names)]
+    may_have_none = options["categorical"] or options.get("intercept", True)
+    options["columns"] = chosen_columns(options["columns"], bool(may_have_none))
     options["categorical"] = options["categorical"] or None
-    clusters = options["clusters"]
-    options["clusters"] = clusters[0] if len(clusters) == 1 else clusters or None
-    options["lam"] = _rule(*(options.pop(n) for n in ("lam", "lams", "n_folds", "shared_lam")))
-    bounds = options.pop("lower"), options.pop("upper")
-    options["bounds"] = None if bounds == (None, None) else bounds
-    row_values = [options[name] for name in ("weights", "clusters", "folds", "offset")]
     by_name = target or options["columns"] is not None or any(v in names for v in row_values)
     if by_name and not table.names:
         table = replace(table, names=names)
-    for name in ("weights", "clusters", "folds", "offset"):
+    for name in per_rows:
         options[name] = per_row(options[name], names, options["storage_options"], csv)
     b = Path(b) if isinstance(b, str) and not is_url(b) else b
     b = _columns(target) or per_row(b, names, options["storage_options"], csv)
     return options | {"A": table, "b": b}, read
+
+
+def chosen_columns(columns: list[str], may_have_none: bool) -> list[str] | None:
+    return [] if columns == [""] and may_have_none else columns or None
+
+
+def fit_arguments(**options: Any) -> tuple[dict[str, Any], list[object]]:
+    """With the flags for the rule, the penalty and the bounds as arguments; and what was read."""
+    read = []
+    if isinstance(options["penalty"], str) and is_matrix_file(options["penalty"]):
+        read.append(options["penalty"])
+        options["penalty"] = load_matrix(options["penalty"])
+    options["lam"] = _rule(*(options.pop(n) for n in ("lam", "lams", "n_folds", "shared_lam")))
+    bounds = options.pop("lower"), options.pop("upper")
+    return options | {"bounds": None if bounds == (None, None) else bounds}, read
+
+
+def solve_arguments(**options: Any) -> tuple[dict[str, Any], list[object]]:
+    """The arguments of `solve`, and what it will read."""
+    options, rows = row_arguments(**options)
+    options, others = fit_arguments(**options)
+    return options, rows + others

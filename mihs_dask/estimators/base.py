@@ -137,7 +137,7 @@ class Estimator(BaseEstimator):
         check_is_fitted(self, "fit_")
         labels, A = self.fit_._labels, self._features(X)
         x = np.reshape(self.coef_.T, (-1, *labels.target_shape))
-        model = x, np.resize(self.intercept_, labels.target_shape), None
+        model = x, np.resize(self.intercept_, labels.target_shape), None, None
         lazy = dask.is_dask_collection(X) and not is_dataset(X)
         values = predict(X if lazy else A, model, labels, None, linear=True)
         if isinstance(values, np.ndarray) and not np.isfinite(values).all():

@@ -10,6 +10,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from mihs_dask.api.summaries import Summary
 from mihs_dask.data.runtime.dataset import Dataset
 from mihs_dask.data.sources.labels import listed
 from mihs_dask.data.sources.source import Source
@@ -17,7 +18,7 @@ from mihs_dask.errors import InputError, check_between
 from mihs_dask.estimators.base import Estimator
 from mihs_dask.estimators.inputs import advice_for_estimators, one_target, open_input
 from mihs_dask.fitting import pipeline
-from mihs_dask.fitting.summary import Summary
+from mihs_dask.fitting.summaries import making, solving
 from mihs_dask.passes.accumulators.residuals import Residuals
 from mihs_dask.passes.families import Family, Poisson
 from mihs_dask.results.fit import Fit
@@ -64,9 +65,9 @@ class _SolvingRegressor(Regressor):
         with Dataset(sources, self.scheduler, reused=keeps_summary) as dataset:
             fit, solution = pipeline.fit_dataset(dataset, arguments)
             if solution.triangle is not None:
-                self._summary = Summary(solution.triangle, fit._labels)
+                self._summary = Summary(*making.of_first_pass(solution.triangle, fit._labels))
             elif keeps_summary:
-                self._summary = Summary.of(dataset, arguments)
+                self._summary = Summary(*making.of_dataset(dataset, arguments))
         return self._adopt(fit)
 
     @advice_for_estimators()
@@ -82,12 +83,17 @@ class _SolvingRegressor(Regressor):
                     "fit kept no summary of its rows, so partial_fit cannot add to them. "
                     "Use partial_fit for the first batch too."
                 )
+            if self.fit_._labels.has_intercept != self.fit_intercept:
+                raise InputError(
+                    "These rows differ from the earlier ones in having an intercept, so they "
+                    "cannot be added."
+                )
             self._refuse_further_columns(open_input("A", self.fit_._labels.rows_first(X)))
         arguments = self._arguments(sources, self._lam())
         with Dataset(sources, self.scheduler) as dataset:
-            batch = Summary.of(dataset, arguments)
+            batch = Summary(*making.of_dataset(dataset, arguments))
         summary = batch if earlier is None else earlier + batch
-        self._adopt(summary.solve(arguments))
+        self._adopt(solving.solve(summary._parts, summary._labels, arguments))
         self._summary = summary
         return self
 

@@ -23,6 +23,7 @@ from mihs_dask.fitting.planning.objective import Objective
 from mihs_dask.fitting.planning.settings import Settings
 from mihs_dask.fitting.refusals import check_supported
 from mihs_dask.passes.families import family_of
+from mihs_dask.solvers.abilities import Feature
 from mihs_dask.solvers.base import Method
 from mihs_dask.solvers.methods import METHODS
 from mihs_dask.solvers.regularization.rules import CV, Rule, Validation
@@ -88,10 +89,21 @@ def check_arguments(
     checked = _checked(Settings(**settings), sources.get("clusters"))
     used = features_of(sources, objective, checked) | given_features(penalty, bounds)
     check_supported(used, checked.method)
+    if "by" in sources:
+        _check_grouped(objective, used)
     arguments = Arguments(objective, checked, penalty, bounds, x0)
     if not isinstance(sources["A"].decoder, Categories):
         arguments.resolved(sources)  # to raise now, and not when a delayed solve runs
     return arguments
+
+
+def _check_grouped(objective: Objective, used: Feature) -> None:
+    if Feature.FAMILY | Feature.BOUNDS in used:
+        raise InputError("by does not go with both a family and bounds. Leave one of them out.")
+    if objective.missing == "per-target" and objective.rule and not objective.rule.per_target:
+        raise InputError(
+            "by does not go with both missing='per-target' and one lam for all targets. Use GCV()."
+        )
 
 
 def _checked(given: Settings, clusters: Source | None) -> Settings:

@@ -21,7 +21,7 @@ from mihs_dask.results.plan import Plan
 from mihs_dask.solvers.regularization.rules import GCV, UPRE
 from mihs_dask.solvers.solution import Solution
 
-_LEAST_SPARE_ROWS = 10  # beyond the columns, for the residual at lam = 0 to show the noise
+LEAST_SPARE_ROWS = 10  # beyond the columns, for the residual at lam = 0 to show the noise
 _ROUGH_TOL = 1e-6
 _LEAST_NOISE = 1e-150  # for an exact fit; its square is still a number
 
@@ -50,7 +50,7 @@ class NoiseFirst(Solver):
     def _without_penalty(self) -> Solver | None:
         A = self.problem.A
         rows = self.problem.observations or A.shape[0] or np.inf
-        if A.profile.has_rows and rows >= A.width + _LEAST_SPARE_ROWS:
+        if A.profile.has_rows and rows >= A.width + LEAST_SPARE_ROWS:
             with contextlib.suppress(MemoryBudgetError):
                 plain = self._rough.with_lam(0.0).minimising(penalty=None)
                 solver = self._solver_of(plain)
@@ -76,7 +76,7 @@ class NoiseFirst(Solver):
     def _estimate(self) -> dict[str, Array]:
         found = (self._without_penalty or self._by_gcv()).solve()
         observations = self._observations(found)
-        too_few = (observations - found.dof < _LEAST_SPARE_ROWS / 2).any()
+        too_few = (observations - found.dof < LEAST_SPARE_ROWS / 2).any()
         if self._without_penalty and (too_few or not found.status.converged):
             found = self._by_gcv().solve()
         variance = found.rss / np.maximum(observations - found.dof, _LEAST_NOISE)

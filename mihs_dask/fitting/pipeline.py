@@ -10,6 +10,7 @@ from mihs_dask.errors import MemoryBudgetError, log
 from mihs_dask.fitting import choice
 from mihs_dask.fitting.arguments import Arguments
 from mihs_dask.fitting.glm.solver import GeneralisedLinear
+from mihs_dask.fitting.groups.solver import Grouped
 from mihs_dask.fitting.least_squares import LeastSquares
 from mihs_dask.fitting.noise import NoiseFirst
 from mihs_dask.fitting.planning.problem import Problem, Solver
@@ -78,6 +79,9 @@ class Pipeline(Solver):
 
 def _solvers_for(problem: Problem) -> Iterator[Solver]:
     """The quickest first. The last one never gives way: it returns a status instead."""
+    if Grouped.suits(problem):
+        yield Grouped(problem, Pipeline)
+        return
     if NoiseFirst.suits(problem):
         yield NoiseFirst(problem, Pipeline)
         return

@@ -37,18 +37,20 @@ def prepared(
     steps = [problem.step("find the levels", 1)] if has_categories else []
     with contextlib.ExitStack() as stack:
         if "offset" in dataset.sources and problem.objective.is_gaussian:
-            stack.enter_context(dataset.transformed(_less_offset))
-        if arguments.standardizes:
+            stack.enter_context(dataset.transformed(less_offset))
+        if arguments.standardizes and "by" in dataset.sources:
+            problem = problem.minimising(standardized=True)
+        elif arguments.standardizes:
             problem = problem.minimising(penalty=_standardized(problem, only_to_plan))
             steps.append(problem.step("find the variances", 1))
         if isinstance(problem.objective.rule, CV):
-            problem = replace(problem, folds=_folds(problem, problem.objective.rule))
+            problem = replace(problem, folds=folds_of(problem, problem.objective.rule))
         if settings.checkpoint is not None and not only_to_plan:
             problem = replace(problem, checkpoint=stack.enter_context(_checkpoint(problem)))
         yield replace(problem, prepared_by=tuple(steps))
 
 
-def _less_offset(block: Block) -> Block:
+def less_offset(block: Block) -> Block:
     """A missing offset stays, so that an error names it."""
     offset = block.columns["offset"]
     finite = np.isfinite(offset)
@@ -63,7 +65,7 @@ def _standardized(problem: Problem, only_to_plan: bool) -> PenaltyMatrix:
     return ones if only_to_plan else PenaltyMatrix(variances(problem, exact=True)[0])
 
 
-def _folds(problem: Problem, rule: CV) -> Folds:
+def folds_of(problem: Problem, rule: CV) -> Folds:
     dataset, dealt = problem.dataset, Folds(rule.n_folds, problem.settings.seed)
     if "folds" not in dataset.sources:
         if dataset.is_shuffled:

@@ -3,6 +3,7 @@
 from mihs_dask.errors import InputError
 from mihs_dask.fitting import choice
 from mihs_dask.fitting.glm import newton
+from mihs_dask.fitting.groups import solver as groups
 from mihs_dask.solvers import bounded, lam_search, precise
 from mihs_dask.solvers.abilities import NAMES, Feature
 from mihs_dask.solvers.base import Method
@@ -16,6 +17,7 @@ _SOLVED_WITH = {
     Feature.PRECISE: precise.ABILITIES,
     Feature.PROJECTED_GCV: lam_search.PROJECTED_ABILITIES,
     Feature.LOO: choice.LOO_ABILITIES,
+    Feature.GROUPS: groups.ABILITIES,
 }
 _SPECIAL_CASES = (
     (Feature.PROJECTED_GCV, Feature.PROJECTED_GCV_IF_TALL),

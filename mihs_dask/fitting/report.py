@@ -1,26 +1,37 @@
 """From a `Solution` to its `Fit`, and the warnings about it."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from mihs_dask.errors import quoted, warn_unconverged
+from mihs_dask.data.sources.groups import title_of
+from mihs_dask.errors import quoted, warn, warn_unconverged
 from mihs_dask.fitting.planning.problem import Problem
 from mihs_dask.linalg.protocol import GRADED_RATIO, Array, grading, norms
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.plan import Plan
+from mihs_dask.solvers.marks import Outcome
 from mihs_dask.solvers.solution import Solution
 
 _NO_DIGITS = 0.1  # an error from which even the best possible answer deserves a warning
+_GROUP_FINDINGS = {
+    Outcome.SEPARATED: "no finite coefficients maximise their likelihood. Set lam > 0.",
+    Outcome.UNCONVERGED: "they did not converge. Raise max_iter, or set lam > 0.",
+}
 
 
 def make_fit(problem: Problem, solution: Solution, plan: Plan) -> Fit:
     history, k = problem.history, len(solution.rss)
+    if solution.groups is not None:
+        history.labels = replace(history.labels, groups=solution.groups)
     if not history.entries:  # its solver takes one step, or solves it in parts
         history.record(solution.lam, solution.error, solution.rss)
     shaped = history.labels.shaped
-    columns = slice(0 if problem.A.is_stand_in else None)
-    with_intercept = slice(1 if problem.A.is_stand_in else 0, None)
+    columns = slice(None if history.labels.features else 0)
+    with_intercept = slice(0 if history.labels.features else 1, None)
     intercept = solution.intercept if problem.objective.intercept else np.zeros(k, solution.x.dtype)
     stderr, covariance, identified = solution.stderr, solution.covariance, solution.identified
+    rank = None if solution.rank is None else int(solution.rank)
     fit = Fit(
         x=shaped(solution.x[columns]),
         intercept=shaped(intercept),
@@ -29,7 +40,7 @@ def make_fit(problem: Problem, solution: Solution, plan: Plan) -> Fit:
         status=solution.status,
         error_estimate=float(solution.error.max()),
         residual_norm=shaped(np.sqrt(solution.rss)),
-        rank=None if solution.rank is None else int(solution.rank),
+        rank=rank if solution.marks is None else solution.marks.rank,
         dof=shaped(solution.dof),
         n_iter=len(history.entries),
         passes=problem.dataset.passes,
@@ -45,10 +56,23 @@ def make_fit(problem: Problem, solution: Solution, plan: Plan) -> Fit:
         _identified=None if identified is None else shaped(identified[with_intercept]),
         _labels=history.labels,
         _curve=solution.curve,
+        _marks=solution.marks,
     )
+    _warn_of_groups(fit)
     sizes = solution.column_sizes if len(solution.column_sizes) else np.ones(len(solution.x))
     _warn(fit, _is_meaningless(solution, sizes), sizes, solution.remark)
     return fit
+
+
+def _warn_of_groups(fit: Fit) -> None:
+    groups, marks = fit._labels.groups, fit._marks
+    if groups is None or marks is None or not fit.converged:
+        return
+    outcome = marks.outcome.reshape(-1, len(groups))
+    for kind, finding in _GROUP_FINDINGS.items():
+        if len(found := np.flatnonzero((outcome == kind).any(axis=0))):
+            first = title_of(groups.ids, found[0])
+            warn(f"{len(found)} of {len(groups)} groups, first {first}, give NaN: {finding}")
 
 
 def _is_meaningless(solution: Solution, sizes: Array) -> bool:

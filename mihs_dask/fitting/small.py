@@ -1,7 +1,7 @@
 """A small, well-conditioned problem in memory, solved without a plan or a scheduler."""
 
 import copy
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -13,7 +13,7 @@ from mihs_dask.linalg.matrices.base import Dense
 from mihs_dask.linalg.matrices.block import BadRow, Block
 from mihs_dask.linalg.protocol import EPS, Array, Request, dot
 from mihs_dask.passes.accumulators.first_pass import FirstPass
-from mihs_dask.results.plan import Plan
+from mihs_dask.results.plan import Plan, qr_plan
 from mihs_dask.solvers.abilities import GIVEN_LAM
 from mihs_dask.solvers.solution import Solution, Status
 
@@ -45,12 +45,7 @@ class OneQR(Solver):
     def plan(self) -> Plan:
         memory = 32 * self.problem.A.shape[0] * (self.problem.A.width + self.problem.b.width + 1)
         memory += 2**20
-        sizes = dict.fromkeys(("client_memory", "worker_memory", "budget"), memory)
-        sketch = dict.fromkeys(("sketch_size", "sketch_nonzeros", "inner_sketch_size"))
-        counts = dict.fromkeys(("blocks", "threads", "processes", "passes"), 1)
-        chosen = {"method": "direct", "form": "primal", "summary": "qr", "subsolver": "factor"}
-        fields: dict[str, Any] = sizes | sketch | counts | chosen
-        return Plan(**fields, cache="none", seconds=1e-3, reasons=(_REASON,))
+        return replace(qr_plan(memory, memory, (_REASON,)), passes=1)
 
     def solve(self) -> Solution:
         problem, n = self.problem, self.problem.A.shape[0]

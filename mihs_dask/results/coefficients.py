@@ -8,9 +8,11 @@ import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike
 
+from mihs_dask.data.sources.groups import title_of
 from mihs_dask.errors import check_between, printable, require
 from mihs_dask.linalg.protocol import Array
 from mihs_dask.results.record import FitRecord
+from mihs_dask.solvers.marks import NOTES, Outcome
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,31 +33,51 @@ def terms(fit: FitRecord) -> list[str]:
 
 
 def target_count(fit: FitRecord) -> int:
-    return math.prod(fit.x.shape[1:])
+    return math.prod(fit._labels.target_shape)
 
 
 def target_names(fit: FitRecord) -> Sequence[str | int]:
     return fit._labels.target_names or range(target_count(fit))
 
 
+def column_titles(fit: FitRecord, most: int) -> list[str]:
+    """For the first columns of `table`."""
+    targets, groups = target_names(fit), fit._labels.groups
+    if groups is None:
+        return [str(name) for name in targets[:most]]
+    titles = []
+    for column in range(min(most, len(targets) * len(groups))):
+        target, group = divmod(column, len(groups))
+        prefix = f"{targets[target]}, " if fit._labels.target_shape else ""
+        titles.append(prefix + title_of(groups.ids, group))
+    return titles
+
+
 def table(fit: FitRecord, level: float) -> dict[str, Array]:
-    """Each has a row for each term, and a column for each target."""
+    """Each has a row for each term, and a column for each target; for each in turn, one a group."""
     check_between("level", level, 0, 1)
-    d, k = len(fit.x), target_count(fit)
+    d, k = len(fit.x), math.prod(fit.x.shape[1:])
     rows = slice(1 - has_intercept(fit), None)
 
     def joined(first: ArrayLike, others: Array) -> Array:
         return np.vstack([np.broadcast_to(np.ravel(first), k), np.reshape(others, (d, k))])[rows]
 
     estimate = joined(fit.intercept, fit.x)
-    if fit.stderr is None:
+    if fit.stderr is None and fit._marks is None:
         return {"estimate": estimate}
-    error = joined(np.nan if fit.intercept_stderr is None else fit.intercept_stderr, fit.stderr)
-    note = np.where(np.isnan(error), "no error estimated", "").astype(object)
+    error, note = np.zeros(estimate.shape), np.full(estimate.shape, "", object)
+    if fit.stderr is not None:
+        error = joined(np.nan if fit.intercept_stderr is None else fit.intercept_stderr, fit.stderr)
+        note[np.isnan(error)] = "no error estimated"
     if fit._identified is not None:
         known = joined(fit._identified[-1], fit._identified[:-1])
         error = np.where(known, error, np.nan)
         note[~known] = "not identified"
+    if fit._marks is not None:
+        is_void = fit._marks.outcome != Outcome.FITTED
+        note[:, is_void] = np.array(NOTES, object)[fit._marks.outcome[is_void]]
+    if fit.stderr is None:
+        return {"estimate": estimate, "note": note}
     dof = fit.n_rows - has_intercept(fit) - fit.dof if fit._test_dof is None else fit._test_dof
     dof = np.minimum(np.ravel(dof), 1e18)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -71,9 +93,19 @@ def table(fit: FitRecord, level: float) -> dict[str, Array]:
 def frame(fit: FitRecord, level: float) -> "pd.DataFrame":
     pd = require("pandas", "frames", "fit.to_frame()")
     index = pd.Index(terms(fit), name="term")
-    if fit.x.ndim > 1:
+    if fit._labels.target_shape:
         index = pd.MultiIndex.from_product([target_names(fit), index], names=["target", "term"])
-    return pd.DataFrame({name: v.T.ravel() for name, v in table(fit, level).items()}, index)
+    columns, groups = table(fit, level), fit._labels.groups
+    if groups is None:
+        return pd.DataFrame({name: v.T.ravel() for name, v in columns.items()}, index)
+    inner = index if index.nlevels > 1 else pd.MultiIndex.from_arrays([index])
+    codes = [np.repeat(way, len(inner)) for way in groups.codes.T]
+    codes += [np.tile(own, len(groups)) for own in inner.codes]
+    index = pd.MultiIndex(
+        [*groups.axes(), *inner.levels], codes, names=[*groups.names, *inner.names]
+    )
+    shape = -1, target_count(fit), len(groups)
+    return pd.DataFrame({name: v.reshape(shape).T.ravel() for name, v in columns.items()}, index)
 
 
 def shown(fit: FitRecord, most_levels: int) -> tuple[list[int], dict[int, str]]:

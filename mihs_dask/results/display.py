@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_LEVELS, _MOST_TARGETS, _MOST_PLOTTED = 20, 100, 60
-_MOST_CURVES, _MOST_MARKED = 20, 42
+_MOST_CURVES, _MOST_MARKED, _MOST_GROUPS = 20, 42, 12
 _LABEL_LENGTH = 40
 
 
@@ -33,14 +33,23 @@ def _numbers(values: ArrayLike, digits: int = 6) -> str:
     return ", ".join(f"{v:.{digits}g}" for v in flat[:6]) + (", …" if len(flat) > 6 else "")
 
 
+def _rank_or_groups(fit: FitRecord) -> str:
+    if fit._marks is None or fit._identified is None:
+        return "" if fit.rank is None else f", rank {fit.rank}"
+    count = len(fit._marks.rows)
+    known = fit._identified[: len(fit.x) + coefficients.has_intercept(fit)]
+    marked = count - np.count_nonzero(known.reshape(-1, count).all(axis=0))
+    return f", {count} groups" + (f" ({marked} with a note in to_frame)" if marked else "")
+
+
 def overview(fit: FitRecord) -> Text:
     dropped = f" ({fit.n_dropped} dropped)" if fit.n_dropped else ""
     limit = " (at a limit of the search)" if np.any(fit.lam_at_limit) else ""
     rows = {
         "status": f"{fit.status.name}: {fit.status.value}",
         "problem": f"{fit.n_rows} rows{dropped}, {len(fit.x)} columns"
-        + (f", {coefficients.target_count(fit)} targets" if fit.x.ndim > 1 else "")
-        + ("" if fit.rank is None else f", rank {fit.rank}"),
+        + (f", {coefficients.target_count(fit)} targets" if fit._labels.target_shape else "")
+        + _rank_or_groups(fit),
         "method": f"{fit.plan.method}, {fit.n_iter} iteration(s), {fit.passes} pass(es)",
         "lam": _numbers(fit.lam) + limit,
         "dof": _numbers(fit.dof),
@@ -65,9 +74,10 @@ def summary(fit: FitRecord) -> Text:
     titles["t"] = "t" if fit._labels.family.is_gaussian else "z"
     titles = {key: title for key, title in titles.items() if key in table}
     width = max(map(len, names.values()), default=0)
-    targets = coefficients.target_names(fit)
-    for j, target in enumerate(targets[:_MOST_TARGETS]):
-        lines += ["", f"target {printable(target)}"] if fit.x.ndim > 1 else [""]
+    kind, count = "group" if fit._labels.by else "target", np.size(fit.lam)
+    targets = coefficients.column_titles(fit, _MOST_GROUPS if fit._labels.by else _MOST_TARGETS)
+    for j, target in enumerate(targets):
+        lines += ["", f"{kind} {printable(target)}"] if fit.x.ndim > 1 else [""]
         lines.append(" " * width + "".join(f" {title:>14}" for title in titles.values()))
         for i in rows:
             note = table["note"][i, j] if "note" in table else ""
@@ -76,8 +86,8 @@ def summary(fit: FitRecord) -> Text:
             )
             lines.append(f"{names[i]:<{width}}{cells}" + (f"   {note}" if note else ""))
             lines += [remarks[i]] if i in remarks else []
-    if len(targets) > _MOST_TARGETS:
-        lines += ["", f"… and {len(targets) - _MOST_TARGETS} more targets"]
+    if count > len(targets):
+        lines += ["", f"… and {count - len(targets)} more {kind}s"]
     return Text("\n".join(lines))
 
 
@@ -87,7 +97,7 @@ def coefficient_figure(fit: FitRecord, level: float) -> "Figure":
     rows = [
         i for i in coefficients.shown(fit, _MOST_LEVELS)[0] if i >= coefficients.has_intercept(fit)
     ]
-    rows, targets = rows[:_MOST_PLOTTED], coefficients.target_names(fit)[:5]
+    rows, targets = rows[:_MOST_PLOTTED], coefficients.column_titles(fit, 5)
     picture, axes = pyplot.subplots(figsize=(6, 1.2 + 0.2 * len(rows)), layout="constrained")
     for j in range(len(targets)):
         estimate = table["estimate"][rows, j].real

@@ -21,7 +21,7 @@ class Fit(FitRecord):
     """A solution with what is known about it.
 
     Values marked "per target" are numbers for ``b`` of shape ``(n,)``, and otherwise arrays
-    with the further axes of ``b``.
+    with the further axes of ``b``. With ``by``, they and ``x`` gain a last axis for the groups.
 
     Attributes
     ----------
@@ -44,6 +44,8 @@ class Fit(FitRecord):
     rank : int or None
         The numerical rank of ``A`` (centred, with an intercept). With ``lam > 0`` the solution
         does not depend on it, and it is None where it would cost extra work.
+    groups : pandas.Index or None
+        The sorted ids of ``by``. ``rank`` then has a value for each, as does ``group_rows``.
     feature_names : tuple of str or None
     history : tuple of Iteration
     plan : Plan
@@ -67,6 +69,7 @@ class Fit(FitRecord):
         linear: bool = False,
         storage_options: StorageOptions = None,
         csv: dict[str, object] | None = None,
+        by: object = None,
     ) -> Any:
         """The mean, or if ``linear`` its link ``A·x + intercept + offset``.
 
@@ -75,10 +78,13 @@ class Fit(FitRecord):
 
         Named columns are matched by name, and others ignored. A row with a NaN predicts NaN.
         Categories are given as they were to `solve`; a level that it did not see is an error.
+
+        With groups, each row takes the coefficients of its own. ``by`` gives the ids, or names
+        their columns; by default they are in the columns that the fit had.
         """
         A = with_csv_options({"A": A}, storage_options, csv)["A"]
-        model = self.x, self.intercept, self._labels.encoding
-        return predict(A, model, self._labels, storage_options, offset, linear)
+        model = self.x, self.intercept, self._labels.encoding, self._labels.groups
+        return predict(A, model, self._labels, storage_options, offset, linear, by)
 
     def save(
         self,
@@ -103,12 +109,14 @@ class Fit(FitRecord):
         missing: str = "raise",
         storage_options: StorageOptions = None,
         csv: dict[str, object] | None = None,
+        by: object = None,
     ) -> Any:
         """R² on these data, per target; with a family, the share of the deviance explained.
 
         The arguments are as in `solve`.
         """
         given = {"A": A, "b": b, "weights": weights, "offset": offset}
+        given["by"] = list(self._labels.by) or None if by is None else by
         rows = with_csv_options(given, storage_options, csv)
         return score(self, rows.pop("A"), rows.pop("b"), rows, missing, storage_options)
 
@@ -141,17 +149,3 @@ class Fit(FitRecord):
 
     def _repr_html_(self) -> str:
         return display.overview(self)._repr_html_()
-
-
-def load(path: str | os.PathLike[str], *, storage_options: StorageOptions = None) -> Fit:
-    """Read a fit that `Fit.save` wrote, in this or any earlier release.
-
-    Examples
-    --------
-    >>> import tempfile, mihs_dask as mihs
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     mihs.solve([[2.0]], [6.0]).save(f"{folder}/fit.zarr")
-    ...     mihs.load(f"{folder}/fit.zarr").x
-    array([3.])
-    """
-    return Fit(**saved.read(Location(path, storage_options)))

@@ -6,10 +6,13 @@ from typing import TYPE_CHECKING, Any
 from mihs_dask.data.sources import deferred, door
 from mihs_dask.data.sources.categories import Decoder, Encoding
 from mihs_dask.data.sources.grids import Grid
-from mihs_dask.data.sources.labels import match_columns, spelled
+from mihs_dask.data.sources.group_ids import FeaturesAndGroups
+from mihs_dask.data.sources.groups import Groups
+from mihs_dask.data.sources.labels import find_columns, listed, match_columns, spelled
 from mihs_dask.data.sources.source import Source
 from mihs_dask.data.sources.stores import StorageOptions
 from mihs_dask.data.sources.times import refuse_time_array
+from mihs_dask.data.sources.xarray.cells import with_named_dims
 from mihs_dask.data.sources.xarray.points import Points
 from mihs_dask.data.sources.xarray.variables import table_of
 from mihs_dask.data.sources.zeros import zero_column
@@ -24,7 +27,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Labels:
-    """All but the levels of an ``encoding`` is known before the fit is solved."""
+    """All but the ``groups`` and the levels of an ``encoding`` is known before the solve."""
 
     features: int  # a category counts as one
     target_shape: tuple[int, ...]
@@ -38,6 +41,8 @@ class Labels:
     offset: str | None = None  # the column's name, or "" for an offset that has none
     grid: Grid | None = None
     feature_dtype: str | None = None  # as `Source.name_dtype`
+    by: tuple[str, ...] = ()  # the columns of ids
+    groups: Groups | None = None
 
     @classmethod
     def of(cls, sources: dict[str, Source], intercept: bool, family: Family) -> "Labels":
@@ -62,13 +67,15 @@ class Labels:
             offset=offset_name,
             grid=b.grid,
             feature_dtype=A.name_dtype,
+            by=sources["by"].id_names if "by" in sources else (),
         )
 
     def shaped(self, values: Array | None) -> Any:
-        """With the axes that ``b`` has for its targets, in place of the last."""
+        """With the axes that ``b`` has for its targets, and one of any groups, for the last."""
         if values is None:
             return None
-        shaped = values.reshape((*values.shape[:-1], *self.target_shape))
+        groups = () if self.groups is None else (len(self.groups),)
+        shaped = values.reshape((*values.shape[:-1], *self.target_shape, *groups))
         return shaped if shaped.ndim else shaped.item()
 
     def with_column(self, name: str) -> "Labels":
@@ -107,6 +114,7 @@ class Labels:
         self, dataset: "xr.Dataset", arguments: dict[str, Any]
     ) -> tuple[Source, Points]:
         """The fit's columns of an xarray Dataset, and the points that its rows stand for."""
+        dataset = with_named_dims(dataset, self.by)
         late = deferred.as_deferred(dataset, None)
         assert late is not None
         used, text = self._used(late)
@@ -116,6 +124,12 @@ class Labels:
 
     def _used(self, table: deferred.Deferred) -> tuple[list[str], list[str]]:
         """The fit's columns as the table names them, and those of them that are categories."""
+        if self.by:
+            by = self._by_among(table.names)
+            names = tuple(n for n in table.names if n not in by or n in (self.feature_names or ()))
+            used, text = replace(self, by=())._used(replace(table, names=names))
+            ids = [name for name in by if name not in used or not self.features]
+            return (used + ids, text + ids) if self.features else (ids, ids)
         if not self.features:  # any column tells the rows
             return table.default_names[:1], table.default_names[:1]
         used = spelled(self.feature_names or table.default_names, table.names)
@@ -125,6 +139,8 @@ class Labels:
 
     def features_of(self, source: Source) -> Source:
         """The fit's columns of ``source``, by name where both have names."""
+        if self.by:
+            return self._features_and_ids(source)
         if not self.features:
             return zero_column("A", source)
         if self.features == 1 and len(source.shape) == 1:
@@ -146,3 +162,31 @@ class Labels:
             decoder = Decoder(self.encoding.names, self.encoding.labelled)
             source = door.with_decoder(source, decoder, self.features)
         return source.numeric()
+
+    def _by_among(self, names: tuple[str, ...]) -> list[str]:
+        by = spelled(self.by, names)
+        if absent := [name for name in by if name not in names]:
+            raise InputError(
+                f"The fit has groups, and A lacks the column(s) {listed(absent)}. Pass by= the id "
+                f"of each row's group, or the names of its columns."
+            )
+        return by
+
+    def _features_and_ids(self, source: Source) -> Source:
+        """The ids follow the features. A table's blocks are `GroupedRows`."""
+        source = door.with_two_axes(source)
+        names = source.names or ()
+        by = self._by_among(names)
+        wanted = spelled(self.feature_names or [name for name in names if name not in by], names)
+        wanted = wanted if self.features else []
+        if len(wanted) != self.features:
+            raise InputError(f"A has {len(wanted)} features; the fit needs {self.features}.")
+        match_columns("A", names, wanted)
+        if not door.is_table(source):
+            return door.take_columns(source, find_columns([*wanted, *by], names))
+        used = list(dict.fromkeys([*wanted, *by]))
+        factors, ids = self.encoding.labelled if self.encoding else (), tuple(map(used.index, by))
+        labelled = (*factors, *range(len(wanted), len(used)))
+        decoder = FeaturesAndGroups(tuple(used), labelled, len(wanted), factors, ids)
+        source = door.take_columns(source, find_columns(used, names))
+        return door.with_decoder(source, decoder, max(1, self.features)).numeric()

@@ -95,3 +95,26 @@ class Plan:
             read, held = format_bytes(step.bytes), format_bytes(step.memory)
             lines.append(f"step {number}   {step.name}: {step.passes} pass(es), {read}, in {held}")
         return "\n".join([*lines, *(f"- {reason}" for reason in self.reasons)])
+
+
+def qr_plan(memory: float, budget: float, reasons: tuple[str, ...]) -> Plan:
+    """Of a direct solve on one thread, without a cache or a pass."""
+    return Plan(
+        method="direct",
+        form="primal",
+        summary="qr",
+        sketch_size=None,
+        sketch_nonzeros=None,
+        inner_sketch_size=None,
+        subsolver="factor",
+        cache="none",
+        blocks=1,
+        threads=1,
+        processes=1,
+        passes=0,
+        seconds=1e-3,
+        client_memory=int(memory),
+        worker_memory=int(memory),
+        budget=int(budget),
+        reasons=reasons,
+    )

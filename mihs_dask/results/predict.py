@@ -21,6 +21,8 @@ from mihs_dask.data.sources import frames
 from mihs_dask.data.sources.categories import Decoder, Encoding, Unencoded
 from mihs_dask.data.sources.door import is_data_array, open_source
 from mihs_dask.data.sources.grids import Grid
+from mihs_dask.data.sources.group_ids import GroupIds
+from mihs_dask.data.sources.groups import Groups
 from mihs_dask.data.sources.labels import check_labels
 from mihs_dask.data.sources.partitions import partition_values
 from mihs_dask.data.sources.readers import Reader, as_matrix, assemble
@@ -33,6 +35,14 @@ from mihs_dask.data.unstable import shuffles_in
 from mihs_dask.errors import InputError, check_flag, quoted
 from mihs_dask.linalg.matrices.base import Matrix
 from mihs_dask.linalg.protocol import Array
+from mihs_dask.results.group_rows import (
+    all_ids,
+    check_pairing,
+    features_and_ids,
+    ids_to_predict,
+    in_groups,
+    places_of,
+)
 from mihs_dask.results.labels import Labels
 
 if TYPE_CHECKING:
@@ -42,7 +52,7 @@ if TYPE_CHECKING:
 
 _BLOCK_BYTES = 2**28
 
-Coefficients: TypeAlias = tuple[Array, Array | float, Encoding | None]  # x, intercept, levels
+Coefficients: TypeAlias = tuple[Array, Any, Encoding | None, Groups | None]  # x, intercept, …
 LateCoefficients: TypeAlias = Coefficients | Delayed
 Rows: TypeAlias = Array | da.Array
 
@@ -54,8 +64,10 @@ def predict(
     storage_options: StorageOptions,
     offset: Any = None,
     linear: bool = False,
+    by: Any = None,
 ) -> Any:
     check_flag("linear", linear)
+    labels, ids = ids_to_predict(labels, by, storage_options)
     offset = labels.offset if offset is None else offset
     if isinstance(offset, str):
         if not offset or labels.feature_names is None:
@@ -66,11 +78,15 @@ def predict(
             model = _with_offset(model, labels.feature_names, offset)
         labels = labels if offset in labels.feature_names else labels.with_column(offset)
         offset = None
+    if ids is not None and (is_dataset(A) or frames.is_dask_frame(A)):
+        raise InputError("For a Dask frame or a Dataset, by= must name its columns.")
     if is_dataset(A):
         return _predict_dataset(A, model, labels, offset, linear)
     A = labels.rows_first(A)
     source = labels.open(A, storage_options)
-    values = _linear(A, source, model, labels)
+    if ids is not None:
+        check_pairing(source, ids)
+    values = _linear(A, source, model, labels, ids and all_ids(ids))
     if offset is not None:
         values = _plus_offset(values, source, offset)
     return values if linear else labels.family.mean(values)
@@ -101,13 +117,13 @@ def _result_dtype(source: Source, labels: Labels) -> type:
 
 def _with_offset(model: Coefficients, names: tuple[str, ...], offset: str) -> Coefficients:
     """The offset as a feature with the coefficient 1, so that it is read with its rows."""
-    x, intercept, encoding = model
+    x, intercept, encoding, groups = model
     if offset in names:
         x = x.copy()
         x[(encoding.feature_names() if encoding else names).index(offset)] += 1
-        return x, intercept, encoding
+        return x, intercept, encoding, groups
     encoding = encoding and replace(encoding, names=(*encoding.names, offset))
-    return np.concatenate([x, np.ones((1, *x.shape[1:]))]), intercept, encoding
+    return np.concatenate([x, np.ones((1, *x.shape[1:]))]), intercept, encoding, groups
 
 
 def _plus_offset(values: Any, A: Source, offset: Any) -> Any:
@@ -133,30 +149,36 @@ def _plus_offset(values: Any, A: Source, offset: Any) -> Any:
     return values + column.reshape(-1, *[1] * (values.ndim - 1))
 
 
-def _linear(A: Any, source: Source, model: LateCoefficients, labels: Labels) -> Any:
+def _linear(
+    A: Any, source: Source, model: LateCoefficients, labels: Labels, ids: GroupIds | None
+) -> Any:
     dtype = _result_dtype(source, labels)
     flat = len(labels.target_shape) < 2  # a frame cannot hold further axes
     if frames.is_dask_frame(source.data):
         has_index = (frames.is_dask_frame(A) or isinstance(A, Source)) and flat
         each = _predict_frame if has_index else _predict_partitions
         return each(source.data, model, labels, dtype, source.decoder)
-    if flat and frames.is_pandas(A) and dask.is_dask_collection(model):
+    if flat and frames.is_pandas(A) and dask.is_dask_collection(model) and ids is None:
         import dask.dataframe as dd
 
         frame = dd.from_pandas(source.data.data, npartitions=1, sort=False)
         return _predict_frame(frame, model, labels, dtype, source.decoder)
-    values = _predict_array(source, model, np.zeros((0, *labels.target_shape), dtype))
-    if flat and frames.is_pandas(A):
+    values = _predict_array(source, model, np.zeros((0, *labels.target_shape), dtype), ids)
+    if flat and frames.is_pandas(A) and isinstance(values, np.ndarray):
         return _labelled(values, A.index, labels)
     return _as_data_array(values, A, labels) if is_data_array(A) else values
 
 
-def _apply(block: Matrix, model: Coefficients) -> Array:
-    x, intercept, encoding = model
+def _apply(block: Matrix, model: Coefficients, ids: GroupIds | None = None) -> Array:
+    x, intercept, encoding, groups = model
+    if groups is not None and ids is None:
+        block, ids = features_and_ids(block, len(groups.names))
     x = x if len(x) else np.zeros((1, *x.shape[1:]))  # for the column that stands in for none
     if encoding is not None:
         assert isinstance(block, Unencoded)
         block = encoding.encode(block)
+    if groups is not None and ids is not None:
+        return in_groups(block, x, intercept, places_of(groups, ids))
     return block.times(x.reshape(len(x), -1)).reshape(-1, *x.shape[1:]) + intercept
 
 
@@ -168,8 +190,38 @@ def _apply_stored(reader: Reader, spans: list[Array], model: Coefficients) -> Ar
     return _apply(reader.read_alone(*spans[0][0].tolist()), model)
 
 
-def _predict_array(source: Source, model: LateCoefficients, meta: Array) -> Rows:
+def _apply_span(
+    rows: Reader | list[object], span: tuple[int, int], model: Coefficients, ids: GroupIds
+) -> Array:
+    block = rows.read_alone(*span) if isinstance(rows, Reader) else assemble([rows])
+    return _apply(block, model, ids)
+
+
+def _predict_with_ids(source: Source, model: LateCoefficients, meta: Array, ids: GroupIds) -> Rows:
     data = source.data
+    if isinstance(data, da.Array):
+        bounds, parts = np.cumsum([0, *data.chunks[0]]).tolist(), data.to_delayed().tolist()
+    else:
+        bounds = list(ReaderBounds(source, 0, _BLOCK_BYTES))
+        parts = [data] * (len(bounds) - 1)
+    spans = list(itertools.pairwise(bounds))
+    calls = [(rows, span, ids.rows(slice(*span))) for rows, span in zip(parts, spans, strict=True)]
+    if source.reader and not (data.is_store or isinstance(model, Delayed)):
+        return np.concatenate([meta, *(_apply_span(r, span, model, i) for r, span, i in calls)])
+    model = dask.delayed(model, traverse=False, pure=False)
+    apply, blocks = dask.delayed(_apply_span, pure=False), []
+    for rows, (low, high), own in calls:
+        shape = high - low, *meta.shape[1:]
+        blocks.append(da.from_delayed(apply(rows, (low, high), model, own), shape, meta.dtype))
+    return da.concatenate(blocks)
+
+
+def _predict_array(
+    source: Source, model: LateCoefficients, meta: Array, ids: GroupIds | None = None
+) -> Rows:
+    data = source.data
+    if ids is not None:
+        return _predict_with_ids(source, model, meta, ids)
     if isinstance(data, da.Array):
         return _row_by_row(_apply_row, data, model, meta)
     if not source.shape[0]:
@@ -232,7 +284,7 @@ def _predict_frame(
     from dask.dataframe.utils import make_meta
 
     meta = _labelled(np.zeros((0, *labels.target_shape), dtype), make_meta(frame).index, labels)
-    labels = replace(labels, encoding=None)
+    labels = replace(labels, encoding=None, groups=None)
     names = frames.column_names(frame)
     if frame.npartitions > 1:  # with one, Dask fails to fuse the Delayed in `to_dask_array`
         model = dask.delayed(model, traverse=False, pure=False)  # one copy for all tasks

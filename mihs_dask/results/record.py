@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from mihs_dask.data.sources.libraries import pd
 from mihs_dask.linalg.protocol import Array
 from mihs_dask.results.labels import Labels
 from mihs_dask.results.plan import Plan
+from mihs_dask.solvers.marks import GroupMarks
 from mihs_dask.solvers.solution import Status
 
 # A number for one target, and else an array with the further axes of b. A union would make each
@@ -36,7 +38,7 @@ class FitRecord:
     status: Status
     error_estimate: float
     residual_norm: PerTarget
-    rank: int | None
+    rank: Any  # a number or None; with groups, an array
     dof: PerTarget
     n_iter: int
     passes: int
@@ -52,6 +54,7 @@ class FitRecord:
     _identified: Array | None = None  # like x, with a last row for the intercept
     _labels: Labels
     _curve: Array | None = None  # (lam or score, grid point, target)
+    _marks: GroupMarks | None = None
 
     @property
     def converged(self) -> bool:
@@ -74,6 +77,14 @@ class FitRecord:
         if self._curve is None or self._curve.shape[2] != math.prod(self.x.shape[1:]):
             return None
         return self._curve[1].reshape(-1, *self.x.shape[1:])
+
+    @cached_property
+    def groups(self) -> "pd.Index | None":
+        return None if self._labels.groups is None else self._labels.groups.index()
+
+    @property
+    def group_rows(self) -> Array | None:
+        return None if self._marks is None else self._marks.rows
 
     @cached_property
     def feature_names(self) -> tuple[str, ...] | None:

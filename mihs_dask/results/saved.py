@@ -1,13 +1,12 @@
 """A fit as a Zarr group: numbers in arrays, everything else in its attributes."""
 
-import itertools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import zarr
 
 from mihs_dask.data.sources.categories import Encoding
-from mihs_dask.errors import InputError, printable, quoted, require
+from mihs_dask.errors import InputError, printable, quoted
 from mihs_dask.linalg.protocol import Array
 from mihs_dask.passes.families import FAMILIES
 from mihs_dask.results import schema
@@ -15,18 +14,18 @@ from mihs_dask.results.labels import Labels
 from mihs_dask.results.locations import Location
 from mihs_dask.results.plan import Plan, Step
 from mihs_dask.results.record import FitRecord, Iteration, PerTarget
-from mihs_dask.results.storage import check_version, new_store, open_store
+from mihs_dask.results.storage import check_version, new_store
 from mihs_dask.results.stored_arrays import read_arrays, write_arrays
 from mihs_dask.results.stored_grid import load_grid, store_grid
+from mihs_dask.results.stored_ids import load_groups, load_levels, store_groups, store_levels
+from mihs_dask.solvers.marks import GroupMarks, Outcome
 from mihs_dask.solvers.solution import Status
-
-if TYPE_CHECKING:
-    import pyarrow as pa
 
 Json = dict[str, Any]
 
-FORMAT, VERSION = "mihs-dask fit", 2
-_DAMAGE = (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError, MemoryError)
+FORMAT, VERSION = "mihs-dask fit", 3
+_WITHOUT_GROUPS = 2  # the version of other fits, which earlier releases can read
+DAMAGE = (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError, MemoryError)
 
 
 def write(fit: FitRecord, target: Location, overwrite: bool) -> None:
@@ -43,13 +42,17 @@ def write(fit: FitRecord, target: Location, overwrite: bool) -> None:
     arrays = {name: np.asarray(value) for name, value in arrays.items()}
     encoding = fit._labels.encoding
     for j, levels in enumerate(encoding.levels if encoding else ()):
-        arrays |= _level_arrays(j, levels)
+        store_levels(j, levels, arrays)
+    groups = fit._labels.groups
+    if fit._marks is not None:
+        arrays |= schema.export(fit._marks, schema.FIT_MARKS)
     steps = [[step.name, step.passes, step.bytes, step.memory] for step in fit.plan.steps]
     attributes = schema.export(fit, schema.FIT_COUNTS) | {
         "grid": fit._labels.grid and store_grid(fit._labels.grid, arrays),
         "encoding": encoding and schema.export(encoding, schema.FIT_ENCODING),
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if groups else _WITHOUT_GROUPS,
+        **({"groups": store_groups(groups, arrays), "rank": None} if groups else {}),
         "status": fit.status.name,
         "plan": schema.export(fit.plan, schema.FIT_PLAN) | {"steps": steps},
         "labels": schema.export(fit._labels, schema.FIT_LABELS) | {"family": family.name},
@@ -59,17 +62,14 @@ def write(fit: FitRecord, target: Location, overwrite: bool) -> None:
         write_arrays(zarr.create_group(draft, zarr_format=3, attributes=attributes), arrays)
 
 
-def read(location: Location) -> dict[str, Any]:
+def read(group: zarr.Group, location: Location) -> dict[str, Any]:
     """The fields of the fit."""
-    group = open_store(location)
-    if not isinstance(group, zarr.Group) or group.attrs.get("format") != FORMAT:
-        raise InputError(f"{location} holds no saved fit. Give a path that fit.save wrote.")
     attributes: Json = dict(group.attrs)
     check_version(group, location.given, "fit", VERSION)
     with location.reporting("read"):
         try:
             return _fields(attributes, read_arrays(group, attributes["shapes"]))
-        except _DAMAGE as error:
+        except DAMAGE as error:
             cause = printable(error, 400) or type(error).__name__
             raise InputError(f"The fit at {location} is damaged: {cause}.") from None
 
@@ -80,12 +80,26 @@ def _fields(attributes: Json, arrays: dict[str, Array]) -> dict[str, Any]:
     if not all(isinstance(values[name], int | None) for name in schema.FIT_COUNTS):
         raise ValueError("a count is no whole number")
     fields = schema.FIT_COUNTS | schema.FIT_ARRAYS | schema.FIT_OPTIONAL_ARRAYS
+    labels = _labels(attributes, arrays)
+    marks = labels.groups and _marks(arrays, len(labels.groups))
+    values["rank"] = values["rank"] if marks is None else marks.rank
     return schema.arguments(fields, values) | {
+        "_marks": marks,
         "status": Status[attributes["status"]],
         "plan": _plan(attributes["plan"]),
-        "_labels": _labels(attributes, arrays),
+        "_labels": labels,
         "history": _history(arrays, attributes["n_iter"]),
     }
+
+
+def _marks(arrays: dict[str, Array], count: int) -> GroupMarks:
+    marks = GroupMarks(**schema.arguments(schema.FIT_MARKS, arrays))
+    fit = marks.rows.shape == marks.rank.shape == (count,)
+    if not (fit and marks.outcome.shape == (arrays["lam"].size,)):
+        raise ValueError("its groups do not match its coefficients")
+    if marks.outcome.dtype.kind != "i" or not np.isin(marks.outcome, list(Outcome)).all():
+        raise ValueError("a group has an unknown outcome")
+    return marks
 
 
 def _plan(stored: Json) -> Plan:
@@ -120,36 +134,21 @@ def _labels(attributes: Json, arrays: dict[str, Array]) -> Labels:
     x = arrays["x"]
     encoding = _encoding(attributes.get("encoding"), arrays)
     features = len(encoding.names) if encoding else len(x)
-    if (labels["features"], labels["target_shape"]) != (features, x.shape[1:]):
+    groups = load_groups(attributes.get("groups"), arrays)
+    shape = labels["target_shape"] + (() if groups is None else (len(groups),))
+    if (labels["features"], shape) != (features, x.shape[1:]):
         raise ValueError(f"its labels do not fit the shape of x, {x.shape}")
     grid = load_grid(attributes.get("grid"), labels["target_shape"], arrays)
-    return Labels(**labels, grid=grid, encoding=encoding)
-
-
-def _level_arrays(j: int, levels: "pa.Array") -> dict[str, Array]:
-    """Integers as they are; text as its bytes in UTF-8, with the end of each level."""
-    if str(levels.type) == "int64":
-        return {f"levels_{j}": levels.to_numpy()}
-    texts = levels.cast("large_binary").to_pylist()
-    joined = np.frombuffer(b"".join(texts) + b"\0", np.uint8)  # never empty
-    return {f"levels_{j}": joined, f"ends_{j}": np.cumsum([*map(len, texts)])}
+    return Labels(
+        **labels, grid=grid, encoding=encoding, by=groups.names if groups else (), groups=groups
+    )
 
 
 def _encoding(stored: Json | None, arrays: dict[str, Array]) -> Encoding | None:
     if stored is None:
         return None
-    pa = require("pyarrow", "frames", "A fit with categories")
-    levels = []
-    for j in range(len(stored["labelled"])):
-        values = arrays[f"levels_{j}"]
-        if f"ends_{j}" in arrays:
-            joined = values.tobytes()
-            spans = itertools.pairwise([0, *arrays[f"ends_{j}"].tolist()])
-            texts = [joined[low:high].decode() for low, high in spans]
-            levels.append(pa.array(texts, pa.large_string()))
-        else:
-            levels.append(pa.array(values, pa.int64()))
-    encoding = Encoding(**schema.arguments(schema.FIT_ENCODING, stored), levels=tuple(levels))
+    levels = tuple(load_levels(j, arrays) for j in range(len(stored["labelled"])))
+    encoding = Encoding(**schema.arguments(schema.FIT_ENCODING, stored), levels=levels)
     if encoding.profile.width != len(arrays["x"]):  # the kernels do not check their indices
         raise ValueError("its levels do not match its coefficients")
     return encoding

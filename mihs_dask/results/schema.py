@@ -25,11 +25,17 @@ FIT_OPTIONAL_ARRAYS = _same("stderr intercept_stderr r2 covariance") | {
 FIT_HISTORY = _same("iteration passes seconds lam error_estimate residual_norm")
 FIT_LABELS = _same("features target_shape is_complex feature_names target_names feature_dim")
 FIT_LABELS |= _same("has_intercept family offset feature_dtype")  # from version 2
+FIT_MARKS = {"group_rows": "rows", "group_rank": "rank", "group_outcome": "outcome"}
 FIT_ENCODING = _same("names labelled dropped")
 FIT_PLAN = _same(
     "method form summary sketch_size sketch_nonzeros inner_sketch_size subsolver cache blocks "
     "threads processes passes seconds client_memory worker_memory budget reasons"
 )
+
+SUMMARY_ARRAYS = _same("factor rest shift counts")
+SUMMARY_LABELS = _same("features target_shape is_complex feature_names target_names feature_dim")
+SUMMARY_LABELS |= _same("offset feature_dtype")
+SUMMARY_DETAILS = _same("target window drop_first")
 
 CHECKPOINT_DESIGN = _same("dual aab inner_size")
 CHECKPOINT_REQUEST = _same("kind size nonzeros seed slab_rows slab_size") | {"single": "float32"}

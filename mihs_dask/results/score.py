@@ -1,5 +1,6 @@
 """How well a fit predicts the targets of new data."""
 
+import math
 import numbers
 from dataclasses import replace
 from functools import partial
@@ -22,6 +23,7 @@ from mihs_dask.linalg.protocol import Array, ratio
 from mihs_dask.passes.accumulators.likelihood import Deviance
 from mihs_dask.passes.accumulators.residuals import Residuals
 from mihs_dask.passes.families import Family
+from mihs_dask.results.group_scores import scores_of_groups
 from mihs_dask.results.record import FitRecord
 
 _MOST_STEPS = 100
@@ -38,6 +40,8 @@ def score(
 ) -> Array | float:
     check_choice("missing", missing, ("raise", "drop", "per-target"))
     labels = fit._labels
+    if rows["by"] is not None and not labels.by:
+        raise InputError("by is given, but the fit has no groups.")
     A = labels.rows_first(A)
     offset = labels.offset if rows["offset"] is None else rows["offset"]
     if isinstance(offset, str) and not offset:
@@ -59,29 +63,31 @@ def score(
         storage_options,
         selection=selection,
         offset=offset,
+        by=rows["by"],
     )
     if labels.encoding is None:
-        sources["A"] = labels.features_of(sources["A"])
+        sources["A"] = replace(labels, by=()).features_of(sources["A"])
     elif selection is None:
         raise InputError("The fit has categories, so A must be a table with its columns.")
-    x = fit.x if labels.features else np.zeros((1, *labels.target_shape))
-    x = x.reshape(len(x), -1)
+    x = fit.x if labels.features else np.zeros((1, *fit.x.shape[1:]))
+    shape = labels.target_shape
+    x = x.reshape(len(x), math.prod(shape), *x.shape[1 + len(shape) :])
     found = sources["b"]
     if found.width != x.shape[1]:
         raise InputError(f"b has {found.width} target(s), and the fit has {x.shape[1]}.")
-    if min(len(found.target_shape), fit.x.ndim - 1) > 1 and found.target_shape != fit.x.shape[1:]:
-        raise InputError(
-            f"The targets have shape {found.target_shape}, and the fit's {fit.x.shape[1:]}."
-        )
+    if min(len(found.target_shape), len(shape)) > 1 and found.target_shape != shape:
+        raise InputError(f"The targets have shape {found.target_shape}, and the fit's {shape}.")
     if found.width > 1:
         sources["b"] = door.take_columns(
             found, match_columns("b", found.names, labels.target_names)
         )
-    intercept = np.ravel(fit.intercept) + added
+    intercept = np.reshape(fit.intercept, x.shape[1:]) + added
     encode = partial(_encoded, labels.encoding, missing)
     with Dataset(sources) as dataset, dataset.transformed(encode):
         dataset.arrange(0, dataset.block_limit * min(1, len(x) / x.shape[1]))
-        if labels.family.is_gaussian:
+        if labels.groups is not None:
+            scores = scores_of_groups(dataset, labels.groups, labels.family, x, intercept, missing)
+        elif labels.family.is_gaussian:
             scores = dataset.fold(
                 partial(Residuals, x, intercept, missing), label="score"
             ).r_squared()

@@ -1,9 +1,12 @@
 """The Zarr stores that we write: they appear whole or not at all, and carry a version."""
 
 import contextlib
+import ctypes
 import os
 import shutil
+import sys
 from collections.abc import Iterator
+from pathlib import Path
 
 import zarr
 from zarr.abc.store import Store
@@ -25,6 +28,7 @@ __all__ = [
 ]
 
 ZARR_MARKS = frozenset({"zarr.json", ".zgroup", ".zarray"})
+_HERE, _EXCHANGE = -100, 2  # Linux's AT_FDCWD and RENAME_EXCHANGE
 
 
 def open_store(location: Location) -> zarr.Array | zarr.Group | None:
@@ -58,6 +62,12 @@ def check_version(group: zarr.Group, path: str, kind: str, version: int) -> None
         )
 
 
+def _exchanged(one: Path, other: Path) -> bool:
+    """Swap two names in one step, where Linux and the file system can. No kill can split that."""
+    swap = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
+    return swap is not None and swap(_HERE, bytes(one), _HERE, bytes(other), _EXCHANGE) == 0
+
+
 @contextlib.contextmanager
 def new_store(
     target: Location | str | os.PathLike[str], overwrite: bool, how: str, format: str | None = None
@@ -83,9 +93,10 @@ def new_store(
     try:
         yield LocalStore(draft)
         check_target(target, overwrite, how, format)
-        if path.exists():
-            path.rename(old)
-        draft.rename(path)
+        if not (path.exists() and _exchanged(draft, path)):
+            if path.exists():
+                path.rename(old)
+            draft.rename(path)
     finally:
         if old.exists() and not path.exists():
             old.rename(path)

@@ -25,6 +25,9 @@ class Feature(enum.Flag):
     ROWS_ONLY = enum.auto()
     UNKNOWN_ROWS = enum.auto()
     SHUFFLED = enum.auto()
+    CLUSTERS = enum.auto()
+    CHECKPOINT = enum.auto()
+    GROUPS = enum.auto()
     PENALTY = PENALTY_WEIGHTS | PENALTY_MATRIX
 
 
@@ -49,10 +52,14 @@ NAMES = {
     Feature.ROWS_ONLY: "categories or stored CSR",
     Feature.UNKNOWN_ROWS: "an unknown number of rows",
     Feature.SHUFFLED: "rows from a shuffle",
+    Feature.CLUSTERS: "clusters",
+    Feature.CHECKPOINT: "checkpoint",
+    Feature.GROUPS: "by",
 }
 
-# Rows in any number and order, of any kind that has entries.
+# Rows in any number and order, of any kind that has entries, and with or without a checkpoint.
 ANY_ROWS = Feature.SPARSE | Feature.ROWS_ONLY | Feature.UNKNOWN_ROWS | Feature.SHUFFLED
+ANY_ROWS |= Feature.CLUSTERS | Feature.CHECKPOINT
 ANY_DATA = ANY_ROWS | Feature.COMPLEX | Feature.OPERATOR
 GIVEN_LAM = Feature.NO_RIDGE | Feature.RIDGE
 VALIDATION = Feature.CV | Feature.LOO  # they choose lam before the method runs

@@ -10,6 +10,7 @@ import numpy as np
 from mihs_dask.linalg.hessian.model import Model
 from mihs_dask.linalg.protocol import Array
 from mihs_dask.passes.accumulators.first_pass import FirstPass
+from mihs_dask.solvers.marks import GroupMarks
 
 _PER_TARGET = (
     "x", "lam", "rss", "error", "dof", "intercept", "at_limit", "curve", "target_sizes", "stderr",
@@ -66,6 +67,8 @@ class Solution:
     target_sizes: Array | None = None
     remark: str = ""  # for the warning
     triangle: FirstPass | None = None  # of all rows, where the solver has it to spare
+    groups: Any = None  # the `Groups` of ``by``; each target then has an entry for each of them
+    marks: GroupMarks | None = None
     stderr: Array | None = None
     intercept_stderr: Array | None = None
     covariance: Array | None = None

@@ -150,7 +150,7 @@ class Task:
                     f"which is not what the Dask collection declares."
                 )
         columns = {name: part.to_array() for name, part in parts.items() if name != "A"}
-        block = Block(parts["A"], columns, low if low >= 0 else index << KEY_BITS)
+        block = Block(parts["A"], columns, low if low >= 0 else index << KEY_BITS, parts.get("by"))
         if self.rows is not None:
             start = max(low, self.rows.start)
             block = block.take(slice(start - low, self.rows.stop - low), start)

@@ -200,7 +200,7 @@ def _keys(labels: pa.Array) -> Array:
     return np.asarray(keys)
 
 
-def _places(labels: pa.Array, levels: pa.Array) -> Array:
+def level_places(labels: pa.Array, levels: pa.Array) -> Array:
     """Of each label among the levels, or −1. A fit of an earlier release may have any spelling."""
     places = pc.index_in(*alike(labels, levels))
     if places.null_count:
@@ -232,7 +232,7 @@ class Encoding(Decoder):
         """The ``ignored`` rows may have other levels."""
         codes = np.empty((len(self.levels), block.shape[0]), np.int32)
         for j, factor in enumerate(block.factors):
-            places = _places(factor.labels, self.levels[j])
+            places = level_places(factor.labels, self.levels[j])
             doubtful = not self.skips_rows and (places < 0).any()
             counted = None if ignored is None else ~ignored
             if doubtful and len(unseen := np.flatnonzero((places < 0) & factor.used(counted))):
@@ -246,6 +246,14 @@ class Encoding(Decoder):
             table = np.append(np.where(places < 0, NO_ENTRY, first + places), MISSING)
             np.take(table.astype(np.int32), factor.indices, out=codes[j], mode="clip")
         return Coded(self.profile, block.numbers, codes)
+
+    def spans(self) -> list[range]:
+        """The columns that each of the table's columns expands to."""
+        numeric, factors = iter(self.profile.numeric), iter(self.profile.factors)
+        return [
+            next(factors) if j in self.labelled else range(first := next(numeric), first + 1)
+            for j in range(len(self.names))
+        ]
 
     def factor_columns(self) -> dict[str, range]:
         names = (self.names[j] for j in self.labelled)

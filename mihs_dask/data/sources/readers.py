@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from mihs_dask.data.sources import frames
 from mihs_dask.data.sources.categories import Decoder
 from mihs_dask.data.sources.files import File, changed, for_each
+from mihs_dask.data.sources.group_ids import GroupIds
 from mihs_dask.data.sources.packing import packing_of
 from mihs_dask.errors import ClusterError, InputError
 from mihs_dask.linalg.matrices.base import Dense, Matrix
@@ -339,6 +340,8 @@ def assemble(grid: Sequence[Sequence[object]], low: int = 0, high: int | None = 
     parts = [[as_matrix(block) for block in row] for row in grid]
     if len(parts) == 1 == len(parts[0]):
         whole = parts[0][0]
+    elif isinstance(parts[0][0], GroupIds):
+        whole = GroupIds.stacked([row[0] for row in parts])
     elif any(isinstance(block, Sparse) for row in parts for block in row):
         whole = Sparse(sp.block_array([[block.to_csr() for block in row] for row in parts]))
     else:

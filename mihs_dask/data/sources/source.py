@@ -7,6 +7,7 @@ import numpy as np
 
 from mihs_dask.data.sources.categories import Encoding, Ids
 from mihs_dask.data.sources.grids import Grid
+from mihs_dask.data.sources.groups import Groups
 from mihs_dask.data.sources.labels import RowLabels
 from mihs_dask.data.sources.readers import Reader
 from mihs_dask.errors import InputError
@@ -32,6 +33,7 @@ class Source:
     title: str | None = None  # the column that it is, if it has one axis
     is_stand_in: bool = False  # a column of zeros, in place of no column at all
     grid: Grid | None = None  # the axes that the columns of b stand for
+    groups: Groups | None = None  # for `by`: its ids are places among these
 
     @property
     def target_shape(self) -> tuple[int, ...]:
@@ -48,6 +50,11 @@ class Source:
     def ways(self) -> int:
         """How many columns of ids it has."""
         return self.width // (2 if isinstance(self.decoder, Ids) else 1)
+
+    @property
+    def id_names(self) -> tuple[str, ...]:
+        """Of the columns of `by`."""
+        return self.groups.names if self.groups is not None else self.titles or unnamed(self.width)
 
     @property
     def feature_names(self) -> tuple[str, ...] | None:
@@ -77,6 +84,11 @@ class Source:
         if self.refusal is not None:
             raise InputError(f"{self.name} {self.refusal}")
         return self
+
+
+def unnamed(ways: int) -> tuple[str, ...]:
+    """The names for columns of `by` that have none."""
+    return ("group",) if ways == 1 else tuple(f"group_{j}" for j in range(ways))
 
 
 def check_rows(expected: int | None, name: str, found: int | None) -> None:

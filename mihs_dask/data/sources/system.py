@@ -21,6 +21,7 @@ from mihs_dask.data.sources.tables import (
 )
 from mihs_dask.data.sources.targets import flattened
 from mihs_dask.data.sources.times import refuse_time_array
+from mihs_dask.data.sources.xarray.cells import numbered_cells, with_named_dims
 from mihs_dask.data.sources.xarray.points import Points, is_dataset
 from mihs_dask.data.sources.xarray.variables import argument_rows, table_of
 from mihs_dask.errors import InputError
@@ -52,8 +53,16 @@ def _split_dataset(
     storage_options: StorageOptions,
 ) -> tuple[Source, dict[str, object]]:
     """As `split_table`, with the other arguments broadcast over the dimensions of the variables."""
+    by, cells = rows.get("by"), None
+    names = [by] if isinstance(by, str) else by
+    if isinstance(names, list | tuple) and names and all(isinstance(name, str) for name in names):
+        dataset = with_named_dims(dataset, names)
+        cells = numbered_cells(dataset, list(names))
     table = as_deferred(dataset, storage_options)
     assert table is not None
+    if cells is not None:
+        rows = rows | {"by": cells[0]}
+        table = replace(table, coordinates=(*table.coordinates, *cells[1].names))
     given = {name: v for name, v in rows.items() if not _names_variables(v, table.names)}
     given = {name: value for name, value in given.items() if value is not NO_TARGET}
     points = None
@@ -66,7 +75,10 @@ def _split_dataset(
     first, rows = split_table(replace(table, frame=frame), rows, selection, storage_options)
     assert points is not None
     for name, value in rows.items():
-        if name in given:
+        if name == "by" and cells is not None:
+            places = open_source(name, argument_rows(points, name, value))
+            rows[name] = replace(places, groups=cells[1])
+        elif name in given:
             rows[name] = argument_rows(points, name, value, name in ID_ARGUMENTS)
     return replace(first, row_labels=points.labels), rows
 
@@ -78,6 +90,7 @@ def open_system(
     storage_options: StorageOptions,
     lenient: bool = False,
     selection: ChosenColumns | None = None,
+    may_be_empty: bool = False,
     **others: object,
 ) -> dict[str, Source]:
     """``lenient`` is that of `check_labels`. The ``others`` have a value for each row, too."""
@@ -94,7 +107,7 @@ def open_system(
         opener = open_ids if name in ID_ARGUMENTS else open_source
         sources[name] = flattened(opener(name, value, storage_options).numeric())
     for name, source in sources.items():
-        if 0 in source.shape:
+        if 0 in source.shape[may_be_empty:]:
             raise InputError(f"{name} has shape {source.shape}: there is nothing to fit.")
         if source is not first and not source.profile.has_rows:
             raise InputError(f"{name} is a LinearOperator; only A may be one.")
@@ -111,6 +124,8 @@ def open_system(
                 f"{name} has shape {found.shape} and dtype {found.dtype}; "
                 f"give one {'id' if name == 'folds' else 'real number'} for each row."
             )
+    if "by" in sources and sources["by"].dtype.kind == "c":
+        raise InputError("by holds complex numbers; give ids such as integers, text or dates.")
     check_labels({n: s.row_labels for n, s in sources.items() if s.row_labels}, lenient)
     if is_dataset(A) and _has_numbered_frame(sources, turned):
         return {name: replace(source, row_labels=None) for name, source in sources.items()}

@@ -12,10 +12,11 @@ from mihs_dask.data.sources import deferred, door, stores
 from mihs_dask.data.sources.arrow_types import warn_of_lost_categories
 from mihs_dask.data.sources.categories import Categories, Ids, as_arrow
 from mihs_dask.data.sources.deferred import ID_ARGUMENTS
+from mihs_dask.data.sources.group_ids import GroupColumns
 from mihs_dask.data.sources.labels import find_columns, select_columns, spelled
 from mihs_dask.data.sources.libraries import pa
 from mihs_dask.data.sources.row_groups import GroupedReader
-from mihs_dask.data.sources.source import Source
+from mihs_dask.data.sources.source import Source, unnamed
 from mihs_dask.data.sources.stores import StorageOptions
 from mihs_dask.data.sources.zeros import zero_column
 from mihs_dask.errors import InputError, check_flag
@@ -164,9 +165,13 @@ def open_ids(name: str, value: Any, storage_options: StorageOptions) -> Source:
             array = np.array(value, dtype=object)  # NumPy would turn a NaN into text
         if array.dtype.kind in "iuOUSTMm" and array.ndim in (1, 2):
             columns = [as_arrow(name, column) for column in array.reshape(len(array), -1).T]
-            value = pa.table(columns, [f"{name} {j}" for j in range(len(columns))])
+            titles = [f"{name} {j}" for j in range(len(columns))]
+            value = pa.table(columns, list(unnamed(len(columns))) if name == "by" else titles)
     source = door.open_source(name, value, storage_options)
     if not door.is_table(source):
         return source
+    if name == "by":
+        names = source.id_names
+        return door.with_decoder(source, GroupColumns(names, tuple(range(len(names)))), len(names))
     names = source.titles or (name,)
     return door.with_decoder(source, Ids(names, tuple(range(len(names)))), 2 * len(names))

@@ -43,7 +43,7 @@ _MOST_DRIFT = 0.5
 _SETTLED = 1e-2  # the most that the last step may have changed any eta
 _ESCAPING, _NEARLY_ESCAPING = 1e-9, 1e-5  # `against` over `toward`
 ABILITIES = ANY_ROWS | GIVEN_LAM | FAMILIES | Feature.OPERATOR
-ABILITIES |= Feature.CV | Feature.PENALTY | Feature.BOUNDS | Feature.STATS
+ABILITIES |= Feature.CV | Feature.PENALTY | Feature.BOUNDS | Feature.STATS | Feature.GROUPS
 
 Record = Callable[[Solution], None]
 Folded = TypeVar("Folded", bound=WithHessian)

@@ -26,8 +26,8 @@ from mihs_dask.passes.forms.primal import RowProblem
 from mihs_dask.solvers.solution import Solution
 
 Exact = Factor | Generalised | Elimination
-_LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}
-_BLIND_SHARE = 1e-6  # of a classical variance, that rows of leverage 1 may account for
+LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}
+BLIND_SHARE = 1e-6  # of a classical variance, that rows of leverage 1 may account for
 _USUAL_CLUSTERS = 100
 
 
@@ -144,14 +144,14 @@ class Sandwiches:
 
     def _robust(self, targets: Array, kind: str) -> Iterator[Sandwich]:
         bases, whole = self._bases(targets), self._plan.whole_meats
-        power = _LEVERAGE_POWERS.get(kind, 0.0)
+        power = LEVERAGE_POWERS.get(kind, 0.0)
         residuals = FitResiduals(self._centre, self._constant, bases, self._solution.x, power)
         found = self._row_scores(residuals, whole)
         for basis, sums, blind in zip(bases, found.sums, found.blind, strict=True):
             which, spare = basis.targets, self._spare_or_nan(basis.targets)
             factors = self._n / spare if kind == "HC1" else np.where(spare > 0, 1.0, np.nan)
             # At leverage 1 the formula is 0/0, for each coefficient that the row bears on.
-            unknown = blind > _BLIND_SHARE * (np.abs(basis.bread) ** 2 @ basis.gains)
+            unknown = blind > BLIND_SHARE * (np.abs(basis.bread) ** 2 @ basis.gains)
             if not whole:
                 yield Sandwich(which, np.eye(len(sums)), (sums * factors).T, spare, unknown)
                 continue

@@ -33,6 +33,9 @@ def features_of(sources: dict[str, Source], objective: Objective, settings: Sett
         Feature.ROWS_ONLY: A.decoder is not None or not A.profile.has_columns,
         Feature.UNKNOWN_ROWS: A.shape[0] is None,
         Feature.SHUFFLED: settings.method is not None and is_shuffled(A),  # it takes a search
+        Feature.CLUSTERS: "clusters" in sources,
+        Feature.CHECKPOINT: settings.checkpoint is not None,
+        Feature.GROUPS: "by" in sources,
     }
     return Feature(sum(feature.value for feature, used in uses.items() if used))
 

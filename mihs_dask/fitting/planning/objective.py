@@ -19,6 +19,7 @@ class Objective:
     intercept: bool = False
     family: Family = GAUSSIAN
     penalty: Penalty | None = None  # None is ‖x‖²
+    standardized: bool = False  # with groups: the penalty is the variances within each
     intercept_penalty: float = 0.0  # times its square; only Newton takes it
     bounds: Array | None = None  # (lower or upper, column)
     missing: str = "raise"

@@ -5,9 +5,15 @@ from functools import cached_property
 
 from mihs_dask.data.runtime import limits
 from mihs_dask.data.runtime.table import UNKNOWN_BLOCK_BYTES, block_lines, is_persisted, line_bytes
+from mihs_dask.data.sources.source import Source
 from mihs_dask.fitting.planning.problem import Problem
 
 _LAZY_SECONDS_PER_BYTE = 2e-9  # nothing is known of a lazy graph; take it to be fairly slow
+
+
+def _partitions(A: Source) -> int:
+    """Of an input whose rows are not counted. An empty one, which a summary may have, has none."""
+    return 0 if A.shape[0] == 0 else int(A.data.npartitions)
 
 
 class Workload:
@@ -22,11 +28,11 @@ class Workload:
         lines = block_lines(A, axis, block_limit) or max(1, int(guessed))
         self.dual, self.profile, self.targets = dual, A.profile, b.width
         # Rows of A in the primal form, columns in the dual; estimated unless `known`.
-        self.length: int = A.shape[axis] or b.shape[0] or lines * A.data.npartitions
+        self.length: int = A.shape[axis] or b.shape[0] or lines * _partitions(A)
         self.known = A.shape[axis] is not None
         self.order: int = A.shape[1 - axis]  # the other side: the size of the Hessian
         self.word = 16 if "c" in (A.dtype.kind, b.dtype.kind) else 8  # bytes in working precision
-        self.block_lines = min(lines, self.length)
+        self.block_lines = max(1, min(lines, self.length))
         self.blocks = -(-self.length // self.block_lines)
         self.threads = min(resources.threads, self.blocks)
         self.data_bytes, self.block_bytes = self.length * line, self.block_lines * line

@@ -95,6 +95,20 @@ def absorb_rows(triangle: Array, rows: Array, triangular: bool = False) -> None:
         call("lapack", "tpqrt", part, *shape, triangle, d, part, m, reflectors, panel, work, 0)
 
 
+def absorb_beside(triangle: Array, side: Array, rows: Array, beside: Array) -> None:
+    """As `absorb_rows`, with the same reflections for ``side`` stacked on ``beside``.
+
+    All four are in Fortran order, and are overwritten.
+    """
+    (n, d), k = rows.shape, side.shape[1]
+    panel = min(d, 32)
+    reflectors, work = np.empty((2, panel * max(d, k)), dtype=triangle.dtype)
+    call("lapack", "tpqrt", rows, n, d, 0, panel, triangle, d, rows, n, reflectors, panel, work, 0)
+    flags = b"L", b"C" if rows.dtype.kind == "c" else b"T"
+    factors = rows, n, reflectors, panel
+    call("lapack", "tpmqrt", rows, *flags, n, k, d, 0, panel, *factors, side, d, beside, n, work, 0)
+
+
 def bidiagonalise(square: Array) -> tuple[Array, Array, Array]:
     """Return the diagonal and superdiagonal of ``B``, and ``V``, in ``square = U·B·Vᴴ``."""
     a = np.array(square, order="F")

@@ -38,6 +38,7 @@ class Block:
     a: Matrix
     columns: dict[str, Array] = field(default_factory=dict)  # such as "b"; each has two axes
     start: int = 0  # key of the first row: its global index where the block sizes are known
+    ids: Matrix | None = None  # of each row's group; `screened` leaves them out
 
     @property
     def rows(self) -> int:
@@ -54,12 +55,13 @@ class Block:
 
     def take(self, index: slice | Array, start: int = 0) -> "Block":
         columns = {name: values[index] for name, values in self.columns.items()}
-        return Block(self.a.rows(index), columns, start)
+        return Block(self.a.rows(index), columns, start, self.ids and self.ids.rows(index))
 
     def with_columns(self, **columns: Array | None) -> "Block":
         """With these added or replaced, and without those that are None."""
         merged = {**self.columns, **columns}
-        return Block(self.a, {name: v for name, v in merged.items() if v is not None}, self.start)
+        kept = {name: values for name, values in merged.items() if values is not None}
+        return Block(self.a, kept, self.start, self.ids)
 
     def tiles(self, least: int = 1, products: int = 0) -> Iterator["Block"]:
         """Parts of at least ``least`` rows that stay in cache, with ``products`` more columns."""

@@ -5,7 +5,7 @@ import numpy as np
 from mihs_dask.linalg.protocol import Array, Penalty
 
 POINTS_A_DECADE = 24  # where a score costs next to nothing
-_HIGHEST = 1e6  # times the largest eigenvalue: the solution is zero for all practical purposes
+HIGHEST = 1e6  # times the largest eigenvalue: the solution is zero for all practical purposes
 _CV_POINTS_A_DECADE, _MOST_CV_POINTS = 3, 40
 _BELOW_COLUMNS, _ABOVE_TRACE = 1e-4, 1e2
 _FAR_BELOW, _MOST_SMOOTHING = 1e-12, 1e6
@@ -19,7 +19,7 @@ def _spaced(low: float, high: float, per_decade: float) -> Array:
 
 def rule_grid(lowest_lam: float, largest: float, per_decade: float = POINTS_A_DECADE) -> Array:
     """For a score that is minimised between the points too. ``largest`` is an eigenvalue."""
-    return _spaced(lowest_lam, max(_HIGHEST * largest, 10 * lowest_lam), per_decade)
+    return _spaced(lowest_lam, max(HIGHEST * largest, 10 * lowest_lam), per_decade)
 
 
 def validation_grid(diagonal: Array, penalty: Penalty | None) -> Array:

@@ -160,12 +160,12 @@ def target_groups(rule: Rule, k: int) -> list[list[int]]:
     return [[j] for j in range(k)] if rule.per_target else [list(range(k))]
 
 
-def score(rule: Rule, target: int | Array, rss: Array, spare: Array, n: float) -> Array:
+def score(rule: Rule, target: int | Array, rss: Array, spare: Array, n: Array | float) -> Array:
     """Smaller is better. ``spare`` is ``n − dof``."""
     if isinstance(rule, GCV):
         return np.where(spare > 0, ratio(n * rss, spare**2), np.inf)
     levels = rule.noise_std
     variance = (np.array(levels)[target] if isinstance(levels, tuple) else levels) ** 2
     if isinstance(rule, UPRE):
-        return (rss + 2 * variance * (n - spare)) / max(n, 1)
-    return np.abs(rss / max(n, 1) - variance)
+        return (rss + 2 * variance * (n - spare)) / np.maximum(n, 1)
+    return np.abs(rss / np.maximum(n, 1) - variance)

@@ -68,7 +68,7 @@ def _check_dims(dataset: xr.Dataset, dims: Sequence[Hashable], arguments: dict[s
     for name, value in arguments.items():
         own = _dims_of(_variables_of(value))
         further = [dim for dim in own if dim not in dims]
-        has_columns = name == "b" or (name == "clusters" and len(further) == 1)
+        has_columns = name == "b" or (name in ("clusters", "by") and len(further) == 1)
         if further and (further == own or is_dataset(value) or not has_columns):
             raise InputError(
                 f"{name} has the dimension {quoted(further[0])}, and the rows of A have only "

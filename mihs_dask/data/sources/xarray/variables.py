@@ -90,8 +90,9 @@ def argument_rows(points: Points, name: str, value: Any, are_ids: bool = False) 
         return points.tiling.reordered(value) if fits else value
     further = [dim for dim in value.dims if dim not in points.dims]
     if are_ids and not is_dataset(value):
+        title = str(value.name or "group") if name == "by" else name
         ways = [value.isel({dim: j}) for dim in further for j in range(value.sizes[dim])]
-        named = {f"{name} {j}": way for j, way in enumerate(ways)} or {name: value}
+        named = {f"{name} {j}": way for j, way in enumerate(ways)} or {title: value}
         value = xr.Dataset({column: way.variable for column, way in named.items()})
     if is_dataset(value):
         columns = [*map(str, value.data_vars)]

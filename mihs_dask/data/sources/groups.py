@@ -1,0 +1,142 @@
+"""The groups that the ids of ``by`` name: numbered as they come, and sorted at the end."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mihs_dask.data.sources.categories import LabelColumn
+from mihs_dask.data.sources.group_ids import GroupIds, comparable
+from mihs_dask.data.sources.libraries import pa, pc, pd
+from mihs_dask.errors import InputError, printable, require
+from mihs_dask.linalg.protocol import Array
+
+_HALF = 32  # of the bits of a key that pairs two numbers
+
+
+def _places_in(labels: pa.Array, known: pa.Array) -> Array:
+    """−1 for an unknown label, and at the end for a missing one."""
+    return np.append(pc.index_in(*comparable(labels, known)).fill_null(-1).to_numpy(), -1)
+
+
+def _keys(codes: Sequence[Array], sizes: Sequence[int]) -> Array:
+    """They sort as the codes do. Where a code is negative, so is the key."""
+    if math.prod(sizes) >= 2**63:
+        raise InputError("by has too many columns of many ids. Join some of them into one column.")
+    keys = codes[0].astype(np.int64)
+    for way, size in zip(codes[1:], sizes[1:], strict=True):
+        keys = np.where((keys < 0) | (way < 0), -1, keys * size + way)
+    return keys
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Groups:
+    """Distinct and sorted."""
+
+    names: tuple[str, ...]  # of the columns of ids
+    levels: tuple[pa.Array, ...]  # the sorted ids in each of them
+    codes: Array  # for each group, its place in the levels of each
+
+    @classmethod
+    def of(cls, names: tuple[str, ...], ids: GroupIds) -> tuple[Groups, Array]:
+        """Also the place of each row's group, or −1 where an id is missing."""
+        present = np.logical_and.reduce([way.indices < len(way.labels) for way in ids.ways])
+        levels = [way.labels.filter(way.used(present)).unique().sort() for way in ids.ways]
+        pairs = zip(ids.ways, levels, strict=True)
+        codes = [_places_in(way.labels, own)[way.indices[present]] for way, own in pairs]
+        keys, places = _keys(codes, [*map(len, levels)]), np.full(len(present), -1)
+        _, firsts, places[present] = np.unique(keys, return_index=True, return_inverse=True)
+        return cls(names, tuple(levels), np.column_stack(codes)[firsts].astype(np.int64)), places
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    @property
+    def ids(self) -> GroupIds:
+        """With a row for each group."""
+        return GroupIds([LabelColumn(*way) for way in zip(self.codes.T, self.levels, strict=True)])
+
+    @cached_property
+    def _sorted_keys(self) -> Array:
+        return _keys(list(self.codes.T), [*map(len, self.levels)])
+
+    def take(self, places: Array) -> Groups:
+        """``places`` must ascend."""
+        return Groups.of(self.names, self.ids.rows(places))[0]
+
+    def united(self, other: Groups) -> tuple[Groups, Array, Array]:
+        """Also the places that ours have there, and the other's."""
+        if np.array_equal(self.codes, other.codes) and all(
+            ours.equals(theirs) for ours, theirs in zip(self.levels, other.levels, strict=True)
+        ):
+            return self, np.arange(len(self)), np.arange(len(self))
+        both, places = Groups.of(self.names, GroupIds.stacked([self.ids, other.ids]))
+        return both, places[: len(self)], places[len(self) :]
+
+    def places(self, ids: GroupIds) -> Array:
+        """Of each row's group, or −1 where it is unknown or missing."""
+        pairs = zip(ids.ways, self.levels, strict=True)
+        codes = [_places_in(way.labels, own)[way.indices] for way, own in pairs]
+        keys = _keys(codes, [*map(len, self.levels)])
+        if len(codes) == 1 or not len(self):
+            return keys
+        places = np.searchsorted(self._sorted_keys, keys).clip(max=len(self) - 1)
+        return np.where(self._sorted_keys[places] == keys, places, -1)
+
+    def axes(self) -> list[pd.Index]:
+        require("pandas", "frames", "The ids of groups")
+        pairs = zip(self.levels, self.names, strict=True)
+        return [pd.Index(levels.to_pandas(), name=name) for levels, name in pairs]
+
+    def index(self) -> pd.Index:
+        axes = self.axes()
+        return axes[0] if len(axes) == 1 else pd.MultiIndex(axes, self.codes.T, names=self.names)
+
+
+def title_of(ids: GroupIds, row: int) -> str:
+    """What a message calls the group of that row."""
+    return ", ".join(printable(way.labels[int(way.indices[row])].as_py()) for way in ids.ways)
+
+
+class Numbering:
+    """Gives each group the next number when it is first seen."""
+
+    def __init__(self, ways: int) -> None:
+        self._labels = [pa.array([], pa.int64())] * ways
+        self._pairs = [pa.array([], pa.int64())] * (ways - 1)  # of a number so far, and the next
+
+    def __len__(self) -> int:
+        return len([*self._labels, *self._pairs][-1])
+
+    @staticmethod
+    def _numbered(known: pa.Array, column: LabelColumn) -> tuple[pa.Array, Array]:
+        known, labels = comparable(known, column.labels)
+        places = _places_in(labels, known)
+        unknown = places[:-1] < 0
+        if unknown.any() and (new := unknown & column.used()).any():
+            fresh = labels.filter(new).dictionary_encode()
+            places[:-1][new] = len(known) + fresh.indices.to_numpy()
+            known = pa.concat_arrays([known, fresh.dictionary])
+        return known, places.astype(np.int64)[column.indices]
+
+    def numbers(self, ids: GroupIds) -> Array:
+        """For each row; −1 where an id is missing."""
+        self._labels[0], numbers = self._numbered(self._labels[0], ids.ways[0])
+        for j, way in enumerate(ids.ways[1:]):
+            self._labels[j + 1], own = self._numbered(self._labels[j + 1], way)
+            keys = pa.array(numbers << _HALF | own, mask=(numbers < 0) | (own < 0))
+            self._pairs[j], numbers = self._numbered(self._pairs[j], LabelColumn.of("by", keys))
+        return numbers
+
+    @property
+    def ids(self) -> GroupIds:
+        """With a row for each number."""
+        numbers, ways = np.arange(len(self)), []
+        for labels, pairs in zip(self._labels[:0:-1], self._pairs[::-1], strict=True):
+            numbers, own = np.divmod(pairs.to_numpy()[numbers], 1 << _HALF)
+            ways.insert(0, LabelColumn(own, labels))
+        return GroupIds([LabelColumn(numbers, self._labels[0]), *ways])

@@ -1,0 +1,1 @@
+"""Summaries: made in one pass, merged, and solved without the rows."""

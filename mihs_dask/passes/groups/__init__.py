@@ -1,0 +1,1 @@
+"""Passes that add up something for each group."""
