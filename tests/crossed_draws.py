@@ -53,11 +53,12 @@ OPTIONS = {
     "checkpoint": {None: 8, "fresh": 1, "resumed": 1},
     "slabs": {False: 1, True: 1},
     "noise": {"given": 1, "estimated": 1},
+    "route": {"solve": 6, "by": 1, "summary": 1},
     "cluster": {False: 39, True: 1},
 }
 ELIMINATED_LEVELS = 8  # the test lowers the threshold to this, so that a draw stays small
 LAMS = (0.3, 3.0, 30.0)
-FOLDS = 3
+FOLDS, GROUPS = 3, 2
 NOISE = 0.7
 
 
@@ -74,6 +75,17 @@ def draw(seed, attempt=0, **fixed):
             _stream(seed, f"{name} {attempt}").choice(len(values), p=shares)
         ]
     case = SimpleNamespace(seed=seed, **chosen | fixed)
+    if case.route != "solve":  # most of these would only be refused
+        case.method, case.precise, case.checkpoint, case.start = "auto", False, None, False
+    if case.route == "summary":
+        case.family, case.errors = "gaussian", case.errors and "classical"
+        case.missing = case.missing.replace("per-target", "drop")
+        case.container = case.container.replace("operator", "NumPy")
+        case.lam, case.folds = case.lam.replace("LOO", "CV"), "given"
+    if case.route == "by":  # the reference needs every level in every group
+        case.categories = case.categories and "one"
+        case.shape, case.shared = case.shape.replace("wide", "tall"), False
+        case.bounds = case.bounds if case.family == "gaussian" else None
     if case.container in TABLES:
         case.complex = False
     else:
@@ -135,6 +147,7 @@ class Rows:
         self.weights = rng.uniform(0.3, 3, n) if case.weights else np.ones(n)
         self.clusters = np.column_stack([rng.permutation(n) % 11, rng.permutation(n) % 7])
         self.folds = rng.permutation(n) % FOLDS
+        self.groups = np.arange(n) * GROUPS // n
         self.targets = self._targets(rng, case.targets or 1, dtype)
         self._spoil(rng)
 
@@ -212,6 +225,8 @@ class Rows:
             given["clusters"] = self.clusters if case.errors == 2 else self.clusters[:, 0]
         if case.lam in BY_FOLDS and case.folds == "given":
             given["folds"] = self.folds
+        if case.route == "by":
+            given["by"] = self.groups
         return given
 
     def contained(self, path, rows=slice(None)):

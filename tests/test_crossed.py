@@ -14,7 +14,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from crossed_draws import ELIMINATED_LEVELS, FOLDS, RULES, Rows, arguments, draw, unusual
+from crossed_draws import ELIMINATED_LEVELS, FOLDS, GROUPS, RULES, Rows, arguments, draw, unusual
 from dask.utils import parse_bytes
 from dense_fit import DenseProblem, mean_of, rank_of
 from reference import relative
@@ -62,14 +62,24 @@ class Comparison:
         self.is_exact = fit.plan.summary in ("gram", "qr")
         self.problems = [self._problem(target) for target in range(self.k)]
 
-    def _penalty(self):
+    def _counted(self):
+        return self.rows.counted
+
+    def _with_features(self, target):
+        """The rows over which "standardized" takes the variances."""
+        if self.case.missing == "per-target" and self.k > 1:
+            return ~np.isnan(self.A).any(axis=1) & (self.rows.weights > 0)
+        return self.rows.counted[:, 0]
+
+    def rank(self):
+        return self.fit.rank
+
+    def _penalty(self, target):
         penalty, d = self.options["penalty"], self.A.shape[1]
         if penalty is None:
             return np.eye(d)
         if isinstance(penalty, str):
-            rows = self.rows.counted[:, 0]
-            if self.case.missing == "per-target" and self.k > 1:
-                rows = ~np.isnan(self.A).any(axis=1) & (self.rows.weights > 0)
+            rows = self._with_features(target)
             A, weights = self.A[rows], self.rows.weights[rows]
             squares = np.abs(A - np.average(A, axis=0, weights=weights)) ** 2
             penalty = np.average(squares, axis=0, weights=weights)
@@ -80,9 +90,9 @@ class Comparison:
     def _problem(self, target):
         rows, case, bounds = self.rows, self.case, self.options["bounds"]
         bounds = bounds and (bounds[0], np.inf if bounds[1] is None else bounds[1])
-        data = self.A, rows.targets[:, target], rows.weights, rows.offset, self._penalty()
+        data = self.A, rows.targets[:, target], rows.weights, rows.offset, self._penalty(target)
         whole = DenseProblem(*data, case.intercept, case.family, bounds)
-        return whole.on_rows(rows.counted[:, target])
+        return whole.on_rows(self._counted()[:, target])
 
     def reported(self, name, target):
         values = np.asarray(getattr(self.fit, name))
@@ -91,7 +101,9 @@ class Comparison:
 
     def check(self, new_rows):
         used = self.rows.counted.any(axis=1)
-        predictions = self.fit.predict(new_rows["A"], offset=new_rows.get("offset"))
+        predictions = self.fit.predict(
+            new_rows["A"], offset=new_rows.get("offset"), by=new_rows.get("by")
+        )
         predictions = np.asarray(predictions).reshape(used.sum(), self.k)
         for target in sorted({0, 1 % self.k, self.k // 2, self.k - 1}):
             problem, lam = self.problems[target], float(self.reported("lam", target))
@@ -102,7 +114,7 @@ class Comparison:
             if self.options["stats"]:
                 self.check_errors(target, lam, x, intercept)
             mean = mean_of(self.case.family, problem.A @ x + intercept + problem.offset)
-            assert_close("predict", predictions[self.rows.counted[used, target], target], mean)
+            assert_close("predict", predictions[self._counted()[used, target], target], mean)
         self.check_counts()
 
     def check_counts(self):
@@ -113,9 +125,9 @@ class Comparison:
         assert fit.n_rows == n_rows, f"n_rows is {fit.n_rows}, not {n_rows}"
         assert fit.n_dropped == n_dropped, f"n_dropped is {fit.n_dropped}, not {n_dropped}"
         assert fit.feature_names in (None, self.names), f"feature_names are {fit.feature_names}"
-        if fit.rank is not None:
+        if self.rank() is not None:
             ranks = {rank_of(p.stacked(0, p.weights)) for p in self.problems[:3]}
-            assert fit.rank in ranks, f"rank is {fit.rank}, not {ranks}"
+            assert self.rank() in ranks, f"rank is {fit.rank}, not {ranks}"
 
     def check_solution(self, target, lam, x, intercept):
         problem, found = self.problems[target], self.reported("x", target)
@@ -279,9 +291,45 @@ def sufficient_memory(given):
     return memory
 
 
+class GroupComparison(Comparison):
+    """The same for one group of a fit."""
+
+    def __init__(self, case, rows, options, fit, group):
+        self.group = group
+        super().__init__(case, rows, options, fit)
+
+    def _counted(self):
+        return self.rows.counted & (self.rows.groups == self.group)[:, None]
+
+    def _with_features(self, target):
+        return self._counted()[:, target]
+
+    def reported(self, name, target):
+        values = np.asarray(getattr(self.fit, name))[..., self.group]
+        return values[..., target] if self.case.targets else values
+
+    def rank(self):
+        return self.fit.rank[self.group]
+
+
+def of_summaries(case, rows, options, folder):
+    """From three parts of the rows, whose groups are the folds of any CV."""
+    parts = []
+    for i, part in enumerate(np.array_split(np.arange(len(rows.weights)), 3)):
+        given = rows.contained(folder / str(i), part)
+        given["by"] = given.pop("folds", None)
+        parts.append(mihs.summarize(**given, missing=case.missing, scheduler=options["scheduler"]))
+    asked = {name: options[name] for name in ("lam", "intercept", "penalty", "bounds", "stats")}
+    return sum(parts).solve(**asked)
+
+
 def compare(case, folder, scheduler):
     rows = Rows(case)
     options = arguments(case, len(rows.design()[1])) | {"scheduler": scheduler}
+    new_rows = rows.contained(folder / "new", rows.counted.any(axis=1))
+    if case.route == "summary":
+        fit = of_summaries(case, rows, options, folder)
+        return Comparison(case, rows, options, fit).check(new_rows)
     if case.checkpoint:
         options["checkpoint"] = folder / "checkpoint"
     given = rows.contained(folder / "rows") | options
@@ -291,9 +339,12 @@ def compare(case, folder, scheduler):
         with contextlib.suppress(Interrupted):
             mihs.solve(**given, callback=interrupt)
     fit = mihs.solve(**given)
-    new_rows = rows.contained(folder / "new", rows.counted.any(axis=1))
-    comparison = Comparison(case, rows, options, fit)
-    comparison.check(new_rows)
+    if case.route == "by":
+        comparisons = [GroupComparison(case, rows, options, fit, g) for g in range(GROUPS)]
+    else:
+        comparisons = [Comparison(case, rows, options, fit)]
+    for comparison in comparisons:
+        comparison.check(new_rows)
     first = comparison.problems[0]
     check_plan(case, plan, fit, rank_of(first.stacked(0, first.weights)) == first.A.shape[1])
 
