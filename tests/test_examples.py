@@ -36,11 +36,13 @@ def run(script, folder, *arguments):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("name", ["flights_zarr", "flights_etl", "imaging", "logistic", "trends"])
+@pytest.mark.parametrize(
+    "name", ["flights_zarr", "flights_etl", "imaging", "logistic", "nightly", "trends"]
+)
 def test_example(name, tmp_path):
     quick = ["deblurring", "seismic"] if name == "imaging" else []
     assert run(ROOT / "examples" / f"{name}.py", tmp_path, *quick)
-    assert len(list(tmp_path.glob("*.png"))) == (name in ("imaging", "trends"))
+    assert len(list(tmp_path.glob("*.png"))) == (name in ("imaging", "nightly", "trends"))
 
 
 def blocks(page, language):

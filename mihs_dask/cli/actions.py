@@ -85,7 +85,7 @@ def solve(out: str | None, overwrite: bool, as_json: bool, **options: Any) -> No
             saved.write(fit, target, overwrite)
     finally:  # a result that cannot be saved is still shown
         report = {name: _jsonable(getattr(fit, name)) for name in _REPORTED if as_json}
-        if as_json and fit.groups is not None:
+        if as_json and fit.groups is not None and fit.group_rows is not None:
             report |= {"groups": fit.groups.tolist(), "group_rows": _jsonable(fit.group_rows)}
         report |= {"status": fit.status.name, "method": fit.plan.method}
         click.echo(json.dumps(report, default=str) if as_json else fit.summary())

@@ -191,7 +191,7 @@ def chosen_columns(columns: list[str], may_have_none: bool) -> list[str] | None:
 
 def fit_arguments(**options: Any) -> tuple[dict[str, Any], list[object]]:
     """With the flags for the rule, the penalty and the bounds as arguments; and what was read."""
-    read = []
+    read: list[object] = []
     if isinstance(options["penalty"], str) and is_matrix_file(options["penalty"]):
         read.append(options["penalty"])
         options["penalty"] = load_matrix(options["penalty"])

@@ -86,7 +86,7 @@ def predict(
     source = labels.open(A, storage_options)
     if ids is not None:
         check_pairing(source, ids)
-    values = _linear(A, source, model, labels, ids and all_ids(ids))
+    values = _linear(A, source, model, labels, None if ids is None else all_ids(ids))
     if offset is not None:
         values = _plus_offset(values, source, offset)
     return values if linear else labels.family.mean(values)

@@ -81,7 +81,7 @@ def _fields(attributes: Json, arrays: dict[str, Array]) -> dict[str, Any]:
         raise ValueError("a count is no whole number")
     fields = schema.FIT_COUNTS | schema.FIT_ARRAYS | schema.FIT_OPTIONAL_ARRAYS
     labels = _labels(attributes, arrays)
-    marks = labels.groups and _marks(arrays, len(labels.groups))
+    marks = None if labels.groups is None else _marks(arrays, len(labels.groups))
     values["rank"] = values["rank"] if marks is None else marks.rank
     return schema.arguments(fields, values) | {
         "_marks": marks,

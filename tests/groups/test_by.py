@@ -201,10 +201,11 @@ def test_a_separated_group_does_not_fail_the_others():
 
 @pytest.mark.parametrize("options", [{"cov": "HC1"}, {"family": "poisson"}])
 def test_more_groups_than_fit_the_budget_take_batches(options, scheduler):
-    table = sales(100_000, 4000).assign(y=lambda t: 1 + t.v.abs())
+    table = sales(100_000, 5000).assign(y=lambda t: 1 + t.v.abs())
     whole = mihs.solve(table, "y", by="shop", **options, **MODEL)
-    fit = mihs.solve(table, "y", by="shop", memory="28MB", scheduler=scheduler, **options, **MODEL)
-    assert fit.passes > 2 * whole.passes - 3 and fit.plan.memory <= 28e6
+    memory = 28e6
+    fit = mihs.solve(table, "y", by="shop", memory=memory, scheduler=scheduler, **options, **MODEL)
+    assert fit.passes > 2 * whole.passes - 3 and fit.plan.memory <= memory
     assert fit.groups.equals(whole.groups) and fit.n_rows == 100_000
     pd.testing.assert_frame_equal(fit.to_frame(), whole.to_frame(), atol=1e-7)
 

@@ -188,8 +188,7 @@ def test_windows_run_within_each_series():
 
 
 def test_dask_makes_and_merges_them_also_for_empty_partitions(scheduler):
-    lazy = dd.from_pandas(TABLE, 4)
-    lazy = lazy[lazy.index >= 300]
+    lazy = dd.from_pandas(TABLE.assign(row=np.arange(1200)), 4).query("row >= 300")
 
     def of_partition(part):
         return pd.Series([mihs.summarize(part, "y", by="day", **ROWS)])
@@ -315,7 +314,7 @@ def test_the_stored_sample_of_version_1_opens(tmp_path):
     ("change", "message"),
     [
         ({"version": 2}, "format version 2"),
-        ({"factors": [0]}, "damaged"),
+        ({"factors": [3]}, "damaged"),
         ({"factors": None}, "damaged"),
         ({"groups": {"names": ["day"], "types": [["eval"]]}}, "damaged"),
         ({"groups": None}, "damaged"),

@@ -135,7 +135,8 @@ class Numbering:
     @property
     def ids(self) -> GroupIds:
         """With a row for each number."""
-        numbers, ways = np.arange(len(self)), []
+        numbers = np.arange(len(self))
+        ways: list[LabelColumn] = []
         for labels, pairs in zip(self._labels[:0:-1], self._pairs[::-1], strict=True):
             numbers, own = np.divmod(pairs.to_numpy()[numbers], 1 << _HALF)
             ways.insert(0, LabelColumn(own, labels))

@@ -18,7 +18,7 @@ from mihs_dask.linalg.triangles import Triangles
 from mihs_dask.passes.groups.triangles import BYTES_PER_ID, Grouping, GroupTriangles
 from mihs_dask.results.plan import Plan, qr_plan
 
-_BLOCK_SHARE, _TILE_SHARE, _RESULT_SHARE = 1 / 24, 1 / 32, 1 / 16  # of a thread's room
+_BLOCK_SHARE, _TILE_SHARE, _RESULT_SHARE = 1 / 24, 1 / 32, 1 / 24  # of a thread's room
 _BLOCK_COPIES, _TILE_COPIES = 3, 5
 _ROW_NUMBERS = 6  # beside a row's values: its group, its weight and its place in the order
 _MOST_TILE_ENTRIES, _MOST_RESULT_BYTES = 2**21, 2**26
@@ -52,7 +52,7 @@ class GroupBudget:
             )
 
     def _share(self, threads: int) -> None:
-        problem, own = self._problem, self._room / threads
+        problem, own = self._problem, max(0.0, self._room - RUNTIME_BYTES) / threads
         values = problem.A.profile.row_bytes(problem.A.width, 8)
         row = values + 8 * (problem.b.width + len(self._names) + _ROW_NUMBERS)
         self._block_limit = max(2.0**14, min(self._budget.block_limit, _BLOCK_SHARE * own))

@@ -123,7 +123,7 @@ class GroupFits:
         assert self.objective.bounds is not None and self.bounded is not None
         lower, upper = self.objective.bounds
         for g in np.flatnonzero(((x < lower) | (x > upper)).any(axis=1) & (systems.weight > 0)):
-            a, b = systems.rows(g)
+            a, b = systems.rows(int(g))
             found = self.bounded(a, b[:, [j]], lam[[g]], L[g])
             x[g], dof[g] = found.x[:, 0] if found.status.converged else np.nan, found.dof[0]
 

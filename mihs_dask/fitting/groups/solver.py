@@ -124,9 +124,9 @@ class Grouped(Solver):
         for j in range(problem.b.width) if self._in_turn else ():
             with one_target(problem, j, uneven_gaps) as part:
                 found.append(self._of_targets(part))
-        values, groups, rows, totals = zip(*found or [self._of_targets(problem)], strict=True)
+        values, seen, rows, totals = zip(*found or [self._of_targets(problem)], strict=True)
         most = np.max(rows, axis=0)
-        groups = with_own_ids(problem.dataset.sources["by"], groups[0])
+        groups = with_own_ids(problem.dataset.sources["by"], seen[0])
         dropped = int(totals[0] - most.sum())
         return as_solution(joined(values, axis=-1), groups, most, dropped, problem.settings.tol)
 

@@ -61,12 +61,13 @@ def matched(first: SummaryRecord, other: SummaryRecord) -> tuple[Parts, Labels]:
     titles = [each.target for each in details]
     if None not in titles and titles[0] != titles[1]:
         raise _refusal("targets", *map(quoted, titles))
-    for what, values in {
+    described: dict[str, list[object]] = {
         "categories": [listed(_categories(each)) or "none" for each in (first, other)],
         "groups": [f"by={listed(each.by) or None}" for each in (ours, theirs)],
         "offsets": ["none" if e.offset is None else quoted(e.offset) for e in (ours, theirs)],
         "rolling windows": [each.window for each in details],
-    }.items():
+    }
+    for what, values in described.items():
         if values[0] != values[1]:
             raise _refusal(what, *values)
     labels = replace(

@@ -111,7 +111,9 @@ def _of_all_rows(
     spec, (a, b) = replace(rows.spec, intercept=objective.intercept), system.rows(0)
     form = RowProblem(rows.dataset, spec, None, rows.observations)
     *counts, weight = parts.triangles.counts[0].tolist()
-    form.row_counts, form.column_sizes = RowCounts(*map(int, counts), weight, centre), norms(a)
+    kept, dropped, weighted, fractional = map(int, counts)
+    form.row_counts = RowCounts(kept, dropped, weighted, fractional, weight, centre)
+    form.column_sizes = norms(a)
     exact = HessianSummary(Request("qr"), a, b, norms(a), norms(b), form.row_counts.weighted)
     return statistics.infer(rows, form, exact, solution, pipeline.plan)
 

@@ -58,7 +58,7 @@ class _WithTriangles(ByGroup):
     def __init__(self, batch: GroupBatch, predictors: GroupPredictors) -> None:
         super().__init__(batch)
         self.predictors = predictors
-        self.triangles = Triangles.empty(*predictors.shift.shape, 1, float)
+        self.triangles = Triangles.empty(len(batch), predictors.shift.shape[1], 1, float)
 
     def wanted(self, slots: Array) -> Array:
         return np.where(self.predictors.active[slots], slots, -1)

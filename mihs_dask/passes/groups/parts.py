@@ -83,7 +83,7 @@ class Parts:
         if self.levels is None:
             return self
         d, triangles = self.triangles.columns, self.triangles
-        has_rows = triangles.shift[:, :d].any(axis=0)
+        has_rows = np.asarray(triangles.shift[:, :d].any(axis=0))
         has_rows |= triangles.factor[:, :, 1 : 1 + d].any(axis=(0, 1))
         pairs = zip(self.levels.levels, self.levels.profile.factors, strict=True)
         levels = tuple(own.filter(has_rows[span.start : span.stop]) for own, span in pairs)

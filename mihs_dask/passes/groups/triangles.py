@@ -39,7 +39,7 @@ class GroupTriangles(Accumulator):
     def __init__(self, grouping: Grouping) -> None:
         self._grouping, spec, categories = grouping, grouping.spec, grouping.categories
         self._numbering = Numbering(len(grouping.names)) if grouping.names else None
-        levels = categories and SeenLevels.none(categories)
+        levels = None if categories is None else SeenLevels.none(categories)
         d = spec.columns if levels is None else levels.profile.width
         triangles = Triangles.empty(0 if grouping.names else 1, d, spec.targets, spec.dtype)
         self.parts = Parts(triangles, None, levels)
