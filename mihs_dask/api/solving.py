@@ -222,6 +222,8 @@ def statistical_dimension(A: Any, lam: float, **options: Any) -> float:
     """
     if np.ndim(lam) or np.asarray(lam).dtype.kind not in "iuf":
         raise InputError(f"lam is {lam!r}; give one number ≥ 0.")
+    if options.get("by") is not None:
+        raise InputError("statistical_dimension does not go with by. Use the dof of solve's fit.")
     try:
         exact: dict[str, Any] = {"method": "direct"}
         return float(np.ravel(solve(A, NO_TARGET, lam, **exact | options).dof)[0])
