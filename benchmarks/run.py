@@ -1,6 +1,7 @@
 """Time, error, passes and memory beside the peers. Rewrites the tables in docs/performance.md.
 
-    python benchmarks/run.py [--slow-peers] [--against CHECKOUT] [--scratch FOLDER] [--shrink 20]
+    python benchmarks/run.py [--budgeted] [--slow-peers | --against CHECKOUT]
+                             [--scratch FOLDER] [--shrink 20]
 
 Needs the "bench" extra, Linux, 18 GB of disk and 16 GB of memory, and an otherwise idle machine.
 """
@@ -16,6 +17,9 @@ from stores import CASES, prepare
 
 ROUNDS = 3
 OURS, GRAM = "mihs_dask", "normal equations"
+SPEED_HEADER = ["problem", "method", "passes", "time", "error", f"{GRAM} take", "their error"]
+PEAK_HEADER = "peak memory, of predicted"
+VARIATIONS = {"two workers": {"workers": 2}, "GCV": {"lam": "gcv"}, "32 targets": {"b": "b32"}}
 SLOW_PEERS = {
     "dask lstsq": contenders.dask_lstsq,
     "SciPy LSQR on Dask": contenders.scipy_lsqr,
@@ -50,16 +54,6 @@ def ours(case, **options):
     return contenders.ours, {"memory": case.memory} | options
 
 
-def variations(case):
-    if case.memory:
-        return {"no cache": ours(case, cache="none")}
-    return {
-        "two workers": ours(case, workers=2),
-        "GCV": ours(case, lam="gcv"),
-        "32 targets": ours(case, b="b32"),
-    }
-
-
 def ratio(runs, top, bottom=OURS):
     return f"{runs[top]['seconds'] / runs[bottom]['seconds']:.2f}×" if top in runs else "–"
 
@@ -68,29 +62,43 @@ def error(run, exact):
     return f"{relative(run['x'], exact):.0e}"
 
 
+def speed_row(case, runs, exact):
+    fit = runs[OURS]
+    found = [fit["plan"].method, fit["passes"], f"{fit['seconds']:.1f} s", error(fit, exact)]
+    return [case.title, *found, ratio(runs, GRAM), error(runs[GRAM], exact)]
+
+
+def peak(run):
+    return f"{run['memory'] / 1e9:.2f} of {run['plan'].memory / 1e9:.2f} GB"
+
+
 def compare(problems):
     speed, varied = [], []
     for case, store, exact in problems:
-        entrants = {OURS: ours(case), GRAM: (contenders.tuned_gram, {})} | variations(case)
+        variations = {name: ours(case, **options) for name, options in VARIATIONS.items()}
+        entrants = {OURS: ours(case), GRAM: (contenders.tuned_gram, {})} | variations
         runs = alternate(store, case, entrants)
-        fit, peer = runs[OURS], runs[GRAM]
-        found = [fit["plan"].method, fit["passes"], f"{fit['seconds']:.1f} s", error(fit, exact)]
-        speed.append([case.title, *found, ratio(runs, GRAM), error(peer, exact)])
-        memory = f"{fit['memory'] / 1e9:.2f} of {fit['plan'].memory / 1e9:.2f} GB"
-        names = ("two workers", "GCV", "32 targets", "no cache")
-        predicted = f"{fit['plan'].seconds / fit['seconds']:.2f}×"
-        varied.append([case.title, *(ratio(runs, name) for name in names), memory, predicted])
-    header = ["problem", "method", "passes", "time", "error", f"{GRAM} take", "their error"]
-    publish("performance.md", "speed", header, speed)
-    header = ["problem", *names, "peak memory, of predicted", "`explain`'s time"]
-    publish("performance.md", "variations", header, varied)
+        speed.append(speed_row(case, runs, exact))
+        varied.append([case.title, *(ratio(runs, name) for name in VARIATIONS), peak(runs[OURS])])
+        print(f"= {case.title}: planned {runs[OURS]['plan'].seconds:.1f} s", flush=True)
+    publish("performance.md", "speed", SPEED_HEADER, speed)
+    publish("performance.md", "variations", ["problem", *VARIATIONS, PEAK_HEADER], varied)
+
+
+def compare_budgeted(problems):
+    rows = []
+    for case, store, exact in problems:
+        runs = alternate(store, case, {OURS: ours(case), GRAM: (contenders.tuned_gram, {})})
+        planned = f"{runs[OURS]['plan'].seconds:.1f} s"
+        rows.append([*speed_row(case, runs, exact), peak(runs[OURS]), planned])
+    publish("performance.md", "budgeted", [*SPEED_HEADER, PEAK_HEADER, "planned time"], rows)
 
 
 def compare_slow_peers(problems):
     """Once for each matrix without a penalty, since they take up to a hundred times as long."""
     rows = []
     for case, store, exact in problems:
-        if case.compressed and not case.memory:
+        if case.compressed:
             entrants = {name: (function, {}) for name, function in SLOW_PEERS.items()}
             runs = alternate(store, case, {OURS: ours(case)})
             for name, entrant in entrants.items():
@@ -109,6 +117,7 @@ def compare_checkouts(problems, checkout):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--budgeted", action="store_true", help="solve stores beyond the budget")
     parser.add_argument("--slow-peers", action="store_true", help="time those in place of the rest")
     parser.add_argument("--against", type=Path, help="time another checkout in place of the peers")
     parser.add_argument("--scratch", type=Path, help="keep the stores here, and reuse them")
@@ -116,9 +125,12 @@ def main():
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
         folder = args.scratch or Path(temporary)
-        problems = ((case, *prepare(folder, case, args.shrink)) for case in CASES)
+        cases = [case for case in CASES if bool(case.memory) == args.budgeted]
+        problems = ((case, *prepare(folder, case, args.shrink)) for case in cases)
         if args.against:
             compare_checkouts(problems, args.against)
+        elif args.budgeted:
+            compare_budgeted(problems)
         else:
             (compare_slow_peers if args.slow_peers else compare)(problems)
 

@@ -24,6 +24,7 @@ def main():
     for A in inputs(rng, n):
         mihs.solve(A, b[:, 0], mihs.CV(), precise=True)
         mihs.solve(A, b[:, 0], family="poisson", clusters=np.arange(n) % 9).predict(A)
+        mihs.solve(A, b[:, 0], by=np.arange(n) % 9, intercept=True, cov="HC1")
     wide = rng.normal(size=(4000, 1000))  # its sketch is summed in float32
     mihs.solve(wide, wide[:, 0], 1e4, method="mihs", tol=0.1)
 

@@ -207,7 +207,9 @@ def test_more_groups_than_fit_the_budget_take_batches(options, scheduler):
     fit = mihs.solve(table, "y", by="shop", memory=memory, scheduler=scheduler, **options, **MODEL)
     assert fit.passes > 2 * whole.passes - 3 and fit.plan.memory <= memory
     assert fit.groups.equals(whole.groups) and fit.n_rows == 100_000
-    pd.testing.assert_frame_equal(fit.to_frame(), whole.to_frame(), atol=1e-7)
+    # A few robust errors are zero but for rounding, so their t statistics have no digits.
+    found, expected = (each.to_frame().filter(["estimate", "std_error"]) for each in (fit, whole))
+    pd.testing.assert_frame_equal(found, expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("chunks", [None, {"time": 7}, {"lat": 2, "lon": 3}])

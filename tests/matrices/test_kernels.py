@@ -67,6 +67,20 @@ def test_a_growing_factor_is_as_good_as_lapacks(case, dtype):
     assert np.abs(values[0] - values[1])[values[1] < 1e-6].max(initial=0) < 1e-15
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("case", ["graded", "plain", "dependent", "late", "growing", "outliers"])
+@pytest.mark.quick_cases(1)
+def test_a_rough_factor_has_even_the_least_singular_values_to_a_few_digits(case, dtype):
+    rows = awkward_rows(case, dtype)
+    factor = GrowingFactor(np.zeros((70, 70), dtype, order="F"), rough=True)
+    for part in np.array_split(rows, 37):
+        factor.add(part)
+        factor.free_room()
+    scale = np.linalg.norm(rows, axis=0) + 1e-300
+    found, expected = (np.linalg.svd(M / scale, compute_uv=False) for M in (factor.settled(), rows))
+    np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-14)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, float, np.complex64, complex])
 @pytest.mark.parametrize("single", [True, False])
 @pytest.mark.parametrize("shape", [(1, 1), (3, 2), (701, 67)])

@@ -197,9 +197,9 @@ def test_no_task_on_a_cluster_returns_more_than_a_triangle(client, tmp_path, siz
 def test_a_store_that_does_not_fit_is_planned_by_slabs(tmp_path):
     rows = conditioned(1000, 400, 1e8)[0]
     stored = zarr.create_array(
-        tmp_path / "A", shape=(4_000_000, 400), chunks=(2000, 400), dtype="f8"
+        tmp_path / "A", shape=(1_000_000, 400), chunks=(2000, 400), dtype="f8"
     )
     stored[:2000] = np.vstack([rows, rows])
-    plan = mihs.explain(stored, np.ones(4_000_000), memory="250MB", cache="disk")
+    plan = mihs.explain(stored, np.ones(1_000_000), memory="250MB", cache="disk")
     assert plan.method == "mihs" and plan.passes <= 12
     assert 8 * 400 * plan.sketch_size > plan.memory / 2

@@ -9,6 +9,7 @@ from mihs_dask.fitting.planning.budget import Budget, Estimate
 from mihs_dask.fitting.planning.caching import choose_cache
 from mihs_dask.linalg.accumulator import Accumulator
 from mihs_dask.linalg.matrices.block import Block
+from mihs_dask.solvers.mihs import MIHS
 
 _MANY_PASSES = 10
 _MOST_BLOCK_BYTES = 2**29
@@ -59,6 +60,8 @@ def _is_worth_timing(budget: Budget, best: Estimate) -> bool:
     work, problem = budget.work_of(best.design), budget.problem
     if best.caching.place != "none" or work.resident or work.persisted:
         return False
+    if best.seconds < _UNSEEN_SECONDS:
+        return False
     if max(work.block_bytes, work.chunk_bytes) > _MOST_BLOCK_BYTES:
         return False
     if not work.read_seconds:  # mapped files, which come from the disk if they exceed the memory
@@ -68,4 +71,5 @@ def _is_worth_timing(budget: Budget, best: Estimate) -> bool:
     if cache.place != "none" or not work.known or problem.dataset.is_shuffled:
         return False
     is_remote = work.read_seconds >= REMOTE_SECONDS_PER_BYTE  # or as slow to decode
-    return is_remote or (best.passes > 2 and (work.lazy or best.seconds > _LEAST_SECONDS))
+    can_save_passes = best.passes > 2 and isinstance(problem.settings.method, MIHS | None)
+    return is_remote or (can_save_passes and (work.lazy or best.seconds > _LEAST_SECONDS))
