@@ -137,7 +137,7 @@ def test_results_from_r_and_stata():
 
 @families
 @pytest.mark.parametrize("seed", range(12))
-@pytest.mark.quick_cases(3)
+@pytest.mark.quick_cases(1)
 def test_hard_problems(family, seed):
     """Rare classes, huge counts, near separation, and condition numbers up to 1e8."""
     rng, n = np.random.default_rng(seed), 12_000 if seed % 2 else 1500
@@ -166,7 +166,7 @@ def test_outliers_timestamps_and_dependent_columns(family):
 
 @families
 @pytest.mark.parametrize("kind", ["dask", "sparse", "krylov", "wide", "matrix"])
-@pytest.mark.quick_cases(5)
+@pytest.mark.quick_cases(1)
 def test_penalised(family, kind, scheduler):
     A, b, w, offset = problem(family, *((30, 50) if kind == "wide" else (800, 6)))
     L = np.diff(np.eye(6), axis=0) if kind == "matrix" else np.eye(A.shape[1])
@@ -341,6 +341,7 @@ def test_refusals(options, message):
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 @pytest.mark.parametrize("size", [1e7, -1e7, 1e12])
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.quick_cases(4)
 def test_one_outlier_is_no_separation(family, size, seed):
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((8000, 3))
@@ -354,6 +355,7 @@ def test_one_outlier_is_no_separation(family, size, seed):
     )
 
 
+@pytest.mark.exhaustive
 def test_a_poor_start_and_columns_in_other_units():
     A, b, _, _ = problem("binomial", 2000, 3)
     fit = mihs.solve(A, b, family="binomial", intercept=True)

@@ -208,6 +208,7 @@ def test_an_operator_that_separates():
         ("gaussian", np.asarray, {"bounds": (0, None)}),
     ],
 )
+@pytest.mark.quick_cases(6)
 def test_a_row_that_does_not_count(family, container, options, dropped, size):
     A, b, w, offset = problem("gamma" if family == "gaussian" else family, 200, 4)
     options = options | {"family": family, "intercept": True, "missing": "drop"}

@@ -28,6 +28,7 @@ def own_fit(part, lam=0.0, weights=None):
 
 
 @pytest.mark.parametrize("container", CONTAINERS)
+@pytest.mark.quick_cases(3)
 def test_each_group_has_its_own_fit_from_one_pass(container, tmp_path, scheduler):
     given = CONTAINERS[container](TABLE, tmp_path)
     fit = mihs.solve(given, "y", 0.5, by="shop", weights="weight", scheduler=scheduler, **MODEL)
@@ -54,6 +55,7 @@ IDS = {
 
 
 @pytest.mark.parametrize("kind", IDS)
+@pytest.mark.quick_cases(2)
 def test_ids_keep_their_type_through_files_and_predictions(kind, tmp_path):
     table = TABLE.assign(shop=IDS[kind](TABLE.shop.to_numpy() // 10))
     fit = mihs.solve(stored(table, tmp_path / "t.parquet"), "y", by="shop", **MODEL)
@@ -93,6 +95,7 @@ def test_arrays_with_several_targets_and_two_columns_of_ids(kind):
 
 
 @pytest.mark.parametrize("cov", ["classical", "HC0", "HC1", "HC2", "HC3"])
+@pytest.mark.quick_cases(2)
 def test_errors_are_those_of_statsmodels(cov, scheduler):
     options = {"weights": "weight", "stats": True, "cov": cov, "scheduler": scheduler}
     fit = mihs.solve(dd.from_pandas(TABLE, 3), "y", by="shop", **options, **MODEL)
@@ -152,6 +155,7 @@ def test_small_and_deficient_groups_are_marked():
 
 @pytest.mark.parametrize("cov", ["classical", "HC0"])
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gamma"])
+@pytest.mark.quick_cases(2)
 def test_families_are_those_of_statsmodels(family, cov, scheduler):
     rng = np.random.default_rng(1)
     table = TABLE.assign(time=rng.normal(0, 0.3, 900))
@@ -200,6 +204,7 @@ def test_a_separated_group_does_not_fail_the_others():
 
 
 @pytest.mark.parametrize("options", [{"cov": "HC1"}, {"family": "poisson"}])
+@pytest.mark.exhaustive
 def test_more_groups_than_fit_the_budget_take_batches(options, scheduler):
     table = sales(100_000, 5000).assign(y=lambda t: 1 + t.v.abs())
     whole = mihs.solve(table, "y", by="shop", **options, **MODEL)

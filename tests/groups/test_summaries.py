@@ -46,6 +46,7 @@ def merged_in_any_order(parts, rng, folder):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.quick_cases(1)
 def test_any_split_has_the_accuracy_of_qr(seed, tmp_path):
     rng = np.random.default_rng(seed)
     A, b, _ = conditioned(1500, [7, 40][seed % 2], 10.0 ** rng.integers(4, 9), 1e-6, seed)
@@ -85,6 +86,7 @@ def test_a_timestamp_keeps_its_digits(seed, tmp_path):
         {"lam": 1.0, "intercept": True, "drop_first": True},
     ],
 )
+@pytest.mark.quick_cases(2)
 def test_parts_with_other_levels_give_the_fit_of_all_rows(options):
     parts = [mihs.summarize(part, "y", **ROWS) for _, part in TABLE.groupby("day")]
     tolerance = 1e-9 if isinstance(options.get("lam", 0.0), float) else 1e-4
@@ -95,6 +97,7 @@ def test_parts_with_other_levels_give_the_fit_of_all_rows(options):
 
 
 @pytest.mark.parametrize("container", CONTAINERS)
+@pytest.mark.quick_cases(2)
 def test_every_container_with_gaps_an_offset_and_targets(container, tmp_path, scheduler):
     table = TABLE.assign(z=TABLE.y**2, known=TABLE.u.abs())
     table.loc[5, ["u", "kind"]], table.loc[9, "z"], table.loc[11, "kind"] = (
@@ -134,6 +137,7 @@ def test_a_subset_of_the_columns(columns):
     "options", [{}, {"intercept": True}, {"intercept": True, "bounds": (0, 1)}]
 )
 @pytest.mark.parametrize("lams", [None, [0.1, 10, 1000]])
+@pytest.mark.quick_cases(1)
 def test_the_groups_are_the_folds_of_cv(lams, options):
     rule = mihs.CV(lams=lams if lams or "bounds" not in options else [3, 300])
     expected = mihs.solve(TABLE, "y", rule, folds="day", **ROWS, **options)
@@ -254,6 +258,7 @@ def test_other_refusals():
     assert repr(DAYS) == "<Summary of 1200 rows, 7 columns, 1 target(s), 12 groups by day>"
 
 
+@pytest.mark.exhaustive
 def test_a_summary_at_a_url(s3):
     url = "s3://bucket/days.zarr"
     DAYS.select([0]).save(url, storage_options=s3)

@@ -34,7 +34,7 @@ def theirs(table, kind, weighted):
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.quick_cases(2)
+@pytest.mark.quick_cases(1)
 def test_against_statsmodels(kind, weighted, scheduler):
     table = sales()
     table["age"] -= 9990
@@ -49,7 +49,7 @@ def test_against_statsmodels(kind, weighted, scheduler):
 
 @pytest.mark.parametrize("lam", [0.0, 2.0])
 @pytest.mark.parametrize("kind", ["classical", "HC3", "firm year"])
-@pytest.mark.quick_cases(1)
+@pytest.mark.exhaustive
 def test_beside_an_eliminated_factor(kind, lam):
     table = sales(4000, 1010)
     fit = mihs.solve(table, "y", lam, weights="w", **OPTIONS | arguments(kind))
@@ -70,6 +70,7 @@ def test_the_errors_that_petersen_published():
 
 
 @pytest.mark.parametrize("method", ["auto", mihs.Direct("gram"), "mihs"])
+@pytest.mark.quick_cases(1)
 def test_ill_conditioned_columns(method):
     A, b, _ = conditioned(120, 5, 1e7, 0.1)
     with mpmath.workdps(60):
@@ -101,6 +102,7 @@ def test_what_the_data_do_not_identify_has_no_test():
     )
 
 
+@pytest.mark.exhaustive
 def test_names_stay_text():
     table = sales().rename(columns={"size": r"<b>$\bad$"})
     fit = mihs.solve(table, "y", columns=[r"<b>$\bad$"], stats=True)

@@ -70,7 +70,7 @@ def check(fit, A, B, w, kind, ids, targets, penalty=None):
 
 @pytest.mark.parametrize("method", ["auto", pytest.param("mihs", marks=SLOW), mihs.Direct("qr")])
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.quick_cases(1)
+@pytest.mark.exhaustive
 def test_a_lam_for_each_target_takes_one_pass(kind, method):
     A, B, w, ids = problem(400, 6, 200)
     options = {"weights": w, "intercept": True, "method": method}
@@ -85,6 +85,7 @@ def test_a_lam_for_each_target_takes_one_pass(kind, method):
 @pytest.mark.parametrize("k, dtype", [(3, complex), (70, float)])
 @pytest.mark.parametrize("kept", [True, False])
 @pytest.mark.parametrize("kind", ["classical", "HC3", "two ways"])
+@pytest.mark.quick_cases(5)
 def test_with_and_without_the_covariance(kind, kept, k, dtype, penalty, monkeypatch):
     if not kept:
         monkeypatch.setattr(error_costs, "MOST_COVARIANCE_ENTRIES", 0)
@@ -115,6 +116,7 @@ def test_targets_that_do_not_fit_wait_for_another_pass(kind, method, scheduler, 
 @pytest.mark.parametrize("free", [False, True])
 @pytest.mark.parametrize("method", [mihs.Direct("gram"), "mihs"])
 @pytest.mark.parametrize("kind", ["classical", "HC3", "one way"])
+@pytest.mark.quick_cases(4)
 def test_a_lam_for_each_target_beside_an_eliminated_factor(kind, method, free, monkeypatch):
     monkeypatch.setattr(profiles, "_MANY_LEVELS", 50)
     table = sales(400, 60).assign(z=lambda t: t.y * t.w, age=lambda t: t.age - 1e4)

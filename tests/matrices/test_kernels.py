@@ -119,6 +119,7 @@ def test_a_reduced_form_solves_for_any_lam(dtype, order, columns):
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.quick_cases(2)
 def test_a_singular_reduced_form_must_fade_without_a_gap(seed):
     basis = np.linalg.qr(normal(np.random.default_rng(seed), (300, 300)))[0]
     fading = np.geomspace(1, 1e-18, 300)

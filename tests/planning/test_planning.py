@@ -67,6 +67,7 @@ def test_one_pass_where_the_normal_equations_suffice():
             )
 
 
+@pytest.mark.exhaustive
 def test_refinement_and_handover():
     A, b, _ = conditioned(60_000, 30, 1e5)
     fit = mihs.solve(A, b, method=mihs.Direct("gram"))
@@ -168,6 +169,7 @@ def _lose_some_entries():
             del cache._entries[key]
 
 
+@pytest.mark.quick_cases(1)
 def test_lost_entries_are_read_again(tmp_path, scheduler):
     A, b, _ = conditioned(4000, 10, 100)
 
@@ -179,6 +181,7 @@ def test_lost_entries_are_read_again(tmp_path, scheduler):
     assert max(marks(tmp_path)) == 2 and relative(fit.x, lapack_qr(A, b)) < 1e-7
 
 
+@pytest.mark.exhaustive
 def test_a_full_disk_means_no_cache(store, monkeypatch):
     expected, write, calls = mihs.solve(*store).x, os.pwrite, []
 
@@ -281,6 +284,7 @@ def test_the_first_rows_tell_a_small_statistical_dimension(kind_a, kind_b, searc
 
 @pytest.mark.parametrize("kind", [float, complex])
 @pytest.mark.parametrize("lam", [1e-10, 1e-7, 1e-4])
+@pytest.mark.quick_cases(1)
 def test_the_first_rows_tell_the_conditioning_that_a_penalty_leaves(lam, kind):
     A = conditioned(4000, 100, 1e8, dtype=kind)[0]
     hessian = A.conj().T @ A + lam * np.eye(100)
@@ -291,6 +295,7 @@ def test_the_first_rows_tell_the_conditioning_that_a_penalty_leaves(lam, kind):
     assert 0.5 < found.error_spread / np.linalg.norm(values[0] / values) < 2
 
 
+@pytest.mark.exhaustive
 def test_aab_solver_is_picked_for_a_large_sketch_of_a_small_dimension(serial_blas):
     rows = np.random.default_rng(0).standard_normal((9000, 8000), dtype="f4")
     rows *= np.geomspace(1, 1e-15, 8000).astype("f4")

@@ -50,7 +50,7 @@ def test_dependent_columns_cost_one_pass(dependent, family, scheduler):
     "lam, options",
     [(2.0, {"stats": True}), ("gcv", {"cov": "HC3"}), (2.0, {"family": "poisson", "cov": "HC0"})],
 )
-@pytest.mark.quick_cases(1)
+@pytest.mark.exhaustive
 def test_weights_beside_nested_factors(lam, options):
     table, columns = panel(1000), ["x", "unit", "region"]
     fit = fitted(table, columns, lam, penalty={"x": 0, "unit": 3, "region": 0.5}, **options)

@@ -58,6 +58,7 @@ def test_it_finds_the_least_score(spectrum, noise, sees_rank):
     assert fit.rank == (D if sees_rank else None)
 
 
+@pytest.mark.exhaustive
 def test_a_wild_first_choice_does_not_cost_the_model():
     A, b, solution, score = system("fading", 1e-5)
     fit = mihs.solve(A, b, "gcv", method=mihs.MIHS(sketch_size=3 * D // 2), seed=0)

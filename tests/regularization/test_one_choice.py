@@ -192,7 +192,7 @@ def test_one_rule_without_gaps(rule):
 @pytest.mark.parametrize(
     "rule, method", [(mihs.LOO(LAMS), "auto"), (mihs.CV(2), "auto"), (mihs.CV(2), "direct")]
 )
-@pytest.mark.quick_cases(2)
+@pytest.mark.quick_cases(1)
 def test_a_row_that_does_not_count_changes_no_score(shape, rule, method):
     A, B = problem(*shape, 2)
     options = {"lam": rule, "intercept": True}

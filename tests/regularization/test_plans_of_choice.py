@@ -37,6 +37,7 @@ def test_the_passes_with_a_penalty_on_a_wide_matrix():
 
 
 @pytest.mark.parametrize("options", [{"bounds": (0, None)}, {"family": "binomial"}])
+@pytest.mark.quick_cases(1)
 def test_the_passes_of_refitting(options):
     A, B = problem(200, 5, 1)
     planned = mihs.explain(A, B > 0, mihs.CV(2), **options).passes

@@ -46,6 +46,7 @@ def kill_after(patch, count):
     patch.setattr(s3fs.S3FileSystem, "_call_s3", dying)
 
 
+@pytest.mark.exhaustive
 def test_a_fit_is_saved_replaced_and_loaded(url, s3, tmp_path):
     first, second = mihs.solve(A, b, stats=True), mihs.solve(A[:, :3], -b)
     first.save(url, storage_options=s3)

@@ -26,6 +26,7 @@ def store(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["auto", "mihs"])
+@pytest.mark.quick_cases(1)
 def test_two_solves_decode_the_store_once(store, monkeypatch, method):
     loads, load = collections.Counter(), ChunkFiles.load
 

@@ -168,6 +168,7 @@ def test_a_countsketch_that_nearly_loses_one_is_replaced():
 
 
 @pytest.mark.parametrize("subsolver", ["factor", "aab"])
+@pytest.mark.quick_cases(1)
 def test_a_sketch_may_be_shorter_than_d(subsolver):
     A, b, _ = conditioned(3000, 600, 1e16)
     fit = mihs.solve(A, b, 1e-2, method=mihs.MIHS(sketch_size=250, subsolver=subsolver))

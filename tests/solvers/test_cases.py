@@ -151,6 +151,7 @@ def test_complex_data(method, kinds):
 
 @pytest.mark.parametrize("dtype", ["f4", "f2", "i1", "u8", "?", ">f8", "c8", "g"])
 @pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.quick_cases(10)
 def test_any_stored_dtype(method, dtype, intercept):
     rng = np.random.default_rng(4)
     A, b = ((rng.uniform(0, 127, s) * (rng.random(s) < 0.7)).astype(dtype) for s in ((150, 5), 150))
@@ -161,6 +162,7 @@ def test_any_stored_dtype(method, dtype, intercept):
 
 
 @pytest.mark.parametrize("method", ["auto", mihs.Direct("gram"), "mihs", "krylov"])
+@pytest.mark.quick_cases(1)
 def test_wild_scales_and_a_huge_mean(method):
     A, b, _ = conditioned(5000, 8, 3, 0.1)
     scales = np.geomspace(1e-6, 1e6, 8)

@@ -189,7 +189,7 @@ every_problem = pytest.mark.parametrize(
 
 @every_problem
 @pytest.mark.parametrize("method", ["auto", mihs.Direct("gram"), "mihs", "dual"])
-@pytest.mark.quick_cases(3)
+@pytest.mark.quick_cases(1)
 def test_scales_over_18_decades(wide, pattern, intercept, method):
     A, b, exact = problem(wide, pattern, intercept)
     for lam in (0.0, 1.0, 1e24, *RULES):
@@ -201,7 +201,7 @@ def test_scales_over_18_decades(wide, pattern, intercept, method):
 
 
 @every_problem
-@pytest.mark.quick_cases(2)
+@pytest.mark.quick_cases(1)
 def test_other_methods_are_right_or_name_the_column(wide, pattern, intercept):
     A, b, exact = problem(wide, pattern, intercept)
     for method, lam in [
@@ -253,6 +253,7 @@ def test_estimators_count_the_rounding_of_their_triangle(batches):
 
 
 @every_problem
+@pytest.mark.quick_cases(4)
 def test_partial_fit_with_scales_over_18_decades(wide, pattern, intercept):
     A, b, exact = problem(wide, pattern, intercept)
     model = Ridge(fit_intercept=intercept)

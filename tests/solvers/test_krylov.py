@@ -76,7 +76,7 @@ def test_a_constant_column_of_a_large_operator():
 
 
 @pytest.mark.parametrize("shape", [(3000, 300), (300, 3000)], ids=["tall", "wide"])
-@pytest.mark.quick_cases(1)
+@pytest.mark.exhaustive
 def test_sparse_blocks_with_everything(shape, scheduler):
     A, b = text(*shape)
     B, w = np.column_stack([b, b[::-1]]), np.linspace(0, 2, len(b))

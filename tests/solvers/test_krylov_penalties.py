@@ -164,6 +164,7 @@ def test_the_rules_find_the_least_score(rule, kind, shape):
 
 
 @pytest.mark.parametrize("per_target", [True, False])
+@pytest.mark.quick_cases(1)
 def test_gcv_for_several_targets(per_target):
     rng = np.random.default_rng(0)
     A, L = normal(rng, (300, 50)), differences(50, 2)
@@ -176,6 +177,7 @@ def test_gcv_for_several_targets(per_target):
     assert (fit.lam[0] < fit.lam[1]) == per_target
 
 
+@pytest.mark.exhaustive
 def test_gcv_at_its_limits_and_past_a_gap():
     rng = np.random.default_rng(0)
     A, weights = normal(rng, (1000, 40)), rng.uniform(1, 3, 40)

@@ -142,6 +142,7 @@ def test_sparse_and_matrix_free(kind, method, shape):
 
 
 @pytest.mark.parametrize("cache", ["memory", "disk"])
+@pytest.mark.quick_cases(1)
 def test_sparse_blocks_on_workers(client, cache):
     A, b, _ = sparse_problem(600, 20)
     A[7, 3] = np.nan
@@ -150,6 +151,7 @@ def test_sparse_blocks_on_workers(client, cache):
         assert relative(fit.x, lapack_qr(np.delete(A, 7, 0), np.delete(b, 7))) < 1e-7
 
 
+@pytest.mark.exhaustive
 def test_a_sparse_matrix_is_never_made_dense():
     n, d = 400_000, 1500  # 4.8 GB if it were
     rng = np.random.default_rng(0)
@@ -171,6 +173,7 @@ def test_a_timestamp_column_in_a_sparse_matrix(method):
 
 
 @pytest.mark.parametrize("shape", [(900, 500), (500, 900)])
+@pytest.mark.quick_cases(1)
 def test_an_operator_with_a_short_sketch(shape):
     A, b, _ = conditioned(*shape, 1e30, dtype=complex)
     method = (mihs.MIHS if shape[0] > shape[1] else mihs.DualMIHS)(sketch_size=150)

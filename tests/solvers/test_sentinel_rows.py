@@ -29,6 +29,7 @@ def exact_ridge(A, B):
 @pytest.mark.parametrize(
     "seed", [12, *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in (3, 6, 10, 11))]
 )
+@pytest.mark.exhaustive
 def test_the_estimate_counts_it(seed):
     rng = np.random.default_rng(seed)
     A = rng.normal(size=(10_000, 30))

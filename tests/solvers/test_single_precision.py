@@ -57,6 +57,7 @@ def test_the_answer_has_all_its_digits(kappa, lam, noise):
 
 
 @pytest.mark.parametrize("lam", [1e-3, 1e-14])
+@pytest.mark.exhaustive
 def test_a_sketch_of_fewer_rows_than_columns(lam):
     """The smaller lam is within the rounding of the sketch, which is then made in float64."""
     A, b, solution = system(np.append(np.geomspace(1, 0.1, 40), np.zeros(D - 40)), noise=0)
@@ -66,6 +67,7 @@ def test_a_sketch_of_fewer_rows_than_columns(lam):
     assert relative(fit.x, solution(lam)) < max(1e-7, 1e-16 / lam)
 
 
+@pytest.mark.exhaustive
 def test_a_rule():
     A, b, solution = system(np.geomspace(1, 1e-4, D))
     fit, exact = (mihs.solve(A, b, "gcv", method=method) for method in ("mihs", "direct"))
@@ -115,7 +117,7 @@ def test_many_targets(kappa, tol):
 
 
 @pytest.mark.parametrize("weakest", [1e-8, 0.0])
-@pytest.mark.quick_cases(1)
+@pytest.mark.exhaustive
 def test_a_direction_that_its_rounding_hides(weakest):
     A, b, solution = system(np.append(np.geomspace(1, 0.1, D - 1), weakest), noise=1e-9)
     fit = mihs.solve(A, b, method="mihs")
@@ -124,7 +126,7 @@ def test_a_direction_that_its_rounding_hides(weakest):
 
 
 @pytest.mark.parametrize("unit", [1e-50, 1e50])
-@pytest.mark.quick_cases(1)
+@pytest.mark.exhaustive
 def test_entries_beyond_its_range(unit):
     A, b, solution = system(np.geomspace(1, 0.1, D))
     fit = mihs.solve(A * unit, b, intercept=True, method="mihs")

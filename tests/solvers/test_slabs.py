@@ -137,6 +137,7 @@ class Stop(BaseException):
     pass
 
 
+@pytest.mark.exhaustive
 def test_a_first_pass_resumes_in_its_course(slabs, tmp_path):
     reads, fatal = [], [13]
 

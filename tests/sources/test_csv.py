@@ -177,6 +177,7 @@ def test_all_options_at_once(path):
 
 
 @pytest.mark.parametrize(("before", "start"), [(0, b""), (3000, b""), (3000, b'1,"\n')])
+@pytest.mark.quick_cases(1)
 def test_an_endless_line_is_refused_early(tmp_path, before, start):
     """Reading to the end of the file would meet its damage."""
     head = gzip.compress(b"x,y\n" * bool(before) + b"1,2\n" * before + start)
@@ -218,7 +219,7 @@ def test_a_row_of_totals(path):
 
 
 @pytest.mark.parametrize("name", ["t.csv", "t.csv.gz", "t.csv.zip"])
-@pytest.mark.quick_cases(1)
+@pytest.mark.exhaustive
 def test_every_front_end(tmp_path, small_parts, scheduler, name):
     path, table = tmp_path / name, TABLE.assign(firm=TABLE.firm + '\n"Ltd",\n1,2')
     table.to_csv(path, index=False)
@@ -238,6 +239,7 @@ def test_every_front_end(tmp_path, small_parts, scheduler, name):
 @pytest.mark.parametrize(
     "kind", [np.asarray, lambda s: dd.from_pandas(s, 3), lambda s: da.from_array(s.values, 77)]
 )
+@pytest.mark.quick_cases(1)
 def test_beside_other_containers(path, small_parts, scheduler, kind):
     A, weights = TABLE[["size", "age"]], kind(TABLE.w)
     TABLE.to_csv(path, index=False)
@@ -258,6 +260,7 @@ def test_beside_other_containers(path, small_parts, scheduler, kind):
         (["y", "age"], {"missing": "per-target"}),
     ],
 )
+@pytest.mark.quick_cases(1)
 def test_with_other_options(path, small_parts, b, options):
     table, options = TABLE.assign(age=TABLE.age.where(TABLE.w > 1)), {"columns": "size"} | options
     table.to_csv(path, index=False)
@@ -274,7 +277,7 @@ def test_a_file_that_only_the_client_has(client):
 
 
 @pytest.mark.parametrize("name", ["t.csv", "t.csv.gz", "t.csv.zip"])
-@pytest.mark.quick_cases(1)
+@pytest.mark.exhaustive
 def test_a_file_on_s3_as_it_is_now(s3, small_parts, tmp_path, name):
     url, options = f"s3://bucket/csv/{name}", {"storage_options": s3, "columns": ["size", "age"]}
     for table in (TABLE[:100], TABLE):

@@ -82,7 +82,7 @@ def by_reader(rng, path, options, blank_rows):
 
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("is_valid", [True, False])
-@pytest.mark.quick_cases(2)
+@pytest.mark.quick_cases(1)
 def test_the_same_rows_or_an_error(seed, is_valid, tmp_path, monkeypatch):
     rng, read = np.random.default_rng(seed), 0
     monkeypatch.setattr(csv_scan, "_PART_BYTES_A_COLUMN", 0)

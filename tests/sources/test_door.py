@@ -138,7 +138,7 @@ def check(front_end, case, folder):
 
 @pytest.mark.parametrize("hazard", HAZARDS)
 @pytest.mark.parametrize("kind", CONTAINERS)
-@pytest.mark.quick_cases(2)
+@pytest.mark.exhaustive
 def test_every_front_end(kind, hazard, tmp_path):
     case = make_case(CONTAINERS[kind], hazard, tmp_path)
     for front_end in FITS | PREDICTIONS | OTHERS:

@@ -70,6 +70,7 @@ def test_random_encodings_in_zarr(seed, tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.quick_cases(3)
 def test_random_encodings_in_netcdf(seed, tmp_path):
     rng = np.random.default_rng(seed)
     values, b = rng.uniform(0, 100, (ROWS, 3)), rng.standard_normal(ROWS)

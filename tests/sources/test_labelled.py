@@ -42,6 +42,7 @@ def marks(folder):
 
 
 @pytest.mark.parametrize("method", ["auto", "mihs"])
+@pytest.mark.quick_cases(1)
 def test_a_pipeline_runs_once(table, tmp_path, method, scheduler):
     lazy = logged(table, tmp_path)
     lazy = lazy[(lazy.part != 1) & (lazy.u > -1)]  # one partition is empty
@@ -53,6 +54,7 @@ def test_a_pipeline_runs_once(table, tmp_path, method, scheduler):
     assert fit.feature_names == tuple(FEATURES) and fit.n_rows == len(kept)
 
 
+@pytest.mark.exhaustive
 def test_a_shuffled_pipeline_runs_once(table, tmp_path, client):
     with client.as_current():
         lazy = logged(table, tmp_path).shuffle("count")

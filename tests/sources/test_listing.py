@@ -115,7 +115,7 @@ def test_a_list_keeps_its_order_and_refuses_what_is_no_table(disk, tmp_path):
             disk.solve(files)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.exhaustive
 def test_a_delta_table_is_its_live_files(place, scheduler):
     write = {"storage_options": place.delta_options(), "partition_by": ["g"]}
     deltalake.write_deltalake(place.url, rows(5), **write)
@@ -165,6 +165,7 @@ def test_a_delta_table_with_renamed_columns_is_refused(disk, tmp_path):
     ("mark", "advice"),
     [("metadata/v2.metadata.json", "scan_iceberg"), (".hoodie/hoodie.properties", "Hudi")],
 )
+@pytest.mark.quick_cases(1)
 def test_other_table_formats_say_how_to_pass_them(place, mark, advice):
     place.write(mark, b"{}")
     place.write("data/k=1/a.parquet", rows(2))
@@ -208,6 +209,7 @@ def test_a_lazy_prediction_notices_a_replaced_file(disk):
 
 
 @pytest.mark.parametrize("kind", ["parquet", "csv"])
+@pytest.mark.quick_cases(1)
 def test_a_second_solve_sees_the_files_as_they_are_now(place, kind):
     place.write(f"a.{kind}", rows(2))
     check(place.solve(""), 60, 2)

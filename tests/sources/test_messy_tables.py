@@ -150,6 +150,7 @@ MOMENTS = DAYS + pd.Timedelta("10.25s")
         (DAYS.dt.tz_localize("UTC"), DAYS.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")),
     ],
 )
+@pytest.mark.quick_cases(2)
 def test_times_of_different_types_are_the_same_levels(tmp_path, columns, rows):
     """Small files share a block, and large ones do not."""
     for i, column in enumerate(columns):

@@ -28,6 +28,7 @@ def table(request, tmp_path):
     }.get(request.param, f"{tmp_path}/t.{request.param}")
 
 
+@pytest.mark.quick_cases(2)
 def test_an_intercept_alone(table, tmp_path):
     fit = mihs.solve(table, "y", columns=[], intercept=True, stats=True)
     assert fit.x.shape == fit.stderr.shape == (0,) and (fit.rank, fit.dof) == (0, 0)

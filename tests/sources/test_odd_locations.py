@@ -108,6 +108,7 @@ def test_the_text_of_levels_counts_against_the_budget():
         mihs.solve("t.parquet", "y", categorical=["id"], memory="30MB")
 
 
+@pytest.mark.exhaustive
 def test_a_delayed_solve_reads_each_on_a_cluster(client, site, tmp_path):
     write("t/k=0/a.parquet")
     write("elsewhere/a.parquet", shift=3)

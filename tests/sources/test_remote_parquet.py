@@ -51,7 +51,7 @@ def fetched(requests):
         {"columns": ["x3"], "categorical": ["shop"], "clusters": "shop", "missing": "drop"},
     ],
 )
-@pytest.mark.quick_cases(1)
+@pytest.mark.exhaustive
 def test_the_used_columns_are_fetched_once(stored, s3, s3_requests, options):
     url, files = stored
     s3_requests.clear()
@@ -64,6 +64,7 @@ def test_the_used_columns_are_fetched_once(stored, s3, s3_requests, options):
 
 
 @pytest.mark.parametrize("stored", ["files"], indirect=True)
+@pytest.mark.exhaustive
 def test_workers_share_small_files_and_keep_their_own(stored, s3, s3_requests, client):
     url, files = stored
     options = {"columns": ["x3"], "categorical": ["shop"], "clusters": "firm", "missing": "drop"}

@@ -32,6 +32,7 @@ def options(s3):
     return s3
 
 
+@pytest.mark.exhaustive
 def test_solve_and_predict(options, scheduler, tmp_path, caplog):
     caplog.set_level(logging.INFO)
     urls = "s3://bucket/data.zarr/A", "s3://bucket/data.zarr/b"

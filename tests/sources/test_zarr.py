@@ -81,6 +81,7 @@ def test_wide_stores(tmp_path, layout, scheduler):
     assert relative(fit.x, np.linalg.lstsq(A.T, X)[0]) < 1e-7
 
 
+@pytest.mark.quick_cases(1)
 def test_groups_zips_and_lazy_views(tmp_path, scheduler):
     store = tmp_path / "data.zarr"
     group = zarr.create_group(store).create_group("inner")
@@ -106,6 +107,7 @@ def test_groups_zips_and_lazy_views(tmp_path, scheduler):
 
 
 @pytest.mark.parametrize("layout", ["zstd", "raw", "sharded", "v2 blosc"])
+@pytest.mark.quick_cases(3)
 def test_an_absent_chunk_reads_as_the_fill_value_and_warns(tmp_path, layout, opened):
     path = write(tmp_path / "A", fill_value=0.5, **LAYOUTS[layout])
     second_row_chunk(path)[1].unlink()

@@ -108,6 +108,7 @@ def test_an_array_written_anew_in_format_2_is_not_called_damaged(tmp_path):
 
 @pytest.mark.parametrize("route", ["path", "xarray"])
 @pytest.mark.parametrize("seconds", [0, 4e9])
+@pytest.mark.quick_cases(3)
 def test_the_time_of_a_file_alone_is_no_alarm(tmp_path, seconds, route, scheduler):
     stored = Stored(tmp_path, **LAYOUTS["zstd"])
     for file in tmp_path.rglob("*"):

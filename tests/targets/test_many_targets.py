@@ -36,6 +36,7 @@ def worst(found, expected):
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("lam", [0.0, np.geomspace(1e-3, 1e3, 150)])
 @pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.quick_cases(13)
 def test_given_lam(shape, dtype, lam, intercept, split):
     A, B, w = problem(*shape, dtype=dtype)
     fit = mihs.solve(A, B, lam, weights=w, intercept=intercept)
