@@ -8,7 +8,6 @@ Needs the test extra and 10 GB of memory. Rewrites tables in docs/performance.md
 import multiprocessing
 import subprocess
 import sys
-import time
 from functools import partial
 from pathlib import Path
 
@@ -57,13 +56,11 @@ def passes(n=2_000_000, d=500):
     warm_up()
     for title, rows in kinds.items():
         A, b = ill_conditioned(n, d, rows, rng)
-        began = time.perf_counter()
         fit = mihs.solve(A, b, method="mihs", cache="none")
-        seconds = time.perf_counter() - began
         size, estimate = f"{fit.plan.sketch_size:,}", f"{fit.error_estimate:.0e}"
-        found.append([title, size, fit.passes, f"{seconds:.1f} s", estimate])
+        found.append([title, size, fit.passes, estimate])
         del A
-    header = ["rows", "sketch", "passes", "time", "error estimate"]
+    header = ["rows", "sketch", "passes", "error estimate"]
     publish("performance.md", "passes", header, found)
 
 

@@ -137,7 +137,7 @@ class Summary(SummaryRecord):
         if not isinstance(other, Summary):
             return NotImplemented
         theirs, labels = matching.matched(self, other)
-        return Summary(self._parts + theirs, labels, self._details)
+        return Summary(self._parts + theirs, labels, matching.joint_details(self, other))
 
     def __radd__(self, other: object) -> "Summary":
         """`sum` starts from 0."""
@@ -191,7 +191,7 @@ class Summary(SummaryRecord):
 
         With several columns in ``by``, the windows run along the last, for each id of the others.
         """
-        self._grouped("rolling")
+        self._grouped("rolling").check_order("rolling")
         check_count("window", window, optional=False)
         if self._details.window > 1:
             raise InputError("Rolling windows share rows, so they cannot be rolled again.")

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -59,6 +60,10 @@ def summarize(out: str, overwrite: bool, scheduler: str | None, **options: Any) 
         _save(api.summarize(**arguments, scheduler=client), target, overwrite)
 
 
+def _plain(path: str) -> str:
+    return path.rstrip("/") if is_url(path) else os.path.realpath(path)
+
+
 def merge(
     summaries: Sequence[str],
     out: str,
@@ -68,7 +73,7 @@ def merge(
     storage_options: StorageOptions,
 ) -> None:
     # With --update, a rerun counts nothing twice, and the first summary loses none of its groups.
-    in_place = update and not pooled and out.rstrip("/") == summaries[0].rstrip("/")
+    in_place = update and not pooled and _plain(out) == _plain(summaries[0])
     check_outside(out, summaries[in_place:], storage_options)
     target = _checked_target(out, overwrite, storage_options)
     each = (_loaded(path, storage_options) for path in summaries)
@@ -80,6 +85,8 @@ def _selected(summary: api.Summary, select: list[str], last: int | None) -> api.
     if (select or last) and (summary.groups is None or summary.groups.nlevels > 1):
         raise InputError("--select and --last need a summary whose --by had one column.")
     summary = summary.select(select) if select else summary
+    if last:
+        summary._grouped("--last").check_order("--last")
     return (
         summary.select(summary.groups[-last:]) if last and summary.groups is not None else summary
     )

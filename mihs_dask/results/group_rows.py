@@ -10,7 +10,7 @@ from mihs_dask.data.sources import frames
 from mihs_dask.data.sources.csv.reader import with_rows_counted
 from mihs_dask.data.sources.group_ids import GroupedRows, GroupIds
 from mihs_dask.data.sources.groups import Groups, title_of
-from mihs_dask.data.sources.labels import check_labels
+from mihs_dask.data.sources.labels import check_labels, listed
 from mihs_dask.data.sources.readers import as_matrix
 from mihs_dask.data.sources.source import Source, check_rows
 from mihs_dask.data.sources.stores import StorageOptions
@@ -35,10 +35,16 @@ def ids_to_predict(
     names = [by] if isinstance(by, str) else by
     is_text = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
     if is_text and len(names) == len(labels.by):
-        return replace(labels, by=tuple(names)), None
+        is_own = sorted(names) == sorted(labels.by)
+        return (labels if is_own else replace(labels, by=tuple(names))), None
     ids = open_ids("by", names if is_text else by, storage_options).numeric()
     if ids.width != len(labels.by):
         raise InputError(f"by has {ids.width} column(s), and the fit's has {len(labels.by)}.")
+    if ids.titles != labels.by and sorted(ids.titles) == sorted(labels.by):
+        raise InputError(
+            f"by has the columns {listed(ids.titles)}. Put them in the order of the fit's: "
+            f"{listed(labels.by)}."
+        )
     return replace(labels, by=()), ids
 
 

@@ -293,3 +293,44 @@ def test_the_stored_sample_of_version_3_opens(tmp_path):
     assert relative(ours.estimate, theirs.params) < 1e-12 > relative(ours.std_error, theirs.bse)
     assert relative(fit.predict(part), theirs.fittedvalues) < 1e-12
     assert fit.rank.tolist() == [2] * 4 and fit.group_rows.tolist() == [10] * 4
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("targets", [2, 18])
+@pytest.mark.quick_cases(3)
+def test_each_target_has_its_own_rows_in_each_group(family, targets):
+    rng = np.random.default_rng(0)
+    A, ids = rng.normal(size=(300, 2)), np.arange(300) % 3
+    B = rng.poisson(np.exp(1 + A @ rng.normal(size=(2, targets)) / 3)).astype(float)
+    B[rng.random(B.shape) < 0.2] = np.nan
+    B[ids == 0, 0] = np.nan
+    options = {"family": family, "intercept": True, "penalty": "standardized"}
+    fit = mihs.solve(A, B, 5.0, by=ids, missing="per-target", **options)
+    assert np.isnan(fit.x[:, 0, 0]).all()
+    for j, g in ((0, 1), (1, 0), (targets - 1, 2)):
+        rows = (ids == g) & ~np.isnan(B[:, j])
+        own = mihs.solve(A[rows], B[rows, j], 5.0, **options)
+        assert relative(fit.x[:, j, g], own.x) < 1e-7
+        assert fit.intercept[j, g] == pytest.approx(own.intercept)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_targets_in_turn_in_batches_and_with_robust_errors(family):
+    table = sales(40_000, 2000).assign(y=lambda t: 1 + t.v.abs(), z=lambda t: 2 + t.u**2)
+    table.loc[::7, "z"] = np.nan
+    options = {"by": "shop", "family": family, "cov": "HC1", **MODEL}
+    fit = mihs.solve(table, ["y", "z"], missing="per-target", memory=22e6, **options)
+    assert fit.passes > mihs.solve(table, ["y", "z"], missing="per-target", **options).passes
+    for j, target in enumerate("yz"):
+        own = mihs.solve(table, target, missing="drop", **options)
+        np.testing.assert_allclose(fit.x[:, j], own.x, atol=1e-6)
+        np.testing.assert_allclose(fit.stderr[:, j], own.stderr, atol=1e-6)
+
+
+def test_columns_of_ids_in_another_order():
+    table = TABLE.assign(g=np.arange(900) % 3, h=np.arange(900) // 300)
+    fit = mihs.solve(table, "y", by=["g", "h"], **MODEL)
+    np.testing.assert_array_equal(fit.predict(table, by=["h", "g"]), fit.predict(table))
+    with pytest.raises(mihs.InputError, match="order of the fit's"):
+        fit.predict(table[FEATURES], by=table[["h", "g"]])

@@ -34,6 +34,8 @@ def _is_moment(kind: pa.DataType) -> bool:
 def _typed(name: str, labels: pa.Array) -> pa.Array:
     kind = labels.type
     if pa.types.is_floating(kind) or getattr(kind, "scale", 0) > 0:
+        if pa.types.is_decimal(kind):  # Arrow's direct cast does not give the nearest float
+            labels = labels.cast(pa.large_string())
         labels = pc.add(labels.cast(pa.float64()), 0.0)  # −0.0 becomes 0.0
         return pc.if_else(pc.is_nan(labels), None, labels)
     if pa.types.is_date(kind):
@@ -77,17 +79,27 @@ def _common_type(labels: list[pa.Array]) -> pa.DataType | None:
     return pa.timestamp(max((kind.unit for kind in stamps), key=_UNITS.index), stamps[0].tz)
 
 
+def _with_finer(kind: pa.DataType) -> list[pa.DataType]:
+    """Text beside dates or times may have more digits than their type holds."""
+    return [kind, pa.timestamp("ns", getattr(kind, "tz", None))] if _is_moment(kind) else [kind]
+
+
 def comparable(*labels: pa.Array) -> list[pa.Array]:
     """In one type. Files may hold the same id as an integer, a float, a date or text."""
     filled = [part for part in labels if len(part) > part.null_count]
     kinds = {part.type for part in filled} or {labels[0].type}
     kind = kinds.pop() if len(kinds) == 1 else _common_type(filled)
-    if kind is not None:
+    for each in () if kind is None else _with_finer(kind):
         with contextlib.suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
             return [
-                part.cast(kind) if len(part) > part.null_count else pa.nulls(len(part), kind)
+                part.cast(each) if len(part) > part.null_count else pa.nulls(len(part), each)
                 for part in labels
             ]
+    if kind is not None and _is_moment(kind):
+        raise InputError(
+            f"The ids of by are {printable(kind)}, and others cannot be read as that. "
+            f"Cast them to one type."
+        )
     are_floats = [pa.types.is_floating(part.type) for part in labels]
     pairs = zip(labels, are_floats, strict=True)
     return alike(*(p.cast(pa.large_string()) if f else canonical("by", p) for p, f in pairs))

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from mihs_dask.data.sources.arrow_types import is_text
 from mihs_dask.data.sources.categories import LabelColumn
 from mihs_dask.data.sources.group_ids import GroupIds, comparable
+from mihs_dask.data.sources.labels import listed
 from mihs_dask.data.sources.libraries import pa, pc, pd
 from mihs_dask.errors import InputError, printable, require
 from mihs_dask.linalg.protocol import Array
@@ -86,6 +89,20 @@ class Groups:
             return keys
         places = np.searchsorted(self._sorted_keys, keys).clip(max=len(self) - 1)
         return np.where(self._sorted_keys[places] == keys, places, -1)
+
+    def check_order(self, needed_by: str) -> None:
+        """Text sorts as a sequence only in one pattern of digits, led by the year or the hour."""
+        if not is_text(self.levels[-1].type) or len(self.levels[-1]) < 2:
+            return
+        ids = self.levels[-1].to_pylist()
+        pattern, *others = {re.sub("[0-9]", "0", one) for one in ids}
+        numbers = re.findall("0+", pattern)
+        leads = len(numbers) == 1 or re.match(r"\D*(0000|00:)", pattern)
+        if others or pattern.startswith("-") or not leads:
+            raise InputError(
+                f"{needed_by} needs ids in a known order, and these sort as text: "
+                f"{listed(ids[:4])}. Use numbers, dates, or text such as 2024-01-31."
+            )
 
     def axes(self) -> list[pd.Index]:
         require("pandas", "frames", "The ids of groups")

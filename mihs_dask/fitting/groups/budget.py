@@ -15,6 +15,7 @@ from mihs_dask.fitting.planning.problem import Problem
 from mihs_dask.fitting.planning.workload import Workload
 from mihs_dask.linalg.matrices.profiles import SECONDS_PER_QR_FLOP
 from mihs_dask.linalg.triangles import Triangles
+from mihs_dask.passes.accumulators.first_pass import Spec
 from mihs_dask.passes.groups.triangles import BYTES_PER_ID, Grouping, GroupTriangles
 from mihs_dask.results.plan import Plan, qr_plan
 
@@ -68,6 +69,11 @@ class GroupBudget:
         self._most_bytes = (self._room - self._fixed) / self._copies
 
     @property
+    def spec(self) -> Spec:
+        """Of the blocks, which hold one target where the targets take turns."""
+        return self._problem.spec
+
+    @property
     def batch(self) -> int:
         """The most groups in one pass."""
         return int(self._most_bytes // self._each)
@@ -101,9 +107,12 @@ class GroupBudget:
         groups = 1 if by is None else self._work.length if by.groups is None else len(by.groups)
         return self._fixed + self._copies * min(self._most_bytes, groups * self._each)
 
-    def first_pass(self, passes: int, may_overflow: bool) -> GroupTriangles:
-        """Sets the dataset up for that many passes, and makes the first."""
-        problem, dataset = self._problem, self._problem.dataset
+    def first_pass(self, problem: Problem, passes: int, may_overflow: bool) -> GroupTriangles:
+        """Sets the dataset up for that many passes, and makes the first.
+
+        ``problem`` has the shape of the budget's own, but may have another target.
+        """
+        dataset = problem.dataset
         dataset.arrange(0, self._block_limit)
         room, resources = self._room - self._memory(), self._budget.resources
         caching = choose_cache(self._work, resources, problem.settings.cache, room, passes)
@@ -111,7 +120,7 @@ class GroupBudget:
         categories = problem.A.decoder if isinstance(problem.A.decoder, Categories) else None
         most = self._most_bytes * (self._triangle + BYTES_PER_ID * len(self._names)) / self._each
         grouping = Grouping(
-            problem.spec, self._names, categories, self.tile_entries, most, may_overflow
+            self.spec, self._names, categories, self.tile_entries, most, may_overflow
         )
         make = partial(GroupTriangles, grouping)
         if problem.A.shape[0] == 0:

@@ -132,7 +132,8 @@ class Grouped(Solver):
 
     def _of_targets(self, problem: Problem) -> tuple[Values, Groups, Array, int]:
         """Also the rows of each group, and the number of all rows, dropped or not."""
-        first = self._budget.first_pass(self._passes + self._error_passes, may_overflow=True)
+        passes = self._passes + self._error_passes
+        first = self._budget.first_pass(problem, passes, may_overflow=True)
         groups, total = first.parts.groups, first.parts.unplaced
         if not groups:
             raise InputError("Nothing is left to fit: no row has an id in by.")
@@ -165,7 +166,7 @@ class Grouped(Solver):
         log.info("the plan changes: %d groups take %d batches", len(groups), self._batches)
         for low in batch.places[:: self._budget.batch]:
             some = replace(batch, places=batch.places[low : low + self._budget.batch])
-            make = partial(BatchTriangles, some, problem.spec)
+            make = partial(BatchTriangles, some, self._budget.spec)
             yield some, self._fold(problem)(make, label="triangles").triangles
 
     def _fitted(

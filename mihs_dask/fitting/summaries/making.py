@@ -33,7 +33,7 @@ def of_dataset(dataset: Dataset, arguments: Arguments) -> tuple[Parts, Labels, D
     dataset.progress = Progress(arguments.settings.progress)
     has_offset = "offset" in dataset.sources
     with dataset.transformed(less_offset) if has_offset else contextlib.nullcontext():
-        parts = GroupBudget(problem).first_pass(1, may_overflow=False).parts
+        parts = GroupBudget(problem).first_pass(problem, 1, may_overflow=False).parts
     if by is not None and parts.groups is not None:
         parts = replace(parts, groups=with_own_ids(by, parts.groups))
     given = problem.A.decoder

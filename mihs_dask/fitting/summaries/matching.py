@@ -8,7 +8,7 @@ from mihs_dask.data.sources.labels import listed
 from mihs_dask.errors import InputError, quoted
 from mihs_dask.passes.groups.parts import Parts
 from mihs_dask.results.labels import Labels
-from mihs_dask.results.summary_record import SummaryRecord
+from mihs_dask.results.summary_record import Details, SummaryRecord
 
 Names = tuple[str, ...] | None
 
@@ -77,3 +77,13 @@ def matched(first: SummaryRecord, other: SummaryRecord) -> tuple[Parts, Labels]:
         is_complex=ours.is_complex or theirs.is_complex,
     )
     return other._parts.of_columns(columns, np.array(targets)), labels
+
+
+def joint_details(first: SummaryRecord, other: SummaryRecord) -> Details:
+    """What only one of them states holds for both, so the order of a merge has no effect."""
+    ours, theirs = first._details, other._details
+    stated = {ours.drop_first, theirs.drop_first} - {None}
+    if len(stated) > 1:
+        raise _refusal("values of drop_first", ours.drop_first, theirs.drop_first)
+    target = theirs.target if ours.target is None else ours.target
+    return Details(target, ours.window, stated.pop() if stated else None)
