@@ -256,7 +256,8 @@ class Comparison:
         )
         chosen = np.abs(lams - lam).argmin()
         assert_close("lam", lam, lams[chosen], 1e-12)
-        assert_close("the score of lam", deciding[chosen], deciding.min(), 1e-9)
+        # On its own grid, CV takes the last of the least values whose scores count as the same.
+        assert_close("the score of lam", deciding[chosen], deciding.min(), 1e-9 if given else 1e-6)
         some = range(len(lams)) if given else [len(lams) // 2, chosen, len(lams) - 1]
         expected = [self.held_out(target, lams[i]) for i in some]
         assert_close("scores", scores[list(some)], expected, 1e-3)

@@ -334,3 +334,13 @@ def test_columns_of_ids_in_another_order():
     np.testing.assert_array_equal(fit.predict(table, by=["h", "g"]), fit.predict(table))
     with pytest.raises(mihs.InputError, match="order of the fit's"):
         fit.predict(table[FEATURES], by=table[["h", "g"]])
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_groups_with_far_fewer_rows_than_columns(dtype):
+    rng = np.random.default_rng(0)
+    A, b, ids = normal(rng, (400, 30), dtype), normal(rng, 400, dtype), np.arange(400) % 100
+    parts = [mihs.summarize(A[rows], b[rows], by=ids[rows]) for rows in np.split(np.arange(400), 2)]
+    for fit in (mihs.solve(A, b, by=ids), sum(parts).solve()):
+        for g in range(100):
+            assert relative(fit.x[:, g], np.linalg.lstsq(A[ids == g], b[ids == g])[0]) < 1e-10

@@ -6,6 +6,9 @@ from mihs_dask.linalg.kernels.compiled import strict, vectorised
 from mihs_dask.linalg.protocol import Array
 
 _TILE_ROWS = 256
+# Beyond the rank of the rows, each column leaves the rounding of the last. Its squares would soon
+# have no reciprocal. A column of data has squares of at least 1e-280.
+_NEGLIGIBLE = 1e-305
 
 
 @strict
@@ -74,7 +77,7 @@ def _reflect(T: Array, rest: Array, rows: Array, low: np.uint64, high: np.uint64
         squares = 0.0
         for i in range(low, high):
             squares += (rows[j, i].conjugate() * rows[j, i]).real
-        if squares == 0:
+        if squares < _NEGLIGIBLE:
             continue
         size = abs(T[j, j])
         norm = np.sqrt(size * size + squares)
