@@ -127,7 +127,8 @@ async def s3_object(fs: AsyncFileSystem, path: str, byte_range: str | None) -> t
 
 async def s3_etags(fs: AsyncFileSystem, prefix: str, pages: int) -> dict[str, str] | None:
     """The ETags below ``prefix``, or None if they fill more pages. s3fs would list them all."""
-    bucket, start, _ = fs.split_path(prefix)
+    bucket, folder, _ = fs.split_path(prefix)
+    start = folder.rstrip("/") + "/" if folder else ""  # only some releases keep the slash
     etags: dict[str, str] = {}
     position: dict[str, str] = {}
     for _ in range(pages):

@@ -58,7 +58,8 @@ def held(ds, way, folder, rng=None):
     if way == "chunked":
         return lazy
     lazy.assign({n: ds[n] for n in ds if ds[n].dtype == object}).to_zarr(folder / way)
-    return xr.open_dataset(folder / way, engine="zarr", chunks={} if way == "zarr" else None)
+    stored = xr.open_dataset(folder / way, engine="zarr", chunks={} if way == "zarr" else None)
+    return stored[list(ds)]  # a store lists its variables in any order
 
 
 def flat(ds, name):
@@ -144,7 +145,6 @@ def test_labels_are_checked_in_every_container(given, tmp_path):
         mihs.solve(given, ds.p.to_series()[::-1], columns=FEATURES, categorical="soil")
 
 
-@pytest.mark.filterwarnings("ignore:The Dataset and its variables")  # a store has no order
 @pytest.mark.parametrize("small_tiles", [False, True])
 @pytest.mark.quick_cases(1)
 def test_rows_follow_the_dimensions_and_not_the_columns(given, small_tiles, monkeypatch):

@@ -151,7 +151,8 @@ class Clusters:
     def admit(self, keys: Array) -> Array:
         """The slot of each key."""
         distinct, places = np.unique(keys, return_inverse=True)
-        new = distinct[~np.isin(distinct, self.keys, assume_unique=True)]
+        # NumPy 2.0's other way overflows on keys beyond 2**63.
+        new = distinct[~np.isin(distinct, self.keys, assume_unique=True, kind="sort")]
         at, count = np.searchsorted(self.keys, new), len(self.keys)
         self.slots = np.insert(self.slots, at, np.arange(count, count + len(new)))
         self.keys = np.insert(self.keys, at, new)
