@@ -1,6 +1,6 @@
 """Least squares, ridge and Poisson regression."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -92,6 +92,13 @@ class _SolvingRegressor(Regressor):
         arguments = self._arguments(sources, self._lam())
         with Dataset(sources, self.scheduler) as dataset:
             batch = Summary(*making.of_dataset(dataset, arguments))
+        shapes = {each._labels.target_shape for each in (earlier or batch, batch)}
+        if earlier is not None and shapes == {(), (1,)}:
+            # One target may come as a vector in one batch, and as a column in the next.
+            labels = replace(
+                batch._labels, target_shape=earlier._labels.target_shape, target_names=None
+            )
+            batch = replace(batch, _labels=labels)
         summary = batch if earlier is None else earlier + batch
         self._adopt(solving.solve(summary._parts, summary._labels, arguments))
         self._summary = summary
