@@ -19,7 +19,7 @@ from mihs_dask.fitting.planning.planner import Decision, Planner
 from mihs_dask.fitting.planning.problem import Problem
 from mihs_dask.linalg.hessian.model import Unresolved
 from mihs_dask.linalg.kernels.threads import one_blas_thread
-from mihs_dask.linalg.protocol import EPS, Array, dot, norms, ratio
+from mihs_dask.linalg.protocol import EPS, Array, dot, norms, probes, ratio
 from mihs_dask.passes.accumulators.likelihood import (
     HessianRequest,
     Likelihood,
@@ -33,7 +33,7 @@ from mihs_dask.passes.forms.summarise import summary_bytes
 from mihs_dask.results.plan import Plan
 from mihs_dask.solvers.abilities import ANY_ROWS, FAMILIES, GIVEN_LAM, Feature
 from mihs_dask.solvers.bounded import moved
-from mihs_dask.solvers.solution import Solution, Status
+from mihs_dask.solvers.solution import Solution, Status, status_at
 from mihs_dask.solvers.start import compressed_point
 
 _MOST_ITERATIONS, _MOST_TRIALS = 300, 60
@@ -41,9 +41,11 @@ _MOST_ITERATIONS, _MOST_TRIALS = 300, 60
 # has drifted less than this is right to a factor of 1.65, and its step estimates the error.
 _MOST_DRIFT = 0.5
 _SETTLED = 1e-2  # the most that the last step may have changed any eta
+_SUM_ROUNDING = 8  # the error of a gradient's sum, over that of its terms
 _ESCAPING, _NEARLY_ESCAPING = 1e-9, 1e-5  # `against` over `toward`
 ABILITIES = ANY_ROWS | GIVEN_LAM | FAMILIES | Feature.OPERATOR
 ABILITIES |= Feature.CV | Feature.PENALTY | Feature.BOUNDS | Feature.STATS | Feature.GROUPS
+ABILITIES |= Feature.ABSORB
 
 Record = Callable[[Solution], None]
 Folded = TypeVar("Folded", bound=WithHessian)
@@ -293,6 +295,14 @@ class Newton:
         of_x = float(ratio(longest, norms(self.values[:-1] + steps[0][:-1])[0]))
         return max(of_x, abs(steps[0][-1, 0]) / max(1.0, abs(self.values[-1, 0])))
 
+    def _rounding_error(self) -> float:
+        """That the gradient's rounding causes. A step shows it too, but may be short by chance."""
+        assert self._here is not None
+        residual = (max(self._here.deviance, 0.0) / self.counts[0]) ** 0.5
+        noise = _SUM_ROUNDING * EPS * residual * self.sizes[:, None] * probes(len(self.sizes), 4)
+        moved = np.linalg.norm(self.curvature.inner.response(noise))
+        return float(moved / (norms(self.values[:-1])[0] or np.inf))
+
     def _iterate(self, record: Record) -> Solution:
         tol = self._problem.settings.tol
         sizes = [np.inf]
@@ -316,9 +326,8 @@ class Newton:
             record(self._result(sizes[-1], Status.MAX_ITER))
             if trusted and (size <= tol or stalled >= (8 if now.rate else 2)):
                 self._take_last_step(step, slope)
-                if size <= tol:
-                    return self._result(sizes[-1], Status.CONVERGED)
-                return self._result(max(sizes[-3:]), Status.ROUNDING_LIMIT)
+                error = max(*sizes[-1 if size <= tol else -3 :], self._rounding_error())
+                return self._result(error, status_at(np.array(error), tol))
             self._iterations_left -= 1
             if self._iterations_left <= 0:
                 return self._result(sizes[-1], Status.MAX_ITER)

@@ -30,6 +30,10 @@ class InnerSolver:
     def step(self, x: Array, slope: Array) -> Array:
         raise NotImplementedError
 
+    def response(self, noise: Array) -> Array:
+        """How ``x`` moves with such changes of the slope; zero where that would take passes."""
+        return np.zeros(1)
+
     def dof(self, x: Array) -> Array:
         return self.model.dof(self._lam)
 
@@ -48,6 +52,9 @@ class ByFactor(InnerSolver):
 
     def step(self, x: Array, slope: Array) -> Array:
         return self.model.solve(slope, self._lam)
+
+    def response(self, noise: Array) -> Array:
+        return self.model.solve(noise, np.resize(self._lam, noise.shape[1]))
 
 
 class ByProducts(InnerSolver):
