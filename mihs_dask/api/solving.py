@@ -5,7 +5,6 @@ import os
 import uuid
 from collections.abc import Callable
 from dataclasses import replace
-from operator import attrgetter
 from typing import Any
 
 import dask
@@ -25,14 +24,16 @@ from mihs_dask.fitting import pipeline
 from mihs_dask.fitting.arguments import Arguments, check_arguments
 from mihs_dask.passes.families import Family
 from mihs_dask.results.fit import Fit
+from mihs_dask.results.group_rows import given_ids
 from mihs_dask.results.labels import Labels
+from mihs_dask.results.linear import Coefficients
 from mihs_dask.results.overlap import check_outside
 from mihs_dask.results.plan import Plan
 from mihs_dask.results.predict import predict
 from mihs_dask.results.record import Iteration
 from mihs_dask.solvers.base import Method
 
-_ROW_ARGUMENTS = ("weights", "clusters", "folds", "offset", "by")
+_ROW_ARGUMENTS = ("weights", "clusters", "folds", "offset", "by", "absorb")
 
 
 def _prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, Source], Arguments]:
@@ -54,7 +55,7 @@ def _inputs(given: dict[str, Any], sources: dict[str, Source]) -> list[object]:
     return [
         value
         for name, value in given.items()
-        if value is not None and not (isinstance(value, str) and value in sources[name].titles)
+        if name in sources and not (isinstance(value, str) and value in sources[name].titles)
     ]
 
 
@@ -92,6 +93,7 @@ def solve(
     offset: Any = None,
     csv: dict[str, object] | None = None,
     by: Any = None,
+    absorb: Any = None,
 ) -> Fit:
     """Minimise ``‖Ax − b‖² + lam·‖x‖²``. Of several minimisers, return the shortest.
 
@@ -169,6 +171,9 @@ def solve(
         "header" (its line, or 0 for none) and "na_values".
     by : (n,) or (n, ways), optional
         Ids, or dimensions of a Dataset. Each group of rows gets a fit of its own, on a last axis.
+    absorb : names, or (n,) or (n, factors), optional
+        Ids whose effects are fitted, without a penalty, and kept out of ``x``. A tuple of names is
+        their interaction. The effects hold the intercept.
 
     Returns
     -------
@@ -246,15 +251,13 @@ class DelayedFit(Delayed):
         storage_options: StorageOptions = None,
         csv: dict[str, object] | None = None,
         by: Any = None,
+        absorb: Any = None,
     ) -> Any:
         """As `Fit.predict`, and always lazy."""
         A = with_csv_options({"A": A}, storage_options, csv)["A"]
-        model = dask.delayed(
-            attrgetter("x", "intercept", "_labels.encoding", "_labels.groups"),
-            "coefficients",
-            pure=False,
-        )(self)
-        return predict(A, model, self._labels, storage_options, offset, linear, by)
+        model = dask.delayed(Coefficients.of, "coefficients", pure=False)(self)
+        ids = given_ids(self._labels, by, absorb)
+        return predict(A, model, self._labels, storage_options, offset, linear, ids)
 
 
 def delayed_solve(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> DelayedFit:

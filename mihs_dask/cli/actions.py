@@ -34,7 +34,7 @@ T = TypeVar("T")
 _REPORTED = (
     "converged", "x", "intercept", "lam", "lam_at_limit", "error_estimate", "residual_norm", "rank",
     "dof", "n_iter", "passes", "n_rows", "n_dropped", "feature_names", "stderr", "intercept_stderr",
-    "r2", "family", "deviance", "lams", "scores",
+    "r2", "r2_within", "family", "deviance", "lams", "scores",
 )  # fmt: skip
 
 

@@ -147,6 +147,9 @@ _OF_ROWS = (
 _OF_A_FIT = (
     click.option("--cov", type=click.Choice(COVARIANCES), default="classical"),
     click.option("--clusters", multiple=True, callback=names, help="One or two columns of ids."),
+    click.option(
+        "--absorb", multiple=True, callback=names, help="Ids with effects; a^b is an interaction."
+    ),
     click.option("--lam", default="0", callback=_lam, help="A number, gcv, cv or loo. [0]"),
     click.option("--lams", callback=_numbers, help="The values that cv or loo compare."),
     click.option("--n-folds", default=5, help="For cv. [5]"),

@@ -172,17 +172,25 @@ def row_arguments(
         options[name] = one_or_list(options[name]) or None
     row_values = [v for name in per_rows for v in np.ravel(options[name]).tolist() if v]
     read = [*data, *not_columns(row_values, names)]
-    may_have_none = options["categorical"] or options.get("intercept", True)
+    if "absorb" in options:
+        options["absorb"] = [_interaction(term, names) for term in options["absorb"]] or None
+    may_have_none = options["categorical"] or options.get("intercept", True) or options["absorb"]
     options["columns"] = chosen_columns(options["columns"], bool(may_have_none))
     options["categorical"] = options["categorical"] or None
     by_name = target or options["columns"] is not None or any(v in names for v in row_values)
-    if by_name and not table.names:
+    if (by_name or options.get("absorb")) and not table.names:
         table = replace(table, names=names)
     for name in per_rows:
         options[name] = per_row(options[name], names, options["storage_options"], csv)
     b = Path(b) if isinstance(b, str) and not is_url(b) else b
     b = _columns(target) or per_row(b, names, options["storage_options"], csv)
     return options | {"A": table, "b": b}, read
+
+
+def _interaction(term: str, names: Sequence[str]) -> tuple[str, ...]:
+    parts = [term] if term in names else [part.strip() for part in term.split("^")]
+    find_columns(parts, names)
+    return tuple(parts)
 
 
 def chosen_columns(columns: list[str], may_have_none: bool) -> list[str] | None:

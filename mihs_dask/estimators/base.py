@@ -23,6 +23,7 @@ from mihs_dask.linalg.protocol import Array
 from mihs_dask.passes.accumulators.rows import TotalWeight
 from mihs_dask.passes.families import GAUSSIAN, Family
 from mihs_dask.results.fit import Fit
+from mihs_dask.results.linear import Coefficients
 from mihs_dask.results.predict import predict
 from mihs_dask.solvers.base import Method
 
@@ -137,7 +138,7 @@ class Estimator(BaseEstimator):
         check_is_fitted(self, "fit_")
         labels, A = self.fit_._labels, self._features(X)
         x = np.reshape(self.coef_.T, (-1, *labels.target_shape))
-        model = x, np.resize(self.intercept_, labels.target_shape), None, None
+        model = Coefficients(x, np.resize(self.intercept_, labels.target_shape))
         lazy = dask.is_dask_collection(X) and not is_dataset(X)
         values = predict(X if lazy else A, model, labels, None, linear=True)
         if isinstance(values, np.ndarray) and not np.isfinite(values).all():

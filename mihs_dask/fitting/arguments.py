@@ -23,7 +23,7 @@ from mihs_dask.fitting.planning.objective import Objective
 from mihs_dask.fitting.planning.settings import Settings
 from mihs_dask.fitting.refusals import check_supported
 from mihs_dask.passes.families import family_of
-from mihs_dask.solvers.abilities import Feature
+from mihs_dask.solvers.abilities import NAMES, Feature
 from mihs_dask.solvers.base import Method
 from mihs_dask.solvers.methods import METHODS
 from mihs_dask.solvers.regularization.rules import CV, Rule, Validation
@@ -81,7 +81,7 @@ def check_arguments(
     objective = Objective(
         lam=np.zeros(b.width) if rule else lam,
         rule=rule,
-        intercept=bool(intercept),
+        intercept=bool(intercept) and "absorb" not in sources,  # the effects hold it
         family=family_of(family),
         missing="drop" if missing == "per-target" and b.width == 1 else missing,
         repeats=repeats,
@@ -89,21 +89,26 @@ def check_arguments(
     checked = _checked(Settings(**settings), sources.get("clusters"))
     used = features_of(sources, objective, checked) | given_features(penalty, bounds)
     check_supported(used, checked.method)
-    if "by" in sources:
-        _check_grouped(objective, used)
+    _check_triples(objective, checked, used)
     arguments = Arguments(objective, checked, penalty, bounds, x0)
     if not isinstance(sources["A"].decoder, Categories):
         arguments.resolved(sources)  # to raise now, and not when a delayed solve runs
     return arguments
 
 
-def _check_grouped(objective: Objective, used: Feature) -> None:
-    if Feature.FAMILY | Feature.BOUNDS in used:
+def _check_triples(objective: Objective, settings: Settings, used: Feature) -> None:
+    """The refusals that depend on more than a pair of features."""
+    if Feature.GROUPS | Feature.FAMILY | Feature.BOUNDS in used:
         raise InputError("by does not go with both a family and bounds. Leave one of them out.")
-    if objective.missing == "per-target" and objective.rule and not objective.rule.per_target:
-        raise InputError(
-            "by does not go with both missing='per-target' and one lam for all targets. Use GCV()."
-        )
+    is_shared = objective.rule and not objective.rule.per_target
+    for feature in used & (Feature.GROUPS | Feature.ABSORB):
+        if objective.missing == "per-target" and is_shared:
+            raise InputError(
+                f"{NAMES[feature]} does not go with both missing='per-target' and one lam for all "
+                f"targets. Use GCV()."
+            )
+    if Feature.ABSORB in used and settings.cov in ("HC2", "HC3"):
+        raise InputError(f"cov={settings.cov!r} does not go with absorb. Use 'HC1'.")
 
 
 def _checked(given: Settings, clusters: Source | None) -> Settings:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mihs_dask.data.runtime.properties import UnlockedProperty
 from mihs_dask.data.runtime.tasks import Misaligned
+from mihs_dask.fitting.absorbed.categories import can_cross, crossed_model
 from mihs_dask.fitting.inference import statistics
 from mihs_dask.fitting.planning.planner import Decision, Planner
 from mihs_dask.fitting.planning.problem import Problem, Solver
@@ -127,6 +128,8 @@ class LeastSquares(Solver):
             record=problem.history.record,
             bounds=objective.bounds,
         )
+        if design.preconditioned and isinstance(form, RowProblem) and can_cross(problem):
+            job.crossed = partial(crossed_model, problem, form, job.summary.scale)
         # After a second split of the dual problem, a saved state would be in another basis.
         if checkpoint is not None and not (isinstance(form, ColumnProblem) and form.thorough):
             job.save, job.restore = checkpoint.save_state, checkpoint.restore_state

@@ -11,6 +11,8 @@ from mihs_dask.data.sources.arrow_types import is_text
 from mihs_dask.data.sources.categories import Categories, Decoder, Encoding, alike, composed
 from mihs_dask.data.sources.door import take_columns, with_decoder
 from mihs_dask.data.sources.labels import listed
+from mihs_dask.data.sources.libraries import pc
+from mihs_dask.data.sources.lookup import UsedLabels
 from mihs_dask.data.sources.source import Source
 from mihs_dask.errors import InputError, MemoryBudgetError, quoted, warn
 from mihs_dask.fitting.arguments import Arguments
@@ -19,52 +21,33 @@ from mihs_dask.linalg.hessian.penalties import is_matrix
 from mihs_dask.linalg.matrices.block import Block
 
 _BYTES_PER_LEVEL = 250  # that the leanest solve needs
-_BYTES_PER_TEXT, _COPIES_OF_TEXT = 250, 12  # more, for hash tables, each task's labels and names
 _ID_ADVICE = "If it is an id, leave it out with columns= (--columns)."
 
 
-class _SeenLabels:
-    """The labels that one factor has shown."""
+def _composed_alike(*parts: Any) -> list[Any]:
+    return alike(*map(composed, parts))
+
+
+class _SeenLabels(UsedLabels):
+    """Of one factor, with the order that its dtype gives them."""
 
     def __init__(self) -> None:
-        self.parts: list[Any] = []
-        self.orders: list[Any] = []  # the first two dictionaries that differ
+        super().__init__(_composed_alike)
+        self._orders: list[Any] = []  # the first two dictionaries that differ
 
-    def extend(self, parts: list[Any], orders: list[Any]) -> None:
-        self.parts += parts
-        self.orders += [new for new in orders if not any(map(new.equals, self.orders))]
-        del self.orders[2:]
-        if sum(map(len, self.parts[1:])) > sum(map(len, self.parts[:1])):
-            self.compact()
+    def note_orders(self, orders: list[Any]) -> None:
+        self._orders += [new for new in orders if not any(map(new.equals, self._orders))]
+        del self._orders[2:]
 
-    def compact(self) -> None:
-        import pyarrow as pa
-
-        self.parts = [self.distinct()]
-        if self.parts[0].nbytes > 2**20:  # Arrow's allocator would keep the freed hash table
-            pa.default_memory_pool().release_unused()
-
-    def bytes_per_level(self) -> float:
-        labels = max(self.parts, key=len, default=None)
-        if not labels or not is_text(labels.type):
-            return _BYTES_PER_LEVEL
-        return float(
-            _BYTES_PER_LEVEL + _BYTES_PER_TEXT + _COPIES_OF_TEXT * labels.nbytes / len(labels)
-        )
-
-    def distinct(self) -> Any:
-        import pyarrow as pa
-
-        return pa.chunked_array(alike(*self.parts) or [pa.array([], pa.int64())]).unique()
+    def merge(self, other: Any) -> None:
+        super().merge(other)
+        self.note_orders(other._orders)
 
     def in_order(self) -> Any:
-        import pyarrow.compute as pc
-
-        levels = self.distinct()
-        if len(self.orders) == 1:
-            order = composed(self.orders[0]).unique()
-            return order.filter(pc.is_in(*alike(order, levels)))
-        return levels.sort()
+        if len(self._orders) != 1:
+            return self.compact(in_order=True)
+        order = composed(self._orders[0]).unique()
+        return order.filter(pc.is_in(*alike(order, self.compact())))
 
 
 class Levels(Accumulator):
@@ -83,17 +66,14 @@ class Levels(Accumulator):
                 counts &= ~np.isnan(values).any(axis=1)
         self.rows += int(counts.sum())
         for j, (factor, found) in enumerate(zip(table.factors, self.labels, strict=True)):
-            used = factor.labels.filter(factor.used(None if counts.all() else counts))
-            found.extend([composed(used)], [factor.labels] if self._ordered[j] else [])
+            found.add(factor.labels, factor.used(None if counts.all() else counts))
+            found.note_orders([factor.labels] if self._ordered[j] else [])
         self._check_budget()
 
     def _check_budget(self) -> None:
         for name, found in zip(self._names, self.labels, strict=True):
-            most = self._budget / found.bytes_per_level()
-            if sum(map(len, found.parts)) <= most:
-                continue
-            found.compact()
-            if len(found.parts[0]) > most:
+            most = self._budget / (_BYTES_PER_LEVEL + found.bytes_per_text())
+            if len(found) > most and len(found.compact()) > most:
                 raise MemoryBudgetError(
                     f"Column {quoted(name)} has over {most:.0f} levels, more than the memory "
                     f"budget holds. {_ID_ADVICE}"
@@ -102,7 +82,7 @@ class Levels(Accumulator):
     def merge(self, other: "Levels") -> None:
         self.rows += other.rows
         for ours, theirs in zip(self.labels, other.labels, strict=True):
-            ours.extend(theirs.parts, theirs.orders)
+            ours.merge(theirs)
         self._check_budget()
 
 
@@ -130,7 +110,8 @@ def encoded(whole: Dataset, arguments: Arguments) -> dict[str, Source]:
     levels = tuple(labels.in_order() for labels in found.labels)
     for name, labels in zip(names, levels, strict=True):
         _check_levels(quoted(name), labels, found.rows)
-    first = objective.intercept and objective.rule is None and not objective.lam.any()
+    has_constant = objective.intercept or "absorb" in sources
+    first = has_constant and objective.rule is None and not objective.lam.any()
     first = first if given.drop_first is None else given.drop_first
     dropped = (int(first),) * len(levels)
     skips_rows = drop or "weights" in sources
@@ -172,8 +153,6 @@ def _check_levels(name: str, levels: Any, rows: int) -> None:
 
 def _differing_in_case(levels: Any) -> list[str]:
     """One such set of levels, or none."""
-    import pyarrow.compute as pc
-
     if not is_text(levels.type):
         return []
     lower = pc.utf8_lower(levels)

@@ -8,6 +8,7 @@ from mihs_dask.data.runtime.dataset import Dataset
 from mihs_dask.data.sources.source import Source
 from mihs_dask.errors import MemoryBudgetError, log
 from mihs_dask.fitting import choice
+from mihs_dask.fitting.absorbed.solver import Absorbed
 from mihs_dask.fitting.arguments import Arguments
 from mihs_dask.fitting.glm.solver import GeneralisedLinear
 from mihs_dask.fitting.groups.solver import Grouped
@@ -81,6 +82,9 @@ def _solvers_for(problem: Problem) -> Iterator[Solver]:
     """The quickest first. The last one never gives way: it returns a status instead."""
     if Grouped.suits(problem):
         yield Grouped(problem, Pipeline)
+        return
+    if Absorbed.suits(problem):
+        yield Absorbed(problem, Pipeline)
         return
     if NoiseFirst.suits(problem):
         yield NoiseFirst(problem, Pipeline)

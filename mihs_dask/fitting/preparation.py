@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from mihs_dask.data.runtime.dataset import Dataset
 from mihs_dask.data.runtime.progress import Progress
 from mihs_dask.errors import InputError
 from mihs_dask.fitting import levels
+from mihs_dask.fitting.absorbed.factors import coded
 from mihs_dask.fitting.arguments import Arguments
 from mihs_dask.fitting.planning.planner import Planner
 from mihs_dask.fitting.planning.problem import Problem
@@ -17,6 +19,7 @@ from mihs_dask.fitting.planning.variances import variances
 from mihs_dask.linalg.hessian.penalties import PenaltyMatrix
 from mihs_dask.linalg.matrices.block import Block
 from mihs_dask.passes.accumulators.folds import MOST_FOLDS, DistinctIds, Folds
+from mihs_dask.passes.effects.rows import with_codes
 from mihs_dask.passes.forms.summarise import data_digest
 from mihs_dask.results.checkpoint import Checkpoint
 from mihs_dask.solvers.direct import Direct
@@ -30,12 +33,18 @@ def prepared(
     settings = arguments.settings
     dataset.progress = Progress(False if only_to_plan else settings.progress)
     dataset.keeps_downloads = settings.cache in ("auto", "disk")
+    has_effects = "absorb" in dataset.sources
+    if has_effects:
+        dataset.sources = dataset.sources | {"absorb": coded(dataset, settings.memory)}
     has_categories = levels.is_uncoded(dataset.sources["A"])
     if has_categories:
         dataset.sources = levels.encoded(dataset, arguments)
     problem = Problem.of(dataset, *arguments.resolved(dataset.sources))
-    steps = [problem.step("find the levels", 1)] if has_categories else []
+    level_passes = has_effects + has_categories
+    steps = [problem.step("find the levels", level_passes)] if level_passes else []
     with contextlib.ExitStack() as stack:
+        if has_effects and (ids := dataset.sources["absorb"]).decoder is None:
+            stack.enter_context(dataset.transformed(partial(with_codes, ids.factors)))
         if "offset" in dataset.sources and problem.objective.is_gaussian:
             stack.enter_context(dataset.transformed(less_offset))
         if arguments.standardizes and "by" in dataset.sources:

@@ -2,6 +2,7 @@
 
 from mihs_dask.errors import InputError
 from mihs_dask.fitting import choice
+from mihs_dask.fitting.absorbed import solver as absorbed
 from mihs_dask.fitting.glm import newton
 from mihs_dask.fitting.groups import solver as groups
 from mihs_dask.solvers import bounded, lam_search, precise
@@ -18,6 +19,7 @@ _SOLVED_WITH = {
     Feature.PROJECTED_GCV: lam_search.PROJECTED_ABILITIES,
     Feature.LOO: choice.LOO_ABILITIES,
     Feature.GROUPS: groups.ABILITIES,
+    Feature.ABSORB: absorbed.ABILITIES,
 }
 _SPECIAL_CASES = (
     (Feature.PROJECTED_GCV, Feature.PROJECTED_GCV_IF_TALL),

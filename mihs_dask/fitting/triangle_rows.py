@@ -1,6 +1,7 @@
 """A problem on the few rows of a triangle, which stand in for all the rows that it came from."""
 
 import contextlib
+import logging
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -19,5 +20,6 @@ def problem_of_rows(
 ) -> Iterator[Problem]:
     """Any intercept has been taken out of them."""
     with Dataset(open_system(a, b, None, None), "synchronous") as dataset:
+        dataset.log_level = logging.DEBUG  # these are not the user's rows
         centred, exact = replace(objective, intercept=False), replace(settings, method=Direct("qr"))
         yield replace(Problem.of(dataset, centred, exact), observations=observations)

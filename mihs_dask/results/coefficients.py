@@ -63,7 +63,7 @@ def table(fit: FitRecord, level: float) -> dict[str, Array]:
         return np.vstack([np.broadcast_to(np.ravel(first), k), np.reshape(others, (d, k))])[rows]
 
     estimate = joined(fit.intercept, fit.x)
-    if fit.stderr is None and fit._marks is None:
+    if fit.stderr is None and fit._identified is None:
         return {"estimate": estimate}
     error, note = np.zeros(estimate.shape), np.full(estimate.shape, "", object)
     if fit.stderr is not None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mihs_dask.data.sources.labels import listed
 from mihs_dask.errors import printable, require
 from mihs_dask.results import coefficients
 from mihs_dask.results.record import FitRecord
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 _MOST_LEVELS, _MOST_TARGETS, _MOST_PLOTTED = 20, 100, 60
 _MOST_CURVES, _MOST_MARKED, _MOST_GROUPS = 20, 42, 12
 _LABEL_LENGTH = 40
+_WHY_DROPPED = ("with a missing value", "singletons", "at levels whose targets do not vary")
 
 
 class Text(str):
@@ -42,6 +44,23 @@ def _rank_or_groups(fit: FitRecord) -> str:
     return f", {count} groups" + (f" ({marked} with a note in to_frame)" if marked else "")
 
 
+def _of_effects(fit: FitRecord) -> dict[str, str]:
+    factors = fit._labels.factors
+    if factors is None or fit._effects is None or fit._identified is None:
+        return {}
+    kept = ~np.isnan(fit._effects.reshape(len(fit._effects), -1)).all(axis=1)
+    counts = (np.count_nonzero(kept[span.start : span.stop]) for span in factors.spans)
+    named = zip(factors.names, counts, strict=True)
+    rows = {"absorbed": ", ".join(f"{printable(name)} ({count} levels)" for name, count in named)}
+    if fit.n_dropped:
+        reasons = zip(fit._dropped, _WHY_DROPPED, strict=True)
+        rows["dropped rows"] = ", ".join(f"{count} {why}" for count, why in reasons if count)
+    known = zip(coefficients.terms(fit), fit._identified, strict=False)
+    if names := [name for name, marks in known if not marks.all()]:
+        rows["not identified"] = f"{listed(names, 10)}, beside the effects"
+    return rows
+
+
 def overview(fit: FitRecord) -> Text:
     dropped = f" ({fit.n_dropped} dropped)" if fit.n_dropped else ""
     limit = " (at a limit of the search)" if np.any(fit.lam_at_limit) else ""
@@ -61,6 +80,9 @@ def overview(fit: FitRecord) -> Text:
         rows |= {"family": fit.family, "deviance": _numbers(fit.deviance, 9)}
     if fit.r2 is not None:
         rows["R²"] = _numbers(fit.r2)
+    if fit.r2_within is not None:
+        rows["within R²"] = _numbers(fit.r2_within)
+    rows |= _of_effects(fit)
     return Text("\n".join(f"{name:<16}{value}" for name, value in rows.items()))
 
 

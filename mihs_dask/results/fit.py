@@ -8,6 +8,8 @@ from mihs_dask.data.sources.libraries import pd, xr
 from mihs_dask.data.sources.stores import StorageOptions
 from mihs_dask.errors import check_choice
 from mihs_dask.results import coefficients, display, labelled, saved
+from mihs_dask.results.group_rows import given_ids
+from mihs_dask.results.linear import Coefficients
 from mihs_dask.results.locations import Location
 from mihs_dask.results.predict import predict
 from mihs_dask.results.record import FitRecord
@@ -46,6 +48,10 @@ class Fit(FitRecord):
         does not depend on it, and it is None where it would cost extra work.
     groups : pandas.Index or None
         The sorted ids of ``by``. ``rank`` then has a value for each, as does ``group_rows``.
+    effects : dict of pandas.Series, or None
+        For each factor of ``absorb``, the effect of each level; with several targets, a DataFrame.
+    r2_within : per target, or None
+        With ``absorb``: R² of what the effects leave.
     feature_names : tuple of str or None
     history : tuple of Iteration
     plan : Plan
@@ -70,6 +76,7 @@ class Fit(FitRecord):
         storage_options: StorageOptions = None,
         csv: dict[str, object] | None = None,
         by: object = None,
+        absorb: object = None,
     ) -> Any:
         """The mean, or if ``linear`` its link ``A·x + intercept + offset``.
 
@@ -80,11 +87,12 @@ class Fit(FitRecord):
         Categories are given as they were to `solve`; a level that it did not see is an error.
 
         With groups, each row takes the coefficients of its own. ``by`` gives the ids, or names
-        their columns; by default they are in the columns that the fit had.
+        their columns; by default they are in the columns that the fit had. ``absorb`` does the same
+        for absorbed effects. A level whose rows the fit dropped predicts NaN.
         """
         A = with_csv_options({"A": A}, storage_options, csv)["A"]
-        model = self.x, self.intercept, self._labels.encoding, self._labels.groups
-        return predict(A, model, self._labels, storage_options, offset, linear, by)
+        ids = given_ids(self._labels, by, absorb)
+        return predict(A, Coefficients.of(self), self._labels, storage_options, offset, linear, ids)
 
     def save(
         self,
@@ -110,13 +118,15 @@ class Fit(FitRecord):
         storage_options: StorageOptions = None,
         csv: dict[str, object] | None = None,
         by: object = None,
+        absorb: object = None,
     ) -> Any:
         """R² on these data, per target; with a family, the share of the deviance explained.
 
         The arguments are as in `solve`.
         """
         given = {"A": A, "b": b, "weights": weights, "offset": offset}
-        given["by"] = list(self._labels.by) or None if by is None else by
+        ids = given_ids(self._labels, by, absorb)
+        given["by"] = list(self._labels.with_ids().by) or None if ids is None else ids
         rows = with_csv_options(given, storage_options, csv)
         return score(self, rows.pop("A"), rows.pop("b"), rows, missing, storage_options)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from mihs_dask.data.sources import frames
 from mihs_dask.data.sources.csv.reader import with_rows_counted
+from mihs_dask.data.sources.factors import split_interactions
 from mihs_dask.data.sources.group_ids import GroupedRows, GroupIds
 from mihs_dask.data.sources.groups import Groups, title_of
 from mihs_dask.data.sources.labels import check_labels, listed
@@ -24,39 +25,47 @@ from mihs_dask.results.labels import Labels
 _TILE_ENTRIES = 2**20
 
 
+def given_ids(labels: Labels, by: object, absorb: object) -> object:
+    """Whichever of the two arguments the fit has a use for."""
+    if by is not None and not labels.by:
+        raise InputError("by is given, but the fit has no groups.")
+    if absorb is not None and not labels.absorbed:
+        raise InputError("absorb is given, but the fit has no effects.")
+    return by if absorb is None else split_interactions(absorb)[0]
+
+
 def ids_to_predict(
     labels: Labels, by: Any, storage_options: StorageOptions
 ) -> tuple[Labels, Source | None]:
     """The labels name the columns of ids, unless ``by`` holds the ids themselves."""
+    labels, name = labels.with_ids(), labels.id_argument
     if by is None:
         return labels, None
-    if not labels.by:
-        raise InputError("by is given, but the fit has no groups.")
     names = [by] if isinstance(by, str) else by
     is_text = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
     if is_text and len(names) == len(labels.by):
         is_own = sorted(names) == sorted(labels.by)
         return (labels if is_own else replace(labels, by=tuple(names))), None
-    ids = open_ids("by", names if is_text else by, storage_options).numeric()
+    ids = open_ids(name, names if is_text else by, storage_options).numeric()
     if ids.width != len(labels.by):
-        raise InputError(f"by has {ids.width} column(s), and the fit's has {len(labels.by)}.")
+        raise InputError(f"{name} has {ids.width} column(s), and the fit's has {len(labels.by)}.")
     if ids.titles != labels.by and sorted(ids.titles) == sorted(labels.by):
         raise InputError(
-            f"by has the columns {listed(ids.titles)}. Put them in the order of the fit's: "
+            f"{name} has the columns {listed(ids.titles)}. Put them in the order of the fit's: "
             f"{listed(labels.by)}."
         )
     return replace(labels, by=()), ids
 
 
 def check_pairing(A: Source, ids: Source) -> None:
-    both = {"A": A, "by": ids}
+    both = {"A": A, ids.name: ids}
     graphs = [s.data.__dask_graph__() for s in both.values() if isinstance(s.data, da.Array)]
     if A.shape[0] is None or frames.is_dask_frame(ids.data) or any(map(shuffles_in, graphs)):
         raise InputError(
-            "predict cannot pair by with rows of unknown number or order. Make it a column of the "
-            "table, and give its name."
+            f"predict cannot pair {ids.name} with rows of unknown number or order. Make it a "
+            f"column of the table, and give its name."
         )
-    check_rows(A.shape[0], "by", with_rows_counted(ids).shape[0] or len(ids.data.compute()))
+    check_rows(A.shape[0], ids.name, with_rows_counted(ids).shape[0] or len(ids.data.compute()))
     check_labels({name: s.row_labels for name, s in both.items() if s.row_labels})
 
 

@@ -1,10 +1,12 @@
 """What a fit knows of its columns, and how it finds them in new data."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from mihs_dask.data.sources import deferred, door
 from mihs_dask.data.sources.categories import Decoder, Encoding
+from mihs_dask.data.sources.factors import Factors
 from mihs_dask.data.sources.grids import Grid
 from mihs_dask.data.sources.group_ids import FeaturesAndGroups
 from mihs_dask.data.sources.groups import Groups
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Labels:
-    """All but the ``groups`` and the levels of an ``encoding`` is known before the solve."""
+    """All but the ``groups``, the ``factors`` and the levels is known before the solve."""
 
     features: int  # a category counts as one
     target_shape: tuple[int, ...]
@@ -43,6 +45,8 @@ class Labels:
     feature_dtype: str | None = None  # as `Source.name_dtype`
     by: tuple[str, ...] = ()  # the columns of ids
     groups: Groups | None = None
+    absorbed: tuple[tuple[str, ...], ...] = ()  # the columns of each factor
+    factors: Factors | None = None
 
     @classmethod
     def of(cls, sources: dict[str, Source], intercept: bool, family: Family) -> "Labels":
@@ -68,7 +72,18 @@ class Labels:
             grid=b.grid,
             feature_dtype=A.name_dtype,
             by=sources["by"].id_names if "by" in sources else (),
+            absorbed=sources["absorb"].factor_columns if "absorb" in sources else (),
+            factors=sources["absorb"].factors if "absorb" in sources else None,
         )
+
+    @property
+    def id_argument(self) -> str:
+        return "absorb" if self.absorbed else "by"
+
+    def with_ids(self) -> "Labels":
+        """For new rows, whose absorbed factors are read as the ids of groups are."""
+        columns = tuple(dict.fromkeys(itertools.chain(*self.absorbed)))
+        return replace(self, by=columns) if columns else self
 
     def shaped(self, values: Array | None) -> Any:
         """With the axes that ``b`` has for its targets, and one of any groups, for the last."""
@@ -167,8 +182,9 @@ class Labels:
         by = spelled(self.by, names)
         if absent := [name for name in by if name not in names]:
             raise InputError(
-                f"The fit has groups, and A lacks the column(s) {listed(absent)}. Pass by= the id "
-                f"of each row's group, or the names of its columns."
+                f"The fit has {'effects' if self.absorbed else 'groups'}, and A lacks the "
+                f"column(s) {listed(absent)}. Pass {self.id_argument}= the ids of each row, or the "
+                f"names of their columns."
             )
         return by
 

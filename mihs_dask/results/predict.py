@@ -18,11 +18,10 @@ from dask.delayed import Delayed
 
 from mihs_dask.data.runtime.table import ReaderBounds
 from mihs_dask.data.sources import frames
-from mihs_dask.data.sources.categories import Decoder, Encoding, Unencoded
+from mihs_dask.data.sources.categories import Decoder
 from mihs_dask.data.sources.door import is_data_array, open_source
 from mihs_dask.data.sources.grids import Grid
 from mihs_dask.data.sources.group_ids import GroupIds
-from mihs_dask.data.sources.groups import Groups
 from mihs_dask.data.sources.labels import check_labels
 from mihs_dask.data.sources.partitions import partition_values
 from mihs_dask.data.sources.readers import Reader, as_matrix, assemble
@@ -33,17 +32,14 @@ from mihs_dask.data.sources.xarray.points import Points, is_dataset
 from mihs_dask.data.sources.xarray.variables import argument_rows
 from mihs_dask.data.unstable import shuffles_in
 from mihs_dask.errors import InputError, check_flag, quoted
-from mihs_dask.linalg.matrices.base import Matrix
 from mihs_dask.linalg.protocol import Array
 from mihs_dask.results.group_rows import (
     all_ids,
     check_pairing,
-    features_and_ids,
     ids_to_predict,
-    in_groups,
-    places_of,
 )
 from mihs_dask.results.labels import Labels
+from mihs_dask.results.linear import Coefficients
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -52,7 +48,6 @@ if TYPE_CHECKING:
 
 _BLOCK_BYTES = 2**28
 
-Coefficients: TypeAlias = tuple[Array, Any, Encoding | None, Groups | None]  # x, intercept, …
 LateCoefficients: TypeAlias = Coefficients | Delayed
 Rows: TypeAlias = Array | da.Array
 
@@ -73,13 +68,13 @@ def predict(
         if not offset or labels.feature_names is None:
             raise InputError("Pass offset= an array, or 0 for predictions without one.")
         if isinstance(model, Delayed):
-            model = dask.delayed(_with_offset)(model, labels.feature_names, offset)
+            model = dask.delayed(Coefficients.with_offset)(model, labels.feature_names, offset)
         else:
-            model = _with_offset(model, labels.feature_names, offset)
+            model = Coefficients.with_offset(model, labels.feature_names, offset)
         labels = labels if offset in labels.feature_names else labels.with_column(offset)
         offset = None
     if ids is not None and (is_dataset(A) or frames.is_dask_frame(A)):
-        raise InputError("For a Dask frame or a Dataset, by= must name its columns.")
+        raise InputError(f"For a Dask frame or a Dataset, {ids.name}= must name its columns.")
     if is_dataset(A):
         return _predict_dataset(A, model, labels, offset, linear)
     A = labels.rows_first(A)
@@ -113,17 +108,6 @@ def _predict_dataset(
 
 def _result_dtype(source: Source, labels: Labels) -> type:
     return complex if labels.is_complex or source.dtype.kind == "c" else float
-
-
-def _with_offset(model: Coefficients, names: tuple[str, ...], offset: str) -> Coefficients:
-    """The offset as a feature with the coefficient 1, so that it is read with its rows."""
-    x, intercept, encoding, groups = model
-    if offset in names:
-        x = x.copy()
-        x[(encoding.feature_names() if encoding else names).index(offset)] += 1
-        return x, intercept, encoding, groups
-    encoding = encoding and replace(encoding, names=(*encoding.names, offset))
-    return np.concatenate([x, np.ones((1, *x.shape[1:]))]), intercept, encoding, groups
 
 
 def _plus_offset(values: Any, A: Source, offset: Any) -> Any:
@@ -169,32 +153,19 @@ def _linear(
     return _as_data_array(values, A, labels) if is_data_array(A) else values
 
 
-def _apply(block: Matrix, model: Coefficients, ids: GroupIds | None = None) -> Array:
-    x, intercept, encoding, groups = model
-    if groups is not None and ids is None:
-        block, ids = features_and_ids(block, len(groups.names))
-    x = x if len(x) else np.zeros((1, *x.shape[1:]))  # for the column that stands in for none
-    if encoding is not None:
-        assert isinstance(block, Unencoded)
-        block = encoding.encode(block)
-    if groups is not None and ids is not None:
-        return in_groups(block, x, intercept, places_of(groups, ids))
-    return block.times(x.reshape(len(x), -1)).reshape(-1, *x.shape[1:]) + intercept
-
-
 def _apply_row(row: list[object], model: Coefficients) -> Array:
-    return _apply(assemble([row]), model)
+    return model.apply(assemble([row]))
 
 
 def _apply_stored(reader: Reader, spans: list[Array], model: Coefficients) -> Array:
-    return _apply(reader.read_alone(*spans[0][0].tolist()), model)
+    return model.apply(reader.read_alone(*spans[0][0].tolist()))
 
 
 def _apply_span(
     rows: Reader | list[object], span: tuple[int, int], model: Coefficients, ids: GroupIds
 ) -> Array:
     block = rows.read_alone(*span) if isinstance(rows, Reader) else assemble([rows])
-    return _apply(block, model, ids)
+    return model.apply(block, ids)
 
 
 def _predict_with_ids(source: Source, model: LateCoefficients, meta: Array, ids: GroupIds) -> Rows:
@@ -229,7 +200,7 @@ def _predict_array(
     share = min(1.0, source.width / math.prod(meta.shape[1:]))  # the result may be the wider
     spans = list(itertools.pairwise(ReaderBounds(source, 0, _BLOCK_BYTES * share)))
     if not isinstance(model, Delayed) and not data.is_store:
-        return np.concatenate([_apply(data.read_alone(*span), model) for span in spans])
+        return np.concatenate([model.apply(data.read_alone(*span)) for span in spans])
     each = da.from_array(np.array(spans), (1, 2))
     sizes = tuple(high - low for low, high in spans)
     return _row_by_row(partial(_apply_stored, data), each, model, meta, sizes)
@@ -271,7 +242,7 @@ def _apply_frame(
     decoder: Decoder | None,
 ) -> pd.Series | pd.DataFrame:
     block = as_matrix(partition_values(frame, "A", columns, decoder))
-    return _labelled(_apply(block, model), frame.index, labels)
+    return _labelled(model.apply(block), frame.index, labels)
 
 
 def _predict_frame(
@@ -284,7 +255,7 @@ def _predict_frame(
     from dask.dataframe.utils import make_meta
 
     meta = _labelled(np.zeros((0, *labels.target_shape), dtype), make_meta(frame).index, labels)
-    labels = replace(labels, encoding=None, groups=None)
+    labels = replace(labels, encoding=None, groups=None, factors=None)
     names = frames.column_names(frame)
     if frame.npartitions > 1:  # with one, Dask fails to fuse the Delayed in `to_dask_array`
         model = dask.delayed(model, traverse=False, pure=False)  # one copy for all tasks
@@ -297,7 +268,7 @@ def _apply_partition(
     columns: tuple[str, ...] | None,
     decoder: Decoder | None,
 ) -> Array:
-    return _apply(as_matrix(partition_values(frame, "A", columns, decoder)), model)
+    return model.apply(as_matrix(partition_values(frame, "A", columns, decoder)))
 
 
 def _predict_partitions(

@@ -50,6 +50,9 @@ class FitRecord:
     intercept_stderr: PerTarget = None
     r2: PerTarget = None
     covariance: Array | None = None
+    r2_within: PerTarget = None
+    _effects: Array | None = None  # of the levels of all absorbed factors; NaN where one is dropped
+    _dropped: tuple[int, ...] = ()  # as `Solution.dropped`
     _test_dof: PerTarget = None  # of the t distribution, per target
     _identified: Array | None = None  # like x, with a last row for the intercept
     _labels: Labels
@@ -81,6 +84,18 @@ class FitRecord:
     @cached_property
     def groups(self) -> "pd.Index | None":
         return None if self._labels.groups is None else self._labels.groups.index()
+
+    @cached_property
+    def effects(self) -> "dict[str, pd.Series | pd.DataFrame] | None":
+        factors, found = self._labels.factors, {}
+        if factors is None or self._effects is None:
+            return None
+        for name, levels, span in zip(factors.names, factors.levels, factors.spans, strict=True):
+            values = self._effects[span.start : span.stop].reshape(len(span), -1)
+            frame = pd.DataFrame(values, levels.index(), self._labels.target_names, copy=True)
+            frame = frame.dropna(how="all")
+            found[name] = frame if self._labels.target_shape else frame.iloc[:, 0].rename("effect")
+        return found
 
     @property
     def group_rows(self) -> Array | None:

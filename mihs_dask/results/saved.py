@@ -17,15 +17,28 @@ from mihs_dask.results.record import FitRecord, Iteration, PerTarget
 from mihs_dask.results.storage import check_version, new_store
 from mihs_dask.results.stored_arrays import read_arrays, write_arrays
 from mihs_dask.results.stored_grid import load_grid, store_grid
-from mihs_dask.results.stored_ids import load_groups, load_levels, store_groups, store_levels
+from mihs_dask.results.stored_ids import (
+    load_factors,
+    load_groups,
+    load_levels,
+    store_factors,
+    store_groups,
+    store_levels,
+)
 from mihs_dask.solvers.marks import GroupMarks, Outcome
 from mihs_dask.solvers.solution import Status
 
 Json = dict[str, Any]
 
-FORMAT, VERSION = "mihs-dask fit", 3
-_WITHOUT_GROUPS = 2  # the version of other fits, which earlier releases can read
+FORMAT, VERSION = "mihs-dask fit", 4
 DAMAGE = (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError, MemoryError)
+
+
+def _least_version(fit: FitRecord) -> int:
+    """So that earlier releases can read what they have a use for."""
+    if fit._labels.factors is not None:
+        return 4
+    return 2 if fit._labels.groups is None else 3
 
 
 def write(fit: FitRecord, target: Location, overwrite: bool) -> None:
@@ -43,7 +56,7 @@ def write(fit: FitRecord, target: Location, overwrite: bool) -> None:
     encoding = fit._labels.encoding
     for j, levels in enumerate(encoding.levels if encoding else ()):
         store_levels(j, levels, arrays)
-    groups = fit._labels.groups
+    groups, factors = fit._labels.groups, fit._labels.factors
     if fit._marks is not None:
         arrays |= schema.export(fit._marks, schema.FIT_MARKS)
     steps = [[step.name, step.passes, step.bytes, step.memory] for step in fit.plan.steps]
@@ -51,8 +64,9 @@ def write(fit: FitRecord, target: Location, overwrite: bool) -> None:
         "grid": fit._labels.grid and store_grid(fit._labels.grid, arrays),
         "encoding": encoding and schema.export(encoding, schema.FIT_ENCODING),
         "format": FORMAT,
-        "version": VERSION if groups else _WITHOUT_GROUPS,
+        "version": _least_version(fit),
         **({"groups": store_groups(groups, arrays), "rank": None} if groups else {}),
+        **({"factors": store_factors(factors, arrays), "dropped": fit._dropped} if factors else {}),
         "status": fit.status.name,
         "plan": schema.export(fit.plan, schema.FIT_PLAN) | {"steps": steps},
         "labels": schema.export(fit._labels, schema.FIT_LABELS) | {"family": family.name},
@@ -85,11 +99,17 @@ def _fields(attributes: Json, arrays: dict[str, Array]) -> dict[str, Any]:
     values["rank"] = values["rank"] if marks is None else marks.rank
     return schema.arguments(fields, values) | {
         "_marks": marks,
+        "_dropped": _dropped(attributes) if labels.factors else (),
         "status": Status[attributes["status"]],
         "plan": _plan(attributes["plan"]),
         "_labels": labels,
         "history": _history(arrays, attributes["n_iter"]),
     }
+
+
+def _dropped(attributes: Json) -> tuple[int, ...]:
+    gaps, singletons, constant = map(int, attributes["dropped"])
+    return gaps, singletons, constant
 
 
 def _marks(arrays: dict[str, Array], count: int) -> GroupMarks:
@@ -139,8 +159,17 @@ def _labels(attributes: Json, arrays: dict[str, Array]) -> Labels:
     if (labels["features"], shape) != (features, x.shape[1:]):
         raise ValueError(f"its labels do not fit the shape of x, {x.shape}")
     grid = load_grid(attributes.get("grid"), labels["target_shape"], arrays)
+    factors = load_factors(attributes.get("factors"), arrays)
+    if factors and arrays["effects"].shape != (factors.spans[-1].stop, *shape):
+        raise ValueError("its effects do not match their levels")
     return Labels(
-        **labels, grid=grid, encoding=encoding, by=groups.names if groups else (), groups=groups
+        **labels,
+        grid=grid,
+        encoding=encoding,
+        by=groups.names if groups else (),
+        groups=groups,
+        absorbed=tuple(levels.names for levels in factors.levels) if factors else (),
+        factors=factors,
     )
 
 

@@ -19,8 +19,8 @@ def _within(stored: str, attribute: str, schema: Schema) -> Schema:
 
 FIT_COUNTS = _same("rank n_iter passes n_rows n_dropped")
 FIT_ARRAYS = _same("x intercept lam lam_at_limit error_estimate residual_norm dof")
-FIT_OPTIONAL_ARRAYS = _same("stderr intercept_stderr r2 covariance") | {
-    name: f"_{name}" for name in ("curve", "test_dof", "identified")
+FIT_OPTIONAL_ARRAYS = _same("stderr intercept_stderr r2 covariance r2_within") | {
+    name: f"_{name}" for name in ("curve", "test_dof", "identified", "effects")
 }
 FIT_HISTORY = _same("iteration passes seconds lam error_estimate residual_norm")
 FIT_LABELS = _same("features target_shape is_complex feature_names target_names feature_dim")

@@ -12,18 +12,21 @@ from mihs_dask.data.runtime.dataset import Dataset
 from mihs_dask.data.sources import deferred, door
 from mihs_dask.data.sources.categories import Encoding, Unencoded
 from mihs_dask.data.sources.door import is_data_array
+from mihs_dask.data.sources.group_ids import GroupIds
 from mihs_dask.data.sources.labels import match_columns
 from mihs_dask.data.sources.stores import StorageOptions
 from mihs_dask.data.sources.system import open_system
 from mihs_dask.data.sources.tables import ChosenColumns
 from mihs_dask.data.sources.xarray.points import is_dataset
 from mihs_dask.errors import InputError, check_choice
+from mihs_dask.linalg.matrices.base import Dense
 from mihs_dask.linalg.matrices.block import Block
 from mihs_dask.linalg.protocol import Array, ratio
 from mihs_dask.passes.accumulators.likelihood import Deviance
 from mihs_dask.passes.accumulators.residuals import Residuals
 from mihs_dask.passes.families import Family
 from mihs_dask.results.group_scores import scores_of_groups
+from mihs_dask.results.linear import Coefficients
 from mihs_dask.results.record import FitRecord
 
 _MOST_STEPS = 100
@@ -40,8 +43,6 @@ def score(
 ) -> Array | float:
     check_choice("missing", missing, ("raise", "drop", "per-target"))
     labels = fit._labels
-    if rows["by"] is not None and not labels.by:
-        raise InputError("by is given, but the fit has no groups.")
     A = labels.rows_first(A)
     offset = labels.offset if rows["offset"] is None else rows["offset"]
     if isinstance(offset, str) and not offset:
@@ -83,6 +84,9 @@ def score(
         )
     intercept = np.reshape(fit.intercept, x.shape[1:]) + added
     encode = partial(_encoded, labels.encoding, missing)
+    if labels.absorbed:
+        encode = partial(_fitted, Coefficients.of(fit), missing)
+        x = np.eye(x.shape[1])
     with Dataset(sources) as dataset, dataset.transformed(encode):
         dataset.arrange(0, dataset.block_limit * min(1, len(x) / x.shape[1]))
         if labels.groups is not None:
@@ -122,6 +126,18 @@ def explained_deviance(
             break
         level = level + step
     return np.where(known & (fitted.weights > 0), 1 - ratio(fitted.total, null.total), np.nan)
+
+
+def _fitted(model: Coefficients, missing: str, block: Block) -> Block:
+    """With the linear predictors as its columns. A row at a dropped level gets no weight."""
+    ids, block = GroupIds.of(block.ids or block.a), _encoded(model.encoding, missing, block)
+    if missing == "raise":
+        block.screened(drop=False)
+    counted = (block.weights != 0) & ~np.isnan(block.b).all(axis=1)
+    fitted = replace(model, encoding=None).apply(block.a, ids, counted).reshape(block.rows, -1)
+    is_known = ~np.isnan(fitted).any(axis=1, keepdims=True)
+    block = block.with_columns(weights=block.weights[:, None] * is_known)
+    return replace(block, a=Dense(np.where(is_known, fitted, 0.0)))
 
 
 def _encoded(encoding: Encoding | None, missing: str, block: Block) -> Block:

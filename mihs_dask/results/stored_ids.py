@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mihs_dask.data.sources.categories import LabelColumn
+from mihs_dask.data.sources.factors import Factors
 from mihs_dask.data.sources.group_ids import GroupIds
 from mihs_dask.data.sources.groups import Groups
 from mihs_dask.data.sources.libraries import pa
@@ -60,20 +61,20 @@ def _typed(levels: "pa.Array", name: str, *details: Any) -> "pa.Array":
     return levels.cast(kinds[name](*details))
 
 
-def store_groups(groups: Groups, arrays: dict[str, Array]) -> dict[str, object]:
+def store_groups(groups: Groups, arrays: dict[str, Array], prefix: str = "") -> dict[str, object]:
     """Its attribute. What it holds in numbers is added to ``arrays``."""
-    arrays["group_codes"] = groups.codes
+    arrays[f"{prefix}group_codes"] = groups.codes
     for j, levels in enumerate(groups.levels):
-        store_levels(f"by_{j}", _as_integers(levels), arrays)
+        store_levels(f"{prefix}by_{j}", _as_integers(levels), arrays)
     return {"names": groups.names, "types": [_described(levels.type) for levels in groups.levels]}
 
 
-def load_groups(stored: Any, arrays: dict[str, Array]) -> Groups | None:
+def load_groups(stored: Any, arrays: dict[str, Array], prefix: str = "") -> Groups | None:
     if stored is None:
         return None
-    codes, ways = arrays["group_codes"], []
+    codes, ways = arrays[f"{prefix}group_codes"], []
     for j, (_, kind, way) in enumerate(zip(stored["names"], stored["types"], codes.T, strict=True)):
-        levels = _typed(load_levels(f"by_{j}", arrays), *kind)
+        levels = _typed(load_levels(f"{prefix}by_{j}", arrays), *kind)
         if way.dtype.kind != "i" or not ((way >= 0) & (way < len(levels))).all():
             raise ValueError("a group has an id that is not stored")
         ways.append(LabelColumn(way, levels))
@@ -81,3 +82,16 @@ def load_groups(stored: Any, arrays: dict[str, Array]) -> Groups | None:
     if not np.array_equal(places, np.arange(len(codes))):
         raise ValueError("its groups are not distinct and sorted")
     return groups
+
+
+def store_factors(factors: Factors, arrays: dict[str, Array]) -> list[dict[str, object]]:
+    return [store_groups(own, arrays, f"factor_{j}_") for j, own in enumerate(factors.levels)]
+
+
+def load_factors(stored: Any, arrays: dict[str, Array]) -> Factors | None:
+    if stored is None:
+        return None
+    found = (load_groups(dict(own), arrays, f"factor_{j}_") for j, own in enumerate(stored))
+    levels = tuple(groups for groups in found if groups is not None)
+    columns = list(dict.fromkeys(name for groups in levels for name in groups.names))
+    return Factors(tuple(tuple(map(columns.index, groups.names)) for groups in levels), levels)

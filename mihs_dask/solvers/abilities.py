@@ -28,6 +28,7 @@ class Feature(enum.Flag):
     CLUSTERS = enum.auto()
     CHECKPOINT = enum.auto()
     GROUPS = enum.auto()
+    ABSORB = enum.auto()
     PENALTY = PENALTY_WEIGHTS | PENALTY_MATRIX
 
 
@@ -55,6 +56,7 @@ NAMES = {
     Feature.CLUSTERS: "clusters",
     Feature.CHECKPOINT: "checkpoint",
     Feature.GROUPS: "by",
+    Feature.ABSORB: "absorb",
 }
 
 # Rows in any number and order, of any kind that has entries, and with or without a checkpoint.

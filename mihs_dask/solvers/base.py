@@ -8,6 +8,7 @@ import numpy as np
 
 from mihs_dask.errors import check_choice, check_count
 from mihs_dask.linalg.hessian.build import build_model, quick_path_model, with_penalty
+from mihs_dask.linalg.hessian.diagonal import Diagonal
 from mihs_dask.linalg.hessian.model import Model
 from mihs_dask.linalg.matrices.sketches import SKETCHES
 from mihs_dask.linalg.protocol import Array, HessianSummary, Point, Quadratic, Request
@@ -48,6 +49,7 @@ class Job:
     verify: bool = False  # the summary comes from a checkpoint: confirm it on the data
     best: Array | None = None  # the latest iterate, from which the next attempt starts
     bounds: Array | None = None  # (lower or upper, column)
+    crossed: Callable[[Array], Diagonal] | None = None  # for a lam, a model of two large factors
 
     @property
     def given_lam(self) -> Array | None:

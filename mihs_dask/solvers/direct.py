@@ -39,6 +39,7 @@ class Direct(Method):
     @property
     def _traits(self) -> Traits:
         abilities = DRIVEN | FAMILIES | Feature.PENALTY | Feature.BOUNDS | Feature.GROUPS
+        abilities |= Feature.ABSORB
         if self.factorization == "qr":
             abilities &= ~Feature.OPERATOR
         summaries = ("qr",) if self.factorization == "qr" else ("gram", "qr")

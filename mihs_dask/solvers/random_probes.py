@@ -57,6 +57,14 @@ class RandomProbes:
         self._rank = float(min(self._live, job.summary.length, job.problem.observations))
         self._squares = self._scale[self._scale > 0] ** 2
         self.finished = True  # no probe ran out of iterations
+        self._crossed: Diagonal | None = None
+
+    def _strongest(self, lam: Array) -> Diagonal:
+        job = self._job
+        if job.crossed is None or job.problem.penalty is not None or (lam != lam[0]).any():
+            return Diagonal(self._scale, lam)
+        self._crossed = job.crossed(lam)
+        return self._crossed
 
     def model(self, lam: Array) -> Diagonal:
         """A model whose error bound holds, and which leads to the shortest solution."""
@@ -71,7 +79,7 @@ class RandomProbes:
         # Scaling a wide matrix brings in the eigenvalues at lam, which plain steps never meet.
         typical = np.median(squares) if self._live > self._rank else 0.0
         uniform = not unpenalised and bool(squares.max() * (least / max(typical, least)) < typical)
-        model = Diagonal(self._scale, lam, uniform)
+        model = Diagonal(self._scale, lam, uniform) if uniform else self._strongest(lam)
         if least >= _SMALL_LAM * squares.max():
             return model
         left = self._shrink(model, 0.0 if unpenalised else least, 1, not unpenalised)
@@ -194,7 +202,9 @@ class RandomProbes:
         return dof[places]
 
     def _trace(self, lam: float, count: int, most_steps: int) -> float:
-        product, model = self._job.problem.product, Diagonal(self._scale, np.array([lam]))
+        product, model = self._job.problem.product, self._crossed
+        if model is None or model.lam[0] != lam:
+            model = Diagonal(self._scale, np.array([lam]))
         exact = model.order <= _EXACT_TRACE_ORDER
         v = np.eye(model.order) if exact else signs(model.order, count) / count**0.5
         v = (v * model.live[:, None]).astype(self._job.summary.dtype)

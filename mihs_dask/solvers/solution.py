@@ -14,7 +14,7 @@ from mihs_dask.solvers.marks import GroupMarks
 
 _PER_TARGET = (
     "x", "lam", "rss", "error", "dof", "intercept", "at_limit", "curve", "target_sizes", "stderr",
-    "intercept_stderr", "covariance", "r2", "test_dof", "identified",
+    "intercept_stderr", "covariance", "r2", "test_dof", "identified", "effects", "r2_within",
 )  # fmt: skip
 
 
@@ -69,6 +69,11 @@ class Solution:
     triangle: FirstPass | None = None  # of all rows, where the solver has it to spare
     groups: Any = None  # the `Groups` of ``by``; each target then has an entry for each of them
     marks: GroupMarks | None = None
+    effects: Array | None = None  # of the levels of all absorbed factors; NaN where one is dropped
+    r2_within: Array | None = None
+    dropped: tuple[
+        int, ...
+    ] = ()  # with effects: rows with a gap, singletons, and without variation
     stderr: Array | None = None
     intercept_stderr: Array | None = None
     covariance: Array | None = None

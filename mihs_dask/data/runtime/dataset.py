@@ -1,6 +1,7 @@
 """The inputs of a problem: opened once, and folded many times."""
 
 import contextlib
+import logging
 import math
 import re
 import threading
@@ -85,6 +86,7 @@ class Dataset:
     files are counted at the start, and entered in ``sources``.
     """
 
+    log_level = logging.INFO  # of its passes and plans
     _share = 1.0  # of a pass over the data, that a sweep over this dataset counts as
 
     def __init__(
@@ -289,9 +291,9 @@ class Dataset:
             return self.fold(
                 make, transform, label=label, result_bytes=result_bytes, slab_rows=slab_rows
             )
-        note = log.info if blocks is None else log.debug
+        level = self.log_level if blocks is None else logging.DEBUG
         seconds, what = time.perf_counter() - began, label or "rows"
-        note("pass %d (%s): %d rows in %.3g s", number, what, report.rows, seconds)
+        log.log(level, "pass %d (%s): %d rows in %.3g s", number, what, report.rows, seconds)
         if blocks is None:
             if self._rows not in (None, report.rows):
                 raise InputError(

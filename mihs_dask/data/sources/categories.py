@@ -13,6 +13,7 @@ from mihs_dask.data.sources import frames
 from mihs_dask.data.sources.arrow_types import is_text
 from mihs_dask.data.sources.frames import Column
 from mihs_dask.data.sources.libraries import pa, pc, pd
+from mihs_dask.data.sources.lookup import Lookup
 from mihs_dask.errors import InputError, printable, quoted, require
 from mihs_dask.linalg.matrices.base import Dense, Matrix
 from mihs_dask.linalg.matrices.coded import MISSING, NO_ENTRY, Coded
@@ -146,6 +147,7 @@ class Decoder:
 
     names: tuple[str, ...]
     labelled: tuple[int, ...]
+    is_worth_caching = False  # also where the table is in memory
 
     def __call__(self, columns: Sequence[Column]) -> Matrix:
         return self._unencoded(columns)
@@ -166,6 +168,8 @@ class Categories(Decoder):
 
 class Ids(Decoder):
     """Each id as 64 bits, in two numbers: an integer itself, or the hash of a text."""
+
+    is_worth_caching = True
 
     def __call__(self, columns: Sequence[Column]) -> Matrix:
         halves = []
@@ -200,12 +204,12 @@ def _keys(labels: pa.Array) -> Array:
     return np.asarray(keys)
 
 
-def level_places(labels: pa.Array, levels: pa.Array) -> Array:
+def level_places(labels: pa.Array, levels: Lookup) -> Array:
     """Of each label among the levels, or −1. A fit of an earlier release may have any spelling."""
-    places = pc.index_in(*alike(labels, levels))
-    if places.null_count:
-        places = pc.coalesce(places, pc.index_in(*alike(composed(labels), levels)))
-    return np.asarray(places.fill_null(-1).to_numpy())
+    places = levels.places(labels)
+    if (places < 0).any() and (respelt := composed(labels)) is not labels:
+        return np.where(places < 0, levels.places(respelt), places)
+    return places
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -225,6 +229,10 @@ class Encoding(Decoder):
         factors = tuple(range(ends[j] - int(widths[j]), ends[j]) for j in self.labelled)
         return CodedProfile(len(self.names) / max(1, ends[-1]), numeric, factors)
 
+    @cached_property
+    def _lookups(self) -> list[Lookup]:
+        return [Lookup(levels, alike) for levels in self.levels]
+
     def __call__(self, columns: Sequence[Column]) -> Matrix:
         return self.encode(self._unencoded(columns))
 
@@ -232,7 +240,7 @@ class Encoding(Decoder):
         """The ``ignored`` rows may have other levels."""
         codes = np.empty((len(self.levels), block.shape[0]), np.int32)
         for j, factor in enumerate(block.factors):
-            places = level_places(factor.labels, self.levels[j])
+            places = level_places(factor.labels, self._lookups[j])
             doubtful = not self.skips_rows and (places < 0).any()
             counted = None if ignored is None else ~ignored
             if doubtful and len(unseen := np.flatnonzero((places < 0) & factor.used(counted))):

@@ -18,7 +18,7 @@ from mihs_dask.data.sources.stores import StorageOptions
 from mihs_dask.data.sources.xarray.variables import of_variables
 from mihs_dask.errors import InputError
 
-ID_ARGUMENTS = ("clusters", "folds", "by")
+ID_ARGUMENTS = ("clusters", "folds", "by", "absorb")
 
 
 @dataclass(frozen=True)

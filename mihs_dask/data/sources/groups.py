@@ -15,21 +15,23 @@ from mihs_dask.data.sources.categories import LabelColumn
 from mihs_dask.data.sources.group_ids import GroupIds, comparable
 from mihs_dask.data.sources.labels import listed
 from mihs_dask.data.sources.libraries import pa, pc, pd
+from mihs_dask.data.sources.lookup import IntegerIndex, Lookup, distinct_integers, distinct_labels
 from mihs_dask.errors import InputError, printable, require
 from mihs_dask.linalg.protocol import Array
 
 _HALF = 32  # of the bits of a key that pairs two numbers
 
 
-def _places_in(labels: pa.Array, known: pa.Array) -> Array:
-    """−1 for an unknown label, and at the end for a missing one."""
-    return np.append(pc.index_in(*comparable(labels, known)).fill_null(-1).to_numpy(), -1)
+def _row_places(way: LabelColumn, known: Lookup, first: int = 0) -> Array:
+    """Counting from ``first``; −1 for an unknown or missing id."""
+    places = np.append(known.places(way.labels), np.int32(-1))
+    return np.where(places < 0, places, places + first)[way.indices]
 
 
 def _keys(codes: Sequence[Array], sizes: Sequence[int]) -> Array:
     """They sort as the codes do. Where a code is negative, so is the key."""
     if math.prod(sizes) >= 2**63:
-        raise InputError("by has too many columns of many ids. Join some of them into one column.")
+        raise InputError("Too many columns of many ids are combined. Join some into one column.")
     keys = codes[0].astype(np.int64)
     for way, size in zip(codes[1:], sizes[1:], strict=True):
         keys = np.where((keys < 0) | (way < 0), -1, keys * size + way)
@@ -48,12 +50,24 @@ class Groups:
     def of(cls, names: tuple[str, ...], ids: GroupIds) -> tuple[Groups, Array]:
         """Also the place of each row's group, or −1 where an id is missing."""
         present = np.logical_and.reduce([way.indices < len(way.labels) for way in ids.ways])
-        levels = [way.labels.filter(way.used(present)).unique().sort() for way in ids.ways]
-        pairs = zip(ids.ways, levels, strict=True)
-        codes = [_places_in(way.labels, own)[way.indices[present]] for way, own in pairs]
-        keys, places = _keys(codes, [*map(len, levels)]), np.full(len(present), -1)
-        _, firsts, places[present] = np.unique(keys, return_index=True, return_inverse=True)
-        return cls(names, tuple(levels), np.column_stack(codes)[firsts].astype(np.int64)), places
+        used = (way.labels.filter(way.used(present)) for way in ids.ways)
+        levels = tuple(distinct_labels(labels, in_order=True) for labels in used)
+        pairs, sizes = zip(ids.ways, levels, strict=True), [*map(len, levels)]
+        keys = _keys([_row_places(way, Lookup(own, comparable)) for way, own in pairs], sizes)
+        distinct = distinct_integers(keys[present])
+        codes = np.column_stack(np.unravel_index(distinct, [max(1, size) for size in sizes]))
+        return cls(names, levels, codes), IntegerIndex(distinct).places(keys).astype(np.int64)
+
+    @classmethod
+    def of_levels(cls, name: str, levels: pa.Array) -> Groups:
+        """For one column, whose ids are distinct and sorted."""
+        return cls((name,), (levels,), np.arange(len(levels))[:, None])
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Without the indexes, and without codes that only count."""
+        if len(self.names) == 1 and len(self) == len(self.levels[0]):
+            return Groups.of_levels, (self.names[0], self.levels[0])
+        return Groups, (self.names, self.levels, self.codes)
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -64,8 +78,12 @@ class Groups:
         return GroupIds([LabelColumn(*way) for way in zip(self.codes.T, self.levels, strict=True)])
 
     @cached_property
-    def _sorted_keys(self) -> Array:
-        return _keys(list(self.codes.T), [*map(len, self.levels)])
+    def _lookups(self) -> list[Lookup]:
+        return [Lookup(levels, comparable) for levels in self.levels]
+
+    @cached_property
+    def _combinations(self) -> IntegerIndex:
+        return IntegerIndex(_keys(list(self.codes.T), [*map(len, self.levels)]))
 
     def take(self, places: Array) -> Groups:
         """``places`` must ascend."""
@@ -80,15 +98,13 @@ class Groups:
         both, places = Groups.of(self.names, GroupIds.stacked([self.ids, other.ids]))
         return both, places[: len(self)], places[len(self) :]
 
-    def places(self, ids: GroupIds) -> Array:
-        """Of each row's group, or −1 where it is unknown or missing."""
-        pairs = zip(ids.ways, self.levels, strict=True)
-        codes = [_places_in(way.labels, own)[way.indices] for way, own in pairs]
-        keys = _keys(codes, [*map(len, self.levels)])
-        if len(codes) == 1 or not len(self):
-            return keys
-        places = np.searchsorted(self._sorted_keys, keys).clip(max=len(self) - 1)
-        return np.where(self._sorted_keys[places] == keys, places, -1)
+    def places(self, ids: GroupIds, first: int = 0) -> Array:
+        """Of each row's group, counting from ``first``; −1 where it is unknown or missing."""
+        if len(self.levels) == 1:
+            return _row_places(ids.ways[0], self._lookups[0], first)
+        codes = [_row_places(*pair) for pair in zip(ids.ways, self._lookups, strict=True)]
+        places = self._combinations.places(_keys(codes, [*map(len, self.levels)]))
+        return np.where(places < 0, places, places + first)
 
     def check_order(self, needed_by: str) -> None:
         """Text sorts as a sequence only in one pattern of digits, led by the year or the hour."""
@@ -132,7 +148,7 @@ class Numbering:
     @staticmethod
     def _numbered(known: pa.Array, column: LabelColumn) -> tuple[pa.Array, Array]:
         known, labels = comparable(known, column.labels)
-        places = _places_in(labels, known)
+        places = np.append(pc.index_in(labels, known).fill_null(-1).to_numpy(), -1)
         unknown = places[:-1] < 0
         if unknown.any() and (new := unknown & column.used()).any():
             fresh = labels.filter(new).dictionary_encode()

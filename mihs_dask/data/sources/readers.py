@@ -156,6 +156,9 @@ class FrameReader(ArrayReader):
 
     decoder: Decoder | None = None
 
+    def maps(self, axis: int) -> bool:
+        return not (self.decoder and self.decoder.is_worth_caching)
+
     def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
         data = self.data.iloc if frames.is_pandas(self.data) else self.data
         part = data[low:high] if axis == 0 else data[:, low:high]

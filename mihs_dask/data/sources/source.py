@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mihs_dask.data.sources.categories import Encoding, Ids
+from mihs_dask.data.sources.factors import Terms
 from mihs_dask.data.sources.grids import Grid
 from mihs_dask.data.sources.groups import Groups
 from mihs_dask.data.sources.labels import RowLabels
@@ -34,6 +35,8 @@ class Source:
     is_stand_in: bool = False  # a column of zeros, in place of no column at all
     grid: Grid | None = None  # the axes that the columns of b stand for
     groups: Groups | None = None  # for `by`: its ids are places among these
+    terms: Terms = ()  # for `absorb`
+    factors: Any = None  # its `Factors`, once the levels are known
 
     @property
     def target_shape(self) -> tuple[int, ...]:
@@ -53,8 +56,15 @@ class Source:
 
     @property
     def id_names(self) -> tuple[str, ...]:
-        """Of the columns of `by`."""
+        """Of the columns of `by` or `absorb`."""
         return self.groups.names if self.groups is not None else self.titles or unnamed(self.width)
+
+    @property
+    def factor_columns(self) -> tuple[tuple[str, ...], ...]:
+        """For `absorb`: the columns of each factor."""
+        if self.factors is not None:
+            return tuple(levels.names for levels in self.factors.levels)
+        return tuple(tuple(self.id_names[j] for j in term) for term in self.terms)
 
     @property
     def feature_names(self) -> tuple[str, ...] | None:

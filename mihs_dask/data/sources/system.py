@@ -46,6 +46,12 @@ def _names_variables(value: object, names: Sequence[str]) -> bool:
     return all(isinstance(part, str) and spelled([part], names)[0] in names for part in parts)
 
 
+def _as_names(value: object) -> list[str]:
+    names = [value] if isinstance(value, str) else value
+    is_text = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
+    return list(names) if isinstance(names, list | tuple) and is_text else []
+
+
 def _split_dataset(
     dataset: "xr.Dataset",
     rows: dict[str, object],
@@ -53,11 +59,11 @@ def _split_dataset(
     storage_options: StorageOptions,
 ) -> tuple[Source, dict[str, object]]:
     """As `split_table`, with the other arguments broadcast over the dimensions of the variables."""
-    by, cells = rows.get("by"), None
-    names = [by] if isinstance(by, str) else by
-    if isinstance(names, list | tuple) and names and all(isinstance(name, str) for name in names):
+    cells = None
+    if names := _as_names(rows.get("by")):
         dataset = with_named_dims(dataset, names)
-        cells = numbered_cells(dataset, list(names))
+        cells = numbered_cells(dataset, names)
+    dataset = with_named_dims(dataset, _as_names(rows.get("absorb")))
     table = as_deferred(dataset, storage_options)
     assert table is not None
     if cells is not None:
@@ -124,8 +130,11 @@ def open_system(
                 f"{name} has shape {found.shape} and dtype {found.dtype}; "
                 f"give one {'id' if name == 'folds' else 'real number'} for each row."
             )
-    if "by" in sources and sources["by"].dtype.kind == "c":
-        raise InputError("by holds complex numbers; give ids such as integers, text or dates.")
+    for name in sources.keys() & {"by", "absorb"}:
+        if sources[name].dtype.kind == "c":
+            raise InputError(
+                f"{name} holds complex numbers; give ids such as integers, text or dates."
+            )
     check_labels({n: s.row_labels for n, s in sources.items() if s.row_labels}, lenient)
     if is_dataset(A) and _has_numbered_frame(sources, turned):
         return {name: replace(source, row_labels=None) for name, source in sources.items()}

@@ -22,6 +22,7 @@ from mihs_dask.data.sources.zeros import zero_column
 from mihs_dask.errors import InputError, check_flag
 
 NO_TARGET: object = object()  # as b, for what depends on A alone
+_TYPED_IDS = ("by", "absorb")  # whose labels are kept, and not only told apart
 
 
 class ColumnName(str):
@@ -154,7 +155,7 @@ def _with_categories(
 
 def open_ids(name: str, value: Any, storage_options: StorageOptions) -> Source:
     """Labels of any kind, as `Ids` makes them. An array that is no table keeps its numbers."""
-    if isinstance(value, list | tuple) and 0 < len(value) <= 2 and np.size(value[0]) > 2:
+    if isinstance(value, list | tuple) and 0 < len(value) < np.size(value[0]) > 2:
         raise InputError(
             f"{name} is a list of columns. Give their names, or one frame or array with a row for "
             f"each row of A."
@@ -166,11 +167,11 @@ def open_ids(name: str, value: Any, storage_options: StorageOptions) -> Source:
         if array.dtype.kind in "iuOUSTMm" and array.ndim in (1, 2):
             columns = [as_arrow(name, column) for column in array.reshape(len(array), -1).T]
             titles = [f"{name} {j}" for j in range(len(columns))]
-            value = pa.table(columns, list(unnamed(len(columns))) if name == "by" else titles)
+            value = pa.table(columns, list(unnamed(len(columns))) if name in _TYPED_IDS else titles)
     source = door.open_source(name, value, storage_options)
     if not door.is_table(source):
         return source
-    if name == "by":
+    if name in _TYPED_IDS:
         names = source.id_names
         return door.with_decoder(source, GroupColumns(names, tuple(range(len(names)))), len(names))
     names = source.titles or (name,)

@@ -1,12 +1,14 @@
 """A generalised linear model as a solver of the pipeline."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from mihs_dask.data.runtime.dataset import Dataset
+from mihs_dask.data.sources.categories import Encoding
 from mihs_dask.data.sources.labels import listed
+from mihs_dask.data.sources.source import Source
 from mihs_dask.fitting.glm.newton import Newton, Record
 from mihs_dask.fitting.glm.targets import Joined, check_targets, each_target, one_target
 from mihs_dask.fitting.inference import statistics
@@ -85,7 +87,7 @@ class GeneralisedLinear(Solver):
             solution.dof = newton.curvature.inner.dof(solution.x)
             newton.curvature.release()
         if newton.escape is not None:
-            names = _escaping(problem.dataset, newton, newton.escape[:, 0])
+            names = _escaping(problem, newton, newton.escape[:, 0])
             solution.remark = f"They are: {names}."
         return solution
 
@@ -127,9 +129,34 @@ def path(problem: Problem, lams: Array) -> list[Solution]:
     return [joined.solution() for joined in found]
 
 
-def _escaping(dataset: Dataset, newton: Newton, direction: Array) -> str:
-    A = dataset.sources["A"]
+def _with_reference_levels(A: Source) -> Iterator[tuple[str, slice]]:
+    """The name of each level that has no column, and the columns of the others of its factor."""
+    encoding = A.decoder
+    if not isinstance(encoding, Encoding):
+        return
+    each = zip(encoding.factor_columns().items(), encoding.levels, encoding.dropped, strict=True)
+    for (name, columns), levels, dropped in each:
+        if dropped and columns:
+            yield f"{name}[{levels[0].as_py()}]", slice(columns.start, columns.stop)
+
+
+def _escaping(problem: Problem, newton: Newton, direction: Array) -> str:
+    A, has_intercept = problem.A, problem.objective.intercept
     names = [*(A.feature_names or (f"x{j}" for j in range(A.width))), INTERCEPT]
-    effects = np.abs(direction) * np.append(newton.sizes, newton.counts[2] ** 0.5)
+    direction, sizes = direction.copy(), np.append(newton.sizes, newton.counts[2] ** 0.5)
+    for name, levels in _with_reference_levels(A) if has_intercept else ():
+        # If most levels move alike, it is the reference level that moves against them.
+        moves = np.append(direction[levels], 0.0)
+        usual = np.sort(moves)[len(moves) // 2]
+        if len(moves) == 2:  # the intercept tells which of the two it is
+            usual = moves[0] * (abs(moves[0] + direction[-1]) < abs(direction[-1]))
+        direction[levels] -= usual
+        direction[-1] += usual
+        direction, sizes = (
+            np.insert(direction, -1, -usual),
+            np.insert(sizes, -1, sizes[levels].max()),
+        )
+        names.insert(-1, name)
+    effects = np.abs(direction) * sizes
     columns = np.flatnonzero(effects[:-1] > 1e-4 * effects.max())
     return listed([names[j] for j in columns[np.argsort(-effects[columns])]] or names[-1:], 10)

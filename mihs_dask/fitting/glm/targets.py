@@ -91,8 +91,8 @@ class Joined:
         self._remarks: dict[int, str] = {}
         self._ranks: list[int] = []
 
-    def add(self, j: int, solution: Solution) -> None:
-        self.add_arrays(j, _as_arrays(solution, with_covariance=False))
+    def add(self, j: int, solution: Solution, with_covariance: bool = False) -> None:
+        self.add_arrays(j, _as_arrays(solution, with_covariance))
 
     def add_arrays(self, j: int, arrays: dict[str, Array]) -> None:
         arrays = dict(arrays)

@@ -22,7 +22,7 @@ from mihs_dask.linalg.hessian.generalised import Generalised
 from mihs_dask.linalg.hessian.pencil import Pencil
 from mihs_dask.linalg.protocol import Array, adjoint_times
 from mihs_dask.passes.accumulators.scores import Basis, ClusterScores, FitResiduals, RowScores
-from mihs_dask.passes.forms.primal import RowProblem
+from mihs_dask.passes.forms.primal import EffectsDof, RowProblem
 from mihs_dask.solvers.solution import Solution
 
 Exact = Factor | Generalised | Elimination
@@ -40,14 +40,15 @@ class Sandwiches:
         self._rows, self._model, self._solution, self._plan = rows, model, solution, plan
         self._centre = rows.row_counts.centre
         self._spare = rows.observations - solution.dof
-        self._n = rows.observations + rows.form.intercept
+        self._effects = rows.effects_dof or EffectsDof(0, 0)
+        self._n = rows.observations + rows.form.intercept + self._effects.total
         self.columns = np.arange(rows.form.columns)  # that get errors
         self._constant = rows.form.intercept / rows.row_counts.weight**0.5
         if isinstance(model, Elimination):
             self.columns, self._constant = model.rest, 0.0
 
     def each(self, dispersion: float | None) -> Iterator[Sandwich]:
-        """The small-sample factors are those of Stata."""
+        """The small-sample factors are those of Stata, and with absorbed effects fixest's."""
         kind, clusters = self._plan.kind, self._rows.dataset.sources.get("clusters")
         left = np.argsort(self._solution.lam, kind="stable")
         while len(left):
@@ -139,8 +140,9 @@ class Sandwiches:
                 scaled = np.einsum("k,k...->k...", noise[run], meats[run], order="C")
                 yield Sandwich(which[run], bread, scaled, spare[run])
 
-    def _spare_or_nan(self, targets: Array) -> Array:
-        return np.where(self._spare[targets] > LEAST_SPARE, self._spare[targets], np.nan)
+    def _spare_or_nan(self, targets: Array, more: int = 0) -> Array:
+        spare = self._spare[targets] + more
+        return np.where(spare > LEAST_SPARE, spare, np.nan)
 
     def _robust(self, targets: Array, kind: str) -> Iterator[Sandwich]:
         bases, whole = self._bases(targets), self._plan.whole_meats
@@ -176,7 +178,9 @@ class Sandwiches:
                 meats = np.zeros((len(which), order, order), basis.bread.dtype)
                 for sign, group, count in zip((1, 1, -1), found.groups, counts, strict=False):
                     sums = group.sums[:count, done : done + len(which), :order].transpose(1, 2, 0)
-                    small_sample = count / (count - 1) * (self._n - 1) / self._spare_or_nan(which)
+                    clusters = min(counts) if self._effects.total else count
+                    spare = self._spare_or_nan(which, self._effects.nested)
+                    small_sample = clusters / (clusters - 1) * (self._n - 1) / spare
                     factors = 1.0 if kind == "HC0" else small_sample[:, None, None]
                     meats += sign * factors * (sums @ sums.conj().transpose(0, 2, 1))
                 done += len(which)

@@ -36,6 +36,7 @@ def features_of(sources: dict[str, Source], objective: Objective, settings: Sett
         Feature.CLUSTERS: "clusters" in sources,
         Feature.CHECKPOINT: settings.checkpoint is not None,
         Feature.GROUPS: "by" in sources,
+        Feature.ABSORB: "absorb" in sources,
     }
     return Feature(sum(feature.value for feature, used in uses.items() if used))
 

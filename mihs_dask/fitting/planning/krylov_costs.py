@@ -2,11 +2,20 @@
 
 from mihs_dask.fitting.planning.workload import Workload
 from mihs_dask.linalg.hessian.stacked import least_weight, penalty_sizes
+from mihs_dask.linalg.matrices.profiles import CodedProfile, Profile
 from mihs_dask.solvers.base import Design
 from mihs_dask.solvers.random_probes import null_entries
 
 _VECTOR_COPIES, _NULL_BASIS_COPIES = 14, 4
 _INDEX_BYTES = 4
+_GRAPH_BYTES_A_ROW = 40
+
+
+def crossing_bytes(profile: Profile, rows: int) -> float:
+    """For the cross-tabulation of a table's factors, and as much again for their graphs."""
+    if not (isinstance(profile, CodedProfile) and profile.has_two_large_factors):
+        return 0.0
+    return 2**22 + rows * (_INDEX_BYTES * len(profile.factors) + 8 + _GRAPH_BYTES_A_ROW)
 
 
 def model_bytes(design: Design, work: Workload, vectors: int) -> float:
@@ -18,4 +27,6 @@ def model_bytes(design: Design, work: Workload, vectors: int) -> float:
         numbers += _NULL_BASIS_COPIES * null_entries(work.order, penalty)
     rows, factor = (0, 0.0) if penalty is None else penalty_sizes(penalty)
     numbers += vectors * rows  # L·x
-    return numbers * work.word + design.preconditioned * factor * (work.word + _INDEX_BYTES)
+    preconditioner = factor * (work.word + _INDEX_BYTES)
+    preconditioner += 2 * crossing_bytes(work.profile, work.length) * (penalty is None)
+    return numbers * work.word + design.preconditioned * preconditioner

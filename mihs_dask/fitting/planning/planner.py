@@ -69,7 +69,7 @@ class Planner:
 
     def climb(self, decision: Decision, attempt: Callable[[Decision], Result]) -> Result:
         """The result of the first design that does not give way. Raises if none is left."""
-        log.info("plan:\n%s", decision.plan)
+        log.log(self._problem.dataset.log_level, "plan:\n%s", decision.plan)
         while True:
             try:
                 return attempt(decision)

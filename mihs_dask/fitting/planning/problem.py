@@ -54,7 +54,7 @@ class Problem:
     def spec(self) -> Spec:
         return Spec(
             columns=self.A.width,
-            targets=self.b.width,
+            targets=len(self.objective.lam),  # a transform may leave the blocks only one
             dtype=np.dtype(complex if self.dataset.is_complex else float),
             intercept=self.objective.intercept,
             drop=self.objective.missing != "raise",

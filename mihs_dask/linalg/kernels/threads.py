@@ -92,7 +92,7 @@ one_blas_thread = at_most_blas_threads(1)
 
 def side_by_side(function: Callable[[Part], Result], parts: Sequence[Part]) -> list[Result]:
     """As ``map``, with a thread for each call. A lone call may use BLAS's threads."""
-    if len(parts) == 1:
-        return [function(parts[0])]
+    if len(parts) <= 1:
+        return [*map(function, parts)]
     with one_blas_thread(), ThreadPoolExecutor(len(parts)) as pool:
         return list(pool.map(function, parts))

@@ -34,6 +34,11 @@ class Coded(Matrix):
     def _entries(self) -> Array:
         return np.ones(self.shape[0]) if self._root is None else self._root
 
+    def levels(self) -> Array:
+        """(row, factor): the place among the factor's columns, or −1 without an entry."""
+        firsts = np.array([columns.start for columns in self.profile.factors], np.int32)
+        return np.asarray(np.maximum(self._codes.T - firsts, NO_ENTRY))
+
     def rows(self, index: slice | Array) -> Matrix:
         root = None if self._root is None else self._root[index]
         return Coded(self.profile, self._numbers[index], self._codes[:, index], root)

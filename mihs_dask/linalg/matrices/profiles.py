@@ -43,6 +43,10 @@ class Profile:
         """Columns whose own block of the Hessian is diagonal, and too large to factor."""
         return range(0)
 
+    @property
+    def has_two_large_factors(self) -> bool:
+        return False
+
     def row_bytes(self, d: int, itemsize: int) -> float:
         return float(d * itemsize)
 
@@ -125,6 +129,10 @@ class CodedProfile(SparseProfile):
     def eliminated(self) -> range:
         largest = max(self.factors, key=len)
         return largest if self.eliminates and len(largest) >= _MANY_LEVELS else range(0)
+
+    @property
+    def has_two_large_factors(self) -> bool:
+        return sum(len(columns) >= _MANY_LEVELS for columns in self.factors) > 1
 
     def row_bytes(self, d: int, itemsize: int) -> float:
         return len(self.numeric) * itemsize + len(self.factors) * _INDEX_BYTES

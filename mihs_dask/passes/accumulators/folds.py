@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mihs_dask.linalg.accumulator import Accumulator
+from mihs_dask.linalg.kernels.keys import HASH_MULTIPLIER
 from mihs_dask.linalg.matrices.block import Block
 from mihs_dask.linalg.matrices.sketches import row_integers
 from mihs_dask.linalg.protocol import Array
 from mihs_dask.passes.accumulators.first_pass import FirstPass
-from mihs_dask.passes.accumulators.scores import HASH_MULTIPLIER, cluster_keys
+from mihs_dask.passes.accumulators.scores import cluster_keys
 
 MOST_FOLDS = 100
 

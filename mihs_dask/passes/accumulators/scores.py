@@ -8,11 +8,11 @@ import numpy as np
 from mihs_dask.errors import MemoryBudgetError
 from mihs_dask.linalg.accumulator import Accumulator
 from mihs_dask.linalg.kernels.compiled import frozen, strict
+from mihs_dask.linalg.kernels.keys import HASH_MULTIPLIER, KeyTable
 from mihs_dask.linalg.matrices.block import Block
 from mihs_dask.linalg.protocol import Array
 from mihs_dask.passes.accumulators.first_pass import Centre
 
-HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _FEW_COLUMNS = 32  # up to which the products of all pairs of columns fit the cache
 
 
@@ -146,17 +146,7 @@ class Clusters:
     """A slot for each key that has come, and in it the sums of (target, coordinate)."""
 
     def __init__(self, sums: Array) -> None:
-        self.keys, self.slots, self.sums = np.zeros(0, np.uint64), np.zeros(0, np.int32), sums
-
-    def admit(self, keys: Array) -> Array:
-        """The slot of each key."""
-        distinct, places = np.unique(keys, return_inverse=True)
-        # NumPy 2.0's other way overflows on keys beyond 2**63.
-        new = distinct[~np.isin(distinct, self.keys, assume_unique=True, kind="sort")]
-        at, count = np.searchsorted(self.keys, new), len(self.keys)
-        self.slots = np.insert(self.slots, at, np.arange(count, count + len(new)))
-        self.keys = np.insert(self.keys, at, new)
-        return self.slots[np.searchsorted(self.keys, distinct)][places]
+        self.keys, self.sums = KeyTable(), sums
 
     def resize(self, targets: int) -> None:
         """To hold all slots, with some to spare, for the first ``targets``."""
@@ -195,7 +185,7 @@ class ClusterScores(Accumulator):
         self.groups = [Clusters(empty) for _ in range(2**ways - 1)]
 
     def _admit(self, keys: list[Array]) -> list[Array]:
-        slots = [group.admit(found) for group, found in zip(self.groups, keys, strict=True)]
+        slots = [group.keys.admit(found) for group, found in zip(self.groups, keys, strict=True)]
         counts = [len(group.keys) for group in self.groups]
         if max(counts) * self._cluster_bytes > self._most_bytes:
             raise MemoryBudgetError(
@@ -211,8 +201,8 @@ class ClusterScores(Accumulator):
     def add(self, block: Block) -> None:
         counted = block.weights > 0
         slots = np.full((len(self.groups), block.rows), -1, np.int32)
-        keys = cluster_keys(block.columns["clusters"][counted], self._ways)
-        slots[:, counted] = self._admit(keys)
+        rows = slice(None) if counted.all() else counted
+        slots[:, rows] = self._admit(cluster_keys(block.columns["clusters"][rows], self._ways))
         firsts = np.cumsum([0, *(len(basis.targets) for basis in self._residuals.bases)])
         for tile, number, z, residuals in self._residuals.of(block):
             low, z, residuals = tile.start - block.start, frozen(z), frozen(residuals)
@@ -223,6 +213,6 @@ class ClusterScores(Accumulator):
         del self._residuals
 
     def merge(self, other: "ClusterScores") -> None:
-        slots = self._admit([group.keys for group in other.groups])
+        slots = self._admit([group.keys.keys for group in other.groups])
         for found, ours, theirs in zip(slots, self.groups, other.groups, strict=True):
-            ours.sums[found] += theirs.sums[theirs.slots, : self.targets]
+            ours.sums[found] += theirs.sums[: len(found), : self.targets]

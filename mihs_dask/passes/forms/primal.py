@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,8 +22,16 @@ def _without_missing(then: Any, block: Block) -> Block:
     return block if then is None else then(block)
 
 
+class EffectsDof(NamedTuple):
+    """The degrees of freedom that absorbed effects take."""
+
+    total: int
+    nested: int  # of those, by factors that lie within clusters
+
+
 class RowProblem:
     dual, unpenalised = False, 0
+    effects_dof: EffectsDof | None = None
     row_counts: RowCounts  # from the first pass, as are the sizes
     column_sizes: Array
     _target_sizes: Array

@@ -16,6 +16,7 @@ from mihs_dask.data.sources.categories import (
     level_places,
 )
 from mihs_dask.data.sources.libraries import pa, pc
+from mihs_dask.data.sources.lookup import Lookup
 from mihs_dask.linalg.protocol import Array
 
 
@@ -63,7 +64,9 @@ class SeenLevels(Encoding):
                 factor = self.labelled.index(j)
                 known = other.levels[other.profile.factors.index(span)] if span else None
                 ours = self.levels[factor][self.dropped[factor] :]
-                places = np.full(len(ours), -1) if known is None else level_places(ours, known)
+                places = np.full(len(ours), -1)
+                if known is not None:
+                    places = level_places(ours, Lookup(known, alike))
             columns.append(np.where(places < 0, -1, span.start + places))
         return np.concatenate(columns).astype(int)
 

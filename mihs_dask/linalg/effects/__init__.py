@@ -1,0 +1,1 @@
+"""The Hessian of several factors: their cross-tabulation, and solves with it."""

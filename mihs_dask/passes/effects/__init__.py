@@ -1,0 +1,1 @@
+"""What the passes of a fit with absorbed effects add up."""
