@@ -53,7 +53,7 @@ OPTIONS = {
     "checkpoint": {None: 8, "fresh": 1, "resumed": 1},
     "slabs": {False: 1, True: 1},
     "noise": {"given": 1, "estimated": 1},
-    "route": {"solve": 6, "by": 1, "summary": 1},
+    "route": {"solve": 6, "by": 1, "summary": 1, "absorb": 1},
     "cluster": {False: 39, True: 1},
 }
 ELIMINATED_LEVELS = 8  # the test lowers the threshold to this, so that a draw stays small
@@ -86,6 +86,15 @@ def draw(seed, attempt=0, **fixed):
         case.categories = case.categories and "one"
         case.shape, case.shared = case.shape.replace("wide", "tall"), False
         case.bounds = case.bounds if case.family == "gaussian" else None
+    if case.route == "absorb":
+        case.shape, case.complex = case.shape.replace("wide", "tall"), False
+        case.container = case.container.replace("operator", "NumPy")
+        case.lam = "GCV" if case.lam in (*BY_FOLDS, "LOO") else case.lam
+        case.shared, case.noise = case.shared and case.missing != "per-target", "given"
+        case.targets = case.targets and min(case.targets, 3)
+        # The other kinds have conventions of their own, which tests/effects compares.
+        is_alike = case.errors in (None, "classical", "HC0", "HC1", 1) and case.family != "gamma"
+        case.errors = case.errors if is_alike else None
     if case.container in TABLES:
         case.complex = False
     else:
@@ -148,6 +157,7 @@ class Rows:
         self.clusters = np.column_stack([rng.permutation(n) % 11, rng.permutation(n) % 7])
         self.folds = rng.permutation(n) % FOLDS
         self.groups = np.arange(n) * GROUPS // n
+        self.effects = np.column_stack([np.arange(n) % 4, np.arange(n) // 7 % 3])
         self.targets = self._targets(rng, case.targets or 1, dtype)
         self._spoil(rng)
 
@@ -162,7 +172,7 @@ class Rows:
             noise = NOISE * normal(rng, (n, k), dtype) / np.sqrt(self.weights)[:, None]
             return signal + 1 + self.offset[:, None] + noise
         eta = 0.4 * signal.real + self.offset[:, None]
-        separable = case.shape == "wide" or case.categories is not None
+        separable = case.shape == "wide" or case.categories is not None or case.route == "absorb"
         if case.family == "binomial":
             drawn = 1.0 * (rng.random((n, k)) < expit(eta))
             return 0.1 + 0.8 * drawn if separable else drawn
@@ -207,7 +217,9 @@ class Rows:
     def design(self):
         """The dense matrix with an indicator for each level, and the names of its columns."""
         columns = {f"x{j}": column for j, column in enumerate(self.numbers.T)}
-        drops_first = self.case.lam == "zero" and self.case.intercept
+        drops_first = self.case.lam == "zero" and (
+            self.case.intercept or self.case.route == "absorb"
+        )
         for name, values in self.factors.items():
             levels = sorted(set(values[self.counted.any(axis=1)]))
             columns |= {f"{name}[{level}]": values == level for level in levels[drops_first:]}
@@ -227,6 +239,8 @@ class Rows:
             given["folds"] = self.folds
         if case.route == "by":
             given["by"] = self.groups
+        if case.route == "absorb":
+            given["absorb"] = self.effects
         return given
 
     def contained(self, path, rows=slice(None)):

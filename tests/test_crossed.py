@@ -9,6 +9,7 @@ import itertools
 import os
 import re
 import traceback
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -101,9 +102,8 @@ class Comparison:
 
     def check(self, new_rows):
         used = self.rows.counted.any(axis=1)
-        predictions = self.fit.predict(
-            new_rows["A"], offset=new_rows.get("offset"), by=new_rows.get("by")
-        )
+        ids = {name: new_rows.get(name) for name in ("offset", "by", "absorb")}
+        predictions = self.fit.predict(new_rows["A"], **ids)
         predictions = np.asarray(predictions).reshape(used.sum(), self.k)
         for target in sorted({0, 1 % self.k, self.k // 2, self.k - 1}):
             problem, lam = self.problems[target], float(self.reported("lam", target))
@@ -313,6 +313,59 @@ class GroupComparison(Comparison):
         return self.fit.rank[self.group]
 
 
+class EffectsComparison(Comparison):
+    """The reference has an indicator, without a penalty, for each level but the first."""
+
+    def _with_indicators(self, target):
+        problem, ids = self.problems[target], self.rows.effects[self.rows.counted[:, target]]
+        Z = np.hstack([np.eye(own.max() + 1)[own][:, 1:] for own in ids.T])
+        d, more = problem.A.shape[1], (0, Z.shape[1])
+        bounds = problem.bounds and [
+            np.pad(np.broadcast_to(1.0 * side, d), more, constant_values=free)
+            for side, free in zip(problem.bounds, (-np.inf, np.inf), strict=True)
+        ]
+        A, L = np.hstack([problem.A, Z]), np.pad(problem.L, ((0, 0), more))
+        return replace(problem, A=A, L=L, bounds=bounds, intercept=True)
+
+    def _demeaned(self, target):
+        """Its intercept stands for the degrees of freedom of all effects."""
+        problem, whole = self.problems[target], self._with_indicators(target)
+        Z = np.column_stack([whole.A[:, problem.A.shape[1] :], np.ones(len(problem.y))])
+        root, both = np.sqrt(problem.weights)[:, None], np.c_[problem.A, problem.y - problem.offset]
+        both -= Z @ np.linalg.lstsq(root * Z, root * both)[0]
+        return replace(problem, A=both[:, :-1], y=both[:, -1], offset=0, intercept=Z.shape[1])
+
+    def check(self, new_rows):
+        ids = {name: new_rows.get(name) for name in ("offset", "absorb")}
+        used, d = self.rows.counted.any(axis=1), self.A.shape[1]
+        predictions = np.asarray(self.fit.predict(new_rows["A"], **ids)).reshape(used.sum(), -1)
+        for target in range(self.k):
+            whole, lam = self._with_indicators(target), float(self.reported("lam", target))
+            x, intercept = whole.solve(lam)
+            mean = mean_of(self.case.family, whole.A @ x + intercept + whole.offset)
+            assert_close("predict", predictions[self.rows.counted[used, target], target], mean)
+            assert_close(
+                "deviance", self.reported("deviance", target), whole.deviance(x, intercept)
+            )
+            if not (whole.bounds and self.case.shape == "dependent"):
+                assert_close("x", self.reported("x", target), x[:d], scale=1e-9)
+            if self.options["stats"]:
+                self.check_errors(target, lam, x, intercept)
+        self.problems = [self._demeaned(target) for target in range(self.k)]
+        for target in range(self.k):
+            self.check_lam(target, float(self.reported("lam", target)))
+        self.check_counts()
+
+    def check_errors(self, target, lam, x, intercept):
+        whole, d = self._with_indicators(target), self.A.shape[1]
+        clusters = self.rows.per_row().get("clusters")
+        clusters = None if clusters is None else clusters[self.rows.counted[:, target]]
+        covariance, dof = whole.covariance(lam, x, intercept, self.options["cov"], clusters)
+        if self.case.family != "gaussian" and self.case.errors == "classical":
+            covariance *= (len(whole.y) - 1) / (len(whole.y) - 1 - dof)
+        assert_close("covariance", self.reported("covariance", target), covariance[:d, :d], 1e-5)
+
+
 def of_summaries(case, rows, options, folder):
     """From three parts of the rows, whose groups are the folds of any CV."""
     parts = []
@@ -343,7 +396,8 @@ def compare(case, folder, scheduler):
     if case.route == "by":
         comparisons = [GroupComparison(case, rows, options, fit, g) for g in range(GROUPS)]
     else:
-        comparisons = [Comparison(case, rows, options, fit)]
+        kind = EffectsComparison if case.route == "absorb" else Comparison
+        comparisons = [kind(case, rows, options, fit)]
     for comparison in comparisons:
         comparison.check(new_rows)
     first = comparison.problems[0]

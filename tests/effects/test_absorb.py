@@ -1,7 +1,9 @@
 """Least squares with absorbed effects, against dense indicators and pyfixest."""
 
+import json
 import logging
 import warnings
+from pathlib import Path
 
 import dask.array as da
 import dask.dataframe as dd
@@ -14,6 +16,7 @@ import scipy.optimize
 import scipy.sparse as sp
 import scipy.sparse.linalg
 import xarray as xr
+from click.testing import CliRunner
 from numpy.testing import assert_allclose
 from panels import (
     FEATURES,
@@ -28,6 +31,7 @@ from panels import (
 from reference import relative
 
 import mihs_dask as mihs
+from mihs_dask.cli import main
 from mihs_dask.fitting.absorbed.budget import EffectsBudget
 
 THREE = ["worker", "firm", "year"]
@@ -388,3 +392,28 @@ def test_two_large_categorical_factors_take_the_same_model(lam, intercept):
     assert relative(fit.x, exact.x) < 10 * (fit.error_estimate + exact.error_estimate) < 1e-5
     assert fit.converged and fit.passes < 250
     assert fit.dof == pytest.approx(exact.dof, rel=0.05)
+
+
+def test_the_shell_absorbs_and_predicts(tmp_path):
+    frame, rows, saved = panel(13), str(tmp_path / "rows.csv"), str(tmp_path / "fit.zarr")
+    frame.to_csv(rows, index=False)
+    expected = fit_of(frame, ["worker", ("industry", "year")], clusters="worker")
+    flags = "--target y --columns x1,x2 --absorb worker,industry^year --clusters worker --json"
+    report = json.loads(
+        CliRunner().invoke(main, ["solve", rows, *flags.split(), "--out", saved]).stdout
+    )
+    assert_allclose([report["x"], report["stderr"]], [expected.x, expected.stderr], rtol=1e-8)
+    assert report["r2_within"] == pytest.approx(expected.r2_within)
+    predicted = CliRunner().invoke(main, ["predict", saved, rows]).stdout.split()
+    assert_allclose(np.array(predicted, float), expected.predict(frame), atol=1e-7)
+
+
+def test_the_stored_sample_of_version_4_opens():
+    fit = mihs.load(Path(__file__).parent.parent / "samples" / "fit-4.zarr")
+    frame = pd.read_csv(Path(__file__).parent.parent / "samples" / "fit-4.csv")
+    absorb = ["worker", ("firm", "year")]
+    kept = without_singletons(frame, absorb)
+    assert relative(fit.x, dense_slopes(frame, absorb)) < 1e-10 and fit.n_rows == len(kept)
+    residual = demeaned(kept, [*FEATURES, "y"], absorb) @ np.append(-fit.x, 1)
+    assert_allclose(kept.y - fit.predict(kept), residual, atol=1e-7)
+    assert f"{len(frame) - len(kept)} singletons" in fit.summary() and fit.r2 > fit.r2_within

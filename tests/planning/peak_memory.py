@@ -48,6 +48,13 @@ def table(n, levels, **options):
     return {"A": frame, "intercept": True} | named | options
 
 
+def panel(n, d, **options):
+    """Workers who move only between neighbouring firms."""
+    row = np.arange(n)
+    ids = np.column_stack([row // 10, (row // 230 + row % 10 // 7) % (n // 230), row % 10])
+    return counts(n, d, absorb=ids, clusters=ids[:, 0], **options)
+
+
 def differences(d):
     return sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(d - 1, d))
 
@@ -67,6 +74,9 @@ FEATURES = {
         s(40_000), s(300), clusters=rng.integers(0, 2000, (s(40_000), 2))
     ),
     "clusters beside levels": lambda s: table(s(200_000), s(20_000), clusters="region"),
+    "absorbed effects": lambda s: panel(s(2_000_000), 4),
+    "absorbed effects, in a budget": lambda s: panel(s(2_000_000), 4, memory="300MB"),
+    "absorbed effects, Poisson": lambda s: panel(s(400_000), 4, family="poisson"),
     "binomial": lambda s: counts(s(40_000), s(400), family="binomial"),
     "Poisson, robust errors": lambda s: counts(s(40_000), s(400), family="poisson", cov="HC0"),
     "binomial, CV": lambda s: counts(s(20_000), s(300), family="binomial", lam=mihs.CV(3, [1, 9])),

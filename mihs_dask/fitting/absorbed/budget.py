@@ -20,7 +20,7 @@ from mihs_dask.results.plan import Plan, qr_plan
 _BLOCK_SHARE, _BLOCK_COPIES, _TILE_COPIES = 1 / 32, 4, 8  # the first is of a thread's room
 _ID_NUMBERS = 3  # that an id takes while it is coded
 _LEVEL_NUMBERS = 8  # beside the sums: ids, their index, weights, counts and the sorting
-_TASK_NUMBERS, _CLUSTER_NUMBERS = 2, 3  # for each level in a task, beside the sums
+_TASK_NUMBERS, _CLUSTER_NUMBERS = 1, 1.5  # for each level in a task, beside the sums
 _ITERATED_COPIES, _TRIANGLE_COPIES = 10, 12
 _GRAPH_SHARE = 0.2  # of what is left beside the levels, that the cells leave for the graphs
 _GRAPH_BYTES_A_ROW = 10
@@ -32,34 +32,36 @@ class EffectsBudget:
         """For solves of so many ``targets`` at a time, in so many ``passes`` all told."""
         self._problem, self._budget = problem, Budget(problem, dual=False)
         self._spans = problem.dataset.sources["absorb"].factors.spans
+        self._levels = self._spans[-1].stop
         self._width = problem.A.width + targets
         self._room = min(self._budget.client_room, self._budget.worker_room)
         resources = self._budget.resources
         self.threads, self.client_threads = resources.threads, resources.client_cores
         own_threads = -(-resources.threads // resources.processes)
-        while (fixed := self._share(own_threads)) > self._room:
+        while (in_pass := self._share(own_threads)) > self._room:
             if own_threads == 1 or not resources.in_process:
                 raise MemoryBudgetError(
-                    f"The effects of {self._spans[-1].stop} levels in {self._width} columns need "
-                    f"about {format_bytes(int(2 * fixed))} in one process, and the budget is "
+                    f"The effects of {self._levels} levels in {self._width} columns need about "
+                    f"{format_bytes(int(2 * in_pass))} in one process, and the budget is "
                     f"{format_bytes(int(self._budget.size))}. Raise memory, or absorb the "
                     f"categorical columns too."
                 )
             self.threads = self.client_threads = own_threads = own_threads * 2 // 3
-        spare, rows = self._room - fixed, self._work.length
-        # The cells are held twice while they are sorted.
-        self.cell_bytes = (1 - _GRAPH_SHARE) * spare / 2
+        # The cells are held twice while they are sorted, but no pass runs meanwhile.
+        sorting = min(in_pass, RUNTIME_BYTES + 8 * self._levels * (self._width + _LEVEL_NUMBERS))
+        spare, rows = self._room - in_pass, self._work.length
+        self.cell_bytes = (1 - _GRAPH_SHARE) * min(spare, (self._room - sorting) / 2)
         self.task_cell_bytes = self.cell_bytes / own_threads
         has_weights = "weights" in problem.dataset.sources or not problem.objective.is_gaussian
         self._all_cells = rows * (4 * len(self._spans) + 8 * has_weights)
         cells = min(self._all_cells, self.cell_bytes) if self._work.known else self.cell_bytes
-        sides = rows * self._side_bytes / resources.processes
         # Whether graphs are needed, and their size, shows only in the iteration.
         usual = min(_GRAPH_BYTES_A_ROW * rows * (len(self._spans) > 1), _GRAPH_SHARE * spare)
-        self._memory = fixed + 2 * cells + usual
+        self._memory = max(in_pass + cells + usual, sorting + 2 * cells)
+        sides = rows * self._side_bytes / resources.processes
         self._caching = self._cache(self._room - self._memory, sides, passes)
         self.graph_bytes = spare - cells - min(self._caching.policy.memory, self._all_bytes)
-        self.result_bytes = 8 * self._spans[-1].stop * self._width
+        self.result_bytes = 8 * self._levels * self._width
 
     @property
     def _side_bytes(self) -> float:
@@ -71,8 +73,8 @@ class EffectsBudget:
         return self._work.length * (line_bytes(self._problem.A, 0) + self._side_bytes)
 
     def _share(self, threads: int) -> float:
-        """Sets the size of the blocks. Returns the bytes that are needed beside the cells."""
-        problem, width, levels = self._problem, self._width, self._spans[-1].stop
+        """Sets the size of the blocks. Returns the bytes that a pass needs beside the cells."""
+        problem, width, levels = self._problem, self._width, self._levels
         values = max(line_bytes(problem.A, 0), 1.0)
         row = values + _ID_NUMBERS * self._side_bytes
         block = min(_BLOCK_SHARE * self._room / threads, 2 * BLOCK_BYTES)
@@ -83,7 +85,7 @@ class EffectsBudget:
         task = _BLOCK_COPIES * work.block_lines * row + 2 * work.chunk_bytes
         task += 8 * (_TILE_COPIES * tile + levels * numbers + _TRIANGLE_COPIES * width**2)
         iterated = levels - max(map(len, self._spans))
-        client = levels * (3 * width + _LEVEL_NUMBERS + problem.b.width)
+        client = levels * (2 * width + _LEVEL_NUMBERS + problem.b.width)
         return RUNTIME_BYTES + threads * task + 8 * (client + _ITERATED_COPIES * iterated * width)
 
     def _cache(self, room: float, sides: float, passes: int) -> Caching:
@@ -109,7 +111,7 @@ class EffectsBudget:
     def plan(self, passes: int) -> Plan:
         work, policy, factors = self._work, self._caching.policy, len(self._spans)
         reasons = [
-            f"The effects of {self._spans[-1].stop} levels are taken out of each column, by "
+            f"The effects of {self._levels} levels are taken out of each column, by "
             f"conjugate gradients on their cross-tabulation."
         ]
         if self._all_cells > self.cell_bytes:

@@ -21,7 +21,7 @@ from mihs_dask.passes.effects.rows import LevelValues
 from mihs_dask.passes.effects.within import WithinTriangle
 from mihs_dask.passes.families import Family
 
-MOST_STEPS = 10_000
+MOST_STEPS, _MOST_PASSES = 10_000, 500
 _MOST_ROUNDS = 4
 _CORRECTION = 1e-7  # the least reduction of the error that a later round asks for
 _ROUNDING = 200 * EPS  # of a column's norm, that may be left where the effects explain it
@@ -52,6 +52,7 @@ class Demeaner:
         self._width = problem.A.width + problem.spec.targets
         self._fold = partial(problem.dataset.fold, result_bytes=budget.result_bytes)
         self._rung = 0
+        self.is_by_passes = False
         self.model: EffectsModel | None = None
 
     def cross(
@@ -74,6 +75,7 @@ class Demeaner:
 
     def _model_of(self, crossing: Crossing, crossed: Transform) -> EffectsModel:
         weights, budget = crossing.weights[:, 0], self._budget
+        self.is_by_passes = crossing.overflowed
         if crossing.overflowed:
             log.info("the plan changes: the cross-tabulation exceeds the budget")
 
@@ -99,6 +101,8 @@ class Demeaner:
         fit exactly. ``null`` is that of the same rows with other weights.
         """
         model = self.model = self._model_of(crossing, crossed)
+        if crossing.overflowed and not self._problem.settings.max_iter:
+            goal.steps_left = min(goal.steps_left, _MOST_PASSES)
         first = slice(self._spans[0].stop)
         shift = crossing.sums[first].sum(axis=0) / crossing.weights[first].sum()
         sums, crossing.sums = crossing.sums, np.zeros((0, 0))

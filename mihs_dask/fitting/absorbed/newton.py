@@ -19,11 +19,12 @@ from mihs_dask.passes.accumulators.likelihood import starting_rows
 from mihs_dask.passes.effects.rows import LevelValues
 from mihs_dask.passes.effects.steps import Escape, Linear, StepOutcome, working_rows
 from mihs_dask.passes.families import GAUSSIAN
-from mihs_dask.solvers.solution import Solution, Status
+from mihs_dask.solvers.solution import Solution, Status, status_at
 
 _MOST_ITERATIONS, _MOST_TRIALS = 300, 40
 _ROUGH = 1e-3  # the accuracy of the effects while the steps are long
-_SETTLED = 1e-4  # the most that the last step may change any row's eta
+_CLOSE = 0.03  # a change of eta after which the next step is as short as that accuracy
+_SETTLED = 1e-6  # the most that the last step may change any row's eta
 _SHORT = 0.5  # a change of eta up to which Newton's step is sure to lower the objective
 _LONGEST = 10.0  # of a step that is tried after one has failed
 _ESCAPING, _NEGLIGIBLE = 1e-6, 1e-4  # of the largest change
@@ -109,6 +110,8 @@ class EffectsNewton:
         for _ in range(settings.max_iter or _MOST_ITERATIONS):
             self.weigh_here(accuracy)
             found, step = self._step(self.point.x)
+            if not self.within.is_finished:
+                return self._result(found, outcome, errors[-1], Status.MAX_ITER)
             if (advanced := self._advance(step, outcome)) is None:
                 return self._result(found, outcome, np.inf, Status.UNRESOLVED)
             outcome, length = advanced
@@ -121,17 +124,14 @@ class EffectsNewton:
             change = outcome.against if self.separated_rows else outcome.toward
             is_stalled = change < 1e-7 and len(errors) > 3 and errors[-1] > errors[-3] / 2
             is_exact = accuracy == self._accuracy and length == 1 and change < _SETTLED
-            if is_exact and ((size <= settings.tol and change < 1e-6) or is_stalled):
+            if is_exact and (size <= settings.tol or is_stalled):
                 return self._ended(found, outcome, max(errors[-1 - is_stalled :]))
-            # Newton's method squares the change, and the next step should resolve what is left.
-            is_close = outcome.against < 0.03
-            accuracy = self._accuracy if is_close else _ROUGH
+            accuracy = self._accuracy if outcome.against < _CLOSE else _ROUGH
         return self._result(found, outcome, errors[-1], Status.MAX_ITER)
 
     def _ended(self, found: Solution, outcome: StepOutcome, error: float) -> Solution:
         error += float(demeaning_error(self._problem, self.within, found.x, found.lam)[0])
-        status = Status.CONVERGED if error <= self._problem.settings.tol else Status.ROUNDING_LIMIT
-        status = status if self.within.is_finished else Status.MAX_ITER
+        status = status_at(np.array(error), self._problem.settings.tol)
         return self._result(found, outcome, error, status)
 
     def _escaping(self, step: Linear, outcome: StepOutcome) -> str:

@@ -24,6 +24,7 @@ from mihs_dask.solvers.solution import Solution, Status, status_at
 ABILITIES = ANY_ROWS | GIVEN_LAM | FAMILIES | Feature.RULE | Feature.PENALTY | Feature.BOUNDS
 ABILITIES = ABILITIES & ~Feature.CHECKPOINT | Feature.STATS
 _NEWTON_PASSES = 1 + 3 * 7
+_BY_PASSES = "With the memory for the factors' cross-tabulation, it would take far fewer steps."
 
 
 class Absorbed(Solver):
@@ -97,6 +98,8 @@ class Absorbed(Solver):
         else:
             del first
             solution = self._of_family(problem, demeaner, sample)
+        if solution.status is Status.MAX_ITER and demeaner.is_by_passes:
+            solution.remark = _BY_PASSES
         assert solution.effects is not None
         solution.effects[sample.level_rows == 0] = np.nan
         return replace(
