@@ -104,6 +104,7 @@ def predict(
     out: str | None,
     offset: str | None,
     by: list[str],
+    absorb: list[str],
     linear: bool,
     overwrite: bool,
     scheduler: str | None,
@@ -120,13 +121,16 @@ def predict(
     table, _ = inputs.open_table(inputs.one_or_list(data), storage_options, csv)
     names, added = inputs.column_names(table), inputs.offset(offset)
     if target is not None:
-        check_outside(target.given, inputs.not_columns([added, *by], names), storage_options)
+        check_outside(
+            target.given, inputs.not_columns([added, *by, *absorb], names), storage_options
+        )
         outputs.check(target, overwrite)
     if not table.names and model.feature_names and set(model.feature_names) <= set(names):
         table = dataclasses.replace(table, names=names)  # the fit may have picked them by position
     offsets = inputs.per_row(added, names, storage_options, csv)
-    ids = Path(by[0]) if len(by) == 1 and by[0] not in names else by or None
-    options: dict[str, Any] = {"offset": offsets, "linear": linear, "by": ids}
+    options: dict[str, Any] = {"offset": offsets, "linear": linear}
+    for name, ids in {"by": by, "absorb": absorb}.items():
+        options[name] = Path(ids[0]) if len(ids) == 1 and ids[0] not in names else ids or None
     lazy = model.predict(table, **options, storage_options=storage_options)
     values = da.asarray(lazy)
     with inputs.connected(scheduler) as client:

@@ -64,6 +64,7 @@ def merge(**options: Any) -> None:
 @click.option("--out", metavar="PATH", help="Write a .csv or .parquet file, or a Zarr array.")
 @click.option("--offset", help="A number, a column's name, or the path of an array.")
 @click.option("--by", multiple=True, callback=flags.names, help="The ids of the groups.")
+@click.option("--absorb", multiple=True, callback=flags.names, help="The ids of the effects.")
 @click.option("--linear", is_flag=True, help="The linear predictor in place of the mean.")
 @flags.overwrite_option
 @flags.scheduler_option

@@ -164,7 +164,7 @@ class RandomProbes:
         most = min(
             _MOST_NULL_VECTORS, null_entries(model.order, self._job.problem.penalty) // model.order
         )
-        if dot(left, left)[0] > most:  # about the dimension of the null space
+        if dot(left, left)[0] > most and not model.is_oblique:  # about the null space's dimension
             return False
         basis = left[:, :0]
         while left.any() and basis.shape[1] > left.shape[1] - 4:

@@ -417,3 +417,30 @@ def test_the_stored_sample_of_version_4_opens():
     residual = demeaned(kept, [*FEATURES, "y"], absorb) @ np.append(-fit.x, 1)
     assert_allclose(kept.y - fit.predict(kept), residual, atol=1e-7)
     assert f"{len(frame) - len(kept)} singletons" in fit.summary() and fit.r2 > fit.r2_within
+
+
+@pytest.mark.parametrize("column", ["x1", "y"])
+@pytest.mark.parametrize("value", [1e9, 1e15, 9.97e36])
+def test_a_fill_value_in_a_singleton_changes_nothing(column, value):
+    frame = panel(14)
+    expected = fit_of(frame[1:], stats=True)
+    frame.loc[0, ["firm", column]] = 999, value
+    fit = fit_of(frame, stats=True)
+    assert_allclose(
+        [*fit.x, *fit.stderr, fit.r2], [*expected.x, *expected.stderr, expected.r2], 1e-8
+    )
+
+
+def test_a_target_that_the_effects_explain_gives_zero():
+    fit = fit_of(panel(15).eval("y = 0.1 * worker + firm"))
+    assert fit.status is mihs.Status.CONVERGED and not fit.x.any()
+
+
+def test_many_components_keep_the_model_of_two_categorical_factors():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"a": rng.integers(1100, size=9000), "x": rng.normal(size=9000)})
+    frame = frame.assign(b=frame.a + rng.integers(2, size=9000), y=frame.x + np.sin(frame.a))
+    options = {"columns": ["x"], "categorical": ["a", "b"], "intercept": True}
+    fit = mihs.solve(frame, "y", method="krylov", **options)
+    assert relative(fit.x, mihs.solve(frame, "y", method="direct", **options).x) < 1e-7
+    assert fit.passes < 400

@@ -149,3 +149,22 @@ def test_each_target_drops_its_own_levels():
         alone = fit_of(frame, "poisson", target=target, clusters="worker")
         assert_allclose([fit.x[:, j], fit.stderr[:, j]], [alone.x, alone.stderr], rtol=1e-8)
         assert_allclose(fit.predict(frame)[target], alone.predict(frame), rtol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.quick_cases(2)
+def test_gamma_targets_over_many_decades(seed):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.normal(size=(200, 2)), columns=FEATURES)
+    frame = frame.assign(worker=np.arange(200) // 2, year=rng.integers(40, size=200))
+    frame["cost"] = rng.gamma(0.1, np.exp(0.5 * frame.x1))
+    fit = fit_of(frame, "gamma")
+    expected = fit_of(frame, "gamma", None, categorical=TWO, intercept=True)
+    assert relative(fit.x, expected.x[:2]) < 1e-7
+
+
+@pytest.mark.parametrize("family", TARGETS)
+def test_a_column_of_huge_mean_ends_at_the_rounding_limit(family):
+    frame = panel(8)
+    fit = fit_of(frame.assign(x1=frame.x1 + 1e10), family)
+    assert fit.converged and relative(fit.x, fit_of(frame, family).x) < 1e-5

@@ -54,7 +54,8 @@ class EffectsBudget:
         self.task_cell_bytes = self.cell_bytes / own_threads
         has_weights = "weights" in problem.dataset.sources or not problem.objective.is_gaussian
         self._all_cells = rows * (4 * len(self._spans) + 8 * has_weights)
-        cells = min(self._all_cells, self.cell_bytes) if self._work.known else self.cell_bytes
+        self.may_overflow = self._all_cells > self.cell_bytes or not self._work.known
+        cells = self.cell_bytes if self.may_overflow else self._all_cells
         # Whether graphs are needed, and their size, shows only in the iteration.
         usual = min(_GRAPH_BYTES_A_ROW * rows * (len(self._spans) > 1), _GRAPH_SHARE * spare)
         self._memory = max(in_pass + cells + usual, sorting + 2 * cells)

@@ -64,6 +64,7 @@ class Demeaner:
             columns=self._width * with_sums,
             most_bytes=budget.cell_bytes,
             most_task_bytes=budget.task_cell_bytes,
+            may_overflow=budget.may_overflow,
             family=checking,
             drop=self._problem.spec.drop,
         )
@@ -123,7 +124,7 @@ class Demeaner:
                 break
             goal.squares, goal.accuracy = left**2, max(FLOOR / 100, _CORRECTION * goal.accuracy)
         self._rung = model.rung
-        return _without_null(found, null)
+        return _without_null(found if null is not None else _without_explained_targets(found), null)
 
     def _triangle(
         self, effects: LevelValues, shift: Array, rows: Transform
@@ -165,6 +166,14 @@ def _is_clear(within: Within, is_rounding: Array) -> bool:
     doubtful = ~is_rounding[:d] | (within.summary.scale > noise)
     values = np.linalg.svd(within.summary.matrix[:, doubtful] / noise[doubtful], compute_uv=False)
     return bool(values[-1] > _CLEAR)
+
+
+def _without_explained_targets(within: Within) -> Within:
+    summary, d = within.summary, len(within.summary.scale)
+    noise = _ROUNDING * within.sizes[d:] + 3 * within.errors[d:] * within.is_finished
+    assert summary.targets is not None
+    targets = summary.targets * (summary.target_scale > noise)
+    return replace(within, summary=replace(summary, targets=targets))
 
 
 def _without_null(within: Within, null: Array | None) -> Within:

@@ -122,12 +122,22 @@ class EffectsNewton:
             if escapes and not self.separated_rows and (names := self._escaping(step, outcome)):
                 return self._result(found, outcome, np.inf, Status.SEPARATED, f"They are: {names}.")
             change = outcome.against if self.separated_rows else outcome.toward
-            is_stalled = change < 1e-7 and len(errors) > 3 and errors[-1] > errors[-3] / 2
-            is_exact = accuracy == self._accuracy and length == 1 and change < _SETTLED
+            noise = 100 * EPS * self._typical_terms()
+            is_stalled = (
+                change < max(_SETTLED / 10, noise)
+                and len(errors) > 3
+                and errors[-1] > errors[-3] / 2
+            )
+            is_exact = accuracy == self._accuracy and length == 1 and change < max(_SETTLED, noise)
             if is_exact and (size <= settings.tol or is_stalled):
                 return self._ended(found, outcome, max(errors[-1 - is_stalled :]))
             accuracy = self._accuracy if outcome.against < _CLOSE else _ROUGH
         return self._result(found, outcome, errors[-1], Status.MAX_ITER)
+
+    def _typical_terms(self) -> float:
+        """Of ``a·x``, whose rounding no step can undo."""
+        sizes = self.within.sizes[:-1] / self.within.counts.weight**0.5
+        return float(sizes @ np.abs(self.point.x[:, 0]))
 
     def _ended(self, found: Solution, outcome: StepOutcome, error: float) -> Solution:
         error += float(demeaning_error(self._problem, self.within, found.x, found.lam)[0])
@@ -168,4 +178,5 @@ class EffectsNewton:
         self, step: Solution, outcome: StepOutcome, error: float, status: Status, remark: str = ""
     ) -> Solution:
         rss, errors = np.array([max(outcome.deviance, 0.0)]), np.array([error])
+        step = replace(step, target_sizes=np.sqrt([self.within.counts.weight]))
         return replace(step, x=self.point.x, rss=rss, error=errors, status=status, remark=remark)

@@ -24,6 +24,7 @@ from mihs_dask.solvers.solution import Solution, Status, status_at
 ABILITIES = ANY_ROWS | GIVEN_LAM | FAMILIES | Feature.RULE | Feature.PENALTY | Feature.BOUNDS
 ABILITIES = ABILITIES & ~Feature.CHECKPOINT | Feature.STATS
 _NEWTON_PASSES = 1 + 3 * 7
+_DWARFING = 1e6  # the squares of all rows over those of the rows that are kept
 _BY_PASSES = "With the memory for the factors' cross-tabulation, it would take far fewer steps."
 
 
@@ -93,6 +94,11 @@ class Absorbed(Solver):
             goal = Goal(first.squares, self._accuracy, steps, report)
             crossed = KeptRows(sample.kept.has_gaps, np.zeros(0, bool))
             within = demeaner.within(first, crossed, sample.kept, goal)
+            if sample.dropped[1] and (first.squares > _DWARFING * within.sizes**2).any():
+                del first, within  # the singletons' values left the other rows too few digits
+                first = demeaner.cross(sample.kept)
+                goal = Goal(first.squares, self._accuracy, steps, report)
+                within = demeaner.within(first, sample.kept, sample.kept, goal)
             del first
             solution = self._least_squares(problem, demeaner, sample, within)
         else:
@@ -126,6 +132,7 @@ class Absorbed(Solver):
             error=error,
             status=status if within.is_finished else Status.MAX_ITER,
             effects=effects,
+            target_sizes=within.sizes[d:],
             identified=slopes.identified(within, found.lam),
             r2_within=_r_squared(found.rss, dot(within.summary.targets, within.summary.targets)),
         )

@@ -22,6 +22,8 @@ def level_spans(profile: CodedProfile) -> list[range]:
 class CrossedCategories(Diagonal):
     """The columns of numbers keep their diagonal."""
 
+    is_oblique = True
+
     def __init__(
         self,
         scale: Array,

@@ -90,15 +90,17 @@ class Graphs:
             scaled = sp.diags_array(inverse[levels]) @ table
             return sp.csr_array(table.T) @ scaled, ridge_first[levels] @ scaled
 
-        edges, excess = sp.csr_array((len(span), len(span))), ridge[places].copy()
+        sums, excess = [sp.csr_array((len(span), len(span)))], ridge[places].copy()
         for i in range(0, len(pieces), self._threads):
             found = side_by_side(eliminated, pieces[i : i + self._threads])
-            if edges.nnz > 2 * self._spare_edges or any(piece is None for piece in found):
+            if sums[0].nnz > 2 * self._spare_edges or any(piece is None for piece in found):
                 break
             for cliques, held in filter(None, found):
-                edges, excess = edges + cliques, excess + held
+                sums, excess = [*sums, cliques], excess + held
+                while len(sums) > 1 and 2 * sums[-1].nnz >= sums[-2].nnz:  # to add like with like
+                    sums.append(sums.pop() + sums.pop())
         else:
-            upper = sp.csr_array(sp.triu(edges, 1))
+            upper = sp.csr_array(sp.triu(sum(sums[1:], sums[0]), 1))
             if self._fits(upper.nnz):
                 return GraphInverse.of(upper + upper.T, excess, places, signs)
         # The graph of both factors has no fill.

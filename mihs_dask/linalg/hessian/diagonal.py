@@ -12,6 +12,7 @@ class Diagonal(Model):
 
     weakest = 0.0  # a lower bound on the eigenvalues of M⁻¹·(H + lam·I), outside a null space
     singular = False  # there is a null space, and no basis of it
+    is_oblique = False  # what its steps leave of a random vector says nothing of the rank
     null_error = 0.0  # the relative error that the rounding of `null` may cause
 
     def __init__(self, scale: Array, lam: Array, uniform: bool = False) -> None:

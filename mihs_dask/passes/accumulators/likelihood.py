@@ -93,6 +93,7 @@ class Working:
     predictor: Predictor
     drop: bool
     expected: bool = False  # the information in place of the curvature
+    most_residual: float = np.inf  # the curvature is raised to keep to it
 
     def __call__(self, block: Block) -> Block:
         return _reweighted(block, self._of_tile)
@@ -101,6 +102,7 @@ class Working:
         tile = tile.screened(drop=True)[0] if self.drop else tile
         terms = self.predictor.terms(tile)[2]
         curvature = self.predictor.family.information(terms) if self.expected else terms.curvature
+        curvature = np.maximum(curvature, np.abs(terms.score) / self.most_residual)
         curvature = np.maximum(curvature, _LEAST_CURVATURE)
         return terms.score / curvature, tile.weights[:, None] * curvature
 

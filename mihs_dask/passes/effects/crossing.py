@@ -29,6 +29,7 @@ class CrossingRequest:
     columns: int  # of [a, b], whose sums are wanted; or 0
     most_bytes: float  # of the cells
     most_task_bytes: float
+    may_overflow: bool = False
     family: Family | None = None  # to check the rows by; None if that has been done
     drop: bool = False
 
@@ -78,13 +79,13 @@ class Crossing(Accumulator):
             self.parts = []
 
     def _merge_cells(self, spare: float) -> None:
-        """Where that saves little, it is tried once more, as late as the memory allows."""
+        """Where that saves little, it may be tried once more, as late as the memory allows."""
         cells = merged(self.parts)
         if cells.nbytes < self._bytes / 2:
             self.parts, self._bytes = [cells], cells.nbytes
             self._merge_at = min(2 * cells.nbytes + _FIRST_MERGE_BYTES, 2 * spare)
         else:
-            self._merge_at = spare if self._bytes < spare else np.inf
+            self._merge_at = spare if self._bytes < spare and self._request.may_overflow else np.inf
 
     def merge(self, other: "Crossing") -> None:
         self.overflowed |= other.overflowed

@@ -11,6 +11,10 @@ from mihs_dask.passes.accumulators.likelihood import ROW_VECTORS, Predictor, Wor
 from mihs_dask.passes.effects.rows import LevelValues
 from mihs_dask.passes.families import Family
 
+# A row with next to no curvature has a huge working residual, which would take the digits of the
+# others. More curvature there changes the step a little, and the solution not at all.
+_MOST_RESIDUAL = 1e7
+
 
 @dataclass(frozen=True, repr=False)
 class Linear:
@@ -34,7 +38,7 @@ class Linear:
 def working_rows(family: Family, point: Linear, expected: bool, block: Block) -> Block:
     """As `Working`."""
     predictor = Predictor(family, np.zeros(len(point.x)), np.vstack([point.x, [0.0]]))
-    return Working(predictor, False, expected)(point.effects.as_offset(block))
+    return Working(predictor, False, expected, _MOST_RESIDUAL)(point.effects.as_offset(block))
 
 
 class StepOutcome(Accumulator):
