@@ -54,6 +54,7 @@ OPTIONS = {
     "slabs": {False: 1, True: 1},
     "noise": {"given": 1, "estimated": 1},
     "route": {"solve": 6, "by": 1, "summary": 1, "absorb": 1},
+    "formula": {False: 2, True: 1},
     "cluster": {False: 39, True: 1},
 }
 ELIMINATED_LEVELS = 8  # the test lowers the threshold to this, so that a draw stays small
@@ -99,10 +100,15 @@ def draw(seed, attempt=0, **fixed):
         case.complex = False
     else:
         case.categories = None
+    # Without an intercept or with a penalty, a formula drops other levels than categorical does.
+    is_alike = not case.categories or (case.intercept and case.lam == "zero")
+    case.formula &= case.container in TABLES and is_alike
     if case.weights != "zeros" and case.missing == "raise":
         case.sentinel = None
     if case.cluster and case.categories == "eliminated":  # workers keep the usual threshold
         case.categories = "two"
+    if case.formula and case.targets == 1:  # one target of a formula has no axis
+        case.targets = None
     if case.categories:
         case.start = False
     if case.method != "mihs":
@@ -260,6 +266,11 @@ class Rows:
             else:
                 named[name] = [f"{name}{j}" for j in range(values.shape[1])]
                 columns |= dict(zip(named[name], values.T, strict=True))
+        if self.case.formula:
+            targets = [f"I({name})" for name in np.ravel(named["b"])]
+            terms = [*(f"I(x{j})" for j in range(numbers.shape[1])), *named.pop("categorical", ())]
+            constant = "1" if self.case.intercept else "0"
+            named["b"] = f"{' + '.join(targets)} ~ {' + '.join([constant, *terms])}"
         return named | {"A": _table(container, pd.DataFrame(columns), path)}
 
 

@@ -124,7 +124,8 @@ class Comparison:
         n_dropped = (~rows.complete).sum(axis=0).min()
         assert fit.n_rows == n_rows, f"n_rows is {fit.n_rows}, not {n_rows}"
         assert fit.n_dropped == n_dropped, f"n_dropped is {fit.n_dropped}, not {n_dropped}"
-        assert fit.feature_names in (None, self.names), f"feature_names are {fit.feature_names}"
+        names = fit.feature_names and tuple(re.sub(r"I\(|\)|T\.", "", n) for n in fit.feature_names)
+        assert names in (None, self.names), f"feature_names are {fit.feature_names}"
         if self.rank() is not None:
             ranks = {rank_of(p.stacked(0, p.weights)) for p in self.problems[:3]}
             assert self.rank() in ranks, f"rank is {fit.rank}, not {ranks}"

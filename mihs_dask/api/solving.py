@@ -5,6 +5,7 @@ import os
 import uuid
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask
@@ -23,8 +24,8 @@ from mihs_dask.errors import InputError, MemoryBudgetError
 from mihs_dask.fitting import pipeline
 from mihs_dask.fitting.arguments import Arguments, check_arguments
 from mihs_dask.passes.families import Family
+from mihs_dask.results.asking import asked
 from mihs_dask.results.fit import Fit
-from mihs_dask.results.group_rows import given_ids
 from mihs_dask.results.labels import Labels
 from mihs_dask.results.linear import Coefficients
 from mihs_dask.results.overlap import check_outside
@@ -107,7 +108,7 @@ def solve(
     b : (n,), (n, k) or (n, ...)
         Of the same kinds. With a table, this and every other argument that has a value for each
         row may name its columns. Further axes, such as latitude and longitude, are those of
-        the targets.
+        the targets. Beside a table it may be a formula, such as "y ~ np.log(x) + C(g):z | firm".
     lam : float, (k,) array, "gcv", `GCV`, `UPRE`, `Discrepancy`, `CV` or `LOO`
         The penalty (scikit-learn's ``alpha``), or a rule that chooses it.
     intercept : bool
@@ -252,12 +253,19 @@ class DelayedFit(Delayed):
         csv: dict[str, object] | None = None,
         by: Any = None,
         absorb: Any = None,
+        unseen: str = "raise",
+        interval: str | None = None,
+        level: float = 0.95,
     ) -> Any:
         """As `Fit.predict`, and always lazy."""
         A = with_csv_options({"A": A}, storage_options, csv)["A"]
-        model = dask.delayed(Coefficients.of, "coefficients", pure=False)(self)
-        ids = given_ids(self._labels, by, absorb)
-        return predict(A, model, self._labels, storage_options, offset, linear, ids)
+        rows: dict[str, Any] = {"offset": offset, "by": by, "absorb": absorb, "linear": linear}
+        found = asked(
+            self._labels, storage_options, **rows, unseen=unseen, interval=interval, level=level
+        )
+        of_fit = partial(Coefficients.of, question=found.question)
+        model = dask.delayed(of_fit, "coefficients", pure=False, traverse=False)(self)
+        return predict(A, model, found, storage_options)
 
 
 def delayed_solve(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> DelayedFit:

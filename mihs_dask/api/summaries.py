@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mihs_dask.api.opening import open_rows
+from mihs_dask.api.opening import check_beside_formula, open_rows
 from mihs_dask.data.runtime.dataset import Dataset
 from mihs_dask.data.sources.group_ids import GroupIds, id_column
 from mihs_dask.data.sources.groups import Groups, title_of
@@ -30,7 +30,7 @@ _OF_THE_FIT = ("lam", "intercept", "penalty", "bounds", "stats", "tol")
 _OF_THE_ROWS = ("weights", "offset", "missing", "categorical", "by")
 # With the value at which each asks for nothing.
 _NEED_THE_ROWS = {"family": "gaussian", "cov": "classical", "clusters": None, "precise": False}
-_NEED_THE_ROWS |= {"folds": None, "method": "auto", "checkpoint": None}
+_NEED_THE_ROWS |= {"folds": None, "method": "auto", "checkpoint": None, "absorb": None}
 
 
 def _refuse_others(function: str, others: dict[str, object]) -> None:
@@ -81,8 +81,10 @@ def summarize(
         )
     check_choice("missing", missing, ("raise", "drop"))
     given = {"A": A, "b": b, "weights": weights, "offset": offset, "by": by}
-    selection = ChosenColumns(columns, categorical, drop_first, intercept=True)
+    selection = ChosenColumns(columns, categorical, drop_first)
     sources = open_rows(given, selection, storage_options, csv, may_be_empty=True)
+    if "absorb" in sources:
+        raise InputError("A formula's | does not go with a summary. Use C() for those factors.")
     settings = {"memory": memory, "cache": cache, "scheduler": scheduler, "progress": progress}
     arguments = check_arguments(sources, missing=missing, **settings)
     with Dataset(sources, scheduler) as dataset:
@@ -136,8 +138,8 @@ class Summary(SummaryRecord):
     def __add__(self, other: "Summary") -> "Summary":
         if not isinstance(other, Summary):
             return NotImplemented
-        theirs, labels = matching.matched(self, other)
-        return Summary(self._parts + theirs, labels, matching.joint_details(self, other))
+        ours, theirs, labels = matching.matched(self, other)
+        return Summary(ours + theirs, labels, matching.joint_details(self, other))
 
     def __radd__(self, other: object) -> "Summary":
         """`sum` starts from 0."""
@@ -230,12 +232,16 @@ class Summary(SummaryRecord):
         _refuse_others("solve", others)
         if isinstance(lam, LOO):
             raise InputError("LOO needs the rows, which a summary does not have. Use GCV or CV.")
+        if self._labels.formula is not None:
+            check_beside_formula(
+                self._labels.formula, intercept, columns=columns, drop_first=drop_first
+            )
         summary = self if columns is None else self._of_columns(columns)
         summary = summary.pooled() if isinstance(lam, CV) else summary
         if isinstance(lam, CV) and summary._folds is None:
             raise InputError("CV takes the groups of a summary as folds. Pass by= to summarize.")
         parts, labels = summary._parts, summary._labels
-        if not (labels.features or intercept):
+        if not (labels.features or intercept or labels.formula):
             raise InputError("The summary has no columns to fit. Give some, or intercept=True.")
         plain = check_arguments(
             solving.described(parts, labels), lam, intercept=intercept
@@ -254,7 +260,7 @@ class Summary(SummaryRecord):
         given = {"penalty": penalty, "bounds": bounds, "stats": stats, "tol": tol}
         sources = solving.described(parts, labels)
         arguments = check_arguments(sources, lam, intercept=intercept, **given)
-        return solving.solve(parts, labels, arguments, folds)
+        return solving.solve(parts, replace(labels, target=self._details.target), arguments, folds)
 
     def save(
         self,

@@ -12,7 +12,6 @@ from typing import Any, TypeVar
 
 import click
 import dask
-import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -21,11 +20,9 @@ from mihs_dask.cli import inputs, outputs, summaries
 from mihs_dask.cli.convert import open_stream, store
 from mihs_dask.data.runtime.limits import cpu_count
 from mihs_dask.data.runtime.loopback import local_client
-from mihs_dask.data.sources.libraries import pd
 from mihs_dask.data.sources.stores import StorageOptions, is_matrix_file
-from mihs_dask.errors import InputError, printable, redact
+from mihs_dask.errors import InputError, printable
 from mihs_dask.results import saved
-from mihs_dask.results.coefficients import target_names
 from mihs_dask.results.locations import Location, local_path
 from mihs_dask.results.storage import check_outside, check_target, new_store
 
@@ -34,7 +31,7 @@ T = TypeVar("T")
 _REPORTED = (
     "converged", "x", "intercept", "lam", "lam_at_limit", "error_estimate", "residual_norm", "rank",
     "dof", "n_iter", "passes", "n_rows", "n_dropped", "feature_names", "stderr", "intercept_stderr",
-    "r2", "r2_within", "family", "deviance", "lams", "scores",
+    "r2", "r2_within", "log_likelihood", "aic", "bic", "family", "deviance", "lams", "scores",
 )  # fmt: skip
 
 
@@ -53,7 +50,9 @@ def _run(
 
 
 def _fitted(out: str | None, **options: Any) -> api.Fit:
-    if not options["target"] and summaries.is_summary(options["data"], options["storage_options"]):
+    if not (options["target"] or options["formula"]) and summaries.is_summary(
+        options["data"], options["storage_options"]
+    ):
         return summaries.solve(**options)
     for name in summaries.SELECTING:
         if options.pop(name):
@@ -96,55 +95,6 @@ def explain(as_json: bool, **options: Any) -> None:
     plan = _run(api.explain, **options)
     report = dataclasses.asdict(plan) | {"memory": plan.memory}
     click.echo(json.dumps(report) if as_json else plan)
-
-
-def predict(
-    fit: str,
-    data: Sequence[str],
-    out: str | None,
-    offset: str | None,
-    by: list[str],
-    absorb: list[str],
-    linear: bool,
-    overwrite: bool,
-    scheduler: str | None,
-    storage_options: StorageOptions,
-    **csv: object,
-) -> None:
-    target = None if out is None else Location(out, storage_options)
-    if target is not None:
-        check_outside(target.given, [fit, *data], storage_options)
-    model = api.load(fit, storage_options=storage_options)
-    if not isinstance(model, api.Fit):
-        raise InputError(f"{redact(fit)} is a summary. Make a fit of it with mihs solve --out.")
-    csv = inputs.pop_csv(csv)
-    table, _ = inputs.open_table(inputs.one_or_list(data), storage_options, csv)
-    names, added = inputs.column_names(table), inputs.offset(offset)
-    if target is not None:
-        check_outside(
-            target.given, inputs.not_columns([added, *by, *absorb], names), storage_options
-        )
-        outputs.check(target, overwrite)
-    if not table.names and model.feature_names and set(model.feature_names) <= set(names):
-        table = dataclasses.replace(table, names=names)  # the fit may have picked them by position
-    offsets = inputs.per_row(added, names, storage_options, csv)
-    options: dict[str, Any] = {"offset": offsets, "linear": linear}
-    for name, ids in {"by": by, "absorb": absorb}.items():
-        options[name] = Path(ids[0]) if len(ids) == 1 and ids[0] not in names else ids or None
-    lazy = model.predict(table, **options, storage_options=storage_options)
-    values = da.asarray(lazy)
-    with inputs.connected(scheduler) as client:
-        blocks = (block.compute(scheduler=client) for block in values.to_delayed().ravel())
-        if target is None:
-            for block in blocks:
-                lines = (",".join(map(repr, np.ravel(row).tolist())) for row in block)
-                click.echo("".join(f"{line}\n" for line in lines), nl=False)
-        elif outputs.is_table_file(target):
-            titles = [*map(str, target_names(model))] if values.ndim > 1 else ["prediction"]
-            parts = (pd.DataFrame(b.reshape(-1, len(titles)), columns=titles) for b in blocks)
-            outputs.write_table(parts, target, overwrite)
-        else:
-            outputs.write_array(blocks, values, target, overwrite)
 
 
 def convert(

@@ -65,6 +65,10 @@ def merge(**options: Any) -> None:
 @click.option("--offset", help="A number, a column's name, or the path of an array.")
 @click.option("--by", multiple=True, callback=flags.names, help="The ids of the groups.")
 @click.option("--absorb", multiple=True, callback=flags.names, help="The ids of the effects.")
+@click.option("--keep", multiple=True, callback=flags.names, help="Columns to carry to the output.")
+@click.option("--unseen", type=click.Choice(["raise", "nan", "zero"]), default="raise")
+@click.option("--interval", type=click.Choice(["confidence", "prediction"]))
+@click.option("--level", default=0.95, help="Of the interval. [0.95]")
 @click.option("--linear", is_flag=True, help="The linear predictor in place of the mean.")
 @flags.overwrite_option
 @flags.scheduler_option
@@ -72,7 +76,7 @@ def merge(**options: Any) -> None:
 @flags.csv_options
 def predict(**options: Any) -> None:
     """Print the predictions of the saved FIT for the rows of A, a line for each."""
-    _actions().predict(**options)
+    _actions("predicting").predict(**options)
 
 
 @click.command()

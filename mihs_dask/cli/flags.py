@@ -123,6 +123,7 @@ _CSV = (
 _OF_ROWS = (
     click.argument("data", nargs=-1, required=True, metavar="A [B]"),
     target_option,
+    click.option("--formula", help="In place of --target and --columns: 'y ~ np.log(x) + g'."),
     columns_option,
     click.option("--categorical", multiple=True, callback=names, help="Columns to encode."),
     click.option("--drop-first/--keep-first", default=None, help="Each category's first level."),

@@ -16,6 +16,7 @@ from mihs_dask.data.runtime.limits import total_memory
 from mihs_dask.data.sources.csv.options import CsvOptions
 from mihs_dask.data.sources.deferred import Deferred, of_location
 from mihs_dask.data.sources.door import open_source
+from mihs_dask.data.sources.formulas.opening import may_be_formula
 from mihs_dask.data.sources.labels import find_columns, spelled
 from mihs_dask.data.sources.listing import is_location
 from mihs_dask.data.sources.source import Source
@@ -153,17 +154,21 @@ def row_arguments(
     Columns of arrays are named by position.
     """
     b: object
-    a, b = _a_and_b(data, target)
+    formula = options.pop("formula")
+    if formula is not None and (target or not may_be_formula(formula)):
+        raise InputError("--formula takes text such as 'y ~ x + z', and does not go with --target.")
+    a, b = _a_and_b(data, target or [formula] * bool(formula))
     csv = pop_csv(options)
     table, group = open_table(a, options["storage_options"], csv)
     if (
         b is None
+        and formula is None
         and group is not None
         and "b" in group
         and target in ([], group.attrs.get("targets"))
     ):
         b, target = group["b"], []
-    if b is None and not target:
+    if b is None and not target and formula is None:
         raise InputError("b is missing. Give it as the second argument, or name it with --target.")
     names = column_names(table)
     find_columns(target, names)
@@ -177,13 +182,15 @@ def row_arguments(
     may_have_none = options["categorical"] or options.get("intercept", True) or options["absorb"]
     options["columns"] = chosen_columns(options["columns"], bool(may_have_none))
     options["categorical"] = options["categorical"] or None
-    by_name = target or options["columns"] is not None or any(v in names for v in row_values)
+    by_name = (
+        formula or target or options["columns"] is not None or any(v in names for v in row_values)
+    )
     if (by_name or options.get("absorb")) and not table.names:
         table = replace(table, names=names)
     for name in per_rows:
         options[name] = per_row(options[name], names, options["storage_options"], csv)
     b = Path(b) if isinstance(b, str) and not is_url(b) else b
-    b = _columns(target) or per_row(b, names, options["storage_options"], csv)
+    b = formula or _columns(target) or per_row(b, names, options["storage_options"], csv)
     return options | {"A": table, "b": b}, read
 
 

@@ -1,15 +1,18 @@
 """Coefficients and predictions as CSV, Parquet or Zarr, which appear whole or not at all."""
 
 import math
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
+import click
 import dask.array as da
 import zarr
 
 from mihs_dask.cli.convert.store import regrouped
 from mihs_dask.data.sources.libraries import pa, pd, pq
-from mihs_dask.errors import InputError, require
+from mihs_dask.errors import InputError, printable, require
 from mihs_dask.linalg.protocol import Array
 from mihs_dask.results.locations import Location
 from mihs_dask.results.storage import check_target, new_store
@@ -44,12 +47,29 @@ def _as_text(value: object) -> object:
     return f"'{value}" if risky else value
 
 
+def _as_csv(
+    frame: "pd.DataFrame", header: bool, line_end: str, as_text: Callable[[Any], Any]
+) -> str:
+    text = {
+        n: frame[n].astype(object).map(as_text) for n in frame if frame[n].dtype.kind not in "biufc"
+    }
+    frame = frame.assign(**text).rename(columns=as_text)
+    return str(frame.to_csv(header=header, index=False, lineterminator=line_end))
+
+
 def _write_csv(frames: "Iterable[pd.DataFrame]", path: Path) -> None:
     with open(path, "w", encoding="utf-8", newline="") as file:
         for count, frame in enumerate(frames):
-            text = {n: frame[n].map(_as_text) for n in frame if frame[n].dtype.kind not in "biufc"}
-            frame = frame.assign(**text).rename(columns=_as_text)
-            frame.to_csv(file, header=not count, index=False, lineterminator="\r\n")
+            file.write(_as_csv(frame, not count, "\r\n", _as_text))
+
+
+def _as_printed(value: object) -> object:
+    return _as_text(printable(value, sys.maxsize) if isinstance(value, str) else value)
+
+
+def print_table(frames: "Iterable[pd.DataFrame]") -> None:
+    for count, frame in enumerate(frames):
+        click.echo(_as_csv(frame, not count, "\n", _as_printed), nl=False)
 
 
 def _write_parquet(frames: "Iterable[pd.DataFrame]", path: Path) -> None:

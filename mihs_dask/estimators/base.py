@@ -22,6 +22,7 @@ from mihs_dask.fitting.arguments import Arguments, check_arguments
 from mihs_dask.linalg.protocol import Array
 from mihs_dask.passes.accumulators.rows import TotalWeight
 from mihs_dask.passes.families import GAUSSIAN, Family
+from mihs_dask.results.asking import asked
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.linear import Coefficients
 from mihs_dask.results.predict import predict
@@ -140,7 +141,7 @@ class Estimator(BaseEstimator):
         x = np.reshape(self.coef_.T, (-1, *labels.target_shape))
         model = Coefficients(x, np.resize(self.intercept_, labels.target_shape))
         lazy = dask.is_dask_collection(X) and not is_dataset(X)
-        values = predict(X if lazy else A, model, labels, None, linear=True)
+        values = predict(X if lazy else A, model, asked(labels, None, linear=True), None)
         if isinstance(values, np.ndarray) and not np.isfinite(values).all():
             row = np.argwhere(~np.isfinite(values))[0, 0]
             raise InputError(f"X has a NaN, an infinity or a masked value in row {row}.")

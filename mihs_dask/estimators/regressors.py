@@ -1,6 +1,6 @@
 """Least squares, ridge and Poisson regression."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -18,7 +18,7 @@ from mihs_dask.errors import InputError, check_between
 from mihs_dask.estimators.base import Estimator
 from mihs_dask.estimators.inputs import advice_for_estimators, one_target, open_input
 from mihs_dask.fitting import pipeline
-from mihs_dask.fitting.summaries import making, solving
+from mihs_dask.fitting.summaries import making, matching, solving
 from mihs_dask.passes.accumulators.residuals import Residuals
 from mihs_dask.passes.families import Family, Poisson
 from mihs_dask.results.fit import Fit
@@ -92,14 +92,7 @@ class _SolvingRegressor(Regressor):
         arguments = self._arguments(sources, self._lam())
         with Dataset(sources, self.scheduler) as dataset:
             batch = Summary(*making.of_dataset(dataset, arguments))
-        shapes = {each._labels.target_shape for each in (earlier or batch, batch)}
-        if earlier is not None and shapes == {(), (1,)}:
-            # One target may come as a vector in one batch, and as a column in the next.
-            labels = replace(
-                batch._labels, target_shape=earlier._labels.target_shape, target_names=None
-            )
-            batch = replace(batch, _labels=labels)
-        summary = batch if earlier is None else earlier + batch
+        summary = batch if earlier is None else earlier + matching.shaped_like(earlier, batch)
         self._adopt(solving.solve(summary._parts, summary._labels, arguments))
         self._summary = summary
         return self

@@ -27,6 +27,7 @@ from mihs_dask.solvers.abilities import NAMES, Feature
 from mihs_dask.solvers.base import Method
 from mihs_dask.solvers.methods import METHODS
 from mihs_dask.solvers.regularization.rules import CV, Rule, Validation
+from mihs_dask.solvers.regularization.spread import FoldSpread
 
 COVARIANCES = ("classical", "HC0", "HC1", "HC2", "HC3")
 
@@ -73,6 +74,7 @@ def check_arguments(
     """The keywords are those of `solve`, and the further fields of `Objective` and `Settings`."""
     b = sources["b"]
     check_flag("intercept", intercept)
+    intercept = intercept if b.formula is None else b.formula.intercept
     check_choice("missing", missing, ("raise", "drop", "per-target"))
     lam = per_column.lam(lam, b)
     rule = lam if isinstance(lam, Rule | Validation) else None
@@ -87,6 +89,8 @@ def check_arguments(
         repeats=repeats,
     )
     checked = _checked(Settings(**settings), sources.get("clusters"))
+    if isinstance(rule, CV) and objective.missing != "per-target":
+        checked = replace(checked, spread=FoldSpread(b.width))
     used = features_of(sources, objective, checked) | given_features(penalty, bounds)
     check_supported(used, checked.method)
     _check_triples(objective, checked, used)

@@ -109,7 +109,7 @@ def encoded(whole: Dataset, arguments: Arguments) -> dict[str, Source]:
     found = dataset.fold(make, label="levels")
     levels = tuple(labels.in_order() for labels in found.labels)
     for name, labels in zip(names, levels, strict=True):
-        _check_levels(quoted(name), labels, found.rows)
+        check_levels(quoted(name), labels, found.rows)
     has_constant = objective.intercept or "absorb" in sources
     first = has_constant and objective.rule is None and not objective.lam.any()
     first = first if given.drop_first is None else given.drop_first
@@ -118,11 +118,11 @@ def encoded(whole: Dataset, arguments: Arguments) -> dict[str, Source]:
     encoding = Encoding(given.names, given.labelled, levels, dropped, skips_rows)
     if not encoding.profile.width:
         raise InputError("No column is left for A: each category has a single level.")
-    profile = replace(encoding.profile, eliminates=_may_eliminate(arguments))
+    profile = replace(encoding.profile, eliminates=may_eliminate(arguments))
     return sources | {"A": with_decoder(A, encoding, profile.width, profile)}
 
 
-def _may_eliminate(arguments: Arguments) -> bool:
+def may_eliminate(arguments: Arguments) -> bool:
     """Whether the block of a large factor stays diagonal, and all targets share a null space."""
     objective = arguments.objective
     if arguments.bounds is not None:
@@ -132,7 +132,7 @@ def _may_eliminate(arguments: Arguments) -> bool:
     return objective.has_ridge and not is_matrix(arguments.penalty)
 
 
-def _check_levels(name: str, levels: Any, rows: int) -> None:
+def check_levels(name: str, levels: Any, rows: int) -> None:
     if not len(levels):
         raise InputError(f"Nothing is left to fit: no complete row has a level in {name}.")
     if 2 < len(levels) <= 4 and {*levels.to_pylist()} <= {"0", "1", "False", "True"}:

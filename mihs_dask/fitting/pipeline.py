@@ -12,6 +12,7 @@ from mihs_dask.fitting.absorbed.solver import Absorbed
 from mihs_dask.fitting.arguments import Arguments
 from mihs_dask.fitting.glm.solver import GeneralisedLinear
 from mihs_dask.fitting.groups.solver import Grouped
+from mihs_dask.fitting.inference import likelihood
 from mihs_dask.fitting.least_squares import LeastSquares
 from mihs_dask.fitting.noise import NoiseFirst
 from mihs_dask.fitting.planning.problem import Problem, Solver
@@ -38,8 +39,8 @@ def fit(sources: dict[str, Source], arguments: Arguments) -> Fit:
 def fit_dataset(dataset: Dataset, arguments: Arguments) -> tuple[Fit, Solution]:
     with prepared(dataset, arguments) as problem:
         pipeline = Pipeline(problem)
-        solution = pipeline.solve()
-        return make_fit(problem, solution, pipeline.plan), solution
+        solution = likelihood.with_likelihood(problem, pipeline.solve())
+        return make_fit(problem, solution, _whole_plan(pipeline)), solution
 
 
 def explain(sources: dict[str, Source], arguments: Arguments) -> Plan:
@@ -47,7 +48,12 @@ def explain(sources: dict[str, Source], arguments: Arguments) -> Plan:
         Dataset(sources, arguments.settings.scheduler) as dataset,
         prepared(dataset, arguments, only_to_plan=True) as problem,
     ):
-        return Pipeline(problem).plan
+        return _whole_plan(Pipeline(problem))
+
+
+def _whole_plan(pipeline: "Pipeline") -> Plan:
+    plan = pipeline.plan
+    return plan._of_steps([*plan.steps, *likelihood.steps(pipeline.problem)])
 
 
 class Pipeline(Solver):

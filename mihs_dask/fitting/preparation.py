@@ -9,10 +9,12 @@ import numpy as np
 
 from mihs_dask.data.runtime.dataset import Dataset
 from mihs_dask.data.runtime.progress import Progress
+from mihs_dask.data.sources.formulas.design import FormulaColumns
 from mihs_dask.errors import InputError
 from mihs_dask.fitting import levels
 from mihs_dask.fitting.absorbed.factors import coded
 from mihs_dask.fitting.arguments import Arguments
+from mihs_dask.fitting.learning import learnt
 from mihs_dask.fitting.planning.planner import Planner
 from mihs_dask.fitting.planning.problem import Problem
 from mihs_dask.fitting.planning.variances import variances
@@ -36,11 +38,13 @@ def prepared(
     has_effects = "absorb" in dataset.sources
     if has_effects:
         dataset.sources = dataset.sources | {"absorb": coded(dataset, settings.memory)}
-    has_categories = levels.is_uncoded(dataset.sources["A"])
-    if has_categories:
-        dataset.sources = levels.encoded(dataset, arguments)
+    level_passes = int(has_effects)
+    if isinstance(dataset.sources["A"].decoder, FormulaColumns):
+        A, passes = learnt(dataset, arguments)
+        dataset.sources, level_passes = dataset.sources | {"A": A}, level_passes + passes
+    elif levels.is_uncoded(dataset.sources["A"]):
+        dataset.sources, level_passes = levels.encoded(dataset, arguments), level_passes + 1
     problem = Problem.of(dataset, *arguments.resolved(dataset.sources))
-    level_passes = has_effects + has_categories
     steps = [problem.step("find the levels", level_passes)] if level_passes else []
     with contextlib.ExitStack() as stack:
         if has_effects and (ids := dataset.sources["absorb"]).decoder is None:

@@ -106,8 +106,10 @@ class Refitting:
             self._problem.stage(f"{name} {fold}", partial(self._held_out, fold, lams))
             for fold in range(self._folds.count)
         ]
-        errors = np.sum([fold["errors"] for fold in folds], axis=0)
-        return errors / sum(fold["weight"] for fold in folds)
+        errors, weights = (np.array([fold[key] for fold in folds]) for key in ("errors", "weight"))
+        if (spread := self._problem.settings.spread) is not None:
+            spread.note(lams, np.arange(errors.shape[2]), errors, weights)
+        return np.asarray(errors.sum(axis=0) / weights.sum())
 
     def choose(self) -> Choice:
         problem = self._problem

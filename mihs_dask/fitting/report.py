@@ -26,6 +26,9 @@ def make_fit(problem: Problem, solution: Solution, plan: Plan) -> Fit:
         history.labels = replace(history.labels, groups=solution.groups)
     if not history.entries:  # its solver takes one step, or solves it in parts
         history.record(solution.lam, solution.error, solution.rss)
+    rule, spread, level = problem.objective.rule, problem.settings.spread, solution.level_covariance
+    rule_name = None if rule is None else type(rule).__name__
+    history.labels = replace(history.labels, cov=problem.settings.cov, rule=rule_name)
     shaped = history.labels.shaped
     columns = slice(None if history.labels.features else 0)
     with_intercept = slice(0 if history.labels.features else 1, None)
@@ -55,6 +58,16 @@ def make_fit(problem: Problem, solution: Solution, plan: Plan) -> Fit:
         r2_within=shaped(solution.r2_within),
         _effects=shaped(solution.effects),
         _dropped=solution.dropped,
+        log_likelihood=shaped(solution.log_likelihood),
+        aic=shaped(solution.aic),
+        bic=shaped(solution.bic),
+        _observations=shaped(solution.observations),
+        _level_covariance=None if level is None else shaped(level[with_intercept]),
+        _centre=None if solution.centre is None else shaped(solution.centre[columns]),
+        _clusters=shaped(solution.clusters),
+        _spread=None
+        if spread is None or solution.curve is None
+        else spread.at(solution.curve[0, :, 0]),
         _test_dof=shaped(solution.test_dof),
         _identified=None if identified is None else shaped(identified[with_intercept]),
         _labels=history.labels,

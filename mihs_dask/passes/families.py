@@ -3,7 +3,7 @@
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy.special import expit, xlogy
+from scipy.special import expit, gammaln, xlogy
 
 from mihs_dask.errors import check_choice
 from mihs_dask.linalg.protocol import Array
@@ -60,6 +60,14 @@ class Family:
     def terms(self, y: Array, eta: Array) -> Terms:
         return Terms(np.abs(y - eta) ** 2, y - eta, np.ones(eta.shape))
 
+    @property
+    def has_likelihood(self) -> bool:
+        return "saturated" in vars(type(self))
+
+    def saturated(self, y: Array, precision: Array) -> Array:
+        """Each row's log-likelihood at the mean ``y``. ``precision`` is weight over dispersion."""
+        return np.log(precision / (2 * np.pi)) / 2
+
     def information(self, terms: Terms) -> Array:
         """The expected curvature."""
         return terms.curvature
@@ -94,6 +102,12 @@ class Binomial(Family):
             loss += xlogy(y, y) + xlogy(1 - y, 1 - y)
         return Terms(2 * loss, sign * (chance - observed), chance * (1 - chance))
 
+    def saturated(self, y: Array, precision: Array) -> Array:
+        """The weight is the number of trials."""
+        hits, misses = precision * y, precision * (1 - y)
+        ways = gammaln(precision + 1) - gammaln(hits + 1) - gammaln(misses + 1)
+        return ways + xlogy(hits, y) + xlogy(misses, 1 - y)
+
     def allows(self, y: Array) -> Array:
         return (y >= 0) & (y <= 1)
 
@@ -122,6 +136,9 @@ class Poisson(_LogLink):
         loss = np.where(y > 1e-100, y * (np.expm1(excess) - excess), mean)
         return Terms(2 * loss, y - mean, mean)
 
+    def saturated(self, y: Array, precision: Array) -> Array:
+        return precision * (xlogy(y, y) - y - gammaln(y + 1))
+
     def allows(self, y: Array) -> Array:
         return y >= 0
 
@@ -142,6 +159,9 @@ class Gamma(_LogLink):
 
     def information(self, terms: Terms) -> Array:
         return np.ones(terms.curvature.shape)
+
+    def saturated(self, y: Array, precision: Array) -> Array:
+        return xlogy(precision, precision) - precision - gammaln(precision) - np.log(y)
 
     def allows(self, y: Array) -> Array:
         return y > 0

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.special
@@ -17,7 +17,9 @@ from mihs_dask.solvers.marks import NOTES, Outcome
 if TYPE_CHECKING:
     import pandas as pd
 
-INTERCEPT = "(intercept)"
+INTERCEPT, NO_ERROR = "(intercept)", "no error estimated"
+NORMAL_DOF = 1e18  # stands in for the infinite degrees of freedom of a normal test
+_MOST_LEVELS, _FIRST_LEVELS = 100, 5  # of a factor that is shown whole; and of any other
 
 
 def has_intercept(fit: FitRecord) -> bool:
@@ -29,7 +31,14 @@ def has_intercept(fit: FitRecord) -> bool:
 
 def terms(fit: FitRecord) -> list[str]:
     names = fit.feature_names or (f"x{j}" for j in range(len(fit.x)))
-    return [INTERCEPT, *names] if has_intercept(fit) else list(names)
+    first = INTERCEPT if fit._labels.formula is None else "Intercept"
+    return [first, *names] if has_intercept(fit) else list(names)
+
+
+def test_dof(fit: FitRecord) -> Array:
+    """Of the t distribution, for each target."""
+    dof = fit.n_rows - has_intercept(fit) - fit.dof if fit._test_dof is None else fit._test_dof
+    return np.asarray(np.minimum(np.ravel(dof), NORMAL_DOF))
 
 
 def target_count(fit: FitRecord) -> int:
@@ -68,7 +77,7 @@ def table(fit: FitRecord, level: float) -> dict[str, Array]:
     error, note = np.zeros(estimate.shape), np.full(estimate.shape, "", object)
     if fit.stderr is not None:
         error = joined(np.nan if fit.intercept_stderr is None else fit.intercept_stderr, fit.stderr)
-        note[np.isnan(error)] = "no error estimated"
+        note[np.isnan(error)] = NO_ERROR
     if fit._identified is not None:
         known = joined(fit._identified[-1], fit._identified[:-1])
         error = np.where(known, error, np.nan)
@@ -78,8 +87,7 @@ def table(fit: FitRecord, level: float) -> dict[str, Array]:
         note[:, is_void] = np.array(NOTES, object)[fit._marks.outcome[is_void]]
     if fit.stderr is None:
         return {"estimate": estimate, "note": note}
-    dof = fit.n_rows - has_intercept(fit) - fit.dof if fit._test_dof is None else fit._test_dof
-    dof = np.minimum(np.ravel(dof), 1e18)
+    dof = test_dof(fit)
     with np.errstate(divide="ignore", invalid="ignore"):
         t = estimate / error
     columns = {"estimate": estimate, "std_error": error, "t": t}
@@ -91,11 +99,16 @@ def table(fit: FitRecord, level: float) -> dict[str, Array]:
 
 
 def frame(fit: FitRecord, level: float) -> "pd.DataFrame":
+    return as_frame(fit, table(fit, level))
+
+
+def as_frame(fit: FitRecord, columns: "dict[Any, Array]") -> "pd.DataFrame":
+    """Of arrays like those of `table`."""
     pd = require("pandas", "frames", "fit.to_frame()")
     index = pd.Index(terms(fit), name="term")
     if fit._labels.target_shape:
         index = pd.MultiIndex.from_product([target_names(fit), index], names=["target", "term"])
-    columns, groups = table(fit, level), fit._labels.groups
+    groups = fit._labels.groups
     if groups is None:
         return pd.DataFrame({name: v.T.ravel() for name, v in columns.items()}, index)
     inner = index if index.nlevels > 1 else pd.MultiIndex.from_arrays([index])
@@ -108,17 +121,13 @@ def frame(fit: FitRecord, level: float) -> "pd.DataFrame":
     return pd.DataFrame({name: v.reshape(shape).T.ravel() for name, v in columns.items()}, index)
 
 
-def shown(fit: FitRecord, most_levels: int) -> tuple[list[int], dict[int, str]]:
-    """The rows of `table` for a short view, and a remark wherever some are left out."""
+def shown(fit: FitRecord) -> tuple[list[int], dict[int, str]]:
+    """The rows of `table` without most levels of a large factor, and a remark where they were."""
     first, encoding = int(has_intercept(fit)), fit._labels.encoding
     keep, remarks = np.ones(first + len(fit.x), bool), {}
-    factors = (
-        zip(fit._labels.categorical, encoding.profile.factors, strict=True) if encoding else ()
-    )
-    for name, levels in factors:
-        if len(levels) > most_levels:
-            last = first + levels.start + most_levels // 4
+    for name, levels in encoding.factor_columns().items() if encoding else ():
+        if len(levels) > _MOST_LEVELS:
+            last = first + levels.start + _FIRST_LEVELS - 1
             keep[last + 1 : first + levels.stop] = False
-            left_out = first + levels.stop - last - 1
-            remarks[last] = f"… and {left_out} more levels of {printable(name)}"
+            remarks[last] = f"… and {len(levels) - _FIRST_LEVELS} more levels of {printable(name)}"
     return np.flatnonzero(keep).tolist(), remarks

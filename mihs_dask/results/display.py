@@ -1,164 +1,126 @@
-"""A fit as it is shown: text, HTML in notebooks, and a figure."""
+"""A fit as text, and as HTML in notebooks."""
 
 import html
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from mihs_dask.data.sources.labels import listed
-from mihs_dask.errors import printable, require
-from mihs_dask.results import coefficients
+from mihs_dask.errors import printable
+from mihs_dask.results import coefficients, description
 from mihs_dask.results.record import FitRecord
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_MOST_LEVELS, _MOST_TARGETS, _MOST_PLOTTED = 20, 100, 60
-_MOST_CURVES, _MOST_MARKED, _MOST_GROUPS = 20, 42, 12
-_LABEL_LENGTH = 40
-_WHY_DROPPED = ("with a missing value", "singletons", "at levels whose targets do not vary")
+_MOST_TARGETS, _MOST_GROUPS = 100, 12
+_MOST_IN_NOTEBOOKS = 300  # rows that a fit shows unasked
+_TITLES = {"estimate": "coefficient", "std_error": "std error", "t": "t", "p": "p"}
+_TITLES |= {"lower": "2.5 %", "upper": "97.5 %"}
+_DIGITS = {"t": 4, "p": 3}
+_LEFT = ' style="text-align: left"'
 
 
 class Text(str):
-    """Text that shows as itself at a prompt, and stays text in a notebook."""
+    """Text that shows as itself at a prompt, and as its tables in a notebook."""
+
+    _html: str
+
+    @classmethod
+    def of(cls, text: str, as_html: str) -> Self:
+        made = cls(text)
+        made._html = as_html
+        return made
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self)}</pre>"
+        return self._html
 
 
-def _numbers(values: ArrayLike, digits: int = 6) -> str:
-    flat = np.ravel(values)
-    return ", ".join(f"{v:.{digits}g}" for v in flat[:6]) + (", …" if len(flat) > 6 else "")
+@dataclass(frozen=True)
+class _Facts:
+    rows: dict[str, str]
+
+    def text(self) -> str:
+        return "\n".join(f"{name:<18}{value}" for name, value in self.rows.items())
+
+    def html(self) -> str:
+        escaped = ((html.escape(name), html.escape(value)) for name, value in self.rows.items())
+        rows = (
+            f"<tr><th{_LEFT}>{name}</th><td{_LEFT}>{value}</td></tr>" for name, value in escaped
+        )
+        return f"<table>{''.join(rows)}</table>"
 
 
-def _rank_or_groups(fit: FitRecord) -> str:
-    if fit._marks is None or fit._identified is None:
-        return "" if fit.rank is None else f", rank {fit.rank}"
-    count = len(fit._marks.rows)
-    known = fit._identified[: len(fit.x) + coefficients.has_intercept(fit)]
-    marked = count - np.count_nonzero(known.reshape(-1, count).all(axis=0))
-    return f", {count} groups" + (f" ({marked} with a note in to_frame)" if marked else "")
+@dataclass(frozen=True)
+class _Table:
+    """A row has its name, some numbers, and a remark that takes the rest of it."""
+
+    caption: str
+    titles: list[str]
+    rows: list[tuple[str, list[str], str]]
+
+    def text(self) -> str:
+        width = max((len(name) for name, _, _ in self.rows), default=0)
+        lines = [self.caption] * bool(self.caption)
+        for name, cells, remark in [("", self.titles, ""), *self.rows] if self.titles else ():
+            line = f"{name:<{width}}" + "".join(f" {cell:>12}" for cell in cells)
+            lines.append((f"{line}   {remark}" if name else remark or line).rstrip())
+        return "\n".join(lines)
+
+    def html(self) -> str:
+        head = "".join(f"<th>{html.escape(title)}</th>" for title in ["", *self.titles])
+        body = []
+        for name, cells, remark in self.rows:
+            numbers = "".join(f"<td>{cell}</td>" for cell in cells)
+            span = max(1, len(self.titles) - len(cells))
+            rest = f'<td colspan="{span}"{_LEFT}>{html.escape(remark)}</td>' * bool(remark)
+            body.append(f"<tr><th{_LEFT}>{html.escape(name)}</th>{numbers}{rest}</tr>")
+        caption = f"<caption>{html.escape(self.caption)}</caption>" * bool(self.caption)
+        return (
+            f"<table>{caption}<thead><tr>{head}</tr></thead><tbody>{''.join(body)}</tbody></table>"
+        )
 
 
-def _of_effects(fit: FitRecord) -> dict[str, str]:
-    factors = fit._labels.factors
-    if factors is None or fit._effects is None or fit._identified is None:
-        return {}
-    kept = ~np.isnan(fit._effects.reshape(len(fit._effects), -1)).all(axis=1)
-    counts = (np.count_nonzero(kept[span.start : span.stop]) for span in factors.spans)
-    named = zip(factors.names, counts, strict=True)
-    rows = {"absorbed": ", ".join(f"{printable(name)} ({count} levels)" for name, count in named)}
-    if fit.n_dropped:
-        reasons = zip(fit._dropped, _WHY_DROPPED, strict=True)
-        rows["dropped rows"] = ", ".join(f"{count} {why}" for count, why in reasons if count)
-    known = zip(coefficients.terms(fit), fit._identified, strict=False)
-    if names := [name for name, marks in known if not marks.all()]:
-        rows["not identified"] = f"{listed(names, 10)}, beside the effects"
-    return rows
+def _joined(parts: Sequence[_Facts | _Table]) -> Text:
+    return Text.of("\n\n".join(part.text() for part in parts), "".join(p.html() for p in parts))
 
 
-def overview(fit: FitRecord) -> Text:
-    dropped = f" ({fit.n_dropped} dropped)" if fit.n_dropped else ""
-    limit = " (at a limit of the search)" if np.any(fit.lam_at_limit) else ""
-    rows = {
-        "status": f"{fit.status.name}: {fit.status.value}",
-        "problem": f"{fit.n_rows} rows{dropped}, {len(fit.x)} columns"
-        + (f", {coefficients.target_count(fit)} targets" if fit._labels.target_shape else "")
-        + _rank_or_groups(fit),
-        "method": f"{fit.plan.method}, {fit.n_iter} iteration(s), {fit.passes} pass(es)",
-        "lam": _numbers(fit.lam) + limit,
-        "dof": _numbers(fit.dof),
-        "error estimate": f"{fit.error_estimate:.1e}",
-    }
-    if fit._labels.family.is_gaussian:
-        rows["residual norm"] = _numbers(fit.residual_norm)
-    else:
-        rows |= {"family": fit.family, "deviance": _numbers(fit.deviance, 9)}
-    if fit.r2 is not None:
-        rows["R²"] = _numbers(fit.r2)
-    if fit.r2_within is not None:
-        rows["within R²"] = _numbers(fit.r2_within)
-    rows |= _of_effects(fit)
-    return Text("\n".join(f"{name:<16}{value}" for name, value in rows.items()))
+def overview(fit: FitRecord) -> str:
+    return _Facts(
+        description.of_the_solve(fit, with_problem=True) | description.of_quality(fit)
+    ).text()
 
 
-def summary(fit: FitRecord) -> Text:
-    table = coefficients.table(fit, 0.95)
-    rows, remarks = coefficients.shown(fit, _MOST_LEVELS)
-    terms = coefficients.terms(fit)
-    lines = [str(overview(fit))]
-    names = {i: printable(terms[i]) for i in rows}
-    titles = {"estimate": "coefficient", "std_error": "std error", "t": "t", "p": "p"}
-    titles["t"] = "t" if fit._labels.family.is_gaussian else "z"
-    titles = {key: title for key, title in titles.items() if key in table}
-    width = max(map(len, names.values()), default=0)
-    kind, count = "group" if fit._labels.by else "target", np.size(fit.lam)
-    targets = coefficients.column_titles(fit, _MOST_GROUPS if fit._labels.by else _MOST_TARGETS)
-    for j, target in enumerate(targets):
-        lines += ["", f"{kind} {printable(target)}"] if fit.x.ndim > 1 else [""]
-        lines.append(" " * width + "".join(f" {title:>14}" for title in titles.values()))
+def _tables(fit: FitRecord, most_rows: int | None) -> Iterator[_Table]:
+    table, terms = coefficients.table(fit, 0.95), coefficients.terms(fit)
+    rows, remarks = coefficients.shown(fit)
+    if most_rows is not None and len(rows) > most_rows:
+        rows, remarks[rows[most_rows - 1]] = rows[:most_rows], "… and more; see summary()"
+    titles = {key: title for key, title in _TITLES.items() if key in table}
+    if "t" in titles and (coefficients.test_dof(fit) >= coefficients.NORMAL_DOF).all():
+        titles["t"] = "z"
+    most = _MOST_GROUPS if fit._labels.by else _MOST_TARGETS
+    most = most if most_rows is None else min(most, max(1, most_rows // max(1, len(rows))))
+    kind, targets = "group" if fit._labels.by else "target", coefficients.column_titles(fit, most)
+    for j, target in enumerate(targets if rows else ()):
+        shown = []
         for i in rows:
             note = table["note"][i, j] if "note" in table else ""
-            cells = "".join(
-                f" {table[key][i, j]:>14.6g}" for key in list(titles)[: 1 if note else 4]
-            )
-            lines.append(f"{names[i]:<{width}}{cells}" + (f"   {note}" if note else ""))
-            lines += [remarks[i]] if i in remarks else []
-    if count > len(targets):
-        lines += ["", f"… and {count - len(targets)} more {kind}s"]
-    return Text("\n".join(lines))
+            keys = list(titles)[: int(note == coefficients.NO_ERROR) if note else None]
+            cells = [f"{table[key][i, j]:.{_DIGITS.get(key, 6)}g}" for key in keys]
+            shown += [
+                (printable(terms[i]), cells, note),
+                *([("", [], remarks[i])] if i in remarks else []),
+            ]
+        yield _Table(f"{kind} {printable(target)}" * (fit.x.ndim > 1), [*titles.values()], shown)
+    if np.size(fit.lam) > len(targets):
+        yield _Table(f"… and {np.size(fit.lam) - len(targets)} more {kind}s", [], [])
 
 
-def coefficient_figure(fit: FitRecord, level: float) -> "Figure":
-    pyplot = require("matplotlib.pyplot", "plot", "fit.plot()")
-    table, names = coefficients.table(fit, level), coefficients.terms(fit)
-    rows = [
-        i for i in coefficients.shown(fit, _MOST_LEVELS)[0] if i >= coefficients.has_intercept(fit)
-    ]
-    rows, targets = rows[:_MOST_PLOTTED], coefficients.column_titles(fit, 5)
-    picture, axes = pyplot.subplots(figsize=(6, 1.2 + 0.2 * len(rows)), layout="constrained")
-    for j in range(len(targets)):
-        estimate = table["estimate"][rows, j].real
-        half = table["upper"][rows, j] - estimate if "upper" in table else None
-        places = np.arange(len(rows)) + 0.6 * j / len(targets)
-        axes.errorbar(estimate, places, xerr=half, fmt="o", markersize=3)
-    axes.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-    labels = [printable(names[i], _LABEL_LENGTH) for i in rows]
-    axes.set_yticks(range(len(rows)), labels, parse_math=False, usetex=False)
-    some = f" ({len(rows)} of {len(fit.x)})" if len(rows) < len(fit.x) else ""
-    intervals = f", with {level:.0%} intervals" if "upper" in table else ""
-    axes.set(ylim=(len(rows) - 0.3, -0.7), title=f"Coefficients{some}{intervals}")
-    if fit.x.ndim > 1:
-        # The names are set afterwards, since a legend leaves out those that begin with "_".
-        legend = axes.legend(axes.containers, ["target"] * len(targets))
-        for text, target in zip(legend.get_texts(), targets, strict=True):
-            text.set(text=printable(target, _LABEL_LENGTH), parse_math=False, usetex=False)
-    return picture
-
-
-def figure(fit: FitRecord) -> "Figure":
-    pyplot = require("matplotlib.pyplot", "plot", "fit.plot()")
-    count = 1 if fit._curve is None else 2
-    picture, axes = pyplot.subplots(1, count, figsize=(4.5 * count, 3.5), layout="constrained")
-    left, right = np.ravel(axes)[[0, -1]]
-    errors = [entry.error_estimate for entry in fit.history]
-    left.semilogy([entry.passes for entry in fit.history], errors, "o-", markersize=4)
-    left.set(title="Convergence", xlabel="passes", ylabel="estimated relative error")
-    left.set_ylim(top=max(1.0, left.get_ylim()[1]))
-    left.xaxis.get_major_locator().set_params(integer=True)
-    if fit._curve is not None:
-        curves = fit._curve.transpose(2, 0, 1)[:_MOST_CURVES]
-        for lam, (grid, scores) in zip(np.ravel(fit.lam), curves, strict=False):
-            order, few = np.argsort(grid), len(grid) <= _MOST_MARKED
-            grid, scores = grid[order], scores[order]
-            near = (
-                (few | (grid > lam / 1e5) & (grid < lam * 1e4)) & np.isfinite(scores) & (grid > 0)
-            )
-            (line,) = right.loglog(grid[near], scores[near], marker="." if few else "")
-            right.axvline(lam, color=line.get_color(), linestyle=":")
-        right.set(title="Choice of lam (dotted)", xlabel="lam", ylabel="score of the rule")
-    return picture
+def summary(fit: FitRecord, is_brief: bool = False) -> Text:
+    """A solve that failed says so first."""
+    model = _Facts(description.of_the_model(fit) | description.of_quality(fit))
+    parts: list[_Facts | _Table] = [model, *_tables(fit, _MOST_IN_NOTEBOOKS if is_brief else None)]
+    solve = _Facts(description.of_the_solve(fit, with_problem=False))
+    return _joined([*parts, solve] if fit.converged else [solve, *parts])

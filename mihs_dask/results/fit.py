@@ -1,19 +1,22 @@
 """The result of a solve."""
 
 import os
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from mihs_dask.data.sources.deferred import with_csv_options
 from mihs_dask.data.sources.libraries import pd, xr
 from mihs_dask.data.sources.stores import StorageOptions
-from mihs_dask.errors import check_choice
-from mihs_dask.results import coefficients, display, labelled, saved
+from mihs_dask.errors import InputError, check_choice
+from mihs_dask.results import coefficients, covariance, display, labelled, plots, saved
+from mihs_dask.results.asking import asked, named_targets
 from mihs_dask.results.group_rows import given_ids
 from mihs_dask.results.linear import Coefficients
 from mihs_dask.results.locations import Location
 from mihs_dask.results.predict import predict
 from mihs_dask.results.record import FitRecord
 from mihs_dask.results.score import score
+from mihs_dask.results.wald import WaldTest, wald
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,6 +55,8 @@ class Fit(FitRecord):
         For each factor of ``absorb``, the effect of each level; with several targets, a DataFrame.
     r2_within : per target, or None
         With ``absorb``: R² of what the effects leave.
+    log_likelihood, aic, bic : per target, or None
+        With weights, gaps or a family they need ``stats=True``, and do not go with ``by``.
     feature_names : tuple of str or None
     history : tuple of Iteration
     plan : Plan
@@ -77,6 +82,9 @@ class Fit(FitRecord):
         csv: dict[str, object] | None = None,
         by: object = None,
         absorb: object = None,
+        unseen: str = "raise",
+        interval: str | None = None,
+        level: float = 0.95,
     ) -> Any:
         """The mean, or if ``linear`` its link ``A·x + intercept + offset``.
 
@@ -84,15 +92,65 @@ class Fit(FitRecord):
         array or a column's name; by default the column that the fit had.
 
         Named columns are matched by name, and others ignored. A row with a NaN predicts NaN.
-        Categories are given as they were to `solve`; a level that it did not see is an error.
+        Categories, and the columns of a formula, are given as they were to `solve`. A level that it
+        did not see is an error; with ``unseen="nan"`` it predicts NaN, and with "zero" it has no
+        effect.
+
+        ``interval`` is "confidence", for the mean, or "prediction", for a new row of weight 1. It
+        adds a last axis: the prediction, and the lower and the upper end at that ``level``.
 
         With groups, each row takes the coefficients of its own. ``by`` gives the ids, or names
         their columns; by default they are in the columns that the fit had. ``absorb`` does the same
         for absorbed effects. A level whose rows the fit dropped predicts NaN.
         """
         A = with_csv_options({"A": A}, storage_options, csv)["A"]
-        ids = given_ids(self._labels, by, absorb)
-        return predict(A, Coefficients.of(self), self._labels, storage_options, offset, linear, ids)
+        rows: dict[str, Any] = {"offset": offset, "by": by, "absorb": absorb}
+        wanted: dict[str, Any] = {
+            "linear": linear,
+            "unseen": unseen,
+            "interval": interval,
+            "level": level,
+        }
+        found = asked(self._labels, storage_options, **rows | wanted)
+        return predict(A, Coefficients.of(self, found.question), found, storage_options)
+
+    def residuals(
+        self,
+        A: object,
+        b: object = None,
+        *,
+        offset: object = None,
+        storage_options: StorageOptions = None,
+        csv: dict[str, object] | None = None,
+        by: object = None,
+        absorb: object = None,
+        unseen: str = "raise",
+    ) -> Any:
+        """``b`` less the mean that `predict` gives, in the same kind of container.
+
+        By default ``b`` is what the fit had: its columns of the table, or its formula's targets.
+        """
+        A = with_csv_options({"A": A}, storage_options, csv)["A"]
+        targets = named_targets(self._labels, b)
+        rows: dict[str, Any] = {"offset": offset, "by": by, "absorb": absorb, "unseen": unseen}
+        found = asked(self._labels, storage_options, **rows, targets=targets or ())
+        found = found if targets else replace(found, b=b)
+        return predict(A, Coefficients.of(self, found.question), found, storage_options)
+
+    def wald(self, hypothesis: Any) -> WaldTest:
+        """Test linear hypotheses together, with the fit's kind of standard errors.
+
+        ``hypothesis`` is text such as ``"lead_1 = 0, lead_2 = 2 * lead_3"``; a list of such texts,
+        where a term alone is set to 0; a matrix with a column for each row of `to_frame`; or a
+        pair of that and its right-hand side. The result has ``statistic``, ``p``, ``dof`` (the
+        number of constraints) and ``residual_dof``. The statistic is F where the fit has t tests,
+        and χ² where it has normal ones.
+        """
+        return wald(self, hypothesis)
+
+    def covariance_frame(self) -> "pd.DataFrame":
+        """The covariance of the terms, the intercept among them, with the rows of `to_frame`."""
+        return covariance.frame(self)
 
     def save(
         self,
@@ -110,7 +168,7 @@ class Fit(FitRecord):
     def score(
         self,
         A: object,
-        b: object,
+        b: object = None,
         *,
         weights: object = None,
         offset: object = None,
@@ -122,7 +180,7 @@ class Fit(FitRecord):
     ) -> Any:
         """R² on these data, per target; with a family, the share of the deviance explained.
 
-        The arguments are as in `solve`.
+        The arguments are as in `solve`, and ``b`` by default as in `residuals`.
         """
         given = {"A": A, "b": b, "weights": weights, "offset": offset}
         ids = given_ids(self._labels, by, absorb)
@@ -142,20 +200,27 @@ class Fit(FitRecord):
         return labelled.dataset(self)
 
     def summary(self) -> str:
-        """The coefficients as text, with the first few levels of a large factor."""
+        """The model, its coefficients and how the solve ended; in a notebook, as tables."""
         return display.summary(self)
 
-    def plot(self, kind: str = "convergence", *, level: float = 0.95) -> "Figure":
-        """A Matplotlib figure of the "convergence", with the score of each ``lam`` if a rule chose
-        it, or of the "coefficients" with their intervals.
+    def plot(
+        self, kind: str = "convergence", *, level: float = 0.95, terms: Any = None
+    ) -> "Figure":
+        """A Matplotlib figure of the "coefficients" with their intervals, of the "scores" by which
+        a rule chose ``lam``, or of the "convergence" beside those.
+
+        ``terms`` picks and orders the coefficients: by their names, their factor's, or how their
+        names begin.
         """
-        check_choice("kind", kind, ("convergence", "coefficients"))
+        check_choice("kind", kind, ("convergence", "coefficients", "scores"))
         if kind == "coefficients":
-            return display.coefficient_figure(self, level)
-        return display.figure(self)
+            return plots.of_coefficients(self, level, terms)
+        if terms is not None:
+            raise InputError("terms is for plot('coefficients').")
+        return plots.of_scores(self) if kind == "scores" else plots.of_convergence(self)
 
     def __repr__(self) -> str:
-        return str(display.overview(self))
+        return display.overview(self)
 
     def _repr_html_(self) -> str:
-        return display.overview(self)._repr_html_()
+        return display.summary(self, is_brief=True)._repr_html_()

@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 
 from mihs_dask.data.sources import frames
+from mihs_dask.data.sources.categories import unseen_error
 from mihs_dask.data.sources.csv.reader import with_rows_counted
 from mihs_dask.data.sources.factors import split_interactions
 from mihs_dask.data.sources.group_ids import GroupedRows, GroupIds
@@ -89,10 +90,8 @@ def places_of(groups: Groups, ids: GroupIds, counted: Array | None = None) -> Ar
     unseen = (places < 0) & ~np.isnan(ids.to_array()).any(axis=1)
     unseen = unseen if counted is None else unseen & counted
     if unseen.any():
-        raise InputError(
-            f"by has the group {title_of(ids, int(unseen.argmax()))}, which the fit has not seen. "
-            f"Remove such rows, or fit with them."
-        )
+        finding = f"by has the group {title_of(ids, int(unseen.argmax()))}"
+        raise unseen_error(finding, unseen, may_be_zero=False)
     return places
 
 

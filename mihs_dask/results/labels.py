@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from mihs_dask.data.sources import deferred, door
 from mihs_dask.data.sources.categories import Decoder, Encoding
 from mihs_dask.data.sources.factors import Factors
+from mihs_dask.data.sources.formulas.formula import Formula
 from mihs_dask.data.sources.grids import Grid
 from mihs_dask.data.sources.group_ids import FeaturesAndGroups
 from mihs_dask.data.sources.groups import Groups
@@ -25,6 +26,11 @@ from mihs_dask.passes.families import GAUSSIAN, Family
 if TYPE_CHECKING:
     import pyarrow as pa
     import xarray as xr
+
+
+def _cluster_names(ids: Source) -> tuple[str, ...]:
+    names = tuple(dict.fromkeys(ids.titles))
+    return names if len(names) == ids.ways else tuple(f"clusters {j}" for j in range(ids.ways))
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,11 @@ class Labels:
     groups: Groups | None = None
     absorbed: tuple[tuple[str, ...], ...] = ()  # the columns of each factor
     factors: Factors | None = None
+    formula: Formula | None = None
+    target: str | None = None  # its name, if b has one axis
+    cov: str | None = None  # the kind of errors
+    clusters: tuple[str, ...] = ()
+    rule: str | None = None  # that chose lam
 
     @classmethod
     def of(cls, sources: dict[str, Source], intercept: bool, family: Family) -> "Labels":
@@ -74,6 +85,9 @@ class Labels:
             by=sources["by"].id_names if "by" in sources else (),
             absorbed=sources["absorb"].factor_columns if "absorb" in sources else (),
             factors=sources["absorb"].factors if "absorb" in sources else None,
+            formula=b.formula,
+            target=None if b.target_shape else b.title,
+            clusters=_cluster_names(sources["clusters"]) if "clusters" in sources else (),
         )
 
     @property
@@ -93,10 +107,13 @@ class Labels:
         shaped = values.reshape((*values.shape[:-1], *self.target_shape, *groups))
         return shaped if shaped.ndim else shaped.item()
 
-    def with_column(self, name: str) -> "Labels":
-        """With one more feature, a number."""
-        names = (*(self.feature_names or ()), name)
-        encoding = self.encoding and replace(self.encoding, names=names)
+    def with_column(self, name: str, is_label: bool) -> "Labels":
+        """To read one more column."""
+        names, encoding = (*(self.feature_names or ()), name), self.encoding
+        if encoding is not None or is_label:
+            encoding = encoding or Decoder((), ())
+            labelled = encoding.labelled + (self.features,) * is_label
+            encoding = replace(encoding, names=(*encoding.names, name), labelled=labelled)
         return replace(self, features=len(names), feature_names=names, encoding=encoding)
 
     @property
@@ -107,7 +124,8 @@ class Labels:
         """The levels of each factor, under the name that a table with these columns gives it."""
         if not isinstance(self.encoding, Encoding):  # a delayed fit has not found them yet
             return {}
-        return dict(zip(spelled(self.categorical, names), self.encoding.levels, strict=True))
+        levels = self.encoding.column_levels()
+        return dict(zip(spelled(list(levels), names), levels.values(), strict=True))
 
     def rows_first(self, A: Any) -> Any:
         """Transpose a DataArray whose first dimension is that of the fit's columns."""
@@ -172,6 +190,7 @@ class Labels:
                 f"A has shape {source.shape}{dims}; the fit needs {self.features} columns{offset}."
             )
         if self.encoding is not None:
+            source = source if self.formula is None else door.as_table(source)
             if not door.is_table(source):
                 raise InputError("The fit has categories, so A must be a table with its columns.")
             decoder = Decoder(self.encoding.names, self.encoding.labelled)
@@ -198,11 +217,13 @@ class Labels:
         if len(wanted) != self.features:
             raise InputError(f"A has {len(wanted)} features; the fit needs {self.features}.")
         match_columns("A", names, wanted)
-        if not door.is_table(source):
+        if not door.is_table(source) and self.formula is None:
             return door.take_columns(source, find_columns([*wanted, *by], names))
         used = list(dict.fromkeys([*wanted, *by]))
         factors, ids = self.encoding.labelled if self.encoding else (), tuple(map(used.index, by))
         labelled = (*factors, *range(len(wanted), len(used)))
-        decoder = FeaturesAndGroups(tuple(used), labelled, len(wanted), factors, ids)
-        source = door.take_columns(source, find_columns(used, names))
+        decoder = FeaturesAndGroups(
+            tuple(used), labelled, len(wanted), factors, ids, self.encoding is not None
+        )
+        source = door.as_table(door.take_columns(source, find_columns(used, names)))
         return door.with_decoder(source, decoder, max(1, self.features)).numeric()

@@ -19,24 +19,26 @@ from dask.delayed import Delayed
 from mihs_dask.data.runtime.table import ReaderBounds
 from mihs_dask.data.sources import frames
 from mihs_dask.data.sources.categories import Decoder
-from mihs_dask.data.sources.door import is_data_array, open_source
+from mihs_dask.data.sources.csv.reader import with_rows_counted
+from mihs_dask.data.sources.door import is_data_array, open_source, take_columns
 from mihs_dask.data.sources.grids import Grid
 from mihs_dask.data.sources.group_ids import GroupIds
-from mihs_dask.data.sources.labels import check_labels
+from mihs_dask.data.sources.labels import check_labels, match_columns
 from mihs_dask.data.sources.partitions import partition_values
 from mihs_dask.data.sources.readers import Reader, as_matrix, assemble
 from mihs_dask.data.sources.shuffles import check_one_run
 from mihs_dask.data.sources.source import Source
 from mihs_dask.data.sources.stores import StorageOptions
+from mihs_dask.data.sources.targets import flattened
 from mihs_dask.data.sources.xarray.points import Points, is_dataset
 from mihs_dask.data.sources.xarray.variables import argument_rows
 from mihs_dask.data.unstable import shuffles_in
-from mihs_dask.errors import InputError, check_flag, quoted
+from mihs_dask.errors import InputError, quoted
 from mihs_dask.linalg.protocol import Array
+from mihs_dask.results.asking import Asked
 from mihs_dask.results.group_rows import (
     all_ids,
     check_pairing,
-    ids_to_predict,
 )
 from mihs_dask.results.labels import Labels
 from mihs_dask.results.linear import Coefficients
@@ -52,46 +54,46 @@ LateCoefficients: TypeAlias = Coefficients | Delayed
 Rows: TypeAlias = Array | da.Array
 
 
-def predict(
-    A: Any,
-    model: LateCoefficients,
-    labels: Labels,
-    storage_options: StorageOptions,
-    offset: Any = None,
-    linear: bool = False,
-    by: Any = None,
-) -> Any:
-    check_flag("linear", linear)
-    labels, ids = ids_to_predict(labels, by, storage_options)
-    offset = labels.offset if offset is None else offset
-    if isinstance(offset, str):
-        if not offset or labels.feature_names is None:
-            raise InputError("Pass offset= an array, or 0 for predictions without one.")
-        if isinstance(model, Delayed):
-            model = dask.delayed(Coefficients.with_offset)(model, labels.feature_names, offset)
-        else:
-            model = Coefficients.with_offset(model, labels.feature_names, offset)
-        labels = labels if offset in labels.feature_names else labels.with_column(offset)
-        offset = None
+def predict(A: Any, model: LateCoefficients, asked: Asked, storage_options: StorageOptions) -> Any:
+    labels, ids = asked.labels, asked.ids
     if ids is not None and (is_dataset(A) or frames.is_dask_frame(A)):
         raise InputError(f"For a Dask frame or a Dataset, {ids.name}= must name its columns.")
     if is_dataset(A):
-        return _predict_dataset(A, model, labels, offset, linear)
+        return _predict_dataset(A, model, asked)
     A = labels.rows_first(A)
     source = labels.open(A, storage_options)
     if ids is not None:
         check_pairing(source, ids)
     values = _linear(A, source, model, labels, None if ids is None else all_ids(ids))
+    return _finished(values, source, asked, asked.offset, asked.b)
+
+
+def _finished(values: Any, source: Source, asked: Asked, offset: Any, b: Any) -> Any:
+    """With the arguments that are no columns of the table."""
     if offset is not None:
-        values = _plus_offset(values, source, offset)
-    return values if linear else labels.family.mean(values)
+        added = (
+            offset
+            if isinstance(offset, numbers.Real)
+            else _paired("offset", offset, values, source)
+        )
+        values = values - added if asked.question.targets else values + added
+    values = values if asked.linear else asked.labels.family.mean(values)
+    if b is not None:
+        values = -values + _paired("b", b, values, source, asked.labels)
+    is_residual = b is not None or asked.question.targets
+    return (
+        values.rename("residual")
+        if is_residual and getattr(values, "name", "") == "prediction"
+        else values
+    )
 
 
 def _predict_dataset(
-    dataset: xr.Dataset, model: LateCoefficients, labels: Labels, offset: Any, linear: bool
+    dataset: xr.Dataset, model: LateCoefficients, asked: Asked
 ) -> xr.DataArray | xr.Dataset:
-    per_row = offset is not None and not isinstance(offset, numbers.Real)
-    source, points = labels.open_dataset(dataset, {"offset": offset} if per_row else {})
+    labels, given = asked.labels, {"offset": asked.offset, "b": asked.b}
+    per_row = {n: v for n, v in given.items() if not isinstance(v, numbers.Real | None)}
+    source, points = labels.open_dataset(dataset, per_row)
     dtype = _result_dtype(source, labels)
     values: Rows
     if frames.is_dask_frame(source.data):
@@ -99,10 +101,8 @@ def _predict_dataset(
         values = _predict_partitions(source.data, model, labels, dtype, source.decoder, sizes)
     else:
         values = _predict_array(source, model, np.zeros((0, *labels.target_shape), dtype))
-    if offset is not None:
-        counted = replace(source, shape=(points.count, source.width))
-        values = _plus_offset(values, counted, argument_rows(points, "offset", offset))
-    values = values if linear else labels.family.mean(values)
+    given |= {name: argument_rows(points, name, value) for name, value in per_row.items()}
+    values = _finished(values, replace(source, shape=(points.count, source.width)), asked, **given)
     return _on_points(values, points, labels)
 
 
@@ -110,27 +110,28 @@ def _result_dtype(source: Source, labels: Labels) -> type:
     return complex if labels.is_complex or source.dtype.kind == "c" else float
 
 
-def _plus_offset(values: Any, A: Source, offset: Any) -> Any:
-    if isinstance(offset, numbers.Real):
-        return values + offset
-    source, rows = open_source("offset", offset).numeric(), A.shape[0]
+def _paired(name: str, given: Any, values: Any, A: Source, targets: Labels | None = None) -> Any:
+    """An argument with a row for each of ``values``: one number, or else the ``targets``."""
+    source, rows = flattened(with_rows_counted(open_source(name, given)).numeric()), A.shape[0]
     if rows is None or source.shape[0] is None:
         raise InputError(
-            "predict cannot pair an offset with rows of unknown number. Make it a column of the "
-            "table, and give its name; or call compute_chunk_sizes() on Dask arrays."
+            f"predict cannot pair {name} with rows of unknown number. Make it a column of the "
+            f"table, and give its name; or call compute_chunk_sizes() on Dask arrays."
         )
-    if source.width != 1 or source.shape[0] != rows:
-        raise InputError(
-            f"offset has shape {source.shape}; it needs {rows} numbers, as A has rows."
-        )
-    both = {"A": A, "offset": source}
+    tail = values.shape[1:] if targets else (1,) * (values.ndim - 1)
+    if (source.shape[0], source.width) != (rows, math.prod(tail)):
+        needs = f"{rows} numbers" + f" for each of {math.prod(tail)} target(s)" * bool(targets)
+        raise InputError(f"{name} has shape {source.shape}; it needs {needs}, as A has rows.")
+    if targets and source.width > 1:
+        source = take_columns(source, match_columns(name, source.names, targets.target_names))
+    both = {"A": A, name: source}
     check_labels({name: s.row_labels for name, s in both.items() if s.row_labels})
     lazy = {name: s.data for name, s in both.items() if s.reader is None}
     shuffles = set().union(*(shuffles_in(array.__dask_graph__()) for array in lazy.values()))
     check_one_run(list(both), lazy, shuffles)
     column = source.data.read_alone(0, rows).to_array() if source.reader else source.data
     column = column if dask.is_dask_collection(values) else np.asarray(column)
-    return values + column.reshape(-1, *[1] * (values.ndim - 1))
+    return column.reshape(-1, *tail)
 
 
 def _linear(
@@ -255,7 +256,7 @@ def _predict_frame(
     from dask.dataframe.utils import make_meta
 
     meta = _labelled(np.zeros((0, *labels.target_shape), dtype), make_meta(frame).index, labels)
-    labels = replace(labels, encoding=None, groups=None, factors=None)
+    labels = replace(labels, encoding=None, groups=None, factors=None, formula=None)
     names = frames.column_names(frame)
     if frame.npartitions > 1:  # with one, Dask fails to fuse the Delayed in `to_dask_array`
         model = dask.delayed(model, traverse=False, pure=False)  # one copy for all tasks

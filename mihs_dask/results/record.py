@@ -53,6 +53,14 @@ class FitRecord:
     r2_within: PerTarget = None
     _effects: Array | None = None  # of the levels of all absorbed factors; NaN where one is dropped
     _dropped: tuple[int, ...] = ()  # as `Solution.dropped`
+    log_likelihood: PerTarget = None
+    aic: PerTarget = None
+    bic: PerTarget = None
+    _observations: PerTarget = None  # the rows of positive weight
+    _level_covariance: Array | None = None  # as in `Solution`, as are the next two
+    _centre: Array | None = None
+    _clusters: Array | None = None
+    _spread: Array | None = None  # the standard error of each of `scores`, over the folds
     _test_dof: PerTarget = None  # of the t distribution, per target
     _identified: Array | None = None  # like x, with a last row for the intercept
     _labels: Labels

@@ -14,8 +14,9 @@ from mihs_dask.results.labels import Labels
 from mihs_dask.results.locations import Location
 from mihs_dask.results.plan import Plan, Step
 from mihs_dask.results.record import FitRecord, Iteration, PerTarget
-from mihs_dask.results.storage import check_version, new_store
-from mihs_dask.results.stored_arrays import read_arrays, write_arrays
+from mihs_dask.results.storage import new_store, read_result
+from mihs_dask.results.stored_arrays import write_arrays
+from mihs_dask.results.stored_formula import load_formula, store_formula
 from mihs_dask.results.stored_grid import load_grid, store_grid
 from mihs_dask.results.stored_ids import (
     load_factors,
@@ -30,12 +31,13 @@ from mihs_dask.solvers.solution import Status
 
 Json = dict[str, Any]
 
-FORMAT, VERSION = "mihs-dask fit", 4
-DAMAGE = (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError, MemoryError)
+FORMAT, VERSION = "mihs-dask fit", 5
 
 
 def _least_version(fit: FitRecord) -> int:
     """So that earlier releases can read what they have a use for."""
+    if fit._labels.formula is not None:
+        return 5
     if fit._labels.factors is not None:
         return 4
     return 2 if fit._labels.groups is None else 3
@@ -53,7 +55,9 @@ def write(fit: FitRecord, target: Location, overwrite: bool) -> None:
         for name, value in schema.export(entry, schema.FIT_HISTORY).items():
             arrays.setdefault(f"history_{name}", []).append(value)
     arrays = {name: np.asarray(value) for name, value in arrays.items()}
-    encoding = fit._labels.encoding
+    formula, encoding = fit._labels.formula, fit._labels.encoding
+    of_formula = {"formula": store_formula(formula, encoding, arrays)} if formula else {}
+    encoding = None if formula else encoding
     for j, levels in enumerate(encoding.levels if encoding else ()):
         store_levels(j, levels, arrays)
     groups, factors = fit._labels.groups, fit._labels.factors
@@ -67,6 +71,8 @@ def write(fit: FitRecord, target: Location, overwrite: bool) -> None:
         "version": _least_version(fit),
         **({"groups": store_groups(groups, arrays), "rank": None} if groups else {}),
         **({"factors": store_factors(factors, arrays), "dropped": fit._dropped} if factors else {}),
+        **of_formula,
+        "description": schema.export(fit._labels, schema.FIT_DESCRIPTION),
         "status": fit.status.name,
         "plan": schema.export(fit.plan, schema.FIT_PLAN) | {"steps": steps},
         "labels": schema.export(fit._labels, schema.FIT_LABELS) | {"family": family.name},
@@ -78,14 +84,7 @@ def write(fit: FitRecord, target: Location, overwrite: bool) -> None:
 
 def read(group: zarr.Group, location: Location) -> dict[str, Any]:
     """The fields of the fit."""
-    attributes: Json = dict(group.attrs)
-    check_version(group, location.given, "fit", VERSION)
-    with location.reporting("read"):
-        try:
-            return _fields(attributes, read_arrays(group, attributes["shapes"]))
-        except DAMAGE as error:
-            cause = printable(error, 400) or type(error).__name__
-            raise InputError(f"The fit at {location} is damaged: {cause}.") from None
+    return read_result(group, location, "fit", VERSION, _fields)
 
 
 def _fields(attributes: Json, arrays: dict[str, Array]) -> dict[str, Any]:
@@ -152,7 +151,13 @@ def _labels(attributes: Json, arrays: dict[str, Array]) -> Labels:
         raise ValueError(f"its family is {quoted(labels['family'])}")
     labels["family"] = FAMILIES[labels["family"]]
     x = arrays["x"]
-    encoding = _encoding(attributes.get("encoding"), arrays)
+    encoding: Encoding | None
+    formula, encoding = load_formula(attributes.get("formula"), arrays)
+    encoding = encoding or _encoding(attributes.get("encoding"), arrays)
+    if encoding and encoding.width != len(x):  # the kernels do not check their indices
+        raise ValueError("its levels do not match its coefficients")
+    if formula and len(labels["feature_names"]) != labels["features"]:
+        raise ValueError("its formula does not match its columns")
     features = len(encoding.names) if encoding else len(x)
     groups = load_groups(attributes.get("groups"), arrays)
     shape = labels["target_shape"] + (() if groups is None else (len(groups),))
@@ -170,17 +175,27 @@ def _labels(attributes: Json, arrays: dict[str, Array]) -> Labels:
         groups=groups,
         absorbed=tuple(levels.names for levels in factors.levels) if factors else (),
         factors=factors,
+        formula=formula,
+        **_description(attributes.get("description")),
     )
+
+
+def _description(stored: Json | None) -> Json:
+    if stored is None:
+        return {}
+    found = schema.arguments(schema.FIT_DESCRIPTION, stored)
+    texts = {name: value and printable(value, 400) for name, value in found.items()}
+    return texts | {
+        "target": found["target"] and str(found["target"]),
+        "clusters": tuple(map(str, found["clusters"])),
+    }
 
 
 def _encoding(stored: Json | None, arrays: dict[str, Array]) -> Encoding | None:
     if stored is None:
         return None
     levels = tuple(load_levels(j, arrays) for j in range(len(stored["labelled"])))
-    encoding = Encoding(**schema.arguments(schema.FIT_ENCODING, stored), levels=levels)
-    if encoding.profile.width != len(arrays["x"]):  # the kernels do not check their indices
-        raise ValueError("its levels do not match its coefficients")
-    return encoding
+    return Encoding(**schema.arguments(schema.FIT_ENCODING, stored), levels=levels)
 
 
 def _plain(value: Array) -> PerTarget:

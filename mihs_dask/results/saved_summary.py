@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import zarr
 
-from mihs_dask.errors import InputError, printable
 from mihs_dask.linalg.protocol import Array
 from mihs_dask.linalg.triangles import Triangles
 from mihs_dask.passes.groups.levels import SeenLevels
@@ -14,14 +13,15 @@ from mihs_dask.passes.groups.parts import Parts
 from mihs_dask.results import schema
 from mihs_dask.results.labels import Labels
 from mihs_dask.results.locations import Location
-from mihs_dask.results.saved import DAMAGE, Json
-from mihs_dask.results.storage import check_version, new_store
-from mihs_dask.results.stored_arrays import read_arrays, write_arrays
+from mihs_dask.results.saved import Json
+from mihs_dask.results.storage import new_store, read_result
+from mihs_dask.results.stored_arrays import write_arrays
+from mihs_dask.results.stored_formula import load_formula, store_formula
 from mihs_dask.results.stored_grid import load_grid, store_grid
 from mihs_dask.results.stored_ids import load_groups, load_levels, store_groups, store_levels
 from mihs_dask.results.summary_record import Details, SummaryRecord
 
-FORMAT, VERSION = "mihs-dask summary", 1
+FORMAT, VERSION = "mihs-dask summary", 2
 
 
 def write(summary: SummaryRecord, target: Location, overwrite: bool) -> None:
@@ -29,7 +29,12 @@ def write(summary: SummaryRecord, target: Location, overwrite: bool) -> None:
     arrays = schema.export(parts.triangles, schema.SUMMARY_ARRAYS)
     attributes = schema.export(summary._details, schema.SUMMARY_DETAILS) | {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if labels.formula else 1,
+        **(
+            {"formula": store_formula(labels.formula, labels.encoding, arrays)}
+            if labels.formula
+            else {}
+        ),
         "unplaced": parts.unplaced,
         "labels": schema.export(labels, schema.SUMMARY_LABELS),
         "grid": labels.grid and store_grid(labels.grid, arrays),
@@ -50,27 +55,23 @@ def _store_factors(levels: SeenLevels, arrays: dict[str, Array]) -> list[int]:
 
 
 def read(group: zarr.Group, location: Location) -> tuple[Parts, Labels, Details]:
-    attributes: Json = dict(group.attrs)
-    check_version(group, location.given, "summary", VERSION)
-    with location.reporting("read"):
-        try:
-            return _fields(attributes, read_arrays(group, attributes["shapes"]))
-        except DAMAGE as error:
-            cause = printable(error, 400) or type(error).__name__
-            raise InputError(f"The summary at {location} is damaged: {cause}.") from None
+    return read_result(group, location, "summary", VERSION, _fields)
 
 
 def _fields(attributes: Json, arrays: dict[str, Array]) -> tuple[Parts, Labels, Details]:
     stored = schema.arguments(schema.SUMMARY_LABELS, attributes["labels"])
     groups = load_groups(attributes["groups"], arrays)
     grid = load_grid(attributes["grid"], stored["target_shape"], arrays)
-    labels = Labels(**stored, grid=grid, by=() if groups is None else groups.names)
+    formula, design = load_formula(attributes.get("formula"), arrays)
+    by = () if groups is None else groups.names
+    labels = Labels(**stored, grid=grid, by=by, formula=formula, encoding=design)
     details = Details(**schema.arguments(schema.SUMMARY_DETAILS, attributes))
     levels = _levels(attributes["factors"], labels, arrays)
     names, k = labels.feature_names, math.prod(labels.target_shape)
     if len(names or range(labels.features)) != labels.features or details.window < 1:
         raise ValueError("its labels do not fit together")
-    d = max(1, labels.features) if levels is None else levels.profile.width
+    encoding = design or levels
+    d = max(1, labels.features) if encoding is None else encoding.width
     count = 1 if groups is None else len(groups)
     # The kernels do not check their indices.
     expected = vars(Triangles.empty(0, d, k, complex if labels.is_complex else float))

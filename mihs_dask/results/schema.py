@@ -13,18 +13,25 @@ def _same(names: str) -> Schema:
     return {name: name for name in names.split()}
 
 
+def _private(names: str) -> Schema:
+    return {name: f"_{name}" for name in names.split()}
+
+
 def _within(stored: str, attribute: str, schema: Schema) -> Schema:
     return {f"{stored}.{name}": f"{attribute}.{path}" for name, path in schema.items()}
 
 
 FIT_COUNTS = _same("rank n_iter passes n_rows n_dropped")
 FIT_ARRAYS = _same("x intercept lam lam_at_limit error_estimate residual_norm dof")
-FIT_OPTIONAL_ARRAYS = _same("stderr intercept_stderr r2 covariance r2_within") | {
-    name: f"_{name}" for name in ("curve", "test_dof", "identified", "effects")
-}
+FIT_OPTIONAL_ARRAYS = _same(
+    "stderr intercept_stderr r2 covariance r2_within log_likelihood aic bic"
+)
+FIT_OPTIONAL_ARRAYS |= _private("curve test_dof identified effects spread observations")
+FIT_OPTIONAL_ARRAYS |= _private("level_covariance centre clusters")
 FIT_HISTORY = _same("iteration passes seconds lam error_estimate residual_norm")
 FIT_LABELS = _same("features target_shape is_complex feature_names target_names feature_dim")
 FIT_LABELS |= _same("has_intercept family offset feature_dtype")  # from version 2
+FIT_DESCRIPTION = {"target": "target", "cov": "cov", "cluster_names": "clusters", "rule": "rule"}
 FIT_MARKS = {"group_rows": "rows", "group_rank": "rank", "group_outcome": "outcome"}
 FIT_ENCODING = _same("names labelled dropped")
 FIT_PLAN = _same(

@@ -12,11 +12,12 @@ from mihs_dask.data.runtime.dataset import Dataset
 from mihs_dask.data.sources import deferred, door
 from mihs_dask.data.sources.categories import Encoding, Unencoded
 from mihs_dask.data.sources.door import is_data_array
+from mihs_dask.data.sources.formulas.opening import BoundFormula
 from mihs_dask.data.sources.group_ids import GroupIds
 from mihs_dask.data.sources.labels import match_columns
 from mihs_dask.data.sources.stores import StorageOptions
 from mihs_dask.data.sources.system import open_system
-from mihs_dask.data.sources.tables import ChosenColumns
+from mihs_dask.data.sources.tables import ChosenColumns, formula_columns
 from mihs_dask.data.sources.xarray.points import is_dataset
 from mihs_dask.errors import InputError, check_choice
 from mihs_dask.linalg.matrices.base import Dense
@@ -25,8 +26,9 @@ from mihs_dask.linalg.protocol import Array, ratio
 from mihs_dask.passes.accumulators.likelihood import Deviance
 from mihs_dask.passes.accumulators.residuals import Residuals
 from mihs_dask.passes.families import Family
+from mihs_dask.results.asking import named_targets
 from mihs_dask.results.group_scores import scores_of_groups
-from mihs_dask.results.linear import Coefficients
+from mihs_dask.results.linear import Coefficients, Question
 from mihs_dask.results.record import FitRecord
 
 _MOST_STEPS = 100
@@ -52,11 +54,19 @@ def score(
         b = b.transpose(..., *labels.grid.names)
         if len(labels.grid.shape) > 1:  # a single axis is matched by name
             labels.grid.check_coordinates("b", b)
-    late = deferred.as_deferred(A, storage_options, whole_table=isinstance(b, str | list))
+    targets = named_targets(labels, b)
+    if b is None and targets and labels.formula is None:
+        b = [one.text for one in targets] if labels.target_shape else targets[0].text
+    late = deferred.as_deferred(A, storage_options, whole_table=isinstance(b, str | list | None))
     late = late and late.reading(levels=labels.levels_by(late.names))
     table = late or door.open_array("A", A, storage_options)
     by_name = ChosenColumns(labels.feature_names, labels.categorical, intercept=not labels.features)
     selection = by_name if (table.names and labels.feature_names) or not labels.features else None
+    if labels.formula is not None:
+        bound = BoundFormula(labels.formula, frozenset(labels.categorical))
+        own, selection = formula_columns(bound)
+        is_own = targets == labels.formula.targets
+        b, selection = (own, selection) if is_own else (b, replace(selection, targets=None))
     sources = open_system(
         A if is_dataset(A) else table,
         b,
@@ -85,7 +95,7 @@ def score(
     intercept = np.reshape(fit.intercept, x.shape[1:]) + added
     encode = partial(_encoded, labels.encoding, missing)
     if labels.absorbed:
-        encode = partial(_fitted, Coefficients.of(fit), missing)
+        encode = partial(_fitted, Coefficients.of(fit, Question()), missing)
         x = np.eye(x.shape[1])
     with Dataset(sources) as dataset, dataset.transformed(encode):
         dataset.arrange(0, dataset.block_limit * min(1, len(x) / x.shape[1]))
@@ -134,7 +144,7 @@ def _fitted(model: Coefficients, missing: str, block: Block) -> Block:
     if missing == "raise":
         block.screened(drop=False)
     counted = (block.weights != 0) & ~np.isnan(block.b).all(axis=1)
-    fitted = replace(model, encoding=None).apply(block.a, ids, counted).reshape(block.rows, -1)
+    fitted = model.without_encoding().apply(block.a, ids, counted).reshape(block.rows, -1)
     is_known = ~np.isnan(fitted).any(axis=1, keepdims=True)
     block = block.with_columns(weights=block.weights[:, None] * is_known)
     return replace(block, a=Dense(np.where(is_known, fitted, 0.0)))

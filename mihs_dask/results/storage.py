@@ -5,17 +5,20 @@ import ctypes
 import os
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any, TypeVar
 
 import zarr
 from zarr.abc.store import Store
 from zarr.storage import LocalStore
 
 from mihs_dask.data.sources.stores import open_node
-from mihs_dask.errors import InputError, quoted, redact
+from mihs_dask.errors import InputError, printable, quoted, redact
+from mihs_dask.linalg.protocol import Array
 from mihs_dask.results.locations import Location, hidden_beside, local_path
 from mihs_dask.results.overlap import check_outside
+from mihs_dask.results.stored_arrays import read_arrays
 from mihs_dask.results.uploads import CLAIM, uploading
 
 __all__ = [
@@ -25,9 +28,12 @@ __all__ = [
     "check_version",
     "new_store",
     "open_store",
+    "read_result",
 ]
 
 ZARR_MARKS = frozenset({"zarr.json", ".zgroup", ".zarray"})
+_DAMAGE = (LookupError, TypeError, ValueError, AttributeError, OverflowError, MemoryError)
+Result = TypeVar("Result")
 _HERE, _EXCHANGE = -100, 2  # Linux's AT_FDCWD and RENAME_EXCHANGE
 
 
@@ -60,6 +66,24 @@ def check_version(group: zarr.Group, path: str, kind: str, version: int) -> None
             f"{redact(path)} is a {kind} of format version {quoted(found)}, and "
             f"this release reads up to version {version}. Upgrade mihs_dask."
         )
+
+
+def read_result(
+    group: zarr.Group,
+    location: Location,
+    kind: str,
+    version: int,
+    build: Callable[[dict[str, Any], dict[str, Array]], Result],
+) -> Result:
+    """``build`` takes the attributes and the arrays, and may fail in any way on damaged ones."""
+    attributes: dict[str, Any] = dict(group.attrs)
+    check_version(group, location.given, kind, version)
+    with location.reporting("read"):
+        try:
+            return build(attributes, read_arrays(group, attributes["shapes"]))
+        except _DAMAGE as error:
+            cause = printable(error, 400).rstrip(".") or type(error).__name__
+            raise InputError(f"The {kind} at {location} is damaged: {cause}.") from None
 
 
 def _exchanged(one: Path, other: Path) -> bool:

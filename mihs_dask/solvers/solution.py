@@ -15,6 +15,7 @@ from mihs_dask.solvers.marks import GroupMarks
 _PER_TARGET = (
     "x", "lam", "rss", "error", "dof", "intercept", "at_limit", "curve", "target_sizes", "stderr",
     "intercept_stderr", "covariance", "r2", "test_dof", "identified", "effects", "r2_within",
+    "level_covariance", "centre", "clusters", "dispersion",
 )  # fmt: skip
 
 
@@ -80,6 +81,14 @@ class Solution:
     r2: Array | None = None
     test_dof: Array | None = None  # of the t distribution
     identified: Array | None = None  # like x, with a last row for the intercept
+    centre: Array | None = None  # like x: the means of the columns
+    level_covariance: Array | None = None  # of the fitted value there: with x, and with itself
+    clusters: Array | None = None  # their number, for each way
+    dispersion: Array | None = None  # of a family, where it is estimated
+    observations: Array | None = None  # the rows of positive weight
+    log_likelihood: Array | None = None
+    aic: Array | None = None
+    bic: Array | None = None
 
     def per_target(self) -> dict[str, Array]:
         arrays = {name: getattr(self, name) for name in _PER_TARGET}

@@ -77,6 +77,10 @@ FEATURES = {
     "absorbed effects": lambda s: panel(s(2_000_000), 4),
     "absorbed effects, in a budget": lambda s: panel(s(2_000_000), 4, memory="300MB"),
     "absorbed effects, Poisson": lambda s: panel(s(400_000), 4, family="poisson"),
+    "formula": lambda s: {
+        "A": table(s(2_000_000), 20)["A"],
+        "b": "y ~ bs(a, df=9) + poly(b, 2):C(unit)",
+    },
     "binomial": lambda s: counts(s(40_000), s(400), family="binomial"),
     "Poisson, robust errors": lambda s: counts(s(40_000), s(400), family="poisson", cov="HC0"),
     "binomial, CV": lambda s: counts(s(20_000), s(300), family="binomial", lam=mihs.CV(3, [1, 9])),

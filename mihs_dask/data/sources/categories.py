@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -212,6 +212,15 @@ def level_places(labels: pa.Array, levels: Lookup) -> Array:
     return places
 
 
+def unseen_error(finding: str, rows: Array, may_be_zero: bool = True) -> InputError:
+    zero = ", or unseen='zero' to give such levels no effect" if may_be_zero else ""
+    return InputError(
+        f"{finding}, which the fit has not seen. It lacks the level of {np.count_nonzero(rows)} "
+        f"rows, among {len(rows)} read together. Remove them, or in predict pass "
+        f"unseen='nan'{zero}."
+    )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Encoding(Decoder):
     """Each factor expands in place, with a column for each level after the ``dropped`` first."""
@@ -236,24 +245,53 @@ class Encoding(Decoder):
     def __call__(self, columns: Sequence[Column]) -> Matrix:
         return self.encode(self._unencoded(columns))
 
-    def encode(self, block: Unencoded, ignored: Array | None = None) -> Matrix:
-        """The ``ignored`` rows may have other levels."""
+    @property
+    def width(self) -> int:
+        return self.profile.width
+
+    def _places(
+        self, j: int, name: str, factor: LabelColumn, ignored: Array | None, unseen: str
+    ) -> Array:
+        """Among the levels of factor ``j``, for each label and then for a missing one."""
+        places = level_places(factor.labels, self._lookups[j])
+        if unseen == "raise" and not self.skips_rows and (places < 0).any():
+            rows = np.append(places < 0, False)[factor.indices]
+            if (rows := rows if ignored is None else rows & ~ignored).any():
+                first = factor.labels[int(factor.indices[rows.argmax()])].as_py()
+                raise unseen_error(f"Column {quoted(name)} has the level {quoted(first)}", rows)
+        others = MISSING if unseen == "nan" else NO_ENTRY
+        return np.append(np.where(places < 0, others, places), MISSING).astype(np.int32)
+
+    def encode(
+        self, block: Unencoded, ignored: Array | None = None, unseen: str = "raise"
+    ) -> Matrix:
+        """The ``ignored`` rows may have other levels. ``unseen`` is as in `Fit.predict`."""
         codes = np.empty((len(self.levels), block.shape[0]), np.int32)
         for j, factor in enumerate(block.factors):
-            places = level_places(factor.labels, self._lookups[j])
-            doubtful = not self.skips_rows and (places < 0).any()
-            counted = None if ignored is None else ~ignored
-            if doubtful and len(unseen := np.flatnonzero((places < 0) & factor.used(counted))):
-                raise InputError(
-                    f"Column {quoted(self.names[self.labelled[j]])} has the level "
-                    f"{quoted(factor.labels[unseen[0]].as_py())}, which the fit has not seen. "
-                    f"Remove such rows, or fit with them."
-                )
-            places = places - self.dropped[j]
-            first = self.profile.factors[j].start
-            table = np.append(np.where(places < 0, NO_ENTRY, first + places), MISSING)
+            places = self._places(j, self.names[self.labelled[j]], factor, ignored, unseen)
+            table = self.profile.factors[j].start + places - self.dropped[j]
+            table = np.where(places < self.dropped[j], np.minimum(places, NO_ENTRY), table)
             np.take(table.astype(np.int32), factor.indices, out=codes[j], mode="clip")
         return Coded(self.profile, block.numbers, codes)
+
+    @property
+    def titles(self) -> tuple[str, ...]:
+        return self.names
+
+    def indicators(self) -> list[tuple[range, bool]]:
+        """The columns of each factor, and whether some of its rows have none."""
+        return list(zip(self.profile.factors, map(bool, self.dropped), strict=True))
+
+    def column_levels(self) -> dict[str, pa.Array]:
+        return {self.names[j]: own for j, own in zip(self.labelled, self.levels, strict=True)}
+
+    def reference_levels(self) -> Iterator[tuple[str, range | None]]:
+        """The name of each level without a column, and the columns of its factor's others."""
+        for j, own, (columns, lacks) in zip(
+            self.labelled, self.levels, self.indicators(), strict=True
+        ):
+            if lacks:
+                yield f"{self.names[j]}[{own[0].as_py()}]", columns
 
     def spans(self) -> list[range]:
         """The columns that each of the table's columns expands to."""

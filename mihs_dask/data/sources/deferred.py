@@ -12,7 +12,7 @@ from mihs_dask.data.sources.frames import is_instance
 from mihs_dask.data.sources.libraries import pa
 from mihs_dask.data.sources.listing import Locations, is_location, list_table
 from mihs_dask.data.sources.parquet import reader as parquet
-from mihs_dask.data.sources.queries import query_names, run_query
+from mihs_dask.data.sources.queries import holds_text, query_names, run_query
 from mihs_dask.data.sources.row_groups import GroupedReader
 from mihs_dask.data.sources.stores import StorageOptions
 from mihs_dask.data.sources.xarray.variables import of_variables
@@ -27,6 +27,7 @@ class Deferred:
     frame: Callable[..., object]  # takes the names of the used columns, and of those that hold text
     coordinates: tuple[str, ...] = ()  # of the names, those that are used only if asked for
     is_csv: bool = False
+    holds_text: Callable[[str], bool] | None = None  # where the frame would not tell, or is dear
 
     @property
     def default_names(self) -> list[str]:
@@ -48,7 +49,7 @@ def of_location(
         return _of_reader(parquet.ParquetReader(listing))
     files = csv_files.CsvFiles(listing, options)
     outer = tuple(name for name in files.names if name in listing.outer_keys)
-    return Deferred(files.names, files.frame, outer, is_csv=True)
+    return Deferred(files.names, files.frame, outer, is_csv=True, holds_text=files.holds_text)
 
 
 def with_csv_options(
@@ -85,7 +86,7 @@ def as_deferred(
     if is_instance(value, "polars", "LazyFrame") and whole_table:
         names = query_names(value)
         index = tuple(filter(UNNAMED_INDEX.fullmatch, names))
-        return Deferred(names, partial(run_query, value), index)
+        return Deferred(names, partial(run_query, value), index, False, partial(holds_text, value))
     if is_instance(value, "pyarrow", "Table", "RecordBatch"):
         return _of_reader(arrow_tables.TableReader(pa.table(value)))
     if is_instance(value, "pyarrow.dataset", "Dataset"):

@@ -19,7 +19,7 @@ from mihs_dask.data.sources.categories import Decoder
 from mihs_dask.data.sources.frames import is_instance
 from mihs_dask.data.sources.grids import Grid
 from mihs_dask.data.sources.labels import RowLabels
-from mihs_dask.data.sources.libraries import xr
+from mihs_dask.data.sources.libraries import dd, xr
 from mihs_dask.data.sources.readers import Values
 from mihs_dask.data.sources.row_groups import GroupedReader
 from mihs_dask.data.sources.source import Source
@@ -149,6 +149,16 @@ def is_table(source: Source) -> bool:
     return frames.is_dask_frame(source.data) or hasattr(source.data, "decoder")
 
 
+def as_table(source: Source) -> Source:
+    """The same columns, in a form that `with_decoder` takes."""
+    if is_table(source):
+        return source
+    if source.reader:
+        return replace(source, data=readers.TableColumns(source.data, source.width))
+    frame = dd.from_dask_array(source.data, [*source.names_or_positions])
+    return replace(source, data=frame, shape=(None, source.width), row_labels=None)
+
+
 def with_decoder(
     source: Source, decoder: Decoder, width: int, profile: Profile | None = None
 ) -> Source:
@@ -156,6 +166,8 @@ def with_decoder(
     data, refusal = source.data, None
     if isinstance(data, GroupedReader):
         refusal = data.refusal(decoder.labelled)
+    elif source.decoder is not None and decoder.labelled == source.decoder.labelled:
+        refusal = source.refusal
     elif numeric := [j for j in range(len(decoder.names)) if j not in decoder.labelled]:
         refusal = take_columns(source, numeric).refusal
     if source.reader:

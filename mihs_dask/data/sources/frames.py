@@ -129,7 +129,7 @@ def stacked(columns: Sequence[Any], rows: int) -> Array:
     out = np.empty((len(columns), rows), complex if is_complex else float)
     for row, column in zip(out, columns, strict=True):
         if not is_instance(column, "pyarrow", "ChunkedArray"):
-            row[:] = values_of(column)
+            row[:] = column if isinstance(column, np.ndarray) else values_of(column)
             continue
         done = 0
         for chunk in column.chunks:

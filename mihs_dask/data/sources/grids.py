@@ -49,6 +49,11 @@ class Grid:
                 coords[str(name)] = tuple(map(str, coord.dims)), _values(coord), attrs
         return cls(labelled.shape[1:], tuple(map(str, labelled.dims[1:])), coords, stacked)
 
+    def with_axis(self, name: str, labels: tuple[str, ...]) -> "Grid":
+        axis: Coordinate = (name,), np.array(labels), {}
+        coords = self.coords | {name: axis}
+        return Grid((*self.shape, len(labels)), (*self.names, name), coords, self.stacked)
+
     def restacked(self, labelled: Labelled) -> Labelled:
         """With an index on the levels that ``coords`` holds as plain coordinates."""
         return labelled.set_index(self.stacked) if self.stacked else labelled

@@ -170,11 +170,12 @@ class FeaturesAndGroups(Decoder):
     features: int = 0
     factors: tuple[int, ...] = ()
     by: tuple[int, ...] = ()
+    is_encoded: bool = False  # the fit has an `Encoding`, as a formula of numbers alone does too
 
     def __call__(self, columns: Sequence[Column]) -> Matrix:
         ids = GroupIds([id_column(self.names[j], columns[j]) for j in self.by])
         features, rows = columns[: self.features], ids.shape[0]
-        if self.factors:
+        if self.is_encoded:
             return GroupedRows(Decoder(self.names[: self.features], self.factors)(features), ids)
         numbers = frames.stacked(features, rows) if features else np.zeros((rows, 1))
         return GroupedRows(Dense(numbers), ids)

@@ -39,6 +39,12 @@ def query_names(query: "pl.LazyFrame") -> tuple[str, ...]:
         return tuple(query.collect_schema())
 
 
+def holds_text(query: "pl.LazyFrame", name: str) -> bool:
+    with _running():
+        kind = query.collect_schema()[name]
+    return not (kind.is_numeric() or kind == pl.Boolean)
+
+
 def run_query(
     query: "pl.LazyFrame", used: Sequence[str], _: Sequence[str]
 ) -> "pl.DataFrame | ResultReader":

@@ -290,6 +290,16 @@ class OneColumn(ColumnSubset):
         return as_matrix(self.whole.read(low, high, 0, log))
 
 
+class TableColumns(DerivedReader):
+    """An array as a table, so that a decoder can read its columns."""
+
+    decoder: Decoder | None = None
+
+    def read(self, low: int, high: int, axis: int, log: ReadLog) -> Values:
+        values = as_matrix(self.whole.read(low, high, 0, log))
+        return self.decoder(list(values.to_array().T)) if self.decoder else values
+
+
 class CsrReader(Reader):
     """A CSR matrix as three stored arrays, as AnnData writes it."""
 

@@ -35,6 +35,7 @@ class Source:
     is_stand_in: bool = False  # a column of zeros, in place of no column at all
     grid: Grid | None = None  # the axes that the columns of b stand for
     groups: Groups | None = None  # for `by`: its ids are places among these
+    formula: Any = None  # for `b`: the `Formula` that it came from
     terms: Terms = ()  # for `absorb`
     factors: Any = None  # its `Factors`, once the levels are known
 
@@ -45,6 +46,8 @@ class Source:
     @property
     def titles(self) -> tuple[str, ...]:
         """What a message calls its columns."""
+        if isinstance(self.decoder, Encoding):
+            return self.decoder.titles
         names = self.names or (() if self.title is None else (self.title,))
         copies = 2 if isinstance(self.decoder, Ids) else 1  # an id takes two numbers
         return tuple(name for name in names for _ in range(copies))

@@ -12,6 +12,8 @@ from mihs_dask.data.sources import deferred, door, stores
 from mihs_dask.data.sources.arrow_types import warn_of_lost_categories
 from mihs_dask.data.sources.categories import Categories, Ids, as_arrow
 from mihs_dask.data.sources.deferred import ID_ARGUMENTS
+from mihs_dask.data.sources.formulas.formula import columns_in
+from mihs_dask.data.sources.formulas.opening import BoundFormula
 from mihs_dask.data.sources.group_ids import GroupColumns
 from mihs_dask.data.sources.labels import find_columns, select_columns, spelled
 from mihs_dask.data.sources.libraries import pa
@@ -37,6 +39,8 @@ class ChosenColumns:
     categorical: object = None
     drop_first: bool | None = None
     intercept: bool = False  # with one, there need be no feature
+    formula: BoundFormula | None = None  # the columns and categories are then those that it reads
+    targets: BoundFormula | None = None  # if the columns of b are those that its targets read
 
     def names(self, argument: str) -> list[str]:
         given = getattr(self, argument)
@@ -44,6 +48,19 @@ class ChosenColumns:
             return [] if given is None else [*map(str, [given] if np.isscalar(given) else given)]
         except TypeError:
             raise InputError(f"{argument} is {given!r}; give a list of column names.") from None
+
+
+def formula_columns(bound: BoundFormula) -> tuple[object, ChosenColumns]:
+    """``b``, and the columns of ``A``."""
+    formula, plain = bound.formula, bound.plain_targets
+    labels = bound.labels(formula.variables) | (set() if plain else bound.labels(formula.targets))
+    targets = None if plain else bound
+    chosen = ChosenColumns(
+        columns_in(formula.variables), sorted(labels), None, True, bound, targets
+    )
+    if plain and len(plain) == 1:
+        return ColumnName(plain[0]), chosen
+    return plain or columns_in(formula.targets), chosen
 
 
 def _is_text(value: object) -> bool:
@@ -109,11 +126,15 @@ def _split(
         rows = rows | {
             key: door.take_columns(table, places[0] if isinstance(rows[key], str) else places, key)
         }
+    if selection.targets is not None:
+        rows = rows | {"b": selection.targets.targets(door.open_array("b", rows["b"]))}
     if not features:
         return zero_column("A", table), rows
     chosen = door.take_columns(table, find_columns(features, names), "A")
     if isinstance(chosen.data, GroupedReader):
         warn_of_lost_categories(n for n in chosen.data.lost_categories() if n not in categorical)
+    if selection.formula is not None:
+        return selection.formula.features(chosen), rows
     return _with_categories(chosen, categorical, selection), rows
 
 
@@ -125,6 +146,8 @@ def _features(
     selection: ChosenColumns,
 ) -> list[str]:
     """``named`` holds the columns of each per-row argument."""
+    if selection.formula is not None or selection.targets is not None:
+        return [names[j] for j in find_columns(selection.names("columns"), names)]
     if set(categorical) & set(named.get("b", ())):
         raise InputError("The target is named in categorical; it must be a number.")
     columns = selection.names("columns")

@@ -75,6 +75,9 @@ def some_targets(b: Source, positions: Array) -> Source:
     """``positions`` rise."""
     if len(positions) == b.width:
         return b
+    if b.decoder is not None:  # a formula's
+        some = door.with_decoder(b, b.decoder.some(positions.tolist()), len(positions))
+        return replace(some, names=tuple(b.names_or_positions[j] for j in positions))
     if isinstance(b.data, da.Array):
         span = b.data[:, positions[0] : positions[-1] + 1]
         b = replace(b, data=span, shape=(b.shape[0], span.shape[1]))

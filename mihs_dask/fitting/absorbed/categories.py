@@ -30,12 +30,16 @@ def _as_absorbed(spans: list[range], block: Block) -> Block:
     return Block(Dense(np.zeros((block.rows, 0))), columns, block.start)
 
 
+def _has_reference(problem: Problem) -> list[bool]:
+    return [lacks for _, lacks in problem.A.decoder.indicators()]
+
+
 def can_cross(problem: Problem) -> bool:
     """Without an intercept, a reference level is no mere convention."""
     is_real = problem.spec.dtype.kind == "f"
     if not (problem.A.profile.has_two_large_factors and is_real):
         return False
-    return problem.objective.intercept or not any(problem.A.decoder.dropped)
+    return problem.objective.intercept or not any(_has_reference(problem))
 
 
 def crossed_model(problem: Problem, rows: RowProblem, scale: Array, lam: Array) -> Diagonal:
@@ -52,5 +56,4 @@ def crossed_model(problem: Problem, rows: RowProblem, scale: Array, lam: Array) 
     cores = problem.dataset.executor.resources.client_cores
     table = CrossTabulation(found.parts, spans, found.weights[:, 0], cores, room, ridge)
     table.solve(found.sums, Goal(found.squares, _TRIAL_ACCURACY, _TRIAL_STEPS))
-    has_reference = [bool(dropped) for dropped in problem.A.decoder.dropped]
-    return CrossedCategories(scale, lam, profile, table, has_reference)
+    return CrossedCategories(scale, lam, profile, table, _has_reference(problem))

@@ -179,7 +179,8 @@ class Absorbed(Solver):
         rows = slopes.WithinRows(problem, within, newton.rows, dof)
         pearson, spare = dot(targets, targets), rows.observations - solution.dof
         dispersion = noise_variance(pearson if fixed is None else fixed * spare, spare)
-        dispersion *= noise_variance(np.array([within.counts.weighted - 1.0]), spare)
+        solution.dispersion = dispersion if fixed is None else None
+        dispersion = dispersion * noise_variance(np.array([within.counts.weighted - 1.0]), spare)
         working = replace(solution, x=0 * solution.x, rss=pearson)
         plan = self._budget.after_cells()
         found = slopes.with_errors(problem, rows, within, working, plan, float(dispersion[0]))

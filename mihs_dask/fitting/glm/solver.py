@@ -1,6 +1,5 @@
 """A generalised linear model as a solver of the pipeline."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -8,13 +7,14 @@ import numpy as np
 
 from mihs_dask.data.sources.categories import Encoding
 from mihs_dask.data.sources.labels import listed
-from mihs_dask.data.sources.source import Source
 from mihs_dask.fitting.glm.newton import Newton, Record
 from mihs_dask.fitting.glm.targets import Joined, check_targets, each_target, one_target
 from mihs_dask.fitting.inference import statistics
+from mihs_dask.fitting.inference.sandwich import noise_variance
 from mihs_dask.fitting.planning.error_costs import keeps_covariance
 from mihs_dask.fitting.planning.problem import Problem, Solver
 from mihs_dask.linalg.protocol import Array, Request
+from mihs_dask.passes.accumulators.first_pass import FirstPass
 from mihs_dask.passes.forms.primal import RowProblem
 from mihs_dask.passes.forms.summarise import data_digest, first_rows_digest
 from mihs_dask.results.coefficients import INTERCEPT
@@ -107,7 +107,16 @@ class GeneralisedLinear(Solver):
             assert summary.start is not None
             working = replace(solution, x=0 * solution.x, rss=summary.start.rss)
             found = statistics.infer(problem, rows, summary, working, self._newton.plan, dispersion)
+        if dispersion is None:
+            pearson = self._pearson(problem) if problem.is_robust else working.rss
+            found.dispersion = noise_variance(pearson, rows.observations - found.dof)
         return replace(found, x=solution.x, rss=solution.rss, r2=None, test_dof=np.array([np.inf]))
+
+    def _pearson(self, problem: Problem) -> Array:
+        """The squares of the residuals, at the expected information."""
+        make = partial(FirstPass, replace(problem.spec, intercept=False), Request("diagonal"))
+        found = problem.dataset.fold(make, self._newton.working(expected=True), label="dispersion")
+        return np.asarray(found.squares[-1:])
 
     def inference_steps(self) -> list[Step]:
         problem, plan = self.problem, self.plan
@@ -129,22 +138,14 @@ def path(problem: Problem, lams: Array) -> list[Solution]:
     return [joined.solution() for joined in found]
 
 
-def _with_reference_levels(A: Source) -> Iterator[tuple[str, slice]]:
-    """The name of each level that has no column, and the columns of the others of its factor."""
-    encoding = A.decoder
-    if not isinstance(encoding, Encoding):
-        return
-    each = zip(encoding.factor_columns().items(), encoding.levels, encoding.dropped, strict=True)
-    for (name, columns), levels, dropped in each:
-        if dropped and columns:
-            yield f"{name}[{levels[0].as_py()}]", slice(columns.start, columns.stop)
-
-
 def _escaping(problem: Problem, newton: Newton, direction: Array) -> str:
     A, has_intercept = problem.A, problem.objective.intercept
     names = [*(A.feature_names or (f"x{j}" for j in range(A.width))), INTERCEPT]
     direction, sizes = direction.copy(), np.append(newton.sizes, newton.counts[2] ** 0.5)
-    for name, levels in _with_reference_levels(A) if has_intercept else ():
+    is_relative = has_intercept and isinstance(A.decoder, Encoding)
+    for name, levels in A.decoder.reference_levels() if is_relative else ():
+        if not levels:
+            continue
         # If most levels move alike, it is the reference level that moves against them.
         moves = np.append(direction[levels], 0.0)
         usual = np.sort(moves)[len(moves) // 2]

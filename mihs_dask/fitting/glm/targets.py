@@ -71,7 +71,7 @@ def _encoded(text: str) -> Array:
 def _as_arrays(solution: Solution, with_covariance: bool) -> dict[str, Array]:
     """All of it, as the numbers that a checkpoint can keep."""
     if not with_covariance:
-        solution = replace(solution, covariance=None)
+        solution = replace(solution, covariance=None, level_covariance=None, centre=None)
     rank = -1 if solution.rank is None else solution.rank
     return solution.per_target() | {
         "status": _encoded(solution.status.name),

@@ -184,7 +184,8 @@ class Sandwiches:
                     factors = 1.0 if kind == "HC0" else small_sample[:, None, None]
                     meats += sign * factors * (sums @ sums.conj().transpose(0, 2, 1))
                 done += len(which)
-                yield Sandwich(which, basis.bread, _with_gains(meats, basis, run), min(counts) - 1)
+                meats, dof = _with_gains(meats, basis, run), min(counts) - 1
+                yield Sandwich(which, basis.bread, meats, dof, clusters=tuple(counts[:ways]))
 
 
 def _with_gains(meats: Array, basis: Basis, run: slice) -> Array:

@@ -21,6 +21,7 @@ class Sandwich:
     meats: Array  # for each target a matrix, or its diagonal
     test_dof: Array | float
     unknown: Array | None = None  # (row of the bread, target): where the data give no variance
+    clusters: tuple[int, ...] = ()  # their number, for each way
 
     def variances(self) -> Array:
         if self.meats.ndim == 2:
@@ -30,10 +31,11 @@ class Sandwich:
         return found if self.unknown is None else np.where(self.unknown, np.nan, found)
 
     def covariances(self) -> Array:
-        """With the targets last."""
-        diagonal = self.meats.ndim == 2
-        half = self.bread * self.meats[:, None] if diagonal else self.bread @ self.meats
-        found = (half @ self.bread.conj().T).transpose(1, 2, 0)
+        """With the targets last. The intercept's row is for the fitted value at the means."""
+        diagonal, bread = self.meats.ndim == 2, self.bread.copy()
+        bread[-1, :-1] = 0
+        half = bread * self.meats[:, None] if diagonal else bread @ self.meats
+        found = (half @ bread.conj().T).transpose(1, 2, 0)
         if self.unknown is not None:
             found[self.unknown[:, None] | self.unknown] = np.nan
         return found
@@ -64,21 +66,28 @@ def with_statistics(
     columns: Array,
     total: Array,
     identified: Array,
-    intercept: bool,
+    means: Array | None,
     covariance: bool,
 ) -> Solution:
     """The breads have a row for each of ``columns``, and one for the intercept.
 
+    ``means`` are those of the columns; None without an intercept.
     R² compares with ``total``: the squares about the mean, or about zero without an intercept.
     """
     d, k = solution.x.shape
     variances, test_dof = np.full((d + 1, k), np.nan), np.empty(k)
     matrices = np.empty((len(columns), len(columns), k), solution.x.dtype) if covariance else None
+    has_level = covariance and means is not None and len(columns) == d
+    level, clusters = np.empty((d + 1, k * has_level), solution.x.dtype), np.zeros((2, k))
     for sandwich in sandwiches:
+        clusters[: len(sandwich.clusters), sandwich.targets] = np.c_[[*sandwich.clusters]]
         variances[np.ix_(np.append(columns, d), sandwich.targets)] = sandwich.variances()
         test_dof[sandwich.targets] = sandwich.test_dof
         if matrices is not None:
-            matrices[..., sandwich.targets] = sandwich.covariances()[:-1, :-1]
+            found = sandwich.covariances()
+            matrices[..., sandwich.targets] = found[:-1, :-1]
+            if has_level:
+                level[:, sandwich.targets] = found[-1]
     if len(columns) < d:  # the intercept depends on the levels of the eliminated factor
         variances[d] = np.nan
     variances[variances < 0] = np.nan  # two-way clusters can give that
@@ -86,7 +95,10 @@ def with_statistics(
     return replace(
         solution,
         stderr=errors[:d],
-        intercept_stderr=errors[d] if intercept else None,
+        intercept_stderr=None if means is None else errors[d],
+        centre=np.repeat(means[:, None], k, axis=1) if has_level and means is not None else None,
+        level_covariance=level if has_level else None,
+        clusters=clusters[clusters.any(axis=1)] if clusters.any() else None,
         covariance=matrices,
         r2=np.where(total > 0, 1 - ratio(solution.rss, total), 1.0),
         test_dof=test_dof,

@@ -86,7 +86,7 @@ def with_errors(
         columns=sandwiches.columns,
         total=total,
         identified=_identified(rows, model, solution.lam),
-        intercept=rows.form.intercept,
+        means=rows.row_counts.centre.mean_a if rows.form.intercept else None,
         covariance=plan.covariance,
     )
 

@@ -8,6 +8,7 @@ from typing import Any
 from mihs_dask.linalg.protocol import Array
 from mihs_dask.results.record import Iteration
 from mihs_dask.solvers.base import Method
+from mihs_dask.solvers.regularization.spread import FoldSpread
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,3 +31,4 @@ class Settings:
     progress: bool | None = None
     callback: Callable[[Iteration], object] | None = None
     held_out: list[Any] | None = None  # receives the errors of each fold, or of each row for LOO
+    spread: FoldSpread | None = None  # receives how much the folds differ

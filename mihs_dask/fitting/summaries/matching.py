@@ -1,15 +1,18 @@
 """Whether two summaries are of the same columns, and in which order."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from mihs_dask.data.sources.labels import listed
 from mihs_dask.errors import InputError, quoted
+from mihs_dask.fitting.summaries.formulas import with_same_columns
 from mihs_dask.passes.groups.parts import Parts
 from mihs_dask.results.labels import Labels
 from mihs_dask.results.summary_record import Details, SummaryRecord
 
+Record = TypeVar("Record", bound=SummaryRecord)
 Names = tuple[str, ...] | None
 
 
@@ -49,9 +52,12 @@ def _check_grids(ours: Labels, theirs: Labels) -> None:
             raise _refusal("targets", "one grid", "another")
 
 
-def matched(first: SummaryRecord, other: SummaryRecord) -> tuple[Parts, Labels]:
-    """The other's parts with their columns as the first has them, and the labels for both."""
+def matched(first: SummaryRecord, other: SummaryRecord) -> tuple[Parts, Parts, Labels]:
+    """The parts of each, with the same columns, and the labels for both."""
     ours, theirs, details = first._labels, other._labels, (first._details, other._details)
+    own_parts, other_parts = first._parts, other._parts
+    if ours.formula or theirs.formula:
+        own_parts, other_parts, ours = with_same_columns(own_parts, other_parts, ours, theirs)
     columns = _order(
         "columns", ours.feature_names, theirs.feature_names, (ours.features, theirs.features)
     )
@@ -76,7 +82,17 @@ def matched(first: SummaryRecord, other: SummaryRecord) -> tuple[Parts, Labels]:
         target_names=ours.target_names or theirs.target_names,
         is_complex=ours.is_complex or theirs.is_complex,
     )
-    return other._parts.of_columns(columns, np.array(targets)), labels
+    if not ours.formula:
+        other_parts = other_parts.of_columns(columns, np.array(targets))
+    return own_parts, other_parts, labels
+
+
+def shaped_like(first: SummaryRecord, other: Record) -> Record:
+    """One target may come as a vector in one batch, and as a column in the next."""
+    shape = first._labels.target_shape
+    if {shape, other._labels.target_shape} != {(), (1,)}:
+        return other
+    return replace(other, _labels=replace(other._labels, target_shape=shape, target_names=None))
 
 
 def joint_details(first: SummaryRecord, other: SummaryRecord) -> Details:

@@ -14,6 +14,7 @@ from mihs_dask.fitting import choice
 from mihs_dask.fitting.arguments import Arguments
 from mihs_dask.fitting.groups.solver import as_solution, group_fits
 from mihs_dask.fitting.inference import statistics
+from mihs_dask.fitting.inference.likelihood import with_likelihood
 from mihs_dask.fitting.pipeline import Pipeline
 from mihs_dask.fitting.planning.objective import Objective
 from mihs_dask.fitting.planning.problem import Problem
@@ -43,8 +44,16 @@ def described(parts: Parts, labels: Labels) -> dict[str, Source]:
     dtype, d = parts.triangles.factor.dtype, parts.triangles.columns
     names, k = labels.feature_names or None, parts.triangles.targets
     sources = {
-        "A": Source("A", None, (None, d), dtype, names, decoder=parts.levels),
-        "b": Source("b", None, (None, k), dtype, labels.target_names, grid=labels.grid),
+        "A": Source("A", None, (None, d), dtype, names, decoder=parts.levels or labels.encoding),
+        "b": Source(
+            "b",
+            None,
+            (None, k),
+            dtype,
+            labels.target_names,
+            grid=labels.grid,
+            formula=labels.formula,
+        ),
     }
     return sources if parts.groups is None else sources | {"by": Source("by", None, (None,), dtype)}
 
@@ -54,7 +63,7 @@ def solve(parts: Parts, labels: Labels, arguments: Arguments, folds: Parts | Non
     if not parts.triangles.weight.any():
         raise InputError("Nothing is left to fit: the summary has no row of positive weight.")
     objective, settings = arguments.resolved(described(parts, labels))
-    labels = replace(labels, has_intercept=objective.intercept, encoding=None)
+    labels = replace(labels, has_intercept=objective.intercept)
     if parts.levels is not None:
         labels = replace(labels, encoding=parts.levels.for_a_fit())
     first = Systems.of(parts.triangles.take(slice(1)), objective.intercept, objective.repeats)
@@ -71,8 +80,21 @@ def solve(parts: Parts, labels: Labels, arguments: Arguments, folds: Parts | Non
         rows.history.entries.clear()
         rows.history.labels = labels
         plan = qr_plan(3 * parts.triangles.factor.nbytes, rows.budget, (_REASON,))
-        fit = make_fit(replace(rows, objective=objective), solution, plan)
+        whole = replace(rows, objective=objective)
+        if _has_unit_weights(parts):
+            solution = with_likelihood(whole, solution)
+        elif parts.groups is None:
+            solution.observations = np.full(
+                len(solution.rss), first.observations[0] + objective.intercept
+            )
+        fit = make_fit(whole, solution, plan)
     return replace(fit, passes=0, history=(replace(fit.history[0], passes=0),))
+
+
+def _has_unit_weights(parts: Parts) -> bool:
+    """Otherwise the likelihood needs the sum of their logarithms, which a summary lacks."""
+    rows, _, weighted, fractional, weight = parts.triangles.counts.T
+    return bool(((rows == weighted) & (rows == weight) & (fractional == 0)).all())
 
 
 def _of_each_group(rows: Problem, objective: Objective, parts: Parts) -> Solution:

@@ -34,9 +34,9 @@ def _lacks_a_level(dataset: Dataset, encoding: Encoding) -> Array:
     make = partial(LevelCounts, dataset.sources["A"].width, dataset.sources["b"].width)
     counts = dataset.fold(make, label="levels").counts
     lacks = np.zeros(counts.shape[1], bool)
-    for columns, dropped in zip(encoding.profile.factors, encoding.dropped, strict=True):
+    for columns, dropped in encoding.indicators():
         found = counts[columns.start : columns.stop]
-        lacks |= (found == 0).any(axis=0) | (bool(dropped) & (found.sum(axis=0) == counts[-1]))
+        lacks |= (found == 0).any(axis=0) | (dropped & (found.sum(axis=0) == counts[-1]))
     return lacks & (counts[-1] > 0)
 
 

@@ -143,7 +143,7 @@ class AllPatterns:
                 columns=np.arange(len(x)),
                 total=total,
                 identified=np.broadcast_to(factors.full_rank, (len(x) + 1, len(rss))),
-                intercept=hessian.form.intercept,
+                means=hessian.counts.centre.mean_a if hessian.form.intercept else None,
                 covariance=self._with_covariance,
             )
         return solved, solution.per_target()

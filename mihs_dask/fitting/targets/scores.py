@@ -14,6 +14,7 @@ from mihs_dask.passes.accumulators.likelihood import Deviance
 from mihs_dask.passes.families import Family
 from mihs_dask.solvers.regularization.rules import CV, LOO, Rule, Validation, score
 
+_MOST_WITH_SPREAD = 100  # targets in a batch; it is only for plots
 _CANCELLED = 1e4  # held-out errors within this multiple of their rounding are measured by a pass
 
 
@@ -51,6 +52,7 @@ def _by_rule(batch: Batch, rule: Rule, lams: Array, targets: Array) -> Array:
 
 def _cross_validated(batch: Batch, lams: Array, targets: Array) -> Array:
     hessian, sink = batch.hessian, batch.hessian.settings.held_out
+    spread = hessian.settings.spread if len(targets) <= _MOST_WITH_SPREAD else None
     by_gram = hessian.summary.request.kind == "gram"
     pooled, noise = np.zeros((2, len(lams), len(targets)))
     errors, totals = [], []  # of each fold
@@ -71,12 +73,14 @@ def _cross_validated(batch: Batch, lams: Array, targets: Array) -> Array:
         moved = np.sqrt(((pencil.inverse(lams) * sizes[:, None]) ** 2).T @ np.abs(c) ** 2)
         noise += EPS * (own.start.rss + moved * (moved if by_gram else np.sqrt(own.start.rss)))
         pooled += found
-        if sink is not None:
+        totals.append((own.start.rss, held.weight))
+        if sink is not None or spread is not None:
             errors.append(found)
-            totals.append((own.start.rss, held.weight))
     if np.take_along_axis(pooled < _CANCELLED * noise, pooled.argmin(axis=0)[None], 0).any():
         errors = list(_measured(batch, lams))
         pooled = np.sum(errors, axis=0)
+    if spread is not None:
+        spread.note(lams, targets, np.array(errors), np.array([weight for _, weight in totals]))
     if sink is not None:
         sink.append((targets, np.array(errors), totals))
     return pooled / hessian.counts.weight

@@ -39,7 +39,7 @@ def has_many_targets(problem: Problem) -> bool:
 def _repeats_the_constant(problem: Problem) -> bool:
     """The indicators of all levels of a category add up to a constant."""
     encoding = problem.A.decoder
-    whole = sum(not dropped for dropped in encoding.dropped) if encoding else 0
+    whole = sum(not has_reference for _, has_reference in encoding.indicators()) if encoding else 0
     return whole + problem.objective.intercept > 1
 
 

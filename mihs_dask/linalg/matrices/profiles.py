@@ -85,6 +85,12 @@ class Profile:
         return d * (self._per_entry + products * (k > 1)) + residuals
 
 
+class DerivedProfile(Profile):
+    """Dense rows that are computed from a table's, so that no column can be read alone."""
+
+    has_columns = False
+
+
 class SparseProfile(Profile):
     is_compact = True
     _per_entry = SECONDS_PER_INDEXED_NUMBER
@@ -118,16 +124,17 @@ class CodedProfile(SparseProfile):
     numeric: tuple[int, ...] = ()
     factors: tuple[range, ...] = ()
     eliminates: bool = True
+    slopes: tuple[range, ...] = ()  # for each number that goes with levels, its term's columns
     has_columns = False
     _per_entry = SECONDS_PER_CODED_NUMBER
 
     @property
     def width(self) -> int:
-        return len(self.numeric) + sum(map(len, self.factors))
+        return len(self.numeric) + sum(map(len, {*self.factors, *self.slopes}))
 
     @property
     def eliminated(self) -> range:
-        largest = max(self.factors, key=len)
+        largest = max(self.factors, key=len, default=range(0))
         return largest if self.eliminates and len(largest) >= _MANY_LEVELS else range(0)
 
     @property
@@ -135,10 +142,11 @@ class CodedProfile(SparseProfile):
         return sum(len(columns) >= _MANY_LEVELS for columns in self.factors) > 1
 
     def row_bytes(self, d: int, itemsize: int) -> float:
-        return len(self.numeric) * itemsize + len(self.factors) * _INDEX_BYTES
+        numbers = len(self.numeric) + len(self.slopes)
+        return numbers * itemsize + (len(self.factors) + len(self.slopes)) * _INDEX_BYTES
 
     def _gram_seconds(self, d: int) -> float:
-        p, f = len(self.numeric), len(self.factors)
+        p, f = len(self.numeric), len(self.factors) + len(self.slopes)
         return 2 * p * p * SECONDS_PER_FLOP + f * (p + f) / 2 * self._per_entry
 
     def gradient_seconds(self, d: int, k: int, dual: bool) -> float:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from mihs_dask.data.sources.csv.labels import odd_levels
-from mihs_dask.data.sources.csv.layout import Layout, decimal_mark, sniff
+from mihs_dask.data.sources.csv.labels import NO_LABEL, odd_levels
+from mihs_dask.data.sources.csv.layout import Layout, decimal_mark, reads_as_number, sniff
 from mihs_dask.data.sources.csv.options import CsvOptions
 from mihs_dask.data.sources.csv.reader import CsvReader, CsvTable
 from mihs_dask.data.sources.csv.rows import Parser, gap_words
@@ -35,12 +35,25 @@ class CsvFiles:
         self.names = (*used, *(key for key in first.text.file.keys if key not in used))
         self.has_header = first.skip > 0
 
+    def holds_text(self, name: str) -> bool:
+        """As far as the first rows of the files show."""
+        gaps = {*gap_words(self._options), *NO_LABEL}
+        for layout in self._layouts:
+            if name in layout.names:
+                cells = {row[layout.names.index(name)].strip() for row in layout.sample}
+            else:
+                cells = {str(layout.text.file.keys.get(name) or "")}
+            if any(not reads_as_number(cell) for cell in cells - gaps):
+                return True
+        return False
+
     def frame(
         self,
         names: Sequence[str],
         labelled: Sequence[str],
         blank_rows: bool = False,
         levels: "dict[str, pa.Array] | None" = None,
+        verbatim: bool = False,
     ) -> CsvReader:
         """With ``blank_rows``, a row of empty cells is one of missing values, and not skipped.
 
@@ -56,6 +69,7 @@ class CsvFiles:
         gaps, text = gap_words(self._options), frozenset(labelled)
         known = {name: odd_levels(name, found, gaps) for name, found in (levels or {}).items()}
         parsers = [self._parser(each, names, text, blank_rows, known) for each in self._layouts]
+        parsers = [replace(parser, verbatim=verbatim) for parser in parsers]
         reader = CsvReader(CsvTable(parsers, text), names)
         return reader if levels is None else reader.counted()
 

@@ -211,6 +211,11 @@ def _quotes_words(data: bytes, delimiter: str) -> bool:
     return re.search(word.encode(), data) is not None
 
 
+def reads_as_number(cell: str) -> bool:
+    words = ("true", "false", "inf", "infinity", "nan")
+    return bool(_NUMBER.fullmatch(cell)) or cell.lower().lstrip("+-") in words
+
+
 def decimal_mark(cells: list[str], delimiter: str) -> str | None:
     """The mark that the cells show, or None if they have none. ``1,234`` alone is an error."""
     for mark in ".,":

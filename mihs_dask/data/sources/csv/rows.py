@@ -36,6 +36,7 @@ class Parser:
     decimal: str | None  # None if the first rows show no mark
     blank_rows: bool
     known: Mapping[str, dict[str, str]]  # the `odd_levels` of a fit
+    verbatim: bool = False  # labels stay as they are written
 
     def parse(
         self, data: bytes, part: CsvPart, numeric: Sequence[str], labelled: Sequence[str]
@@ -56,7 +57,10 @@ class Parser:
             if name in columns:
                 self._check_encoding(name, columns[name])
                 spared = self._bare_gaps() - {""}
-                labels.append(as_labels(columns[name], known, gap_words(self.options), spared))
+                if self.verbatim:
+                    labels.append(columns[name].dictionary_encode())
+                else:
+                    labels.append(as_labels(columns[name], known, gap_words(self.options), spared))
             else:
                 key = pa.scalar(self.layout.text.file.keys.get(name), pa.string())
                 labels.append(as_labels(pa.repeat(key, part.rows), known, (), set()))
@@ -67,7 +71,7 @@ class Parser:
 
         One that is a level of the fit stays that, unless the user or the file's quotes say no.
         """
-        words = set(gap_words(self.options))
+        words = set() if self.verbatim else set(gap_words(self.options))
         if self.layout.quotes_words:
             return words
         levels = {word for known in self.known.values() for word in known}

@@ -1,0 +1,1 @@
+"""Formulas: parsed as data, and applied to each block of a table."""
