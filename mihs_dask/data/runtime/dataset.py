@@ -22,7 +22,7 @@ from mihs_dask.data.runtime.properties import UnlockedProperty
 from mihs_dask.data.runtime.schedulers import open_executor
 from mihs_dask.data.runtime.splitting import LARGE_RESULT_BYTES, Splitting
 from mihs_dask.data.runtime.table import Table, build_table, gather, is_shuffled
-from mihs_dask.data.runtime.tasks import KEY_BITS, Misaligned, Task, TaskResult, Transform
+from mihs_dask.data.runtime.tasks import KEY_BITS, Misaligned, Task, TaskResult, Transform, in_turn
 from mihs_dask.data.sources.csv.reader import with_rows_counted
 from mihs_dask.data.sources.door import open_source
 from mihs_dask.data.sources.frames import is_dask_frame
@@ -36,12 +36,6 @@ from mihs_dask.linalg.matrices.block import BadRow, BadRowOfTargets, Block
 from mihs_dask.linalg.protocol import Array
 
 _DEFAULT_BLOCK_LIMIT = 2**27
-
-
-def _in_turn(transforms: Sequence[Transform], block: Block) -> Block:
-    for transform in transforms:
-        block = transform(block)
-    return block
 
 
 @dataclass(frozen=True)
@@ -238,7 +232,7 @@ class Dataset:
         """All inputs but ``A``, whole and on the client."""
         sides = gather(self.sources, self._chosen.compute)
         block = Block(Dense(np.zeros((self.sources["A"].shape[0], 0))), sides)
-        return _in_turn(self._transforms, block).columns
+        return in_turn(self._transforms, block).columns
 
     def head(self, count: int, axis: int) -> dict[str, Array]:
         """The first rows, or columns of ``A``, of the inputs that are read without a graph."""
@@ -281,7 +275,7 @@ class Dataset:
             steps += (transform,)
         number, began = self._passes.current, time.perf_counter()
         name = _task_name(number, label)
-        sweep = _Sweep(name, make, partial(_in_turn, steps), result_bytes, slab_rows)
+        sweep = _Sweep(name, make, partial(in_turn, steps), result_bytes, slab_rows)
         try:
             report = self._fold(sweep, blocks or range(self.table.count))
         except Misaligned:

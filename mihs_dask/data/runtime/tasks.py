@@ -24,6 +24,12 @@ Transform = Callable[[Block], Block]
 KEY_BITS = 36  # where sizes are unknown, a row's key is its block << KEY_BITS plus its local row
 
 
+def in_turn(transforms: Sequence[Transform], block: Block) -> Block:
+    for transform in transforms:
+        block = transform(block)
+    return block
+
+
 class Misaligned(Exception):
     """Blocks of unknown length, paired one to one, turned out to differ."""
 

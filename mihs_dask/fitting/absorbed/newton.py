@@ -6,14 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from mihs_dask.data.runtime.tasks import Transform
+from mihs_dask.data.runtime.tasks import Transform, in_turn
 from mihs_dask.data.sources.labels import listed
 from mihs_dask.fitting.absorbed.demeaning import MOST_STEPS, Demeaner, Within
 from mihs_dask.fitting.absorbed.sample import Sample
 from mihs_dask.fitting.absorbed.slopes import SolverOf, demeaning_error, effects_dof, solve_slopes
 from mihs_dask.fitting.planning.problem import Problem
 from mihs_dask.linalg.effects.model import Goal
-from mihs_dask.linalg.matrices.block import Block
 from mihs_dask.linalg.protocol import EPS, Array, dot, norms, ratio
 from mihs_dask.passes.accumulators.likelihood import starting_rows
 from mihs_dask.passes.effects.rows import LevelValues
@@ -28,10 +27,6 @@ _SETTLED = 1e-6  # the most that the last step may change any row's eta
 _SHORT = 0.5  # a change of eta up to which Newton's step is sure to lower the objective
 _LONGEST = 10.0  # of a step that is tried after one has failed
 _ESCAPING, _NEGLIGIBLE = 1e-6, 1e-4  # of the largest change
-
-
-def _then(first: Transform, second: Transform, block: Block) -> Block:
-    return second(first(block))
 
 
 class EffectsNewton:
@@ -52,12 +47,13 @@ class EffectsNewton:
     ) -> None:
         self._problem, self._demeaner, self._sample = problem, demeaner, sample
         self._solver_of, self._accuracy = solver_of, accuracy
-        self._family, self._null = problem.objective.family, None
+        self._family = problem.objective.family
+        self._null: Array | None = None
         self._fold = partial(problem.dataset.fold, transform=sample.kept)
         self.separated_rows, self.separating = 0, ""  # by the effects alone, and their names
 
     def weigh_rows(self, rows: Transform, accuracy: float) -> None:
-        self.rows = partial(_then, self._sample.kept, rows)
+        self.rows = partial(in_turn, (self._sample.kept, rows))
         vars(self).pop("within", None)  # frees its effects
         crossing = self._demeaner.cross(self.rows)
         goal = Goal(crossing.squares, accuracy, MOST_STEPS)
@@ -86,7 +82,7 @@ class EffectsNewton:
 
     def _begin(self) -> StepOutcome:
         self.weigh_rows(partial(starting_rows, self._family, False), self._accuracy)
-        self._null, self._sizes = self.within.null, self.within.sizes[:-1]  # type: ignore[assignment]
+        self._null, self._sizes = self.within.null, self.within.sizes[:-1]
         self.point = self._step(np.zeros((self._problem.A.width, 1)))[1]
         return self._outcome(self.point, self.point)
 
@@ -96,9 +92,8 @@ class EffectsNewton:
         for _ in range(_MOST_TRIALS):
             point = self.point.moved(step, length)
             found = self._outcome(point, step)
-            if length * found.toward < _SHORT or self._objective(point, found) <= here * (
-                1 + 1e-12
-            ):
+            is_short = length * found.toward < _SHORT
+            if is_short or self._objective(point, found) <= here * (1 + 1e-12):
                 self.point = point
                 return found, length
             length = min(length / 2, _LONGEST / found.toward)
@@ -123,11 +118,8 @@ class EffectsNewton:
                 return self._result(found, outcome, np.inf, Status.SEPARATED, f"They are: {names}.")
             change = outcome.against if self.separated_rows else outcome.toward
             noise = 100 * EPS * self._typical_terms()
-            is_stalled = (
-                change < max(_SETTLED / 10, noise)
-                and len(errors) > 3
-                and errors[-1] > errors[-3] / 2
-            )
+            is_slow = len(errors) > 3 and errors[-1] > errors[-3] / 2
+            is_stalled = is_slow and change < max(_SETTLED / 10, noise)
             is_exact = accuracy == self._accuracy and length == 1 and change < max(_SETTLED, noise)
             if is_exact and (size <= settings.tol or is_stalled):
                 return self._ended(found, outcome, max(errors[-1 - is_stalled :]))

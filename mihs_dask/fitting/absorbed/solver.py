@@ -11,11 +11,11 @@ from mihs_dask.fitting.absorbed.demeaning import MOST_STEPS, Demeaner, Within
 from mihs_dask.fitting.absorbed.newton import EffectsNewton
 from mihs_dask.fitting.absorbed.sample import Sample, sample_of
 from mihs_dask.fitting.glm.targets import Joined, check_targets, one_target
-from mihs_dask.fitting.inference.sandwich import noise_variance
+from mihs_dask.fitting.inference.sandwich import noise_variance, r_squared
 from mihs_dask.fitting.planning.error_costs import keeps_covariance
 from mihs_dask.fitting.planning.problem import Problem, Solver
 from mihs_dask.linalg.effects.model import Goal
-from mihs_dask.linalg.protocol import Array, dot, ratio
+from mihs_dask.linalg.protocol import Array, dot
 from mihs_dask.passes.effects.rows import KeptRows
 from mihs_dask.results.plan import Plan, Step
 from mihs_dask.solvers.abilities import ANY_ROWS, FAMILIES, GIVEN_LAM, Feature
@@ -83,26 +83,11 @@ class Absorbed(Solver):
     def _of_targets(self, problem: Problem) -> Solution:
         self._budget.apply(problem.dataset)
         objective, demeaner = problem.objective, Demeaner(problem, self._budget)
-        first = demeaner.cross(None, objective.family, with_sums=objective.is_gaussian)
-        sample = sample_of(problem, first)
         if objective.is_gaussian:
-            steps = problem.settings.max_iter or MOST_STEPS
-
-            def report(errors: Array, squares: Array) -> None:
-                self._record(objective.lam, errors, squares[problem.A.width :])
-
-            goal = Goal(first.squares, self._accuracy, steps, report)
-            crossed = KeptRows(sample.kept.has_gaps, np.zeros(0, bool))
-            within = demeaner.within(first, crossed, sample.kept, goal)
-            if sample.dropped[1] and (first.squares > _DWARFING * within.sizes**2).any():
-                del first, within  # the singletons' values left the other rows too few digits
-                first = demeaner.cross(sample.kept)
-                goal = Goal(first.squares, self._accuracy, steps, report)
-                within = demeaner.within(first, sample.kept, sample.kept, goal)
-            del first
+            sample, within = self._demeaned(problem, demeaner)
             solution = self._least_squares(problem, demeaner, sample, within)
         else:
-            del first
+            sample = sample_of(problem, demeaner.cross(None, objective.family, with_sums=False))
             solution = self._of_family(problem, demeaner, sample)
         if solution.status is Status.MAX_ITER and demeaner.is_by_passes:
             solution.remark = _BY_PASSES
@@ -115,6 +100,24 @@ class Absorbed(Solver):
             n_dropped=sum(sample.dropped),
             dropped=sample.dropped,
         )
+
+    def _demeaned(self, problem: Problem, demeaner: Demeaner) -> tuple[Sample, Within]:
+        objective, steps = problem.objective, problem.settings.max_iter or MOST_STEPS
+
+        def report(errors: Array, squares: Array) -> None:
+            self._record(objective.lam, errors, squares[problem.A.width :])
+
+        crossing = demeaner.cross(None, objective.family, with_sums=True)
+        sample = sample_of(problem, crossing)
+        goal = Goal(crossing.squares, self._accuracy, steps, report)
+        crossed = KeptRows(sample.kept.has_gaps, np.zeros(0, bool))
+        within = demeaner.within(crossing, crossed, sample.kept, goal)
+        if sample.dropped[1] and (crossing.squares > _DWARFING * within.sizes**2).any():
+            del crossing, within  # the singletons' values left the other rows too few digits
+            crossing = demeaner.cross(sample.kept)
+            goal = Goal(crossing.squares, self._accuracy, steps, report)
+            within = demeaner.within(crossing, sample.kept, sample.kept, goal)
+        return sample, within
 
     def _least_squares(
         self, problem: Problem, demeaner: Demeaner, sample: Sample, within: Within
@@ -134,14 +137,14 @@ class Absorbed(Solver):
             effects=effects,
             target_sizes=within.sizes[d:],
             identified=slopes.identified(within, found.lam),
-            r2_within=_r_squared(found.rss, dot(within.summary.targets, within.summary.targets)),
+            r2_within=r_squared(found.rss, dot(within.summary.targets, within.summary.targets)),
         )
         self._record(solution.lam, solution.error, solution.rss)
         if not (problem.settings.stats and solution.status.converged):
             return solution
         rows = slopes.WithinRows(problem, within, sample.kept, dof)
         solution = slopes.with_errors(problem, rows, within, solution, self._budget.after_cells())
-        return replace(solution, r2=_r_squared(solution.rss, within.spreads[d:]))
+        return replace(solution, r2=r_squared(solution.rss, within.spreads[d:]))
 
     def _of_family(self, problem: Problem, demeaner: Demeaner, sample: Sample) -> Solution:
         newton = EffectsNewton(problem, demeaner, sample, self._solver_of, self._accuracy)
@@ -186,7 +189,3 @@ class Absorbed(Solver):
         found = slopes.with_errors(problem, rows, within, working, plan, float(dispersion[0]))
         test_dof = found.test_dof if fixed is None else np.array([np.inf])
         return replace(found, x=solution.x, rss=solution.rss, r2=None, test_dof=test_dof)
-
-
-def _r_squared(rss: Array, total: Array) -> Array:
-    return np.where(total > 0, 1 - ratio(rss, total), 1.0)

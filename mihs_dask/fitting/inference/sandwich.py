@@ -48,6 +48,10 @@ def bread_of(vectors: Array, mean: Array, constant: float, columns: Array) -> Ar
     return bread
 
 
+def r_squared(rss: Array, total: Array) -> Array:
+    return np.where(total > 0, 1 - ratio(rss, total), 1.0)
+
+
 def noise_variance(rss: Array, spare: Array) -> Array:
     return np.where(spare > LEAST_SPARE, ratio(rss, spare), np.nan)
 
@@ -100,7 +104,7 @@ def with_statistics(
         level_covariance=level if has_level else None,
         clusters=clusters[clusters.any(axis=1)] if clusters.any() else None,
         covariance=matrices,
-        r2=np.where(total > 0, 1 - ratio(solution.rss, total), 1.0),
+        r2=r_squared(solution.rss, total),
         test_dof=test_dof,
         identified=identified,
     )
