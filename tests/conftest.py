@@ -1,9 +1,11 @@
+import gc
 import os
 import zlib
 from collections import defaultdict
 from pathlib import Path
 
 import pytest
+from clusters import eventually, is_clean
 from threadpoolctl import threadpool_limits
 
 from mihs_dask.data.runtime.loopback import local_client
@@ -30,6 +32,16 @@ def client():
     """Two worker processes. Not the default scheduler: pass it as scheduler=."""
     with local_client() as running:
         yield running
+
+
+@pytest.fixture
+def clean_start(request):
+    """For tests of what a solve leaves on the shared cluster, which earlier tests have used."""
+    if "client" in request.fixturenames:
+        client = request.getfixturevalue("client")
+        gc.collect()
+        if not eventually(lambda: is_clean(client), seconds=5):
+            client.restart()
 
 
 @pytest.fixture(params=["threads", "processes"])

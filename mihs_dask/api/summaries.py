@@ -18,7 +18,7 @@ from mihs_dask.data.sources.stores import StorageOptions
 from mihs_dask.data.sources.tables import ChosenColumns
 from mihs_dask.errors import InputError, check_choice, check_count, check_flag, printable
 from mihs_dask.fitting.arguments import check_arguments
-from mihs_dask.fitting.summaries import making, matching, solving
+from mihs_dask.fitting.summaries import formulas, making, matching, solving
 from mihs_dask.passes.groups.parts import Parts
 from mihs_dask.results import saved_summary
 from mihs_dask.results.fit import Fit
@@ -257,6 +257,11 @@ class Summary(SummaryRecord):
         folds = summary._folds if isinstance(lam, CV) else None
         if folds is not None and parts.levels is not None:
             folds = folds.with_levels(parts.levels)
+        if labels.formula and labels.encoding and parts.triangles.weight.any():
+            design = formulas.without_idle_levels(labels.encoding, parts)
+            parts = formulas.in_columns(parts, labels.encoding, design)
+            folds = folds and formulas.in_columns(folds, labels.encoding, design)
+            labels = replace(labels, encoding=design)
         given = {"penalty": penalty, "bounds": bounds, "stats": stats, "tol": tol}
         sources = solving.described(parts, labels)
         arguments = check_arguments(sources, lam, intercept=intercept, **given)

@@ -215,6 +215,8 @@ def _learn(
         ready = {text: own for text, own in waiting.items() if _is_known(own.argument, constants)}
         if not (ready or make_levels):
             return constants, levels, passes
+        if sources["A"].shape[0] == 0:
+            raise InputError("The table has no rows, from which the formula's terms could learn.")
         make = partial(_Round, given, constants, ready, make_levels, drop)
         found: _Round = dataset.fold(make, label="formula")
         for text, learner in ready.items():

@@ -1,5 +1,6 @@
 """From the arguments of `predict` and `residuals` to the columns that they read."""
 
+import math
 import os
 from dataclasses import dataclass, replace
 from typing import Any
@@ -64,6 +65,8 @@ def asked(
         raise InputError("unseen='zero' does not go with by: a new group has no fit. Use 'nan'.")
     if interval is not None:
         check_interval(labels, interval, level)
+    if targets and len(targets) != (count := math.prod(labels.target_shape)):
+        raise InputError(f"b has {len(targets)} target(s), and the fit has {count}.")
     features = labels.features
     labels, ids = ids_to_predict(labels, given_ids(labels, by, absorb), storage_options)
     offset, column = labels.offset if offset is None else offset, None

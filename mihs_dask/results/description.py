@@ -96,7 +96,10 @@ def of_quality(fit: FitRecord) -> dict[str, str]:
     is_gaussian = fit._labels.family.is_gaussian
     rows = {"residual norm": _numbers(fit.residual_norm)}
     rows = rows if is_gaussian else {"deviance": _numbers(fit.deviance, 9)}
-    known = {"R²": fit.r2, "within R²": fit.r2_within}
+    is_centred = (
+        fit._labels.formula is None or fit._labels.formula.intercept or fit._labels.absorbed
+    )
+    known = {"R²" if is_centred else "uncentred R²": fit.r2, "within R²": fit.r2_within}
     rows |= {name: _numbers(value) for name, value in known.items() if value is not None}
     if fit.stderr is not None and fit.log_likelihood is not None:
         rows["log-likelihood"] = _numbers(fit.log_likelihood, 9)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
-from mihs_dask.errors import InputError, check_between, check_choice
+from mihs_dask.errors import InputError, check_between, check_choice, warn
 from mihs_dask.linalg.matrices.base import Matrix
 from mihs_dask.linalg.protocol import Array
 from mihs_dask.results.coefficients import has_intercept, test_dof
@@ -82,6 +82,11 @@ class Interval:
     @classmethod
     def of(cls, fit: FitRecord, kind: str, level: float) -> "Interval":
         covariance = CentredCovariance.of(fit, "interval")
+        if fit._identified is not None and not fit._identified[: len(fit.x)].all():
+            warn(
+                "Some coefficients are not identified. A prediction and its interval hold only for "
+                "a row whose columns depend on each other as those of the fitted rows do."
+            )
         noise = np.zeros(len(covariance.centre))
         if kind == "prediction":
             rows = fit.n_rows if fit._observations is None else fit._observations

@@ -145,7 +145,7 @@ def test_columns_that_the_effects_explain_are_marked(shift):
     fit = fit_of(frame, columns=["age", "x1", "one", "x2"], clusters="worker")
     table = fit.to_frame()
     assert table.note.tolist() == ["not identified", "", "not identified", ""]
-    assert (fit.rank, fit.converged) == (2, True) and "'age', 'one'" in fit.summary()
+    assert (fit.rank, fit.converged) == (2, True) and fit.summary().count("not identified") == 2
     assert_allclose(table.estimate, [0, expected.x[0], 0, expected.x[1]], rtol=1e-7)
     assert_allclose(fit.stderr[1::2], expected.stderr, rtol=1e-6)
     both = fit_of(frame, columns=["x1", "x2", "echo"])

@@ -318,7 +318,7 @@ def test_the_stored_sample_of_version_1_opens(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "format version 2"),
+        ({"version": 99}, "format version 99"),
         ({"factors": [3]}, "damaged"),
         ({"factors": None}, "damaged"),
         ({"groups": {"names": ["day"], "types": [["eval"]]}}, "damaged"),

@@ -57,7 +57,7 @@ def test_beside_an_eliminated_factor(kind, lam):
     options |= {"clusters": table[options["clusters"]]} if "clusters" in options else {}
     whole = mihs.solve(A, table.y, lam, weights=table.w, intercept=True, **options)
     others = ~A.columns.str.startswith("shop")
-    assert np.isnan(fit.stderr[~others]).all() and len(fit.summary().splitlines()) < 30
+    assert np.isnan(fit.stderr[~others]).all() and fit.summary().count("shop[") < 10
     assert relative(fit.covariance, whole.covariance[others][:, others]) < 1e-8
 
 

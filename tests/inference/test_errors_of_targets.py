@@ -177,7 +177,7 @@ def test_gaps_solved_together(huge, dtype):
     A[:2], B[0], A[1, 0], w[0] = huge, huge, np.nan, 0
     lam = np.array([0.0, 2.0, 0.0, 0.1, 9.0, 0.0])
     fit = mihs.solve(A, B, lam, weights=w, intercept=True, missing="per-target", stats=True)
-    assert fit.passes <= 4
+    assert fit.passes <= 5  # the last is for the likelihood
     for j in range(6):
         rows = ~np.isnan(B[:, j]) & (np.arange(120) > 1)
         check(fit, A[rows], B[rows], w[rows], "classical", ids, [j])

@@ -40,7 +40,7 @@ def test_the_helpers():
 
 def test_text_and_html(fit):
     for text in (fit.summary(), repr(fit), fit.summary()._repr_html_(), fit._repr_html_()):
-        assert_tame(text)
+        assert_tame(text, 50_000)  # three tables of 30 terms; one name alone would be twice that
     assert "two\\nlines" in fit.summary()
     assert f"{ODD[0]}[{ODD[2]}]" in fit.feature_names  # as data, they stay whole
 

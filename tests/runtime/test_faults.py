@@ -31,7 +31,7 @@ from mihs_dask.data.runtime.loopback import local_client
 ROOT = Path(__file__).parents[2]
 
 
-pytestmark = pytest.mark.timeout(240)
+pytestmark = [pytest.mark.timeout(240), pytest.mark.usefixtures("clean_start")]
 
 
 @pytest.mark.exhaustive

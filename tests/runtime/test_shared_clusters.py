@@ -22,7 +22,7 @@ from mihs_dask.data.runtime import cache
 from mihs_dask.data.runtime.loopback import local_client
 from mihs_dask.estimators import Ridge
 
-pytestmark = pytest.mark.timeout(240)
+pytestmark = [pytest.mark.timeout(240), pytest.mark.usefixtures("clean_start")]
 
 
 def pauses(client):

@@ -66,7 +66,7 @@ def canonical(name: str, labels: pa.Array) -> pa.Array:
     except pa.ArrowException:
         raise InputError(
             f"Column {quoted(name)} ({printable(kind)}) holds neither text nor whole numbers, so "
-            f"it has no levels. Cast it to text, or use it as a number."
+            f"it has no levels. Cast it to text, or to floats and use it as a number."
         ) from None
 
 

@@ -95,6 +95,7 @@ class Reader:
     portable = False  # workers can read it themselves
     is_store = False  # it outlives the caller's handles, so results can be lazy
     is_remote = False  # each read is a request over a network
+    reads_whole_rows = False  # a few columns cost as much as all
     most_rows: int | None = None  # of a block, so that small files make many blocks
     chunk_bytes = 0  # the least that one read decodes; 0 for data in memory
 

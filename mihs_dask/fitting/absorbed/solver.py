@@ -11,6 +11,7 @@ from mihs_dask.fitting.absorbed.demeaning import MOST_STEPS, Demeaner, Within
 from mihs_dask.fitting.absorbed.newton import EffectsNewton
 from mihs_dask.fitting.absorbed.sample import Sample, sample_of
 from mihs_dask.fitting.glm.targets import Joined, check_targets, one_target
+from mihs_dask.fitting.inference import statistics
 from mihs_dask.fitting.inference.sandwich import noise_variance, r_squared
 from mihs_dask.fitting.planning.error_costs import keeps_covariance
 from mihs_dask.fitting.planning.problem import Problem, Solver
@@ -55,6 +56,8 @@ class Absorbed(Solver):
 
     def inference_steps(self) -> list[Step]:
         passes = self._turns * self.problem.is_robust
+        if not self._in_turn:  # the memory decides how many targets a pass serves
+            passes = statistics.steps(self.problem, self._budget.after_cells())[0].passes
         return [self.problem.step("standard errors", passes, self.plan.memory)]
 
     def solve(self) -> Solution:

@@ -188,6 +188,6 @@ class Grouped(Solver):
             working = with_robust_errors(
                 working, fits, kind, residuals.weight, batch, fold, predictors
             )
-        kept = ("stderr", "intercept_stderr", "covariance", "identified")
+        kept = ("stderr", "intercept_stderr", "covariance", "identified", "dof")
         values |= {name: working[name] for name in kept if name in working}
         return voided(values | {"test_dof": np.full(values["dof"].shape, np.inf)})

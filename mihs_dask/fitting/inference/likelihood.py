@@ -25,9 +25,14 @@ def _needs_rows(problem: Problem) -> bool:
     return problem.settings.stats and has_formula and "by" not in problem.dataset.sources
 
 
+def _reads_all(problem: Problem) -> bool:
+    """Otherwise ``A`` is left out, and the sweep is not counted as a pass."""
+    reader = problem.b.reader
+    return problem.spec.drop or (reader is not None and reader.reads_whole_rows)
+
+
 def steps(problem: Problem) -> list[Step]:
-    """Only where rows may be dropped is ``A`` read; a sweep over the others is not counted."""
-    return [problem.step("likelihood", 1)] if _needs_rows(problem) and problem.spec.drop else []
+    return [problem.step("likelihood", 1)] if _needs_rows(problem) and _reads_all(problem) else []
 
 
 def _saturated(problem: Problem, solution: Solution, dispersion: Array) -> Saturated:
@@ -35,7 +40,7 @@ def _saturated(problem: Problem, solution: Solution, dispersion: Array) -> Satur
     if solution.effects is not None:
         factors = len(dataset.sources["absorb"].factors.spans)
         effects = LevelValues(solution.effects, np.arange(factors))
-    if not problem.spec.drop:
+    if not _reads_all(problem):
         read = dataset.sources.keys() & {"b", "weights", "offset", "absorb"}
         dataset = dataset.view({"A": problem.b} | {n: dataset.sources[n] for n in read}, share=0.0)
         dataset.arrange(0, problem.budget / 256)

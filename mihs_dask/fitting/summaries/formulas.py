@@ -1,4 +1,4 @@
-"""Whether two summaries have the same formula and constants, and the columns that hold both."""
+"""The columns of a formula's summaries: those that hold two of them, and those that are fitted."""
 
 from dataclasses import replace
 
@@ -10,9 +10,12 @@ from mihs_dask.data.sources.formulas.design import Design
 from mihs_dask.data.sources.libraries import pa
 from mihs_dask.data.sources.lookup import Lookup
 from mihs_dask.errors import InputError, quoted
+from mihs_dask.linalg.protocol import Array
+from mihs_dask.linalg.small_systems import Systems
 from mihs_dask.passes.groups.parts import Parts
 from mihs_dask.results.labels import Labels
 
+_NO_SHARE = 1e-13  # of the weight; rounding leaves less to a level without rows
 _FIXED_FORMS = {
     "center": "I(x - 3.5)",
     "scale": "scale(x, center=3.5, scale=2)",
@@ -52,11 +55,38 @@ def _united(ours: Design, theirs: Design) -> Design:
     return replace(ours, levels=tuple(levels), references=tuple(references))
 
 
-def _in_columns(parts: Parts, own: Design, design: Design) -> Parts:
-    """Levels that it lacks get columns of zeros."""
+def in_columns(parts: Parts, own: Design, design: Design) -> Parts:
+    """From those of ``own``. Levels that it lacks get columns of zeros."""
     places = {name: j for j, name in enumerate(own.feature_names())}
     columns = np.array([places.get(name, -1) for name in design.feature_names()])
     return replace(parts, triangles=parts.triangles.rearranged(columns))
+
+
+def _shares(design: Design, j: int, means: Array) -> Array | None:
+    """Of the weight, at each level of a factor that is a term by itself."""
+    for reduced in (True, False):
+        if (span := design.columns_of(((design.factors[j], reduced),))) is not None:
+            own = means[span.start : span.stop]
+            return np.insert(own, design.references[j], 1 - own.sum()) if reduced else own
+    return None
+
+
+def without_idle_levels(design: Design, parts: Parts) -> Design:
+    """As if it had learnt from these rows alone. What the formula states is kept."""
+    rows = Systems.of(parts.pooled().triangles, intercept=True)
+    levels, references = list(design.levels), list(design.references)
+    for j, variable in enumerate(design.factors):
+        shares = _shares(design, j, rows.shift[0] + rows.offset[0])
+        if shares is None or variable.options.get("levels") is not None:
+            continue
+        kept = shares > _NO_SHARE
+        kept[references[j]] |= variable.options.get("contrasts") is not None
+        levels[j] = levels[j].filter(kept)
+        references[j] = int(kept[: references[j]].sum()) if kept[references[j]] else 0
+    found = replace(design, levels=tuple(levels), references=tuple(references))
+    if not found.width:
+        raise InputError("No column is left for A: each factor has a single level.")
+    return found
 
 
 def with_same_columns(
@@ -78,7 +108,7 @@ def with_same_columns(
     _check_constants(own, design)
     both = _united(own, design)
     return (
-        _in_columns(ours, own, both),
-        _in_columns(theirs, design, both),
+        in_columns(ours, own, both),
+        in_columns(theirs, design, both),
         replace(labels, encoding=both),
     )

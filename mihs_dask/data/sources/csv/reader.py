@@ -114,7 +114,7 @@ class _ColumnStream:
 class CsvReader(GroupedReader):
     """The first entry of ``shape`` is None until it is `counted`."""
 
-    is_store = True
+    is_store = reads_whole_rows = True
 
     def __init__(self, table: CsvTable, names: Sequence[str]) -> None:
         self.table, self.names = table, tuple(names)

@@ -134,6 +134,9 @@ class Design(Encoding):
         """Of each term that has several."""
         return {self._name(part): span for part, span in self._placed if len(span) > 1}
 
+    def columns_of(self, part: Part) -> range | None:
+        return next((span for own, span in self._placed if own == part), None)
+
     def indicators(self) -> list[tuple[range, bool]]:
         pure = ((part, span) for part, span in self._placed if self._kind(part) == 1)
         return [(span, any(reduced for _, reduced in part)) for part, span in pure]
@@ -141,8 +144,8 @@ class Design(Encoding):
     def reference_levels(self) -> Iterator[tuple[str, range | None]]:
         for variable, levels, place in zip(self.factors, self.levels, self.references, strict=True):
             if any((variable, True) in part for part in self.parts):
-                alone = (span for part, span in self._placed if part == ((variable, True),))
-                yield f"{variable.text}[{levels[place].as_py()}]", next(alone, None)
+                alone = self.columns_of(((variable, True),))
+                yield f"{variable.text}[{levels[place].as_py()}]", alone
 
     def column_levels(self) -> dict[str, pa.Array]:
         names = (syntax.column_of(variable.inner) for variable in self.factors)

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import ast
+import itertools
+import keyword
 import re
+import unicodedata
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +19,8 @@ from mihs_dask.errors import InputError, printable, quoted, require
 
 MOST_LENGTH, MOST_TERMS, MOST_WAYS = 20_000, 1000, 6
 _MOST_PRODUCTS = 20 * MOST_TERMS  # that expanding it may form, some of which coincide
+_NAMES = re.compile(rf"{syntax.QUOTED.pattern}|\w+", re.DOTALL)
+_ONE = "1\0"  # stands for a column named 1, which formulaic would take for the intercept
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")
 
 
@@ -84,6 +90,13 @@ class Formula:
                 )
         if both := [one.text for one in self.targets if (one,) in self.terms]:
             raise InputError(f"{quoted(both[0])} is on both sides; it would predict itself.")
+        names = Counter(":".join(one.text for one in term) for term in self.terms)
+        names["Intercept"] += self.intercept
+        if twice := [name for name, count in names.items() if count > 1]:
+            raise InputError(
+                f"The formula has two terms named {quoted(twice[0])}. Write the column of that "
+                f"name as Q({quoted(twice[0])})."
+            )
 
     @cached_property
     def variables(self) -> tuple[Variable, ...]:
@@ -111,6 +124,28 @@ def _blanked(text: str) -> str:
 def _split(text: str, sign: str) -> list[str]:
     cuts = [i for i, own in enumerate(_blanked(text)) if own == sign]
     return [text[low + 1 : high] for low, high in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
+
+
+def _with_safe_names(text: str) -> str:
+    """In brackets, Python's parser refuses keywords, and would read a column nº as no."""
+    unquoted = syntax.QUOTED.sub(lambda found: "_" * len(found[0]), text)
+    depths = [*itertools.accumulate((sign in "([{") - (sign in ")]}") for sign in unquoted)]
+
+    def safe(found: re.Match[str]) -> str:
+        word, name = found[0], found[0].strip("`")
+        if not depths[found.start()] or word[0] in "'\"":
+            return f"`{_ONE}`" if word == "`1`" else word
+        is_reserved = word[0] == "`" and (name == "1" or keyword.iskeyword(name))
+        is_kept = unicodedata.is_normalized("NFKC", name) and not is_reserved
+        return word if is_kept else f"Q({name!r})"
+
+    return _NAMES.sub(safe, text)
+
+
+def _variable(factor: Any) -> Variable:
+    return Variable(
+        "1" if factor.expr == _ONE else factor.expr, factor.eval_method.name == "LOOKUP"
+    )
 
 
 def _products(tree: Any, columns: int) -> float:
@@ -144,12 +179,14 @@ def _expanded(text: str, others: Sequence[str], intercept: bool) -> tuple[list[T
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of odd escapes and literals
-            tree = parser.get_ast(text)
+            safe = _with_safe_names(text)
+            tree = parser.get_ast(safe)
             if tree is not None and _products(tree, len(others)) > _MOST_PRODUCTS:
                 raise InputError(f"The formula has over {MOST_TERMS} terms.")
-            context = {"__formulaic_variables_available__": list(others)}
+            available = [_ONE if name == "1" else name for name in others]
+            context = {"__formulaic_variables_available__": available}
             context["__formulaic_variables_used_lhs__"] = []
-            found = [*formulaic.Formula(text, _parser=parser, _context=context)]
+            found = [*formulaic.Formula(safe, _parser=parser, _context=context)]
     except InputError:
         raise
     except Exception as error:  # it lets many kinds of error through from Python's parser
@@ -159,11 +196,7 @@ def _expanded(text: str, others: Sequence[str], intercept: bool) -> tuple[list[T
     for factor in (factor for term in terms for factor in term.factors):
         if factor.eval_method.name == "LITERAL":
             raise InputError(f"The formula cannot hold {quoted(factor.expr)} outside of I().")
-    variables = [
-        tuple(Variable(own.expr, own.eval_method.name == "LOOKUP") for own in term.factors)
-        for term in terms
-    ]
-    return variables, len(terms) < len(found)
+    return [tuple(map(_variable, term.factors)) for term in terms], len(terms) < len(found)
 
 
 def _absorbed(text: str) -> tuple[tuple[str, ...], ...]:
