@@ -39,6 +39,20 @@ def task_count(client):
     return client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
 
 
+def forget_unused_tasks(client):
+    """Dask keeps the records of tasks that a graph held and no result needed. They hold no data."""
+
+    def forget(dask_scheduler):
+        unused = [
+            key
+            for key, task in dask_scheduler.tasks.items()
+            if task.state == "released" and not (task.dependents or task.who_wants)
+        ]
+        dask_scheduler.transitions(dict.fromkeys(unused, "forgotten"), "forget-unused")
+
+    client.run_on_scheduler(forget)
+
+
 def is_clean(client):
     caches = client.run(lambda: len(cache.live_caches()))
     return not task_count(client) and not any(caches.values())

@@ -5,7 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import pytest
-from clusters import eventually, is_clean
+from clusters import forget_unused_tasks
 from threadpoolctl import threadpool_limits
 
 from mihs_dask.data.runtime.loopback import local_client
@@ -38,10 +38,8 @@ def client():
 def clean_start(request):
     """For tests of what a solve leaves on the shared cluster, which earlier tests have used."""
     if "client" in request.fixturenames:
-        client = request.getfixturevalue("client")
         gc.collect()
-        if not eventually(lambda: is_clean(client), seconds=5):
-            client.restart()
+        forget_unused_tasks(request.getfixturevalue("client"))
 
 
 @pytest.fixture(params=["threads", "processes"])
