@@ -6,6 +6,7 @@ from mihs_dask.api.solving import delayed_solve, explain, solve, statistical_dim
 from mihs_dask.api.summaries import Summary, summarize
 from mihs_dask.errors import ClusterError, ConvergenceWarning, InputError, MemoryBudgetError
 from mihs_dask.linalg.hessian.aab import aab_solve
+from mihs_dask.passes.families import Tweedie
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.plan import Plan
 from mihs_dask.results.record import Iteration
@@ -46,6 +47,7 @@ __all__ = [
     "SketchProject",
     "Status",
     "Summary",
+    "Tweedie",
     "__version__",
     "aab_solve",
     "delayed_solve",

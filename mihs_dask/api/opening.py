@@ -54,7 +54,8 @@ def _with_formula(
     if not (formula.terms or formula.intercept or formula.absorbed):
         raise InputError("The formula leaves nothing to fit.")
     bound = BoundFormula.of(formula, table)
-    b, selection = formula_columns(bound)
+    b, columns = formula_columns(bound)
+    selection = replace(columns, takes_labels=selection.takes_labels)
     given = given | {"A": table if is_location(A) else A, "b": b}
     return given | ({"absorb": [*formula.absorbed]} if formula.absorbed else {}), selection, formula
 

@@ -23,7 +23,7 @@ from mihs_dask.data.unstable import current_worker
 from mihs_dask.errors import InputError, MemoryBudgetError
 from mihs_dask.fitting import pipeline
 from mihs_dask.fitting.arguments import Arguments, check_arguments
-from mihs_dask.passes.families import Family
+from mihs_dask.passes.families import Family, family_of
 from mihs_dask.results.asking import asked
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.labels import Labels
@@ -41,7 +41,9 @@ def _prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, 
     """Open and check the arguments of `solve`. Any other keyword is a TypeError."""
     inspect.signature(solve).bind(A, b, lam, **options)
     chosen = {name: options.pop(name, None) for name in ("columns", "categorical", "drop_first")}
-    selection = ChosenColumns(**chosen, intercept=bool(np.all(options.get("intercept"))))
+    takes_labels = family_of(options.get("family", "gaussian")).takes_labels
+    intercept = bool(np.all(options.get("intercept")))
+    selection = ChosenColumns(**chosen, intercept=intercept, takes_labels=takes_labels)
     given = {"A": A, "b": b} | {name: options.pop(name, None) for name in _ROW_ARGUMENTS}
     storage_options = options.pop("storage_options", None)
     sources = open_rows(given, selection, storage_options, options.pop("csv", None))
@@ -95,6 +97,7 @@ def solve(
     csv: dict[str, object] | None = None,
     by: Any = None,
     absorb: Any = None,
+    l1_ratio: float = 0.0,
 ) -> Fit:
     """Minimise ``‖Ax − b‖² + lam·‖x‖²``. Of several minimisers, return the shortest.
 
@@ -163,8 +166,9 @@ def solve(
         Each is None, a number, one for each column, or a dict. They do not bind the intercept.
     folds : (n,), optional
         Each row's fold or group, for `CV`.
-    family : {"gaussian", "binomial", "poisson", "gamma"}
-        Minimise the deviance in place of ``‖Ax − b‖²``, with the link logit, log and log.
+    family : {"gaussian", "binomial", "multinomial", "poisson", "gamma"} or `Tweedie`
+        Minimise the deviance in place of ``‖Ax − b‖²``, with a logit or a log link. "multinomial"
+        takes labels of any kind as ``b``, and "binomial" two labels, or shares from 0 to 1.
     offset : (n,), optional
         Added to ``A·x``.
     csv : dict, optional
@@ -175,6 +179,9 @@ def solve(
     absorb : names, or (n,) or (n, factors), optional
         Ids whose effects are fitted, without a penalty, and kept out of ``x``. A tuple of names is
         their interaction. The effects hold the intercept.
+    l1_ratio : float
+        ``r``, from 0 to 1: the penalty is ``lam·Σ pⱼ·((1 − r)·xⱼ² + 2r·|xⱼ|)``. 1 is the lasso.
+        scikit-learn's ``ElasticNet`` has ``alpha = lam/n``.
 
     Returns
     -------
@@ -228,8 +235,11 @@ def statistical_dimension(A: Any, lam: float, **options: Any) -> float:
     """
     if np.ndim(lam) or np.asarray(lam).dtype.kind not in "iuf":
         raise InputError(f"lam is {lam!r}; give one number ≥ 0.")
-    if options.get("by") is not None:
-        raise InputError("statistical_dimension does not go with by. Use the dof of solve's fit.")
+    for name in ("by", "l1_ratio"):
+        if options.get(name) is not None and (name == "by" or options[name] != 0):
+            raise InputError(
+                f"statistical_dimension does not go with {name}. Use the dof of solve's fit."
+            )
     try:
         exact: dict[str, Any] = {"method": "direct"}
         return float(np.ravel(solve(A, NO_TARGET, lam, **exact | options).dof)[0])
@@ -258,6 +268,11 @@ class DelayedFit(Delayed):
         level: float = 0.95,
     ) -> Any:
         """As `Fit.predict`, and always lazy."""
+        if self._labels.family.has_classes:
+            raise InputError(
+                "The classes are known only after the solve, so compute a multinomial fit before "
+                "its predict."
+            )
         A = with_csv_options({"A": A}, storage_options, csv)["A"]
         rows: dict[str, Any] = {"offset": offset, "by": by, "absorb": absorb, "linear": linear}
         found = asked(

@@ -26,7 +26,7 @@ from mihs_dask.results.locations import Location
 from mihs_dask.results.summary_record import SummaryRecord
 from mihs_dask.solvers.regularization.rules import CV, LOO
 
-_OF_THE_FIT = ("lam", "intercept", "penalty", "bounds", "stats", "tol")
+_OF_THE_FIT = ("lam", "intercept", "penalty", "bounds", "stats", "tol", "l1_ratio")
 _OF_THE_ROWS = ("weights", "offset", "missing", "categorical", "by")
 # With the value at which each asks for nothing.
 _NEED_THE_ROWS = {"family": "gaussian", "cov": "classical", "clusters": None, "precise": False}
@@ -222,6 +222,7 @@ class Summary(SummaryRecord):
         bounds: Any = None,
         stats: bool = False,
         tol: float = 1e-8,
+        l1_ratio: float = 0.0,
         **others: object,
     ) -> Fit:
         """The fit that `solve` gives on the rows: one for each group, if there are any.
@@ -264,7 +265,7 @@ class Summary(SummaryRecord):
             labels = replace(labels, encoding=design)
         given = {"penalty": penalty, "bounds": bounds, "stats": stats, "tol": tol}
         sources = solving.described(parts, labels)
-        arguments = check_arguments(sources, lam, intercept=intercept, **given)
+        arguments = check_arguments(sources, lam, intercept=intercept, l1_ratio=l1_ratio, **given)
         return solving.solve(parts, replace(labels, target=self._details.target), arguments, folds)
 
     def save(

@@ -32,6 +32,7 @@ _REPORTED = (
     "converged", "x", "intercept", "lam", "lam_at_limit", "error_estimate", "residual_norm", "rank",
     "dof", "n_iter", "passes", "n_rows", "n_dropped", "feature_names", "stderr", "intercept_stderr",
     "r2", "r2_within", "log_likelihood", "aic", "bic", "family", "deviance", "lams", "scores",
+    "path", "classes",
 )  # fmt: skip
 
 

@@ -13,7 +13,7 @@ from mihs_dask.errors import log
 
 # Spelled out, since the modules that define them take seconds to import. A test compares them.
 COVARIANCES = ("classical", "HC0", "HC1", "HC2", "HC3")
-FAMILIES = ("gaussian", "binomial", "poisson", "gamma")
+FAMILIES = ("gaussian", "binomial", "poisson", "gamma", "multinomial")
 METHODS = (
     "direct",
     "mihs",
@@ -159,7 +159,9 @@ _OF_A_FIT = (
     click.option("--penalty", callback=_penalty, help="Weights, standardized, or a matrix file."),
     click.option("--lower", callback=_per_column, help="Bounds: numbers, or NAME=number."),
     click.option("--upper", callback=_per_column),
-    click.option("--family", type=click.Choice(FAMILIES), default="gaussian"),
+    click.option("--l1-ratio", default=0.0, help="From 0 for ridge to 1 for the lasso. [0]"),
+    click.option("--family", type=click.Choice([*FAMILIES, "tweedie"]), default="gaussian"),
+    click.option("--power", type=float, help="Of the Tweedie family, such as 1.5."),
     click.option("--intercept", is_flag=True, help="Fit an intercept."),
     click.option("--method", type=click.Choice(["auto", *METHODS]), default="auto"),
     click.option("--tol", default=1e-8, help="The target for the relative error. [1e-8]"),

@@ -29,6 +29,7 @@ from mihs_dask.data.sources.stores import (
 )
 from mihs_dask.data.sources.tables import ColumnName
 from mihs_dask.errors import ClusterError, InputError
+from mihs_dask.passes.families import Tweedie
 from mihs_dask.results.storage import ZARR_MARKS
 from mihs_dask.solvers.regularization.rules import CV, GCV, LOO
 
@@ -211,6 +212,10 @@ def fit_arguments(**options: Any) -> tuple[dict[str, Any], list[object]]:
         read.append(options["penalty"])
         options["penalty"] = load_matrix(options["penalty"])
     options["lam"] = _rule(*(options.pop(n) for n in ("lam", "lams", "n_folds", "shared_lam")))
+    power = options.pop("power")
+    if (power is None) == (options["family"] == Tweedie.name):
+        raise InputError("--family tweedie and --power go together.")
+    options["family"] = options["family"] if power is None else Tweedie(power)
     bounds = options.pop("lower"), options.pop("upper")
     return options | {"bounds": None if bounds == (None, None) else bounds}, read
 

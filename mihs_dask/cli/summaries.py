@@ -18,7 +18,7 @@ from mihs_dask.results.locations import Location
 from mihs_dask.results.storage import check_outside, check_target, open_store
 
 SELECTING = ("select", "last", "rolling", "pooled")
-_SOLVED_WITH = ("lam", "intercept", "drop_first", "penalty", "bounds", "stats", "tol")
+_SOLVED_WITH = ("lam", "intercept", "drop_first", "penalty", "bounds", "stats", "tol", "l1_ratio")
 _WITHOUT_EFFECT = ("data", "storage_options", "progress", "seed", "memory", "cache", "scheduler")
 
 

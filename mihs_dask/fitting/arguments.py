@@ -1,5 +1,6 @@
 """The arguments of a solve, checked before any data is read."""
 
+import numbers
 import os
 from dataclasses import dataclass, replace
 from typing import Any
@@ -41,6 +42,7 @@ class Arguments:
     penalty: Any = None
     bounds: Any = None
     x0: Any = None
+    may_have_labels: bool = False  # a binomial target has shown a value that is no share
 
     @property
     def standardizes(self) -> bool:
@@ -55,6 +57,10 @@ class Arguments:
         if not (objective.searching or objective.lam.any()):
             penalty = None
         objective = replace(objective, penalty=penalty, bounds=per_column.bounds(self.bounds, A))
+        if objective.family.has_classes:
+            if b.classes is None:
+                return objective, self.settings
+            b = replace(b, shape=(b.shape[0], len(b.classes)), grid=None)
         return objective, replace(self.settings, x0=per_column.start(self.x0, A, b))
 
 
@@ -65,6 +71,7 @@ def check_arguments(
     intercept: Any = False,
     missing: Any = "raise",
     family: Any = "gaussian",
+    l1_ratio: Any = 0.0,
     repeats: bool = False,
     penalty: Any = None,
     bounds: Any = None,
@@ -87,6 +94,8 @@ def check_arguments(
         family=family_of(family),
         missing="drop" if missing == "per-target" and b.width == 1 else missing,
         repeats=repeats,
+        l1_ratio=_l1_ratio(l1_ratio) if rule or lam.any() else 0 * _l1_ratio(l1_ratio),
+        scales_columns=isinstance(penalty, str) and penalty == per_column.STANDARDIZED,
     )
     checked = _checked(Settings(**settings), sources.get("clusters"))
     if isinstance(rule, CV) and objective.missing != "per-target":
@@ -94,25 +103,50 @@ def check_arguments(
     used = features_of(sources, objective, checked) | given_features(penalty, bounds)
     check_supported(used, checked.method)
     _check_triples(objective, checked, used)
+    if objective.family.has_classes:
+        _check_multinomial(sources, used)
     arguments = Arguments(objective, checked, penalty, bounds, x0)
     if not isinstance(sources["A"].decoder, Categories):
         arguments.resolved(sources)  # to raise now, and not when a delayed solve runs
     return arguments
 
 
+def _l1_ratio(given: Any) -> float:
+    if isinstance(given, bool) or not (isinstance(given, numbers.Real) and 0 <= float(given) <= 1):
+        raise InputError(f"l1_ratio is {quoted(given)}; give a number from 0 to 1.")
+    return float(given)
+
+
 def _check_triples(objective: Objective, settings: Settings, used: Feature) -> None:
     """The refusals that depend on more than a pair of features."""
-    if Feature.GROUPS | Feature.FAMILY | Feature.BOUNDS in used:
-        raise InputError("by does not go with both a family and bounds. Leave one of them out.")
+    for feature in used & (Feature.BOUNDS | Feature.L1):
+        if Feature.GROUPS | Feature.FAMILY in used:
+            raise InputError(
+                f"by does not go with both a family and {NAMES[feature]}. Leave one of them out."
+            )
     is_shared = objective.rule and not objective.rule.per_target
-    for feature in used & (Feature.GROUPS | Feature.ABSORB):
+    for feature in used & (Feature.GROUPS | Feature.ABSORB | Feature.L1):
         if objective.missing == "per-target" and is_shared:
             raise InputError(
                 f"{NAMES[feature]} does not go with both missing='per-target' and one lam for all "
-                f"targets. Use GCV()."
+                f"targets. Use {'CV()' if objective.has_l1 else 'GCV()'}."
             )
     if Feature.ABSORB in used and settings.cov in ("HC2", "HC3"):
         raise InputError(f"cov={settings.cov!r} does not go with absorb. Use 'HC1'.")
+
+
+def _check_multinomial(sources: dict[str, Source], used: Feature) -> None:
+    if sources["b"].width > 1:
+        raise InputError(
+            f"b has {sources['b'].width} columns; the multinomial family takes one, of labels."
+        )
+    if "offset" in sources:
+        raise InputError("offset does not go with the multinomial family. Leave it out.")
+    if Feature.BOUNDS | Feature.PENALTY_MATRIX in used:
+        raise InputError(
+            "The multinomial family does not go with both bounds and a matrix as penalty. Leave "
+            "one of them out."
+        )
 
 
 def _checked(given: Settings, clusters: Source | None) -> Settings:

@@ -9,6 +9,8 @@ import numpy as np
 
 from mihs_dask.data.runtime.dataset import Dataset
 from mihs_dask.errors import InputError, MemoryBudgetError
+from mihs_dask.fitting.l1.by_refitting import PathsByRefitting
+from mihs_dask.fitting.l1.on_summaries import PathsOnSummaries
 from mihs_dask.fitting.planning.planner import Planner
 from mihs_dask.fitting.planning.problem import Problem, Solver
 from mihs_dask.fitting.planning.variances import hessian_diagonal
@@ -48,17 +50,24 @@ def choose(problem: Problem, chooser: Chooser) -> Choice:
 
     def stored() -> dict[str, Array]:
         choice = chooser.choose()
-        return {"lam": choice.lam, "at_limit": choice.at_limit, "curve": choice.curve}
+        found = {"lam": choice.lam, "at_limit": choice.at_limit, "curve": choice.curve}
+        return found if choice.path is None else found | {"path": choice.path}
 
     found, k = problem.stage("choice", stored), problem.b.width
-    curve = trimmed(problem.objective.rule, found["curve"])
-    return Choice(found["lam"], np.full(k, np.nan), found["at_limit"], np.zeros(k, bool), curve)
+    path, unknown = found.get("path"), np.full(k, np.nan)
+    curve = trimmed(problem.objective.rule, found["curve"]) if path is None else found["curve"]
+    return Choice(found["lam"], unknown, found["at_limit"], np.zeros(k, bool), curve, path)
 
 
 def chooser_for(problem: Problem, solver_of: SolverOf) -> Chooser:
     if problem.objective.missing == "per-target":
         return _AcrossGaps(problem, solver_of)
-    return _scorer_for(problem, solver_of)
+    if not problem.objective.has_l1:
+        return _scorer_for(problem, solver_of)
+    if PathsOnSummaries.suits(problem):
+        with contextlib.suppress(MemoryBudgetError):
+            return PathsOnSummaries(problem)
+    return PathsByRefitting(problem, solver_of)
 
 
 def _scorer_for(problem: Problem, solver_of: SolverOf) -> Scorer:

@@ -127,6 +127,7 @@ class LeastSquares(Solver):
             x0=self._start,
             record=problem.history.record,
             bounds=objective.bounds,
+            elastic_net=problem.elastic_net() if objective.has_l1 else None,
         )
         if design.preconditioned and isinstance(form, RowProblem) and can_cross(problem):
             job.crossed = partial(crossed_model, problem, form, job.summary.scale)

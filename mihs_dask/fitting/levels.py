@@ -125,7 +125,7 @@ def encoded(whole: Dataset, arguments: Arguments) -> dict[str, Source]:
 def may_eliminate(arguments: Arguments) -> bool:
     """Whether the block of a large factor stays diagonal, and all targets share a null space."""
     objective = arguments.objective
-    if arguments.bounds is not None:
+    if arguments.bounds is not None or objective.has_l1 or objective.family.has_classes:
         return False
     if arguments.penalty is None or not (objective.searching or objective.lam.any()):
         return True

@@ -13,7 +13,9 @@ from mihs_dask.fitting.arguments import Arguments
 from mihs_dask.fitting.glm.solver import GeneralisedLinear
 from mihs_dask.fitting.groups.solver import Grouped
 from mihs_dask.fitting.inference import likelihood
+from mihs_dask.fitting.l1.on_summaries import PathsOnSummaries
 from mihs_dask.fitting.least_squares import LeastSquares
+from mihs_dask.fitting.multinomial.solver import MultinomialSolver
 from mihs_dask.fitting.noise import NoiseFirst
 from mihs_dask.fitting.planning.problem import Problem, Solver
 from mihs_dask.fitting.preparation import prepared
@@ -23,6 +25,8 @@ from mihs_dask.fitting.targets.gaps import Gaps
 from mihs_dask.fitting.targets.spectral import Spectral
 from mihs_dask.fitting.targets.wide import Wide
 from mihs_dask.linalg.hessian.model import Unresolved
+from mihs_dask.linalg.matrices.block import BadRow
+from mihs_dask.passes.accumulators.likelihood import is_outside_range
 from mihs_dask.results.fit import Fit
 from mihs_dask.results.plan import Plan
 from mihs_dask.solvers.abilities import Feature
@@ -32,8 +36,14 @@ from mihs_dask.solvers.solution import Solution
 
 
 def fit(sources: dict[str, Source], arguments: Arguments) -> Fit:
-    with Dataset(sources, arguments.settings.scheduler) as dataset:
-        return fit_dataset(dataset, arguments)[0]
+    try:
+        with Dataset(sources, arguments.settings.scheduler) as dataset:
+            return fit_dataset(dataset, arguments)[0]
+    except BadRow as error:
+        is_one_target = arguments.objective.family.takes_labels and sources["b"].width == 1
+        if arguments.may_have_labels or not (is_one_target and is_outside_range(error)):
+            raise
+    return fit(sources, replace(arguments, may_have_labels=True))
 
 
 def fit_dataset(dataset: Dataset, arguments: Arguments) -> tuple[Fit, Solution]:
@@ -103,8 +113,13 @@ def _solvers_for(problem: Problem) -> Iterator[Solver]:
         if kind.suits(problem):
             with contextlib.suppress(MemoryBudgetError):  # a sketch needs less
                 yield kind(problem)
+    if PathsOnSummaries.suits(problem) and problem.checkpoint is None:
+        with contextlib.suppress(MemoryBudgetError):
+            yield PathsOnSummaries(problem)
     if isinstance(problem.objective.rule, Validation):
         yield _ChoiceFirst(problem)
+    elif MultinomialSolver.suits(problem):
+        yield MultinomialSolver(problem)
     elif GeneralisedLinear.suits(problem):
         yield GeneralisedLinear(problem)
     else:
@@ -150,5 +165,9 @@ class _ChoiceFirst(Solver):
 
     def solve(self) -> Solution:
         chosen = choice.choose(self.problem, self._chooser)
-        self._last = Pipeline(self.problem.with_lam(chosen.lam))
-        return replace(self._last.solve(), at_limit=chosen.at_limit, curve=chosen.curve)
+        problem = self.problem.with_lam(chosen.lam)
+        if chosen.path is not None:
+            problem = problem.using(x0=chosen.on_the_path())
+        self._last = Pipeline(problem)
+        found = self._last.solve()
+        return replace(found, at_limit=chosen.at_limit, curve=chosen.curve, path=chosen.path)

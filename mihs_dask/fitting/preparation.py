@@ -9,9 +9,10 @@ import numpy as np
 
 from mihs_dask.data.runtime.dataset import Dataset
 from mihs_dask.data.runtime.progress import Progress
+from mihs_dask.data.sources.classes import ClassPlaces, number_places, with_classes
 from mihs_dask.data.sources.formulas.design import FormulaColumns
 from mihs_dask.errors import InputError
-from mihs_dask.fitting import levels
+from mihs_dask.fitting import classes, levels
 from mihs_dask.fitting.absorbed.factors import coded
 from mihs_dask.fitting.arguments import Arguments
 from mihs_dask.fitting.learning import learnt
@@ -44,9 +45,15 @@ def prepared(
         dataset.sources, level_passes = dataset.sources | {"A": A}, level_passes + passes
     elif levels.is_uncoded(dataset.sources["A"]):
         dataset.sources, level_passes = levels.encoded(dataset, arguments), level_passes + 1
+    seeks_classes = classes.are_wanted(dataset, arguments)
+    if seeks_classes and (found := classes.find(dataset, arguments)):
+        dataset.sources = dataset.sources | {"b": with_classes(dataset.sources["b"], found)}
     problem = Problem.of(dataset, *arguments.resolved(dataset.sources))
     steps = [problem.step("find the levels", level_passes)] if level_passes else []
+    steps += [problem.step("find the classes", 1)] if seeks_classes else []
     with contextlib.ExitStack() as stack:
+        if problem.b.classes and not isinstance(problem.b.decoder, ClassPlaces):
+            stack.enter_context(dataset.transformed(partial(number_places, problem.b.classes)))
         if has_effects and (ids := dataset.sources["absorb"]).decoder is None:
             stack.enter_context(dataset.transformed(partial(with_codes, ids.factors)))
         if "offset" in dataset.sources and problem.objective.is_gaussian:

@@ -9,10 +9,12 @@ import numpy as np
 from mihs_dask.errors import InputError, MemoryBudgetError, warn_unconverged
 from mihs_dask.fitting.glm import solver as glm
 from mihs_dask.fitting.least_squares import LeastSquares
+from mihs_dask.fitting.multinomial import solver as multinomial
 from mihs_dask.fitting.planning.problem import Problem, Solver
 from mihs_dask.fitting.planning.variances import hessian_diagonal
 from mihs_dask.fitting.targets.hessian import TooFewFolds
 from mihs_dask.linalg.protocol import Array
+from mihs_dask.passes.accumulators.classes import ClassDeviance
 from mihs_dask.passes.accumulators.likelihood import Deviance
 from mihs_dask.results.plan import Step
 from mihs_dask.solvers.direct import Direct
@@ -50,11 +52,13 @@ class Refitting:
             warm = plan.passes if plan.method == Direct.name else _WARM_SHARE * plan.passes
         each_fold = parts * (plan.passes + 1) + round((count - parts) * warm)
         passes = (self._rule.lams is None) + self._folds.count * each_fold
-        path = _PATH_COPIES * count * d * problem.b.width * problem.spec.dtype.itemsize
+        path = _PATH_COPIES * count * d * problem.vectors * problem.spec.dtype.itemsize
         return problem.step("choose lam", passes, plan.memory + path)
 
-    def _path(self, lams: Array) -> list[Solution]:
-        """Each solve starts from the last."""
+    def _path(self, lams: Array, fold: int) -> list[Solution]:
+        """Without that fold. Each solve starts from the last."""
+        if self._inner.objective.family.has_classes:
+            return multinomial.path(self._inner, lams)
         if not self._inner.objective.is_gaussian:
             return glm.path(self._inner, lams)
         found: list[Solution] = []
@@ -64,19 +68,27 @@ class Refitting:
             found.append(replace(solution, model=None))
         return found
 
-    def _deviance(self, fold: int, x: Array, intercept: Array) -> Deviance:
+    def _deviance(self, fold: int, x: Array, intercept: Array) -> Deviance | ClassDeviance:
         problem, dataset = self._problem, self._problem.dataset
-        make = partial(Deviance, problem.objective.family, x, intercept, problem.spec.drop)
+        make: Callable[[], Deviance | ClassDeviance]
+        if problem.objective.family.has_classes:
+            make = partial(ClassDeviance, problem.vectors, x, intercept, problem.spec.drop)
+        else:
+            make = partial(Deviance, problem.objective.family, x, intercept, problem.spec.drop)
         dataset.arrange(0, dataset.block_limit)
         inside = partial(self._folds.weighted, fold, True)
         return dataset.fold(make, inside, label="held-out errors")
+
+    def _fold_weight(self, fold: int) -> float:
+        d, k = self._problem.A.width, self._problem.vectors
+        return self._deviance(fold, np.zeros((d, k)), np.zeros(k)).weight
 
     def _held_out(self, fold: int, lams: Array) -> dict[str, Array]:
         """The errors are infinite where the fit did not converge."""
         problem, falling = self._problem, np.argsort(-lams)
         try:
             with problem.dataset.transformed(partial(self._folds.weighted, fold, False)):
-                path = self._path(lams[falling])
+                path = self._path(lams[falling], fold)
         except InputError:
             self._check_other_folds(fold)
             raise
@@ -95,10 +107,8 @@ class Refitting:
         }
 
     def _check_other_folds(self, fold: int) -> None:
-        d, k = self._problem.A.width, self._problem.b.width
-        zero, folds = (np.zeros((d, k)), np.zeros(k)), range(self._folds.count)
-        others = (self._deviance(other, *zero).weight for other in folds if other != fold)
-        if not any(others) and self._deviance(fold, *zero).weight:
+        others = (self._fold_weight(other) for other in range(self._folds.count) if other != fold)
+        if not any(others) and self._fold_weight(fold):
             raise TooFewFolds from None
 
     def _pooled(self, lams: Array, name: str) -> Array:
@@ -109,6 +119,8 @@ class Refitting:
         errors, weights = (np.array([fold[key] for fold in folds]) for key in ("errors", "weight"))
         if (spread := self._problem.settings.spread) is not None:
             spread.note(lams, np.arange(errors.shape[2]), errors, weights)
+        if self._problem.objective.has_l1 and self._problem.settings.held_out is not None:
+            self._problem.settings.held_out[:] = zip(errors, weights, strict=True)
         return np.asarray(errors.sum(axis=0) / weights.sum())
 
     def choose(self) -> Choice:
@@ -123,7 +135,7 @@ class Refitting:
         tail = len(TAIL) if self._rule.lams is None else 0
         scores = np.full((len(lams), self._problem.b.width), np.inf)
         scores[tail:] = self._pooled(lams[tail:], "fold")
-        _report_failures(lams[tail:], scores[tail:])
+        report_failures(lams[tail:], scores[tail:])
         # The least values are the slowest to solve for, and seldom the best.
         for part in np.array_split(np.arange(tail), _TAIL_PARTS)[::-1] if tail else ():
             judged = scores if self._rule.per_target else scores.sum(axis=1, keepdims=True)
@@ -136,7 +148,7 @@ class Refitting:
         return scores
 
 
-def _report_failures(lams: Array, scores: Array) -> None:
+def report_failures(lams: Array, scores: Array) -> None:
     failed = np.isinf(scores).any(axis=1)
     if failed.all():
         raise InputError(

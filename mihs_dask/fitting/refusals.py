@@ -5,14 +5,18 @@ from mihs_dask.fitting import choice
 from mihs_dask.fitting.absorbed import solver as absorbed
 from mihs_dask.fitting.glm import newton
 from mihs_dask.fitting.groups import solver as groups
+from mihs_dask.fitting.multinomial import solver as multinomial
 from mihs_dask.solvers import bounded, lam_search, precise
 from mihs_dask.solvers.abilities import NAMES, Feature
 from mihs_dask.solvers.base import Method
+from mihs_dask.solvers.l1 import least_squares as lasso
 from mihs_dask.solvers.methods import METHODS
 from mihs_dask.solvers.papers.sketch_project import SketchProject
 
 # What takes over when one of these features is used, and what that can do besides.
 _SOLVED_WITH = {
+    Feature.L1: lasso.ABILITIES,
+    Feature.MULTINOMIAL: multinomial.ABILITIES,
     Feature.FAMILY: newton.ABILITIES,
     Feature.BOUNDS: bounded.ABILITIES,
     Feature.PRECISE: precise.ABILITIES,
@@ -26,15 +30,21 @@ _SPECIAL_CASES = (
     (Feature.RULE, Feature.PROJECTED_GCV),
     (Feature.FAMILY, Feature.FAMILY_WITHOUT_RIDGE),
 )
+_REASONS = {
+    Feature.L1
+    | Feature.STATS: "Standard errors would ignore that the same rows chose the columns, "
+    "and that the estimates are shrunk. Fit the chosen columns on other rows, without a penalty.",
+    Feature.L1 | Feature.RULE: "Use lam=CV().",
+    Feature.L1 | Feature.LOO: "Use lam=CV().",
+}
 _DEFAULTS = [kind() for kind in METHODS.values()]
 
 
 def check_supported(used: Feature, method: Method | None) -> None:
     for feature, abilities in _SOLVED_WITH.items():
         for other in used & ~(abilities | feature) if feature in used else ():
-            raise InputError(
-                f"{NAMES[feature]} does not go with {NAMES[other]}. Leave one of them out."
-            )
+            advice = _REASONS.get(feature | other, "Leave one of them out.")
+            raise InputError(f"{NAMES[feature]} does not go with {NAMES[other]}. {advice}")
     for feature in used & ~method._traits.abilities if method else ():
         assert method is not None
         able = [name for name, kind in METHODS.items() if used in kind()._traits.abilities]

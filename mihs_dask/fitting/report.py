@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mihs_dask.data.sources.groups import title_of
+from mihs_dask.data.sources.labels import listed
 from mihs_dask.errors import quoted, warn, warn_unconverged
 from mihs_dask.fitting.planning.problem import Problem
 from mihs_dask.linalg.protocol import GRADED_RATIO, Array, grading, norms
@@ -28,12 +29,17 @@ def make_fit(problem: Problem, solution: Solution, plan: Plan) -> Fit:
         history.record(solution.lam, solution.error, solution.rss)
     rule, spread, level = problem.objective.rule, problem.settings.spread, solution.level_covariance
     rule_name = None if rule is None else type(rule).__name__
-    history.labels = replace(history.labels, cov=problem.settings.cov, rule=rule_name)
+    history.labels = replace(
+        history.labels,
+        cov=problem.settings.cov,
+        rule=rule_name,
+        l1_ratio=problem.objective.l1_ratio,
+    )
     shaped = history.labels.shaped
     columns = slice(None if history.labels.features else 0)
     with_intercept = slice(0 if history.labels.features else 1, None)
-    intercept = solution.intercept if problem.objective.intercept else np.zeros(k, solution.x.dtype)
-    stderr, covariance, identified = solution.stderr, solution.covariance, solution.identified
+    intercept = solution.intercept if problem.objective.intercept else np.zeros_like(solution.x[0])
+    stderr, covariance, identified = solution.stderr, solution.covariance, _identified(solution)
     rank = None if solution.rank is None else int(solution.rank)
     fit = Fit(
         x=shaped(solution.x[columns]),
@@ -56,6 +62,7 @@ def make_fit(problem: Problem, solution: Solution, plan: Plan) -> Fit:
         r2=shaped(solution.r2),
         covariance=None if covariance is None else shaped(covariance[columns, columns]),
         r2_within=shaped(solution.r2_within),
+        path=None if solution.path is None else shaped(solution.path[columns]),
         _effects=shaped(solution.effects),
         _dropped=solution.dropped,
         log_likelihood=shaped(solution.log_likelihood),
@@ -75,9 +82,28 @@ def make_fit(problem: Problem, solution: Solution, plan: Plan) -> Fit:
         _marks=solution.marks,
     )
     _warn_of_groups(fit)
+    _warn_of_ambiguity(fit, solution)
     sizes = solution.column_sizes if len(solution.column_sizes) else np.ones(len(solution.x))
     _warn(fit, _is_meaningless(solution, sizes), sizes, solution.remark)
     return fit
+
+
+def _identified(solution: Solution) -> Array | None:
+    if solution.ambiguous is None or not solution.ambiguous.any():
+        return solution.identified
+    is_unique = np.pad(~solution.ambiguous, ((0, 1), (0, 0)), constant_values=True)
+    return is_unique if solution.identified is None else is_unique & solution.identified
+
+
+def _warn_of_ambiguity(fit: Fit, solution: Solution) -> None:
+    if solution.ambiguous is None or not (fit.converged and solution.ambiguous[: len(fit.x)].any()):
+        return
+    names = fit.feature_names or [f"x{j}" for j in range(len(fit.x))]
+    columns = listed([names[j] for j in np.flatnonzero(solution.ambiguous.any(axis=1))], 10)
+    warn(
+        f"The solution is not unique: other coefficients of {columns} give the same fitted values "
+        f"and the same penalty. A penalty on all columns, with l1_ratio below 1, makes it unique."
+    )
 
 
 def _warn_of_groups(fit: Fit) -> None:
@@ -96,8 +122,8 @@ def _is_meaningless(solution: Solution, sizes: Array) -> bool:
     poor = solution.error >= _NO_DIGITS
     if not poor.any():
         return False
-    least = 0.0 if solution.target_sizes is None else 1e-10 * solution.target_sizes[poor]
-    return bool((norms(sizes[:, None] * solution.x[:, poor]) > least).any())
+    least = 0.0 if solution.target_sizes is None else 1e-10 * solution.target_sizes
+    return bool((poor & (norms(sizes[:, None] * solution.x) > least)).any())
 
 
 def _warn(fit: Fit, meaningless: bool, sizes: Array, remark: str) -> None:

@@ -154,6 +154,9 @@ class RowAccess(Quadratic, Protocol):
     def noise(self, count: int, seed: int) -> Point:
         """The point at zero for ``count`` targets of random signs; a power of two is best."""
 
+    def summarise_columns(self, columns: Array, kind: str) -> HessianSummary:
+        """The exact Hessian of these columns alone, by "gram" or "qr"."""
+
     def largest_rows(self, count: int) -> tuple[Array, Array, float]: ...
 
     def project(self, x: Array, count: int, generator: np.random.Generator) -> Array: ...

@@ -1,15 +1,17 @@
 """The distributions of a generalised linear model. ``eta`` is the linear predictor."""
 
+import numbers
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy.special import expit, gammaln, xlogy
+from scipy.special import expit, exprel, gammaln, softmax, xlogy
 
-from mihs_dask.errors import check_choice
+from mihs_dask.errors import InputError, check_choice, quoted
 from mihs_dask.linalg.protocol import Array
 
 _MOST_EXPONENT = 300.0  # sums of squares of its exponential stay finite
 _LAST_FINITE_EXPONENT = 709.0
+_MOST_POWER = 4
 
 
 class Terms(NamedTuple):
@@ -26,6 +28,8 @@ class Family:
     name: ClassVar[str] = "gaussian"
     targets: ClassVar[str] = ""  # their range, in words
     dispersion: ClassVar[float | None] = None  # None if it is estimated
+    takes_labels: ClassVar[bool] = False
+    has_classes: ClassVar[bool] = False  # x has a column for each
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Family) and self.description == other.description
@@ -85,7 +89,8 @@ class Family:
 
 
 class Binomial(Family):
-    name, targets, dispersion = "binomial", "from 0 to 1", 1.0
+    name, targets, dispersion = "binomial", "from 0 to 1, or two labels", 1.0
+    takes_labels = True
 
     def mean(self, eta: Array) -> Array:
         return expit(eta)
@@ -167,13 +172,94 @@ class Gamma(_LogLink):
         return y > 0
 
 
+class Tweedie(_LogLink):
+    """The family whose variance is proportional to ``mean**power``, with a log link.
+
+    A ``power`` between 1 and 2 suits amounts that are often zero, such as claims or rainfall. 1 is
+    Poisson's with an estimated dispersion, 2 the gamma, and 3 the inverse Gaussian. 0 is least
+    squares, without a link.
+
+    Examples
+    --------
+    >>> Tweedie(1.5)
+    Tweedie(power=1.5)
+    """
+
+    name = "tweedie"
+
+    def __init__(self, power: float) -> None:
+        is_number = isinstance(power, numbers.Real) and not isinstance(power, bool)
+        if not (is_number and (power == 0 or 1 <= power <= _MOST_POWER)):
+            raise InputError(f"power is {quoted(power)}; give 0, or 1 to {_MOST_POWER}.")
+        self.power = float(power)
+
+    def __repr__(self) -> str:
+        return self.description
+
+    @property
+    def targets(self) -> str:  # type: ignore[override]
+        return "of at least 0" if self.power < 2 else "above 0"
+
+    @property
+    def is_built_in(self) -> bool:
+        return type(self) is Tweedie
+
+    @property
+    def description(self) -> str:
+        return f"{type(self).__qualname__}(power={self.power!r})"
+
+    def terms(self, y: Array, eta: Array) -> Terms:
+        """Above a power of 2 a row's curvature may be negative, so the expected one stands in."""
+        p, is_positive = self.power, y > 0
+        most, logs = _MOST_EXPONENT / max(1.0, p - 1), np.log(np.where(is_positive, y, 1.0))
+        eta = np.clip(eta, -most, most)
+        of_mean, of_target = np.exp((2 - p) * eta), y * np.exp((1 - p) * eta)
+        # Unlike the usual three terms, this does not cancel near the powers 1 and 2.
+        excess = np.clip(eta - logs, -most, most)
+        loss = (
+            np.exp((2 - p) * logs) * excess * (exprel((2 - p) * excess) - exprel((1 - p) * excess))
+        )
+        if p < 2:
+            loss = np.where(is_positive, loss, of_mean / (2 - p))
+        curvature = of_mean if p > 2 else (2 - p) * of_mean + (p - 1) * of_target
+        return Terms(2 * loss, of_target - of_mean, curvature)
+
+    def information(self, terms: Terms) -> Array:
+        if self.power > 2:
+            return terms.curvature
+        return np.maximum(terms.curvature - (self.power - 1) * terms.score, 0.0)
+
+    def allows(self, y: Array) -> Array:
+        return y >= 0 if self.power < 2 else y > 0
+
+    def start(self, y: Array) -> Array:
+        return y + 0.1 * (self.power < 2)
+
+    def escape(self, y: Array) -> Array:
+        return -1.0 * (y == 0)
+
+
+class Multinomial(Family):
+    """Its rows have a score for each class, and passes of their own."""
+
+    name, dispersion = "multinomial", 1.0
+    takes_labels = has_classes = True
+
+    def mean(self, eta: Array) -> Array:
+        return softmax(eta, axis=-1)
+
+
 GAUSSIAN = Family()
-FAMILIES = {family.name: family for family in (GAUSSIAN, Binomial(), Poisson(), Gamma())}
+FAMILIES = {
+    family.name: family for family in (GAUSSIAN, Binomial(), Poisson(), Gamma(), Multinomial())
+}
 
 
 def family_of(given: Any) -> Family:
     """From the argument ``family``: a name, or a `Family`."""
     if isinstance(given, Family):
-        return given
+        return GAUSSIAN if isinstance(given, Tweedie) and not given.power else given
+    if isinstance(given, str) and given == Tweedie.name:
+        raise InputError("The Tweedie family needs its power, such as family=mihs.Tweedie(1.5).")
     check_choice("family", given, tuple(FAMILIES))
     return FAMILIES[given]

@@ -32,6 +32,7 @@ def named_targets(labels: Labels, b: Any) -> tuple[Variable, ...] | None:
     """The targets, if ``b`` leaves them to the table. A formula's columns stand for its targets."""
     names = [b] if isinstance(b, str) else b
     formula, fitted = labels.formula, labels.target_names or (labels.target,)
+    fitted = (labels.target,) if labels.family.has_classes else fitted
     if b is None and formula is None and None in fitted:
         raise InputError("The fit's targets had no names, so give b.")
     if b is not None and not (isinstance(names, list | tuple) and {*map(type, names)} <= {str}):
@@ -67,6 +68,9 @@ def asked(
         check_interval(labels, interval, level)
     if targets and len(targets) != (count := math.prod(labels.target_shape)):
         raise InputError(f"b has {len(targets)} target(s), and the fit has {count}.")
+    has_classes = labels.family.has_classes
+    if has_classes and offset is not None:
+        raise InputError("offset does not go with the multinomial family. Leave it out.")
     features = labels.features
     labels, ids = ids_to_predict(labels, given_ids(labels, by, absorb), storage_options)
     offset, column = labels.offset if offset is None else offset, None
@@ -85,10 +89,11 @@ def asked(
     labelled = labels.encoding.labelled if labels.encoding else ()
     read = labels.feature_names or (), labelled, features
     question = Question(unseen, interval, level, *read, column, targets, labels.family)
+    question = replace(question, chances=has_classes and not linear)
     if interval is not None:
         shape, grid = (*labels.target_shape, len(BOUNDS)), None
         if labels.target_shape:
             grid = (labels.grid or Grid(labels.target_shape)).with_axis("bound", BOUNDS)
         names = None if labels.target_shape else BOUNDS
         labels = replace(labels, target_shape=shape, target_names=names, grid=grid)
-    return Asked(labels, question, ids, offset, linear or bool(targets))
+    return Asked(labels, question, ids, offset, linear or bool(targets) or has_classes)

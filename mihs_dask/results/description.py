@@ -23,7 +23,8 @@ def _names(names: list[str]) -> str:
 def _columns(fit: FitRecord) -> str:
     text = f"{len(fit.x)} columns"
     if fit._labels.target_shape:
-        text += f", {coefficients.target_count(fit)} targets"
+        kind = "classes" if fit._labels.family.has_classes else "targets"
+        text += f", {coefficients.target_count(fit)} {kind}"
     if fit._marks is None or fit._identified is None:
         return text if fit.rank is None else f"{text}, rank {fit.rank}"
     count = len(fit._marks.rows)
@@ -53,7 +54,8 @@ def _of_effects(fit: FitRecord) -> dict[str, str]:
 def _of_errors(fit: FitRecord) -> dict[str, str]:
     labels = fit._labels
     if fit.stderr is None:
-        return {"errors": "none; pass stats=True"}
+        has_none = labels.l1_ratio or labels.family.has_classes
+        return {} if has_none else {"errors": "none; pass stats=True"}
     if labels.cov is None:  # a fit of an earlier release
         return {}
     if not labels.clusters:
@@ -70,6 +72,11 @@ def of_the_model(fit: FitRecord) -> dict[str, str]:
     labels = fit._labels
     targets = list(labels.target_names or ([] if labels.target is None else [labels.target]))
     rows = {"target": _names(targets) or "b"}
+    if labels.classes is not None:
+        rows["target"] = printable(labels.target or "b")
+        classes = [*map(str, labels.classes)]
+        remark = "" if labels.family.has_classes else " (the chance is of the second)"
+        rows["classes"] = _names(classes) + remark
     if labels.formula is not None:
         rows["formula"] = printable(" ".join(labels.formula.text.split()), 400)
     if not labels.family.is_gaussian:
@@ -89,7 +96,13 @@ def of_the_model(fit: FitRecord) -> dict[str, str]:
 def _of_the_penalty(fit: FitRecord) -> dict[str, str]:
     limit = " (at a limit of the search)" if np.any(fit.lam_at_limit) else ""
     rule = f", by {printable(fit._labels.rule)}" if fit._labels.rule else ""
-    return {"lam": _numbers(fit.lam) + rule + limit, "dof": _numbers(fit.dof)}
+    rows = {"lam": _numbers(fit.lam) + rule + limit}
+    if fit._labels.l1_ratio:
+        nonzeros = (
+            f"{np.count_nonzero(np.nan_to_num(fit.x))} of {fit.x.size} coefficients are not 0"
+        )
+        rows["l1_ratio"] = f"{fit._labels.l1_ratio:g}; {nonzeros}"
+    return rows | {"dof": _numbers(fit.dof)}
 
 
 def of_quality(fit: FitRecord) -> dict[str, str]:

@@ -102,7 +102,8 @@ def _tables(fit: FitRecord, most_rows: int | None) -> Iterator[_Table]:
         titles["t"] = "z"
     most = _MOST_GROUPS if fit._labels.by else _MOST_TARGETS
     most = most if most_rows is None else min(most, max(1, most_rows // max(1, len(rows))))
-    kind, targets = "group" if fit._labels.by else "target", coefficients.column_titles(fit, most)
+    kind = "group" if fit._labels.by else "class" if fit._labels.family.has_classes else "target"
+    targets, count = coefficients.column_titles(fit, most), np.size(fit.intercept)
     for j, target in enumerate(targets if rows else ()):
         shown = []
         for i in rows:
@@ -114,8 +115,9 @@ def _tables(fit: FitRecord, most_rows: int | None) -> Iterator[_Table]:
                 *([("", [], remarks[i])] if i in remarks else []),
             ]
         yield _Table(f"{kind} {printable(target)}" * (fit.x.ndim > 1), [*titles.values()], shown)
-    if np.size(fit.lam) > len(targets):
-        yield _Table(f"… and {np.size(fit.lam) - len(targets)} more {kind}s", [], [])
+    if count > len(targets):
+        kinds = "classes" if kind == "class" else f"{kind}s"
+        yield _Table(f"… and {count - len(targets)} more {kinds}", [], [])
 
 
 def summary(fit: FitRecord, is_brief: bool = False) -> Text:

@@ -38,7 +38,12 @@ class Fit(FitRecord):
         A rule ended at a limit of its search: no penalty helps, or no signal was found.
     lams, scores : (points,) and (points, ...) arrays, or None
         The values that a rule tried, and each target's score for them; less is better.
+    path : (d, points) or (d, points, ...) array, or None
+        With an L1 penalty and `CV`: ``x`` on all rows, for each of ``lams``.
     family : str
+    classes : array or None
+        The sorted labels, if ``b`` held any. A binomial fit predicts the chance of the second. A
+        multinomial one has ``x``, ``intercept`` and predictions for each.
     deviance : per target
         ``residual_norm`` squared.
     status : Status
@@ -130,6 +135,8 @@ class Fit(FitRecord):
 
         By default ``b`` is what the fit had: its columns of the table, or its formula's targets.
         """
+        if self.classes is not None:
+            raise InputError("Labels have no residuals. Use predict for their chances, or score.")
         A = with_csv_options({"A": A}, storage_options, csv)["A"]
         targets = named_targets(self._labels, b)
         rows: dict[str, Any] = {"offset": offset, "by": by, "absorb": absorb, "unseen": unseen}
@@ -207,16 +214,18 @@ class Fit(FitRecord):
         self, kind: str = "convergence", *, level: float = 0.95, terms: Any = None
     ) -> "Figure":
         """A Matplotlib figure of the "coefficients" with their intervals, of the "scores" by which
-        a rule chose ``lam``, or of the "convergence" beside those.
+        a rule chose ``lam``, of the "convergence" beside those, or of the "path" of an L1 penalty.
 
         ``terms`` picks and orders the coefficients: by their names, their factor's, or how their
         names begin.
         """
-        check_choice("kind", kind, ("convergence", "coefficients", "scores"))
+        check_choice("kind", kind, ("convergence", "coefficients", "scores", "path"))
         if kind == "coefficients":
             return plots.of_coefficients(self, level, terms)
+        if kind == "path":
+            return plots.of_path(self, terms)
         if terms is not None:
-            raise InputError("terms is for plot('coefficients').")
+            raise InputError("terms is for plot('coefficients') and plot('path').")
         return plots.of_scores(self) if kind == "scores" else plots.of_convergence(self)
 
     def __repr__(self) -> str:

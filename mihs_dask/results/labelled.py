@@ -40,6 +40,8 @@ def dataset(fit: FitRecord) -> "xr.Dataset":
     if has_intercept(fit):
         per_target.insert(0, "intercept")
     variables = {name: (grid.names, getattr(fit, name)) for name in per_target}
+    if labels.family.has_classes:  # they share all but the intercept
+        variables |= {name: ((), getattr(fit, name)) for name in per_target if name != "intercept"}
     for name, values in (("coefficient", fit.x), ("stderr", fit.stderr)):
         variables[name] = (feature, *grid.names), values
     found = {name: pair for name, pair in variables.items() if pair[1] is not None}

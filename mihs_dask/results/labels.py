@@ -58,6 +58,8 @@ class Labels:
     cov: str | None = None  # the kind of errors
     clusters: tuple[str, ...] = ()
     rule: str | None = None  # that chose lam
+    l1_ratio: float = 0.0
+    classes: tuple[Any, ...] | None = None  # if b held labels
 
     @classmethod
     def of(cls, sources: dict[str, Source], intercept: bool, family: Family) -> "Labels":
@@ -69,24 +71,26 @@ class Labels:
         offset_name = None
         if offset is not None:
             offset_name = offset.title if offset.title and names is not None else ""
+        each_class = tuple(map(str, b.classes)) if family.has_classes and b.classes else None
         return cls(
             features=A.width if names is None else len(names),
-            target_shape=b.target_shape,
+            target_shape=b.target_shape if each_class is None else (len(each_class),),
             is_complex="c" in (A.dtype.kind, b.dtype.kind),
             feature_names=names,
-            target_names=b.names,
+            target_names=each_class or b.names,
             feature_dim=A.dims[1] if A.dims else None,
             has_intercept=intercept,
             encoding=encoding,
             family=family,
             offset=offset_name,
-            grid=b.grid,
+            grid=None if each_class else b.grid,
+            classes=b.classes,
             feature_dtype=A.name_dtype,
             by=sources["by"].id_names if "by" in sources else (),
             absorbed=sources["absorb"].factor_columns if "absorb" in sources else (),
             factors=sources["absorb"].factors if "absorb" in sources else None,
             formula=b.formula,
-            target=None if b.target_shape else b.title,
+            target=(b.titles or (None,))[0] if each_class else None if b.target_shape else b.title,
             clusters=_cluster_names(sources["clusters"]) if "clusters" in sources else (),
         )
 
@@ -104,7 +108,9 @@ class Labels:
         if values is None:
             return None
         groups = () if self.groups is None else (len(self.groups),)
-        shaped = values.reshape((*values.shape[:-1], *self.target_shape, *groups))
+        is_shared = self.family.has_classes and values.shape[-1] == 1  # by all classes
+        targets = () if is_shared else self.target_shape
+        shaped = values.reshape((*values.shape[:-1], *targets, *groups))
         return shaped if shaped.ndim else shaped.item()
 
     def with_column(self, name: str, is_label: bool) -> "Labels":

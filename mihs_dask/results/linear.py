@@ -37,6 +37,7 @@ class Question:
     offset: str | None = None
     targets: tuple[Variable, ...] = ()  # for their residuals
     family: Family = GAUSSIAN
+    chances: bool = False  # of the classes, in place of their scores
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,7 +75,8 @@ class Coefficients:
             block, ids = features_and_ids(block, self._id_columns)
         question = self.question
         if question.offset is None and not question.targets:
-            return self._linear(block, ids, counted)
+            values = self._linear(block, ids, counted)
+            return question.family.mean(values) if question.chances else values
         columns = Values(block, question.names, question.labelled, {})
         values = self._linear(
             _first_columns(block, question.features, question.labelled), ids, counted

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _MOST_PLOTTED, _MOST_NAMED, _MOST_TARGETS = 60, 300, 5
 _MOST_CURVES, _MOST_MARKED = 20, 42
+_MOST_PANELS, _MOST_NAMED_CURVES = 3, 10
 _LABEL_LENGTH = 40
 _AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 _SCORES = {
@@ -131,7 +132,7 @@ def _draw_scores(fit: FitRecord, axes: "Axes") -> None:
     name = _SCORES.get(fit._labels.rule or "", "score of the rule")
     name = name if fit._labels.family.is_gaussian else "held-out mean deviance"
     band = "" if fit._spread is None else "\n± its standard error over the folds"
-    chosen = f"lam = {fit.lam:.3g}" if fit.x.ndim == 1 else "lam"
+    chosen = f"lam = {fit.lam:.3g}" if np.ndim(fit.lam) == 0 else "lam"
     axes.set(title=f"Choice of {chosen} (dotted)", xlabel="penalty lam", ylabel=name + band)
     if 1 < len(lines) == np.size(fit.lam) <= _MOST_TARGETS:
         _legend(axes, lines, coefficients.column_titles(fit, len(lines)))
@@ -142,6 +143,33 @@ def of_scores(fit: FitRecord) -> "Figure":
         raise InputError("The fit has no scores to plot. Let a rule choose lam, such as lam='gcv'.")
     picture, (axes,) = _subplots(1, (5.5, 3.8))
     _draw_scores(fit, axes)
+    return picture
+
+
+def of_path(fit: FitRecord, terms: Any) -> "Figure":
+    """A panel for each of the first targets. The largest coefficients are named."""
+    if fit.path is None or fit.lams is None:
+        raise InputError("The fit has no path to plot. Solve with l1_ratio and lam=CV().")
+    first, names = int(coefficients.has_intercept(fit)), coefficients.terms(fit)
+    rows = np.arange(len(fit.x)) if terms is None else np.array(_chosen_rows(fit, terms)) - first
+    shown = np.flatnonzero(fit.lams > 0)[np.argsort(fit.lams[fit.lams > 0])]
+    paths, rows = fit.path.reshape(*fit.path.shape[:2], -1), rows[rows >= 0]
+    targets = coefficients.column_titles(fit, _MOST_PANELS)
+    picture, panels = _subplots(len(targets), (1 + 5.5 * len(targets), 3.8))
+    for j, (axes, lam) in enumerate(zip(panels, np.resize(fit.lam, len(panels)), strict=True)):
+        path = paths[rows, :, j][:, shown]
+        sizes = np.abs(np.nan_to_num(path)).max(axis=1, initial=0.0)
+        order = np.argsort(-sizes, kind="stable")[:_MOST_NAMED]
+        order = order if terms is not None else order[sizes[order] > 0]
+        named, others = order[:_MOST_NAMED_CURVES], order[_MOST_NAMED_CURVES:]
+        axes.semilogx(fit.lams[shown], path[others].T, color="0.8", linewidth=0.7)
+        lines = axes.semilogx(fit.lams[shown], path[named].T)
+        axes.axvline(lam, color="0.3", linestyle=":")
+        axes.set(xlabel="penalty lam (dotted: the choice)", ylabel="coefficient")
+        target = f" for {printable(targets[j], _LABEL_LENGTH)}" * (fit.x.ndim > 1)
+        axes.set_title(f"Path of the coefficients{target}", **_AS_TEXT)
+        if len(named):
+            _legend(axes, lines, [names[first + rows[i]] for i in named])
     return picture
 
 

@@ -1,9 +1,10 @@
 """The values of a fit, which its printed forms, its plot and its file are made from."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from mihs_dask.data.sources.libraries import pd
 from mihs_dask.linalg.protocol import Array
@@ -51,6 +52,7 @@ class FitRecord:
     r2: PerTarget = None
     covariance: Array | None = None
     r2_within: PerTarget = None
+    path: Array | None = None
     _effects: Array | None = None  # of the levels of all absorbed factors; NaN where one is dropped
     _dropped: tuple[int, ...] = ()  # as `Solution.dropped`
     log_likelihood: PerTarget = None
@@ -85,9 +87,13 @@ class FitRecord:
 
     @property
     def scores(self) -> Array | None:
-        if self._curve is None or self._curve.shape[2] != math.prod(self.x.shape[1:]):
+        if self._curve is None or self._curve.shape[2] != np.size(self.lam):
             return None
-        return self._curve[1].reshape(-1, *self.x.shape[1:])
+        return self._curve[1].reshape(-1, *np.shape(self.lam))
+
+    @property
+    def classes(self) -> Array | None:
+        return None if self._labels.classes is None else np.array(self._labels.classes)
 
     @cached_property
     def groups(self) -> "pd.Index | None":

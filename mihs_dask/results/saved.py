@@ -8,7 +8,7 @@ import zarr
 from mihs_dask.data.sources.categories import Encoding
 from mihs_dask.errors import InputError, printable, quoted
 from mihs_dask.linalg.protocol import Array
-from mihs_dask.passes.families import FAMILIES
+from mihs_dask.passes.families import FAMILIES, Family, Tweedie
 from mihs_dask.results import schema
 from mihs_dask.results.labels import Labels
 from mihs_dask.results.locations import Location
@@ -31,11 +31,13 @@ from mihs_dask.solvers.solution import Status
 
 Json = dict[str, Any]
 
-FORMAT, VERSION = "mihs-dask fit", 5
+FORMAT, VERSION = "mihs-dask fit", 6
 
 
 def _least_version(fit: FitRecord) -> int:
     """So that earlier releases can read what they have a use for."""
+    if fit._labels.classes is not None or isinstance(fit._labels.family, Tweedie):
+        return 6
     if fit._labels.formula is not None:
         return 5
     if fit._labels.factors is not None:
@@ -72,6 +74,9 @@ def write(fit: FitRecord, target: Location, overwrite: bool) -> None:
         **({"groups": store_groups(groups, arrays), "rank": None} if groups else {}),
         **({"factors": store_factors(factors, arrays), "dropped": fit._dropped} if factors else {}),
         **of_formula,
+        **({"classes": fit._labels.classes} if fit._labels.classes else {}),
+        **({"power": family.power} if isinstance(family, Tweedie) else {}),
+        **({"l1_ratio": fit._labels.l1_ratio} if fit._labels.l1_ratio else {}),
         "description": schema.export(fit._labels, schema.FIT_DESCRIPTION),
         "status": fit.status.name,
         "plan": schema.export(fit.plan, schema.FIT_PLAN) | {"steps": steps},
@@ -147,10 +152,14 @@ def _labels(attributes: Json, arrays: dict[str, Array]) -> Labels:
         else dict.fromkeys(schema.FIT_LABELS) | {"family": "gaussian"}
     )
     labels = schema.arguments(schema.FIT_LABELS, later | attributes["labels"])
-    if labels["family"] not in FAMILIES:
-        raise ValueError(f"its family is {quoted(labels['family'])}")
-    labels["family"] = FAMILIES[labels["family"]]
+    labels["family"] = _family(labels["family"], attributes)
     x = arrays["x"]
+    if "path" in arrays and arrays["path"].shape != (
+        len(x),
+        arrays["curve"].shape[1],
+        *x.shape[1:],
+    ):
+        raise ValueError("its path does not match its coefficients")
     encoding: Encoding | None
     formula, encoding = load_formula(attributes.get("formula"), arrays)
     encoding = encoding or _encoding(attributes.get("encoding"), arrays)
@@ -176,8 +185,30 @@ def _labels(attributes: Json, arrays: dict[str, Array]) -> Labels:
         absorbed=tuple(levels.names for levels in factors.levels) if factors else (),
         factors=factors,
         formula=formula,
+        classes=_classes(attributes.get("classes"), labels["family"], x),
+        l1_ratio=float(attributes.get("l1_ratio", 0.0)),
         **_description(attributes.get("description")),
     )
+
+
+def _family(name: str, attributes: Json) -> Family:
+    if name == Tweedie.name:
+        return Tweedie(attributes["power"])
+    if name not in FAMILIES:
+        raise ValueError(f"its family is {quoted(name)}")
+    return FAMILIES[name]
+
+
+def _classes(stored: Any, family: Family, x: Array) -> tuple[Any, ...] | None:
+    if stored is None and not family.has_classes:
+        return None
+    kinds = set(map(type, stored))
+    is_plain = len(kinds) == 1 and kinds <= {bool, int, float, str}
+    if not (is_plain and stored == sorted({*stored})):
+        raise ValueError("its classes are not distinct and sorted")
+    if x.shape[1:] != (len(stored),) if family.has_classes else len(stored) != 2:
+        raise ValueError("its classes do not match its coefficients")
+    return tuple(stored)
 
 
 def _description(stored: Json | None) -> Json:

@@ -24,7 +24,7 @@ def _within(stored: str, attribute: str, schema: Schema) -> Schema:
 FIT_COUNTS = _same("rank n_iter passes n_rows n_dropped")
 FIT_ARRAYS = _same("x intercept lam lam_at_limit error_estimate residual_norm dof")
 FIT_OPTIONAL_ARRAYS = _same(
-    "stderr intercept_stderr r2 covariance r2_within log_likelihood aic bic"
+    "stderr intercept_stderr r2 covariance r2_within log_likelihood aic bic path"
 )
 FIT_OPTIONAL_ARRAYS |= _private("curve test_dof identified effects spread observations")
 FIT_OPTIONAL_ARRAYS |= _private("level_covariance centre clusters")

@@ -7,10 +7,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.special import xlogy
 
 from mihs_dask.data.runtime.dataset import Dataset
+from mihs_dask.data.runtime.tasks import in_turn
 from mihs_dask.data.sources import deferred, door
 from mihs_dask.data.sources.categories import Encoding, Unencoded
+from mihs_dask.data.sources.classes import Classes, has_text, number_places, with_classes
 from mihs_dask.data.sources.door import is_data_array
 from mihs_dask.data.sources.formulas.opening import BoundFormula
 from mihs_dask.data.sources.group_ids import GroupIds
@@ -21,8 +24,9 @@ from mihs_dask.data.sources.tables import ChosenColumns, formula_columns
 from mihs_dask.data.sources.xarray.points import is_dataset
 from mihs_dask.errors import InputError, check_choice
 from mihs_dask.linalg.matrices.base import Dense
-from mihs_dask.linalg.matrices.block import Block
+from mihs_dask.linalg.matrices.block import BadRow, Block
 from mihs_dask.linalg.protocol import Array, ratio
+from mihs_dask.passes.accumulators.classes import ClassDeviance
 from mihs_dask.passes.accumulators.likelihood import Deviance
 from mihs_dask.passes.accumulators.residuals import Residuals
 from mihs_dask.passes.families import Family
@@ -56,7 +60,8 @@ def score(
             labels.grid.check_coordinates("b", b)
     targets = named_targets(labels, b)
     if b is None and targets and labels.formula is None:
-        b = [one.text for one in targets] if labels.target_shape else targets[0].text
+        are_many = labels.target_shape and not labels.family.has_classes
+        b = [one.text for one in targets] if are_many else targets[0].text
     late = deferred.as_deferred(A, storage_options, whole_table=isinstance(b, str | list | None))
     late = late and late.reading(levels=labels.levels_by(late.names))
     table = late or door.open_array("A", A, storage_options)
@@ -72,7 +77,7 @@ def score(
         b,
         rows["weights"],
         storage_options,
-        selection=selection,
+        selection=replace(selection or ChosenColumns(), takes_labels=labels.classes is not None),
         offset=offset,
         by=rows["by"],
     )
@@ -83,9 +88,11 @@ def score(
     x = fit.x if labels.features else np.zeros((1, *fit.x.shape[1:]))
     shape = labels.target_shape
     x = x.reshape(len(x), math.prod(shape), *x.shape[1 + len(shape) :])
-    found = sources["b"]
-    if found.width != x.shape[1]:
-        raise InputError(f"b has {found.width} target(s), and the fit has {x.shape[1]}.")
+    found, has_classes = sources["b"], labels.family.has_classes
+    if found.width != (count := 1 if has_classes else x.shape[1]):
+        raise InputError(f"b has {found.width} target(s), and the fit has {count}.")
+    if has_classes and (added or offset is not None):
+        raise InputError("offset does not go with the multinomial family. Leave it out.")
     if min(len(found.target_shape), len(shape)) > 1 and found.target_shape != shape:
         raise InputError(f"The targets have shape {found.target_shape}, and the fit's {shape}.")
     if found.width > 1:
@@ -97,8 +104,14 @@ def score(
     if labels.absorbed:
         encode = partial(_fitted, Coefficients.of(fit, Question()), missing)
         x = np.eye(x.shape[1])
+    if labels.classes is not None:
+        sources["b"] = with_classes(found, labels.classes)
+        places = partial(_class_places, None if has_text(found) else labels.classes)
+        encode = partial(in_turn, (places, encode))
     with Dataset(sources) as dataset, dataset.transformed(encode):
         dataset.arrange(0, dataset.block_limit * min(1, len(x) / x.shape[1]))
+        if has_classes:
+            return _explained_of_classes(dataset, x, intercept, missing)
         if labels.groups is not None:
             scores = scores_of_groups(dataset, labels.groups, labels.family, x, intercept, missing)
         elif labels.family.is_gaussian:
@@ -136,6 +149,22 @@ def explained_deviance(
             break
         level = level + step
     return np.where(known & (fitted.weights > 0), 1 - ratio(fitted.total, null.total), np.nan)
+
+
+def _explained_of_classes(dataset: Dataset, x: Array, intercept: Array, missing: str) -> float:
+    make = partial(ClassDeviance, x.shape[1], x, intercept, missing != "raise")
+    found: ClassDeviance = dataset.fold(make, label="score")
+    if not found.weight:
+        raise InputError("Nothing is left to score: there is no row of positive weight.")
+    null = -2 * xlogy(found.weights, found.weights / found.weight).sum()
+    return float(1 - ratio(found.total[0], null))
+
+
+def _class_places(numbers: Classes | None, block: Block) -> Block:
+    block = block if numbers is None else number_places(numbers, block)
+    if (is_new := (block.b[:, 0] == -1) & (block.weights > 0)).any():
+        raise BadRow(block.start + int(is_new.argmax()), "b", "a class that the fit has not seen")
+    return block
 
 
 def _fitted(model: Coefficients, missing: str, block: Block) -> Block:

@@ -29,6 +29,8 @@ class Feature(enum.Flag):
     CHECKPOINT = enum.auto()
     GROUPS = enum.auto()
     ABSORB = enum.auto()
+    L1 = enum.auto()
+    MULTINOMIAL = enum.auto()
     PENALTY = PENALTY_WEIGHTS | PENALTY_MATRIX
 
 
@@ -57,6 +59,8 @@ NAMES = {
     Feature.CHECKPOINT: "checkpoint",
     Feature.GROUPS: "by",
     Feature.ABSORB: "absorb",
+    Feature.L1: "l1_ratio",
+    Feature.MULTINOMIAL: "the multinomial family",
 }
 
 # Rows in any number and order, of any kind that has entries, and with or without a checkpoint.

@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from mihs_dask.errors import check_choice, check_count
+from mihs_dask.linalg.elastic_net import ElasticNet
 from mihs_dask.linalg.hessian.build import build_model, quick_path_model, with_penalty
 from mihs_dask.linalg.hessian.diagonal import Diagonal
 from mihs_dask.linalg.hessian.model import Model
@@ -49,6 +50,7 @@ class Job:
     verify: bool = False  # the summary comes from a checkpoint: confirm it on the data
     best: Array | None = None  # the latest iterate, from which the next attempt starts
     bounds: Array | None = None  # (lower or upper, column)
+    elastic_net: ElasticNet | None = None  # with an L1 part; it includes the bounds
     crossed: Callable[[Array], Diagonal] | None = None  # for a lam, a model of two large factors
 
     @property

@@ -19,7 +19,7 @@ from mihs_dask.solvers.solution import Solution, Status, status_at
 from mihs_dask.solvers.start import compressed_point
 
 ABILITIES = ANY_ROWS | GIVEN_LAM | FAMILIES | Feature.OPERATOR | Feature.CV | Feature.PENALTY
-ABILITIES |= Feature.GROUPS | Feature.ABSORB
+ABILITIES |= Feature.GROUPS | Feature.ABSORB | Feature.L1 | Feature.MULTINOMIAL
 
 
 def _least_squares(T: Array, t: Array) -> Array:

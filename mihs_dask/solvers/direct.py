@@ -8,6 +8,7 @@ from mihs_dask.solvers.abilities import DRIVEN, FAMILIES, Feature, Traits
 from mihs_dask.solvers.base import Job, Method
 from mihs_dask.solvers.bounded import bounded
 from mihs_dask.solvers.driver import Driver
+from mihs_dask.solvers.l1 import least_squares as lasso
 from mihs_dask.solvers.mihs import mihs
 from mihs_dask.solvers.momentum import Fixed, Guarded
 from mihs_dask.solvers.solution import Solution
@@ -39,13 +40,15 @@ class Direct(Method):
     @property
     def _traits(self) -> Traits:
         abilities = DRIVEN | FAMILIES | Feature.PENALTY | Feature.BOUNDS | Feature.GROUPS
-        abilities |= Feature.ABSORB
+        abilities |= Feature.ABSORB | Feature.L1 | Feature.MULTINOMIAL
         if self.factorization == "qr":
             abilities &= ~Feature.OPERATOR
         summaries = ("qr",) if self.factorization == "qr" else ("gram", "qr")
         return Traits(abilities=abilities, summaries=summaries, forms=("primal", "dual"))
 
     def _run(self, job: Job) -> Solution:
+        if job.elastic_net is not None:
+            return lasso.run(job)
         if job.bounds is not None:
             return bounded(job)
         # After QR the plain step is right, and measured weights would only follow rounding noise.

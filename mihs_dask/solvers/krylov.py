@@ -17,6 +17,7 @@ from mihs_dask.linalg.kernels.threads import one_blas_thread
 from mihs_dask.linalg.protocol import EPS, Array, Point, dot, norms, ratio
 from mihs_dask.solvers.abilities import ANY_DATA, GIVEN_LAM, VALIDATION, Feature, Traits
 from mihs_dask.solvers.base import Job, Method
+from mihs_dask.solvers.l1 import least_squares as lasso
 from mihs_dask.solvers.lam_walk import LamWalk
 from mihs_dask.solvers.random_probes import RandomProbes, noise_targets, probe_count
 from mihs_dask.solvers.regularization.minimum import Choice
@@ -47,10 +48,12 @@ class Krylov(Method):
     @property
     def _traits(self) -> Traits:
         abilities = ANY_DATA | GIVEN_LAM | VALIDATION | Feature.RULE
-        abilities |= Feature.FAMILY | Feature.PENALTY
+        abilities |= Feature.FAMILY | Feature.PENALTY | Feature.L1 | Feature.MULTINOMIAL
         return Traits(abilities=abilities, summaries=("diagonal",), max_iter=10_000)
 
     def _run(self, job: Job) -> Solution:
+        if job.elastic_net is not None:
+            return lasso.run(job)
         with one_blas_thread():  # idle BLAS threads would spin during the next pass
             solution = _Run(job).solve()
         usable = solution.status.converged and solution.error.max() <= max(job.tol, _USUAL_TOL)

@@ -15,7 +15,7 @@ from mihs_dask.solvers.marks import GroupMarks
 _PER_TARGET = (
     "x", "lam", "rss", "error", "dof", "intercept", "at_limit", "curve", "target_sizes", "stderr",
     "intercept_stderr", "covariance", "r2", "test_dof", "identified", "effects", "r2_within",
-    "level_covariance", "centre", "clusters", "dispersion",
+    "level_covariance", "centre", "clusters", "dispersion", "ambiguous", "path",
 )  # fmt: skip
 
 
@@ -60,6 +60,8 @@ class Solution:
     intercept: Array | None = None  # a method works on centred rows, and leaves it to its caller
     at_limit: Array | None = None
     curve: Array | None = None  # (lam or score, grid point, target)
+    path: Array | None = None  # (column, grid point, target), with an L1 penalty
+    ambiguous: Array | None = None  # like x: where another minimiser of an L1 penalty differs
     rank: int | None = None
     model: Model | None = None
     n_rows: int = 0

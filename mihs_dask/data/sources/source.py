@@ -36,6 +36,7 @@ class Source:
     grid: Grid | None = None  # the axes that the columns of b stand for
     groups: Groups | None = None  # for `by`: its ids are places among these
     formula: Any = None  # for `b`: the `Formula` that it came from
+    classes: tuple[Any, ...] | None = None  # for `b`: its values are places among these
     terms: Terms = ()  # for `absorb`
     factors: Any = None  # its `Factors`, once the levels are known
 

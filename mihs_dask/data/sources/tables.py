@@ -13,7 +13,7 @@ from mihs_dask.data.sources.arrow_types import warn_of_lost_categories
 from mihs_dask.data.sources.categories import Categories, Ids, as_arrow
 from mihs_dask.data.sources.deferred import ID_ARGUMENTS
 from mihs_dask.data.sources.formulas.formula import columns_in
-from mihs_dask.data.sources.formulas.opening import BoundFormula
+from mihs_dask.data.sources.formulas.opening import BoundFormula, text_columns
 from mihs_dask.data.sources.group_ids import GroupColumns
 from mihs_dask.data.sources.labels import find_columns, select_columns, spelled
 from mihs_dask.data.sources.libraries import pa
@@ -41,6 +41,7 @@ class ChosenColumns:
     intercept: bool = False  # with one, there need be no feature
     formula: BoundFormula | None = None  # the columns and categories are then those that it reads
     targets: BoundFormula | None = None  # if the columns of b are those that its targets read
+    takes_labels: bool = False  # b may hold text or categories
 
     def names(self, argument: str) -> list[str]:
         given = getattr(self, argument)
@@ -113,6 +114,8 @@ def _split(
         ids = [name for key in ID_ARGUMENTS for name in named.get(key, ())]
         used = list(dict.fromkeys([*features, *(n for found in named.values() for n in found)]))
         text = list(dict.fromkeys([*categorical, *(name for name in ids if name not in features)]))
+        if selection.takes_labels and selection.targets is None and len(named.get("b", ())) == 1:
+            text += sorted(text_columns(late, named["b"]) - {*text})
         if not used:  # any column tells the rows
             used = text = late.default_names[:1]
         # Without its blank rows, a file would slip against the rows of another argument.
@@ -149,7 +152,8 @@ def _features(
     if selection.formula is not None or selection.targets is not None:
         return [names[j] for j in find_columns(selection.names("columns"), names)]
     if set(categorical) & set(named.get("b", ())):
-        raise InputError("The target is named in categorical; it must be a number.")
+        advice = "leave it out there" if selection.takes_labels else "it must be a number"
+        raise InputError(f"The target is named in categorical; {advice}.")
     columns = selection.names("columns")
     if selection.columns is not None and not columns:
         if not (categorical or selection.intercept):

@@ -72,7 +72,10 @@ class EffectsNewton:
     def _objective(self, point: Linear, outcome: StepOutcome) -> float:
         objective, x = self._problem.objective, point.x
         pull = x if objective.penalty is None else objective.penalty.weigh(x)
-        return outcome.deviance + float((objective.lam * dot(x, pull))[0])
+        penalty = (1 - objective.l1_ratio) * float(dot(x, pull)[0])
+        if objective.has_l1:
+            penalty += 2 * float(objective.unit_terms(len(x)).l1 @ np.abs(x[:, 0]))
+        return outcome.deviance + float(objective.lam[0]) * penalty
 
     def _outcome(self, point: Linear, step: Linear) -> StepOutcome:
         found: StepOutcome = self._fold(

@@ -47,7 +47,10 @@ def demeaning_error(problem: Problem, within: Within, x: Array, lam: Array) -> A
     """For each target, what the error of the effects and their rounding add to that of ``x``."""
     R, d, penalty = within.summary.matrix, len(x), problem.objective.penalty
     weights = np.ones(d) if penalty is None else penalty.diagonal
-    stacked = np.vstack([R, np.diag(np.sqrt(lam.min() * weights))])
+    ridge = lam.min() * (1 - problem.objective.l1_ratio) * weights
+    stacked = np.vstack([R, np.diag(np.sqrt(ridge))])
+    if problem.objective.has_l1:  # a small error leaves the zeros as they are
+        stacked = stacked * x.any(axis=1)
     scale = np.where(norms(stacked) > 0, norms(stacked), 1.0)
     inverse = np.linalg.pinv(stacked / scale, rtol=100 * EPS) / scale[:, None]
 

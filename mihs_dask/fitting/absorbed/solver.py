@@ -23,7 +23,7 @@ from mihs_dask.solvers.abilities import ANY_ROWS, FAMILIES, GIVEN_LAM, Feature
 from mihs_dask.solvers.solution import Solution, Status, status_at
 
 ABILITIES = ANY_ROWS | GIVEN_LAM | FAMILIES | Feature.RULE | Feature.PENALTY | Feature.BOUNDS
-ABILITIES = ABILITIES & ~Feature.CHECKPOINT | Feature.STATS
+ABILITIES = ABILITIES & ~Feature.CHECKPOINT | Feature.STATS | Feature.L1
 _NEWTON_PASSES = 1 + 3 * 7
 _DWARFING = 1e6  # the squares of all rows over those of the rows that are kept
 _BY_PASSES = "With the memory for the factors' cross-tabulation, it would take far fewer steps."

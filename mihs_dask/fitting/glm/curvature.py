@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mihs_dask.data.runtime.tasks import Transform
-from mihs_dask.fitting.glm.steps import InnerSolver, inner_solver
+from mihs_dask.fitting.glm.steps import FORCING, InnerSolver, WithL1, inner_solver
 from mihs_dask.fitting.planning import costs
 from mihs_dask.fitting.planning.objective import Objective
 from mihs_dask.fitting.planning.problem import Problem
@@ -15,8 +15,11 @@ from mihs_dask.linalg.hessian.model import Model, Unresolved
 from mihs_dask.linalg.matrices.base import Dense
 from mihs_dask.linalg.matrices.block import Block
 from mihs_dask.linalg.protocol import Array, HessianSummary, Point, Request, dot
+from mihs_dask.passes.accumulators.first_pass import FirstPass
 from mihs_dask.passes.accumulators.likelihood import HessianRequest, WithHessian
 from mihs_dask.passes.forms.primal import RowProblem
+from mihs_dask.solvers.l1.interface import Minimiser
+from mihs_dask.solvers.l1.least_squares import minimiser_for
 
 _SAMPLE_MULTIPLE, _LEAST_SAVING = 80, 4  # rows for each column; all rows over those
 _SAMPLE_RATE = 0.15  # the share of the error that a step with a sample leaves
@@ -37,10 +40,9 @@ class Curvature:
         if found.sampled and not folded.weight:
             raise Unresolved("the sample is empty")
         self._intercept_penalty = problem.objective.intercept_penalty
-        if self._intercept_penalty:  # it acts as a row of zeros with that weight
-            a = Dense(np.zeros((1, folded.form.columns)))
-            b = np.zeros((1, folded.form.targets))
-            folded.add(Block(a, {"b": b, "weights": np.array([[self._intercept_penalty]])}))
+        self._add_intercept_penalty(folded)
+        self._problem, self._deviance = problem, found.deviance
+        self._minimiser: Minimiser | None = None  # for an L1 penalty; it serves every lam
         self._rows = RowProblem(problem.dataset, folded.form, None, None)
         self._working = working
         self.sampled = found.sampled
@@ -54,13 +56,26 @@ class Curvature:
         self._pairs: list[tuple[Array, Array]] = []
         self.drift = self.typical_drift = 0.0  # of eta since that point: at most, and on average
 
+    def _add_intercept_penalty(self, folded: FirstPass) -> None:
+        """It acts as a row of zeros with that weight."""
+        if self._intercept_penalty:
+            a = Dense(np.zeros((1, folded.form.columns)))
+            b = np.zeros((1, folded.form.targets))
+            folded.add(Block(a, {"b": b, "weights": np.array([[self._intercept_penalty]])}))
+
+    def _summarise_columns(self, columns: Array, kind: str) -> HessianSummary:
+        with self._rows.dataset.transformed(self._working):
+            folded = self._rows.fold_columns(columns, kind)
+        self._add_intercept_penalty(folded)
+        return folded.finish()[0]
+
     @property
     def nulls(self) -> int:
         return 0 if self.inner.null is None else self.inner.null.shape[1]
 
     def release(self) -> None:
         """Free the matrices, since the plan has room for one model at a time."""
-        self.summary = None
+        self.summary = self._minimiser = None
         vars(self).pop("inner", None)
 
     def _product(self, v: Array) -> Point:
@@ -81,8 +96,15 @@ class Curvature:
             raise Unresolved("the summary has been freed")
         if self.sampled and not summary.scale.all():
             raise Unresolved("a sample of the rows misses a column")
+        minimiser = self._minimiser
         self.release()
-        self.inner = inner_solver(objective, summary, self._product, earlier)
+        if objective.has_l1:
+            passes = self._product, self._summarise_columns
+            net = self._problem.elastic_net()
+            self._minimiser = minimiser or minimiser_for(summary, net, *passes, FORCING)
+            self.inner = WithL1(objective, self._minimiser, self._deviance)
+        else:
+            self.inner = inner_solver(objective, summary, self._product, earlier)
         self.elimination = None if summary.levels is None else self.inner.model
         self.summary = summary
         self._pairs = []

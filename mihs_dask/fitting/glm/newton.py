@@ -15,8 +15,10 @@ import numpy as np
 
 from mihs_dask.fitting.glm.curvature import Curvature, Refreshing
 from mihs_dask.fitting.glm.separation import escaping
+from mihs_dask.fitting.glm.steps import WithL1
 from mihs_dask.fitting.planning.planner import Decision, Planner
 from mihs_dask.fitting.planning.problem import Problem
+from mihs_dask.linalg.elastic_net import ColumnTerms
 from mihs_dask.linalg.hessian.model import Unresolved
 from mihs_dask.linalg.kernels.threads import one_blas_thread
 from mihs_dask.linalg.protocol import EPS, Array, dot, norms, probes, ratio
@@ -33,6 +35,7 @@ from mihs_dask.passes.forms.summarise import summary_bytes
 from mihs_dask.results.plan import Plan
 from mihs_dask.solvers.abilities import ANY_ROWS, FAMILIES, GIVEN_LAM, Feature
 from mihs_dask.solvers.bounded import moved
+from mihs_dask.solvers.l1.least_squares import relative_error
 from mihs_dask.solvers.solution import Solution, Status, status_at
 from mihs_dask.solvers.start import compressed_point
 
@@ -45,7 +48,7 @@ _SUM_ROUNDING = 8  # the error of a gradient's sum, over that of its terms
 _ESCAPING, _NEARLY_ESCAPING = 1e-9, 1e-5  # `against` over `toward`
 ABILITIES = ANY_ROWS | GIVEN_LAM | FAMILIES | Feature.OPERATOR
 ABILITIES |= Feature.CV | Feature.PENALTY | Feature.BOUNDS | Feature.STATS | Feature.GROUPS
-ABILITIES |= Feature.ABSORB
+ABILITIES |= Feature.ABSORB | Feature.L1 | Feature.MULTINOMIAL
 
 Record = Callable[[Solution], None]
 Folded = TypeVar("Folded", bound=WithHessian)
@@ -69,6 +72,7 @@ class Newton:
         self.sizes = np.zeros(0)  # of the columns, at the start's weights
         self._nulls = 0  # the dimension of the null space at the start
         self._iterations_left = 0
+        self._l1: ColumnTerms | None = None  # where the penalty has such a part
         self._here: Likelihood | None = None
         self._last: tuple[Likelihood, Array] | None = None  # the last step, and what it changed
 
@@ -81,6 +85,7 @@ class Newton:
         """``start`` is ``x``, and may have the intercept as a last row."""
         problem = self._given.with_lam(lam)
         self._problem = problem if lam else problem.minimising(penalty=None)
+        self._l1 = problem.elastic_net().at(lam) if problem.objective.has_l1 else None
         self._iterations_left = problem.settings.max_iter or _MOST_ITERATIONS
         self._last = None
         try:
@@ -90,6 +95,12 @@ class Newton:
         return self._result(
             np.inf, Status.UNRESOLVED if escape is None else Status.SEPARATED, escape
         )
+
+    @property
+    def gradient(self) -> Array:
+        """Minus half that of the deviance, by ``x``, at the last pass."""
+        assert self._here is not None
+        return self._here.gradient[:-1, 0]
 
     def working(self, expected: bool = False) -> Working:
         return Working(self._predictor(self.values), bool(self.counts[1]), expected)
@@ -171,7 +182,7 @@ class Newton:
         self._nulls = first.nulls
         zero = np.zeros((self._form.columns, 1))
         if start is not None:
-            return self._feasible(first.inner.model.project(start[: len(zero)]))
+            return self._feasible(first.inner.project(start[: len(zero)]))
         if first.iterates:
             return zero
         point = summary.start or compressed_point(summary, zero)
@@ -225,15 +236,21 @@ class Newton:
         return values
 
     def _pull(self, values: Array) -> Array:
-        """Half the gradient of the penalty."""
+        """Half the gradient of the penalty, without any L1 part."""
         objective = self._problem.objective
         x, intercept = self._coefficients(values)
         on_x = objective.lam * (x if objective.penalty is None else objective.penalty.weigh(x))
+        on_x = (1 - objective.l1_ratio) * on_x
         on_intercept = objective.intercept_penalty * intercept
         return np.vstack([on_x - np.outer(self.shift, on_intercept), on_intercept])
 
     def _penalty(self, values: Array) -> float:
-        return float(dot(values, self._pull(values))[0])
+        return float(dot(values, self._pull(values))[0]) + 2 * self._l1_rise(values, 0 * values)
+
+    def _l1_rise(self, step: Array, start: Array | None = None) -> float:
+        """Of half the L1 part, from ``start`` or from here."""
+        start = self.values if start is None else start
+        return 0.0 if self._l1 is None else self._l1.l1_rise(start[:-1, 0], step[:-1, 0])
 
     def _slope(self, found: Likelihood, values: Array) -> Array:
         slope = found.gradient - self._pull(values)
@@ -248,10 +265,12 @@ class Newton:
             found = self._evaluate(step, wanted)
             values = self._after(step)
             after = self._slope(found, values)
-            promised = float(dot(step, slope)[0])
+            of_l1 = self._l1_rise(step)
+            promised = float(dot(step, slope)[0]) - of_l1
             rise = found.deviance - here.deviance + dot(step, self._pull(values + self.values))[0]
+            rise += 2 * of_l1
             if found.toward < _MOST_DRIFT:  # the slopes then tell it without the cancellation
-                rise = -promised - float(dot(step, after)[0])
+                rise = of_l1 - promised - float(dot(step, after)[0])
             if rise < 0 or found.toward < 1e-6:
                 break
             found.hessian = None
@@ -315,7 +334,7 @@ class Newton:
             with one_blas_thread():  # idle threads would slow the pass that follows
                 steps = now.steps(self.values[:-1], slope, self.shift)
             step, size = steps[0], self._relative_size(steps)
-            before, energy = energy, abs(float(dot(step, slope)[0]))
+            before, energy = energy, abs(float(dot(step, slope)[0]) - self._l1_rise(step))
             last_change = np.inf if self._last is None else self._last[0].toward
             change = (energy / now.counts.weight) ** 0.5
             settled = last_change < _SETTLED and change < _SETTLED
@@ -325,9 +344,7 @@ class Newton:
             sizes.append(max(size, EPS))
             record(self._result(sizes[-1], Status.MAX_ITER))
             if trusted and (size <= tol or stalled >= (8 if now.rate else 2)):
-                self._take_last_step(step, slope)
-                error = max(*sizes[-1 if size <= tol else -3 :], self._rounding_error())
-                return self._result(error, status_at(np.array(error), tol))
+                return self._ended(step, slope, max(sizes[-1 if size <= tol else -3 :]))
             self._iterations_left -= 1
             if self._iterations_left <= 0:
                 return self._result(sizes[-1], Status.MAX_ITER)
@@ -343,6 +360,20 @@ class Newton:
                 return self._result(np.inf, Status.SEPARATED, escape)
             if wanted is not None:
                 self._renew()
+
+    def _ended(self, step: Array, slope: Array, error: float) -> Solution:
+        tol, inner, before = self._problem.settings.tol, self.curvature.inner, self.values
+        if not isinstance(inner, WithL1):
+            self._take_last_step(step, slope)
+            error = max(error, self._rounding_error())
+            return self._result(error, status_at(np.array(error), tol))
+        self.values, verdict = self._after(step), inner.judge()
+        error = max(error, relative_error(verdict.error, self.values[:-1, 0]))
+        found = self._result(error, status_at(np.array(error), tol))
+        found.dof, found.ambiguous = np.array([verdict.dof]), np.zeros(found.x.shape, bool)
+        found.ambiguous[verdict.ambiguous] = True
+        self.values = before  # the next lam starts where the gradient is known
+        return found
 
     def _coefficients(self, values: Array) -> tuple[Array, Array]:
         return values[:-1], values[-1] - self.shift @ values[:-1]

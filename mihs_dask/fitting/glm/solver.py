@@ -82,9 +82,10 @@ class GeneralisedLinear(Solver):
     def _minimised(self, problem: Problem, record: Record, start: Array | None) -> Solution:
         newton = self._newton
         solution = newton.minimise(float(problem.objective.lam[0]), record, start)
-        if solution.status.converged:
+        if solution.status.converged and not problem.objective.has_l1:
             solution.rank = newton.curvature.inner.model.rank
             solution.dof = newton.curvature.inner.dof(solution.x)
+        if solution.status.converged:
             newton.curvature.release()
         if newton.escape is not None:
             names = _escaping(problem, newton, newton.escape[:, 0])
@@ -127,7 +128,7 @@ class GeneralisedLinear(Solver):
 
 def path(problem: Problem, lams: Array) -> list[Solution]:
     """The solution for each of ``lams`` in turn, each started from the last."""
-    problem = problem.with_lam(lams.min())
+    problem = problem.with_lam(lams.max() if problem.objective.has_l1 else lams.min())
     found = [Joined(problem) for _ in lams]
     uneven_gaps = check_targets(problem)
     for j in range(problem.b.width):
@@ -136,6 +137,20 @@ def path(problem: Problem, lams: Array) -> list[Solution]:
             for joined, lam in zip(found, lams.tolist(), strict=True):
                 joined.add(j, newton.minimise(lam, lambda _: None))
     return [joined.solution() for joined in found]
+
+
+def largest_lams(problem: Problem) -> Array:
+    """For each target, the least ``lam`` at which an L1 penalty leaves nothing to fit."""
+    net, found = problem.elastic_net(), []
+    least = net.least_fit()
+    problem = problem.with_lam(1.0).minimising(bounds=np.array([least.lower, least.upper]))
+    uneven_gaps = check_targets(problem)
+    for j in range(problem.b.width):
+        with one_target(problem, j, uneven_gaps) as part:
+            newton = Newton(part)
+            x = newton.minimise(1.0, lambda _: None).x[:, 0]
+            found.append(net.largest_lam(x, newton.gradient))
+    return np.array(found)
 
 
 def _escaping(problem: Problem, newton: Newton, direction: Array) -> str:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mihs_dask.fitting.planning.objective import Objective
+from mihs_dask.linalg.elastic_net import ElasticNet
 from mihs_dask.linalg.hessian.build import build_model
 from mihs_dask.linalg.hessian.conjugate_gradients import Columns, ConjugateGradients
 from mihs_dask.linalg.hessian.diagonal import Diagonal
@@ -11,8 +12,9 @@ from mihs_dask.linalg.hessian.model import Model
 from mihs_dask.linalg.hessian.stacked import Stacked
 from mihs_dask.linalg.protocol import Array, HessianSummary
 from mihs_dask.solvers.bounded import ActiveSet
+from mihs_dask.solvers.l1.interface import Anchor, Minimiser
 
-_FORCING, _MOST_PRODUCTS = 0.03, 1000
+FORCING, _MOST_PRODUCTS = 0.03, 1000
 # Without a ridge, only the steps themselves show the weak directions, and a few would miss them.
 _TIGHT_FORCING = 1e-6
 
@@ -33,6 +35,10 @@ class InnerSolver:
     def response(self, noise: Array) -> Array:
         """How ``x`` moves with such changes of the slope; zero where that would take passes."""
         return np.zeros(1)
+
+    def project(self, x: Array) -> Array:
+        """Without its part in the null space."""
+        return self.model.project(x)
 
     def dof(self, x: Array) -> Array:
         return self.model.dof(self._lam)
@@ -76,7 +82,7 @@ class ByProducts(InnerSolver):
     def step(self, x: Array, slope: Array) -> Array:
         model = self.model
         has_ridge = model.ridge.all()
-        forcing = _FORCING if has_ridge else _TIGHT_FORCING
+        forcing = FORCING if has_ridge else _TIGHT_FORCING
         cg = ConjugateGradients(self._times, model.precondition, slope)
         while (active := ~cg.reduced_by(forcing)).any() and len(cg.alphas) < _MOST_PRODUCTS:
             cg.step(active)
@@ -109,6 +115,30 @@ class WithinBounds(InnerSolver):
     @property
     def null(self) -> Array | None:
         return self._active_set.model.factor(float(self._lam[0])).null
+
+
+class WithL1(InnerSolver):
+    """It has no `model`."""
+
+    is_linear = False
+
+    def __init__(self, objective: Objective, minimiser: Minimiser, deviance: float) -> None:
+        super().__init__(objective)
+        self._objective, self._minimiser, self._deviance = objective, minimiser, max(deviance, 0.0)
+
+    def step(self, x: Array, slope: Array) -> Array:
+        terms = ElasticNet(self._objective.unit_terms(len(x))).at(float(self._lam[0]))
+        anchor = Anchor(x[:, 0], slope[:, 0] + terms.ridge * x[:, 0], self._deviance)
+        found = self._minimiser.minimise(anchor, terms, anchor.x)
+        self.shortfall, self.judge = found.shortfall, found.judge
+        return found.x[:, None] - x
+
+    def project(self, x: Array) -> Array:
+        return x
+
+    @property
+    def null(self) -> Array | None:
+        return None
 
 
 def inner_solver(

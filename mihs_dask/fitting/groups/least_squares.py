@@ -8,9 +8,13 @@ import numpy as np
 from mihs_dask.fitting.groups import rules
 from mihs_dask.fitting.inference.sandwich import noise_variance
 from mihs_dask.fitting.planning.objective import Objective
-from mihs_dask.linalg.protocol import EPS, Array, ratio
+from mihs_dask.linalg.elastic_net import ElasticNet
+from mihs_dask.linalg.hessian.model import Unresolved
+from mihs_dask.linalg.protocol import EPS, Array, HessianSummary, Request, norms, ratio
 from mihs_dask.linalg.small_systems import Inverses, Systems, adjoints, products, squares
 from mihs_dask.linalg.triangles import Triangles
+from mihs_dask.solvers.l1.active_set import ActiveSet
+from mihs_dask.solvers.l1.least_squares import anchor_in, relative_error
 from mihs_dask.solvers.marks import Outcome
 from mihs_dask.solvers.regularization.rules import Rule
 from mihs_dask.solvers.solution import Solution
@@ -88,7 +92,9 @@ class GroupFits:
         W = inverse.matrices
         shares = systems.R @ W if lam.any() else None
         dof = inverse.rank.astype(float) if shares is None else squares(shares, (1, 2))
-        if self.objective.bounds is not None:
+        of_l1 = self._with_l1(systems, j, lam, L) if self.objective.has_l1 else {}
+        x = of_l1.get("x", x)
+        if self.objective.bounds is not None and not of_l1:
             self._keep_within_bounds(systems, j, x, dof, lam, L)
         rss = systems.rest[:, j] + squares(systems.z[:, :, j] - products(systems.R, x), 1)
         total = systems.rest[:, j] + squares(systems.z[:, :, j], 1)
@@ -101,7 +107,7 @@ class GroupFits:
             "dof": dof,
             "rank": systems.inverse.rank,
             "identified": inverse.determined(systems.mean_a),
-        }
+        } | of_l1
         if self.stats or self.bases:
             values["test_dof"] = systems.observations - dof
             values["r2"] = np.where(total > 0, 1 - ratio(rss, total), 1.0)
@@ -116,6 +122,25 @@ class GroupFits:
             bread = self.bread(response, systems.mean_a, systems.weight)
             values |= self.errors(noise[:, None, None] * (bread @ adjoints(bread)))
         return values
+
+    def _with_l1(self, systems: Systems, j: int, lam: Array, L: Array) -> Values:
+        count, d = len(lam), systems.R.shape[2]
+        x, is_ambiguous = np.zeros((count, d)), np.zeros((count, d), bool)
+        error, dof = np.zeros((2, count))
+        for g in np.flatnonzero(systems.weight > 0):
+            a, b = systems.rows(int(g))
+            summary = HessianSummary(Request("qr"), a, b, norms(a), norms(b), len(a))
+            terms = ElasticNet(self.objective.unit_terms(d, squares(L[g], 0))).at(lam[g])
+            try:
+                found = ActiveSet(summary).minimise(anchor_in(summary, j), terms, x[g])
+            except Unresolved:
+                x[g] = np.nan
+                continue
+            verdict = found.judge()
+            x[g], dof[g], error[g] = found.x, verdict.dof, relative_error(verdict.error, found.x)
+            is_ambiguous[g, verdict.ambiguous] = True
+        known = np.ones((count, d + 1), bool)
+        return {"x": x, "error": error, "dof": dof, "identified": known, "ambiguous": is_ambiguous}
 
     def _keep_within_bounds(
         self, systems: Systems, j: int, x: Array, dof: Array, lam: Array, L: Array
@@ -168,5 +193,7 @@ def voided(values: Values) -> Values:
         return values
     values = {name: array.copy() for name, array in values.items()}
     for name in values.keys() - {"outcome", "rank", "lam", "whitening", "mean_a", "mean_b"}:
-        values[name][is_void] = 0 if name in ("error", "identified", "at_limit") else np.nan
+        values[name][is_void] = (
+            0 if name in ("error", "identified", "at_limit", "ambiguous") else np.nan
+        )
     return values

@@ -33,6 +33,7 @@ from mihs_dask.solvers.solution import Solution, Status, status_at
 
 ABILITIES = ANY_ROWS | GIVEN_LAM | FAMILIES | Feature.RULE | Feature.PENALTY | Feature.BOUNDS
 ABILITIES = ABILITIES & ~(Feature.CLUSTERS | Feature.CHECKPOINT) | Feature.STATS | Feature.COMPLEX
+ABILITIES |= Feature.L1
 SolverOf = Callable[[Problem], Solver]
 _NEWTON_PASSES = 9
 _COVARIANCE_SHARE = 1 / 4  # of the budget

@@ -60,6 +60,8 @@ def _methods(work: Workload, failures: FailedAttempts) -> list[Method]:
     objective, settings = work.objective, work.settings
     if settings.method is not None:
         return [settings.method]
+    if objective.has_l1:  # the second works on sets of columns
+        return [Direct(), Krylov()]
     # Standard errors need an exact factor anyway.
     exact = settings.stats and objective.is_gaussian
     if objective.bounds is not None or (

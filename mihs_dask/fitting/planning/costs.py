@@ -14,6 +14,7 @@ from mihs_dask.linalg.matrices.profiles import SECONDS_PER_FLOP, TILE_BYTES
 from mihs_dask.linalg.protocol import EPS, Array, Request
 from mihs_dask.passes.accumulators.likelihood import ROW_VECTORS
 from mihs_dask.solvers.base import Design
+from mihs_dask.solvers.l1.least_squares import STRETCH
 from mihs_dask.solvers.random_probes import batch, probe_count
 
 SECONDS_PER_SENT_BYTE = 1.5e-9  # between processes
@@ -31,6 +32,7 @@ _PRECONDITIONED_PRODUCTS, _FOLDED_MULTIPLE = 3, 2.7  # of the statistical dimens
 # Passes of conjugate gradients where nothing is known; sparse columns are seldom much alike.
 _KRYLOV_PASSES, _COMPACT_KRYLOV_PASSES, _KRYLOV_SOLVES_A_RULE = 200, 60, 6
 _KRYLOV_SWEEPS = 30
+_WORKING_SET_PASSES, _WORKING_SET_WORK = 8, 5  # the second is their time, in gradients
 _CROWDED_SLAB_PASSES = 2
 _ELIMINATION_SWEEPS, _ELIMINATIONS_A_RULE = 12, 70
 _INNER_SEARCH_FLOPS = 100  # for each entry of the sketch, in each of those products
@@ -39,6 +41,7 @@ _SOLVES_PER_PASS = 4  # sweeps over the factor
 _TILE_COPIES, _PRECISE_TILE_COPIES, _FACTOR_COPIES, _STATS_COPIES = 3, 5, 4, 6
 _STACKED_COPIES, _FREE_COLUMN_COPIES = 10, 8
 _ITERATE_COPIES, _AAB_VECTORS, _SEARCH_VECTORS = 40, 200, 600
+_L1_VECTORS, _L1_VECTORS_A_TARGET, _CLASS_VECTORS = 30, 5, 16
 _FACTOR_TILE_BYTES = 2**26
 _GAUSSIAN_BYTES_PER_ROW = 16 * 256  # of the sketch, for one group's random numbers
 
@@ -68,12 +71,13 @@ def passes(design: Design, work: Workload, hints: Hints) -> float:
     if design.dual and objective.penalty is not None:
         count += 1 + bool(objective.free_columns)  # these measure the error, and fetch the columns
     if request.kind == "diagonal":
-        return _krylov_passes(work, hints)
+        return _WORKING_SET_PASSES if work.working_bytes else _krylov_passes(work, hints)
     if request.exact:
         error = gram_error(work, hints)
         if error * hints.error_spread <= work.settings.tol:
             matrix = objective.penalty is not None and not objective.penalty.is_diagonal
-            return count + (matrix or objective.bounds is not None)  # a pass confirms these
+            is_bounded = objective.bounds is not None and not objective.has_l1
+            return count + (matrix or is_bounded)  # a pass confirms these
         if request.kind == "qr":
             return count + 1
         return count + math.ceil(math.log(work.settings.tol) / math.log(min(error, 0.1)))
@@ -171,7 +175,10 @@ def seconds(
     # How often a summary and its model are built.
     builds = (count + 1) / 2 if design.method._traits.sketches_again else 1
     per_row = builds * work.profile.summary_seconds(design.request, work.order, work.targets)
-    per_row += (count - builds) * work.profile.gradient_seconds(work.order, work.targets, work.dual)
+    gradients = count - builds
+    if design.request.kind == "diagonal" and work.working_bytes:
+        gradients *= _WORKING_SET_WORK * work.targets
+    per_row += gradients * work.profile.gradient_seconds(work.order, work.targets, work.dual)
     kernels = work.length * per_row
     reads = work.data_bytes * max(work.read_seconds, work.timed_seconds) * (1 if cached else count)
     if cached and count > 1 and work.read_seconds:
@@ -193,6 +200,8 @@ def _vectors(design: Design, work: Workload) -> int:
     """The most that one pass multiplies."""
     if design.request.kind != "diagonal":
         return work.targets
+    if work.objective.has_l1:
+        return max(work.targets, STRETCH)
     if work.objective.searching:
         return work.targets + probe_count(work.length, work.order)
     return max(work.targets, batch(work.order))
@@ -227,7 +236,10 @@ def task_memory(design: Design, work: Workload) -> float:
     if request.kind == "diagonal" or work.profile.eliminated:
         vectors += (4 * k + 12) * work.order * work.word
     if not (work.objective.is_gaussian or work.profile.has_rows):  # an operator has no tiles
-        vectors += ROW_VECTORS * work.length * work.word
+        vectors += ROW_VECTORS * work.length * max(1, work.classes) * work.word
+    vectors += 4 * work.classes * work.order * work.word
+    if request.kind == "diagonal" and work.working_bytes:  # its columns are copied from each block
+        vectors += work.block_bytes * (2 if work.profile.is_compact else 1)
     if work.lazy:
         # Dask holds the blocks of the next task as well, and results that wait to be merged.
         sent = summary_size(design, work) if request.slab_rows else summary
@@ -244,8 +256,15 @@ def model_memory(design: Design, work: Workload) -> float:
     """Bytes on the client, for the worst that the data can bring: a deficient rank."""
     summary, d, m = summary_size(design, work), work.order, design.request.held_size
     weighted = work.objective.penalty is not None and not design.dual
+    if design.request.kind == "diagonal" and work.objective.has_l1:
+        vectors = _L1_VECTORS + _L1_VECTORS_A_TARGET * _vectors(design, work)
+        return summary + work.working_bytes + vectors * d * max(1, work.classes) * work.word
     if design.request.kind == "diagonal":
-        return summary + krylov_costs.model_bytes(design, work, _vectors(design, work))
+        return (
+            summary
+            + work.working_bytes
+            + krylov_costs.model_bytes(design, work, _vectors(design, work))
+        )
     if design.request.kind == "gram" and work.profile.eliminated:
         squares = 3 * _FACTOR_COPIES * (d - len(work.profile.eliminated)) ** 2
         vectors = _ITERATE_COPIES * work.targets * d + work.objective.searching * 2**24
@@ -279,6 +298,9 @@ def model_memory(design: Design, work: Workload) -> float:
         total += summary + _FACTOR_COPIES * free * (m + d) * work.word
     total *= design.method._traits.model_copies
     stacked = (weighted and not scaled) or work.objective.bounds is not None
+    if work.objective.has_l1:
+        total, stacked = total + _FACTOR_COPIES * square, False
+    total += work.working_bytes * bool(work.classes)
     total += (_STATS_COPIES * work.settings.stats + _STACKED_COPIES * stacked) * d * d * work.word
     per_target = _ITERATE_COPIES * d + 4 * m + 3 * work.length * design.dual
     return total + per_target * work.targets * work.word
@@ -287,6 +309,7 @@ def model_memory(design: Design, work: Workload) -> float:
 def peak_memory(design: Design, work: Workload, resources: Resources) -> tuple[float, float]:
     """Of the client and of a worker, without the cache."""
     summary, model = summary_size(design, work), model_memory(design, work)
+    model += _CLASS_VECTORS * work.classes * work.order * work.word
     threads = min(-(-resources.threads // resources.processes), work.blocks)
     task = task_memory(design, work)
     if resources.in_process:

@@ -37,6 +37,8 @@ def features_of(sources: dict[str, Source], objective: Objective, settings: Sett
         Feature.CHECKPOINT: settings.checkpoint is not None,
         Feature.GROUPS: "by" in sources,
         Feature.ABSORB: "absorb" in sources,
+        Feature.L1: objective.has_l1,
+        Feature.MULTINOMIAL: objective.family.has_classes,
     }
     return Feature(sum(feature.value for feature, used in uses.items() if used))
 

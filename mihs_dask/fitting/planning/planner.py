@@ -96,6 +96,8 @@ class Planner:
     def _first(self) -> Estimate | None:
         """The first rows are read only if what they show could change the choice."""
         best = self._best()
+        if self._problem.objective.has_l1:  # only the condition of the columns in use counts
+            return best
         worth_a_look = best is None or best.seconds > TRIVIAL_SECONDS
         if worth_a_look and (dof := probe.dimension(self._budget, best)) is not None:
             margin = 1.4 if self._problem.objective.searching else 1.1

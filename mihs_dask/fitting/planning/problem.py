@@ -15,6 +15,7 @@ from mihs_dask.fitting.planning.features import features_of
 from mihs_dask.fitting.planning.history import History
 from mihs_dask.fitting.planning.objective import Objective
 from mihs_dask.fitting.planning.settings import Settings
+from mihs_dask.linalg.elastic_net import ElasticNet
 from mihs_dask.linalg.protocol import Array
 from mihs_dask.passes.accumulators.first_pass import Spec
 from mihs_dask.passes.accumulators.folds import Folds
@@ -24,6 +25,9 @@ from mihs_dask.results.plan import Plan, Step
 from mihs_dask.solvers.abilities import Feature
 from mihs_dask.solvers.direct import Direct
 from mihs_dask.solvers.solution import Solution
+
+_WORKING_SHARE, _WORKING_COPIES = 0.2, 6
+_MOST_SPARSE_COLUMNS = 3000  # with more in use, products with sparse rows are quicker than a factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +72,29 @@ class Problem:
         return self.settings.memory or self.dataset.executor.resources.client_memory
 
     @property
+    def vectors(self) -> int:
+        """The columns of ``x``."""
+        return len(self.b.classes or ()) if self.objective.family.has_classes else self.b.width
+
+    @property
+    def working_columns(self) -> int:
+        """The most in a working set, whose matrices get a share of the budget."""
+        resources, profile = self.dataset.executor.resources, self.A.profile
+        budget = self.settings.memory or min(resources.client_memory, resources.worker_memory)
+        most = int((_WORKING_SHARE * budget / (8 * self.working_copies)) ** 0.5)
+        most = min(most, _MOST_SPARSE_COLUMNS) if profile.is_compact else most
+        return min(most, self.A.width * self.vectors) * profile.has_rows
+
+    @property
+    def working_copies(self) -> float:
+        """Of the Gram matrix of a working set, in one process."""
+        resources = self.dataset.executor.resources
+        return _WORKING_COPIES + resources.threads / resources.processes
+
+    def elastic_net(self) -> ElasticNet:
+        return ElasticNet(self.objective.unit_terms(self.A.width), self.working_columns)
+
+    @property
     def is_robust(self) -> bool:
         """Whether its standard errors need the residual of each row."""
         return self.settings.cov != "classical" or "clusters" in self.dataset.sources
@@ -84,7 +111,9 @@ class Problem:
         objective, settings = self.objective, self.settings
         if settings.precise or settings.checkpoint is not None or self.observations is not None:
             return False
-        if objective.bounds is not None or (objective.rule and objective.rule.projected):
+        if objective.bounds is not None or objective.has_l1:
+            return False
+        if objective.rule and objective.rule.projected:
             return False
         if objective.penalty is not None and not objective.has_ridge:
             return False
@@ -137,6 +166,7 @@ class Problem:
         later = {  # None, as in the versions without them, unless they are used
             "family": None if objective.is_gaussian else objective.family.description,
             "penalty": objective.penalty and objective.penalty.digest(),
+            "l1_ratio": objective.l1_ratio or None,
             "bounds": None if objective.bounds is None else objective.bounds.astype(str).tolist(),
         }
         described = {name: _described(value) for name, value in options.items()}

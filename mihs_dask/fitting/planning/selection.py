@@ -21,7 +21,7 @@ _SHRINKING = 1.5  # the ratio of two guesses at the statistical dimension
 def may_iterate(problem: Problem) -> bool:
     """Whether it is left to the planner to choose conjugate gradients, and they can solve it."""
     objective = problem.objective
-    if problem.settings.method or problem.observations is not None:
+    if problem.settings.method or problem.observations is not None or objective.has_l1:
         return False
     able = problem.features in Krylov()._traits.abilities
     return able and bool(objective.is_gaussian or objective.least_lam)

@@ -26,6 +26,10 @@ class Workload:
         # A partition of unknown length holds b as well, and is taken to suit the budget.
         guessed = min(UNKNOWN_BLOCK_BYTES, block_limit) // (line + 16 * b.width)
         lines = block_lines(A, axis, block_limit) or max(1, int(guessed))
+        self.classes = problem.vectors if problem.objective.family.has_classes else 0
+        self.working_bytes = 0.0  # for the matrices of a working set
+        if problem.objective.has_l1 or (self.classes and problem.objective.bounds is not None):
+            self.working_bytes = 8 * problem.working_copies * problem.working_columns**2
         self.dual, self.profile, self.targets = dual, A.profile, b.width
         # Rows of A in the primal form, columns in the dual; estimated unless `known`.
         self.length: int = A.shape[axis] or b.shape[0] or lines * _partitions(A)

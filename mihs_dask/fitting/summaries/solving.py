@@ -126,7 +126,7 @@ def _of_all_rows(
         n_dropped=parts.n_dropped,
     )
     if chosen is not None:
-        solution = replace(solution, at_limit=chosen.at_limit, curve=chosen.curve)
+        solution = replace(solution, at_limit=chosen.at_limit, curve=chosen.curve, path=chosen.path)
     if not (rows.settings.stats and solution.status.converged):
         return solution
     # The errors need the means and the weight of the true rows, for those of the intercept.

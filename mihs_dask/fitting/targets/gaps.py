@@ -131,7 +131,7 @@ class Gaps(Solver):
         if not self._with_covariance:
             solution.covariance = None
         if not getattr(self.problem.objective.rule, "lams", None):  # each has a grid of its own
-            solution.curve = None
+            solution.curve = solution.path = None
         outcome = list(Status).index(solution.status), solution.n_rows + solution.n_dropped
         return solution.per_target() | {"outcome": np.array(outcome)}
 

@@ -12,6 +12,7 @@ from mihs_dask.linalg.kernels.compiled import frozen
 from mihs_dask.linalg.matrices.base import Dense, Matrix
 from mihs_dask.linalg.matrices.profiles import CodedProfile
 from mihs_dask.linalg.matrices.sketches import Sketch
+from mihs_dask.linalg.matrices.sparse import Sparse
 from mihs_dask.linalg.protocol import Array
 
 NO_ENTRY, MISSING = -1, -2  # the codes of a reference level, and of a missing category
@@ -63,6 +64,9 @@ class Coded(Matrix):
 
     def to_array(self) -> Array:
         return np.asarray(self.to_csr().toarray())
+
+    def columns(self, index: slice | Array) -> Matrix:
+        return Sparse(self.to_csr()).columns(index)
 
     def to_csr(self) -> sp.csr_array:
         n, codes = self.shape[0], self._codes.T

@@ -34,6 +34,11 @@ def checked(family: Family, drop: bool, block: Block) -> tuple[Block, int]:
     return block, dropped
 
 
+def is_outside_range(error: BadRow) -> bool:
+    """Whether `checked` raised it for a target's value."""
+    return error.args[1] == "b" and "needs values" in error.args[2]
+
+
 def _tiles(block: Block, targets: int = 1) -> Iterator[Block]:
     """Each tile makes a vector as long as a row, so those of sparse rows must not be short."""
     least = block.a.shape[1] if block.a.profile.is_compact else 256
@@ -128,6 +133,8 @@ class HessianRequest:
 
 
 class WithHessian(Accumulator):
+    deviance = 0.0
+
     def __init__(self, wanted: HessianRequest | None) -> None:
         self._wanted = wanted
         self.sampled = wanted is not None and wanted.rate is not None
@@ -260,7 +267,7 @@ class Worsening(Accumulator):
             a = tile.a.without_rows(tile.weights == 0).standardised(float, self._steps.shift, None)
             change = _linear(tile, a, x, constant)
             gain = change * self._steps.family.escape(tile.b)
-            shares = ratio(np.abs(change) * (gain <= 0), _term_sizes(a, x) + np.abs(constant))
+            shares = ratio(np.abs(change) * (gain <= 0), term_sizes(a, x) + np.abs(constant))
             self.gain = np.maximum(self.gain, gain.max(axis=0))
             self.share = np.maximum(self.share, shares.max(axis=0))
 
@@ -269,7 +276,7 @@ class Worsening(Accumulator):
         self.share = np.maximum(self.share, other.share)
 
 
-def _term_sizes(a: Matrix, x: Array) -> Array:
+def term_sizes(a: Matrix, x: Array) -> Array:
     """``|a|·|x|``. An operator has no entries, so there it is an estimate of the terms' norm."""
     if a.profile.has_rows:
         return np.asarray(abs(a.to_csr()) @ np.abs(x))

@@ -1,6 +1,7 @@
 """The problem in its primal form: folds over the row blocks of ``A``."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +21,11 @@ from mihs_dask.passes.forms.summarise import SummaryFile, data_digest, first_pas
 def _without_missing(then: Any, block: Block) -> Block:
     block = block.screened(drop=True)[0]
     return block if then is None else then(block)
+
+
+def _only_columns(columns: Array, block: Block) -> Block:
+    weights = {name: values for name, values in block.columns.items() if name == "weights"}
+    return Block(block.a.columns(columns), weights, block.start)
 
 
 class EffectsDof(NamedTuple):
@@ -74,6 +80,16 @@ class RowProblem:
         if self.row_counts.dropped:
             transform = partial(_without_missing, transform)
         return self.dataset.fold(make, transform, **options)
+
+    def fold_columns(self, columns: Array, kind: str) -> FirstPass:
+        form = replace(self.form, columns=len(columns), targets=0, eliminated=range(0))
+        make, size = partial(FirstPass, form, Request(kind)), summary_bytes(Request(kind), form)
+        only = partial(_only_columns, columns)
+        found: FirstPass = self.fold(make, only, label="working set", result_bytes=size)
+        return found
+
+    def summarise_columns(self, columns: Array, kind: str) -> HessianSummary:
+        return self.fold_columns(columns, kind).finish()[0]
 
     def product(self, v: Array) -> Point:
         return self.gradient(v, with_target=False)

@@ -11,6 +11,9 @@ _BELOW_COLUMNS, _ABOVE_TRACE = 1e-4, 1e2
 _FAR_BELOW, _MOST_SMOOTHING = 1e-12, 1e6
 # Below the usual range, for nearly dependent columns. Their eigenvalues show in no diagonal.
 TAIL = 10.0 ** np.array([-18, -16, -14, -12, -10, -8, -6, -5, -4, -3, -2, -1])
+PATH_POINTS, FAMILY_PATH_POINTS = 100, 31  # with an L1 penalty
+_PATH_RANGE, _MOST_RANGES = 1e-3, 3
+_PATH_MARGIN = 1e-10  # above the largest lam, so that rounding lets no coefficient in
 
 
 def _spaced(low: float, high: float, per_decade: float) -> Array:
@@ -39,3 +42,11 @@ def validation_grid(diagonal: Array, penalty: Penalty | None) -> Array:
         places = np.linspace(0, len(usual) - 1, min(len(usual), _MOST_CV_POINTS))
         usual = usual[places.round().astype(int)]
     return np.concatenate([np.maximum(low * TAIL, np.finfo(float).tiny), usual])
+
+
+def path_grid(largest: Array, points: int) -> Array:
+    """Falling from where all coefficients are zero, with ``points`` for three decades."""
+    largest = largest[largest > 0] if largest.any() else np.ones(1)
+    ranges = 1 + np.log(largest.min() / largest.max()) / np.log(_PATH_RANGE)
+    count = round((points - 1) * min(ranges, _MOST_RANGES)) + 1
+    return (1 + _PATH_MARGIN) * np.geomspace(largest.max(), _PATH_RANGE * largest.min(), count)

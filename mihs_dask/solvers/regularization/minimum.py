@@ -23,12 +23,21 @@ class Choice:
     at_limit: Array
     sketch_too_small: Array  # the limit is that of a sketch too small for a smaller lam
     curve: Array  # (lam or score, grid point, target)
+    path: Array | None = None  # as in `Solution`
+
+    def on_the_path(self) -> Array | None:
+        """``x`` at the chosen values."""
+        if self.path is None:
+            return None
+        places = (self.curve[0] == self.lam).argmax(axis=0)
+        columns = np.arange(self.path.shape[2])
+        return np.nan_to_num(self.path[:, np.resize(places, len(columns)), columns])
 
     def repeated(self, k: int) -> "Choice":
         """For ``k`` targets that share it."""
         shared = (self.lam, self.dof, self.at_limit, self.sketch_too_small)
         lam, dof, at_limit, too_small = (np.resize(values, k) for values in shared)
-        return Choice(lam, dof, at_limit, too_small, self.curve)
+        return Choice(lam, dof, at_limit, too_small, self.curve, self.path)
 
 
 def minimise(rule: Rule | Validation, lams: Array, scores: Array) -> Choice:

@@ -20,7 +20,7 @@ def may_be_formula(b: object) -> bool:
     return "~" in b[1:] or b.startswith("~ ")
 
 
-def _text_columns(table: deferred.Deferred | Source, names: Sequence[str]) -> set[str]:
+def text_columns(table: deferred.Deferred | Source, names: Sequence[str]) -> set[str]:
     if isinstance(table, deferred.Deferred):
         if table.holds_text is not None:
             return {name for name in names if table.holds_text(name)}
@@ -42,7 +42,7 @@ class BoundFormula:
     def of(cls, formula: Formula, table: deferred.Deferred | Source) -> "BoundFormula":
         used, names = columns_in([*formula.targets, *formula.variables]), table.names or ()
         own = [names[j] for j in find_columns(used, names)]
-        text = _text_columns(table, list(dict.fromkeys(own)))
+        text = text_columns(table, list(dict.fromkeys(own)))
         return cls(formula, frozenset(a for a, b in zip(used, own, strict=True) if b in text))
 
     def labels(self, variables: Sequence[Variable]) -> set[str]:

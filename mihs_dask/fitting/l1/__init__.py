@@ -1,0 +1,1 @@
+"""Cross-validation along the path of an L1 penalty."""

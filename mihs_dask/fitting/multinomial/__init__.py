@@ -1,0 +1,1 @@
+"""Multinomial regression: one target, and a column of ``x`` for each of its classes."""
