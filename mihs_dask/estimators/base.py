@@ -24,6 +24,7 @@ from mihs_dask.passes.accumulators.rows import TotalWeight
 from mihs_dask.passes.families import GAUSSIAN, Family
 from mihs_dask.results.asking import asked
 from mihs_dask.results.fit import Fit
+from mihs_dask.results.labels import Labels
 from mihs_dask.results.linear import Coefficients
 from mihs_dask.results.predict import predict
 from mihs_dask.solvers.base import Method
@@ -38,7 +39,6 @@ _THEIR_SOLVERS = (
 @dataclass(kw_only=True, eq=False, repr=False)
 class Estimator(BaseEstimator):
     _repeats: ClassVar[bool] = False
-    _family: ClassVar[Family] = GAUSSIAN
 
     fit_intercept: bool = True
     solver: str | Method = "auto"
@@ -52,6 +52,15 @@ class Estimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    @property
+    def _family(self) -> Family:
+        return GAUSSIAN
+
+    @property
+    def _output_labels(self) -> Labels:
+        """Their targets are the rows of ``coef_``."""
+        return self.fit_._labels
 
     @advice_for_estimators()
     def _features(self, X: Any) -> Source:
@@ -120,9 +129,11 @@ class Estimator(BaseEstimator):
         with Dataset(alone, self.scheduler) as dataset:
             return float(dataset.fold(TotalWeight, label="total weight").weight)
 
-    def _warm_start(self, columns: int) -> Array | None:
-        warm = getattr(self, "warm_start", False) and np.size(getattr(self, "coef_", ())) == columns
-        return self.coef_.ravel() if warm else None
+    def _warm_start(self, *shape: int) -> Array | None:
+        """The last ``coef_``, if it suits an ``x`` of this shape."""
+        last = np.transpose(getattr(self, "coef_", ()))
+        suits = last.size == np.prod(shape) and len(last) == shape[0]
+        return last.reshape(shape) if suits and getattr(self, "warm_start", False) else None
 
     def _adopt(self, fit: Fit) -> Self:
         self.fit_, self.coef_ = fit, fit.x.T
@@ -137,7 +148,7 @@ class Estimator(BaseEstimator):
     def _linear(self, X: Any) -> Any:
         """It follows ``coef_`` and ``intercept_``, which a user may have set."""
         check_is_fitted(self, "fit_")
-        labels, A = self.fit_._labels, self._features(X)
+        labels, A = self._output_labels, self._features(X)
         x = np.reshape(self.coef_.T, (-1, *labels.target_shape))
         model = Coefficients(x, np.resize(self.intercept_, labels.target_shape))
         lazy = dask.is_dask_collection(X) and not is_dataset(X)

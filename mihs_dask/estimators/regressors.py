@@ -1,4 +1,4 @@
-"""Least squares, ridge and Poisson regression."""
+"""Least squares and ridge regression."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -7,22 +7,19 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mihs_dask.api.summaries import Summary
 from mihs_dask.data.runtime.dataset import Dataset
 from mihs_dask.data.sources.labels import listed
 from mihs_dask.data.sources.source import Source
-from mihs_dask.errors import InputError, check_between
+from mihs_dask.errors import InputError
 from mihs_dask.estimators.base import Estimator
-from mihs_dask.estimators.inputs import advice_for_estimators, one_target, open_input
+from mihs_dask.estimators.inputs import advice_for_estimators, open_input
 from mihs_dask.fitting import pipeline
 from mihs_dask.fitting.summaries import making, matching, solving
 from mihs_dask.passes.accumulators.residuals import Residuals
-from mihs_dask.passes.families import Family, Poisson
 from mihs_dask.results.fit import Fit
-from mihs_dask.results.score import explained_deviance
 from mihs_dask.solvers.regularization.rules import GCV
 
 _FEW_TARGETS = 64  # the triangle has a column for each, which counts from so many
@@ -178,48 +175,3 @@ class RidgeGCV(_SolvingRegressor):
     def _adopt(self, fit: Fit) -> Self:
         self.alpha_ = fit.lam if self.alpha_per_target else float(np.ravel(fit.lam)[0])
         return super()._adopt(fit)
-
-
-@dataclass(kw_only=True, eq=False, repr=False)
-class PoissonRegressor(RegressorMixin, Estimator):
-    """Minimise half the mean Poisson deviance plus ``alpha/2·‖w‖²``, with a log link.
-
-    ``warm_start`` begins at the last ``coef_``, and ``verbose`` has no effect. The other
-    parameters are as in `LinearRegression`.
-
-    Examples
-    --------
-    >>> PoissonRegressor(alpha=0).fit([[0.0], [1.0]], [2, 6]).predict([[2.0]]).round(6)
-    array([18.])
-    """
-
-    _family: ClassVar[Family] = Poisson()
-
-    alpha: float = 1.0
-    warm_start: bool = False
-    verbose: int = 0
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = True
-        return tags
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to ``X`` (n, d) and counts or rates ``y`` (n,), of any kind that `solve` takes."""
-        if self.alpha != 0:
-            check_between("alpha", self.alpha, 0)
-        sources = self._system(X, one_target(y), sample_weight, fitted=False)
-        lam = self.alpha and self.alpha * self._total_weight(sources)
-        return self._adopt(self._solve(sources, lam, x0=self._warm_start(sources["A"].width)))
-
-    def predict(self, X: Any) -> Any:
-        """The expected count; lazy for lazy or stored data."""
-        return self._family.mean(self._linear(X))
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """D², the share of the deviance that is explained."""
-        check_is_fitted(self, "fit_")
-        sources = self._system(X, y, sample_weight, fitted=True)
-        with Dataset(sources, self.scheduler) as dataset:
-            x = self.coef_.reshape(-1, 1)
-            return float(explained_deviance(dataset, self._family, x, self.intercept_)[0])

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import check_scoring
-from sklearn.model_selection import GridSearchCV, check_cv
+from sklearn.model_selection import GridSearchCV
 from sklearn.utils import check_scalar
 
 from mihs_dask.data.runtime.dataset import Dataset
@@ -18,10 +18,10 @@ from mihs_dask.data.sources.source import Source
 from mihs_dask.errors import InputError
 from mihs_dask.estimators.inputs import advice_for_estimators
 from mihs_dask.estimators.regressors import Regressor, Ridge
+from mihs_dask.estimators.splits import as_folds, count_of_rows, splits_of
 from mihs_dask.fitting import pipeline
 from mihs_dask.linalg.protocol import Array, ratio
 from mihs_dask.passes.accumulators.columns import joined
-from mihs_dask.passes.accumulators.folds import MOST_FOLDS
 from mihs_dask.results.fit import Fit
 from mihs_dask.solvers.regularization.rules import CV, LOO
 
@@ -146,16 +146,16 @@ class RidgeCV(Regressor):
     def _by_splits(
         self, sources: dict[str, Source], alphas: Array, X: Any, y: Any, weights: Any, groups: Any
     ) -> Fit:
-        n = sources["A"].shape[0] or sources["b"].shape[0]
+        n = count_of_rows(sources)
         if n is None:
             raise InputError(
                 "cv splits rows by their places, so their number must be known. Leave cv out, or "
                 "use mihs_dask.solve(X, y, mihs_dask.CV())."
             )
-        splits = list(check_cv(self.cv).split(np.zeros((n, 1)), y if np.ndim(y) else None, groups))
+        splits = splits_of(self.cv, n, y, groups)
         # R² needs each fold's mean, which only a fit with an intercept finds.
         by_r2 = self.scoring in (None, "r2") and self.fit_intercept
-        folds = _as_folds(splits, n) if by_r2 or self.scoring == "neg_mean_squared_error" else None
+        folds = as_folds(splits, n) if by_r2 or self.scoring == "neg_mean_squared_error" else None
         if folds is not None and sources["A"].profile.has_rows:
             with_folds = sources | {"folds": open_source("folds", folds)}
             held_out: list[Any] = []
@@ -190,17 +190,3 @@ class RidgeCV(Regressor):
         by_batch = [(part, [spread for spread, _ in totals]) for part, _, totals in held_out]
         spreads = _by_target(by_batch, 1)[:, None]
         return np.where(spreads > 0, 1 - ratio(errors, spreads), errors == 0).mean(axis=(0, 2))
-
-
-def _as_folds(splits: list[tuple[Array, Array]], n: int) -> Array | None:
-    """Each row's fold, if the splits test on each row once and train on all the others."""
-    folds, tested = np.zeros(n), np.zeros(n, int)
-    for fold, (train, test) in enumerate(splits):
-        np.add.at(tested, test, 1)
-        folds[test] = fold
-        if (
-            not np.array_equal(np.sort(np.concatenate([train, test])), np.arange(n))
-            or len(test) < 2
-        ):
-            return None
-    return folds if 1 < len(splits) <= MOST_FOLDS and (tested == 1).all() else None

@@ -75,7 +75,7 @@ def test_positive():
 @pytest.mark.quick_cases(1)
 def test_classifiers(name, class_weight):
     two = np.where(CLASSES == "low", "low", "other")
-    for y in [two, CLASSES] if name == "RidgeClassifier" else [two]:
+    for y in (two, CLASSES):
         arguments = {"alpha": 3.0} if name == "RidgeClassifier" else {"C": 0.3} | TIGHT
         ours, theirs = both(name, y, W, class_weight=class_weight, **arguments)
         assert (ours.predict(X) == theirs.predict(X)).all()
@@ -93,17 +93,40 @@ def test_classifiers(name, class_weight):
                 )
 
 
-def test_several_labels_and_too_many_classes():
+def test_several_labels():
     ours, theirs = both("RidgeClassifier", 1 * (Y > 3), None)
     assert (ours.predict(X) == theirs.predict(X)).all()
-    with pytest.raises(mihs.InputError, match="OneVsRestClassifier"):
-        estimators.LogisticRegression().fit(X, CLASSES)
 
 
 @pytest.mark.parametrize("weights", [None, W])
 def test_poisson(weights):
     ours, theirs = both("PoissonRegressor", np.abs(Y[:, 0]).round(), weights, alpha=0.2, **TIGHT)
     assert relative(ours.predict(X), theirs.predict(X)) < 1e-8
+
+
+@pytest.mark.parametrize("weights", [None, W])
+@pytest.mark.parametrize("power", [None, 0, 1, 1.5, 2, 3])
+def test_gamma_and_tweedie(power, weights):
+    name = "GammaRegressor" if power is None else "TweedieRegressor"
+    arguments = {"alpha": 0.2} | TIGHT | ({} if power is None else {"power": power})
+    y = np.exp(Y[:, 0] / 10) * (Y[:, 2] > 0 if power == 1.5 else 1)
+    ours, theirs = both(name, y, weights, **arguments)
+    lazy = ours.predict(da.from_array(X, 50))
+    assert isinstance(lazy, da.Array) and relative(lazy.compute(), theirs.predict(X)) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"power": -1}, "give 0, or 1 to 4"),
+        ({"power": 0, "link": "log"}, "Use link='identity'"),
+        ({"power": 2, "link": "identity"}, "Use link='log'"),
+        ({"link": "logit"}, "link is 'logit'"),
+    ],
+)
+def test_other_powers_and_links_are_refused(arguments, message):
+    with pytest.raises(mihs.InputError, match=message):
+        estimators.TweedieRegressor(**arguments).fit(X, W)
 
 
 @pytest.mark.parametrize("scaling", [1, 0.05, 10])
