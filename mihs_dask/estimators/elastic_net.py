@@ -6,14 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.utils.validation import check_is_fitted
 
 from mihs_dask.data.runtime.dataset import Dataset
 from mihs_dask.data.sources.door import take_columns
 from mihs_dask.data.sources.source import Source
 from mihs_dask.errors import check_between, check_choice
 from mihs_dask.estimators.regressors import Regressor
-from mihs_dask.linalg.protocol import Array, Point, Request, dot
+from mihs_dask.linalg.protocol import Array, Point, Request, dot, norms
 from mihs_dask.passes.accumulators.first_pass import FirstPass, Spec
 from mihs_dask.results.fit import Fit
 
@@ -46,25 +45,27 @@ class L1Regressor(Regressor):
 
     def _dual_gap(self, sources: dict[str, Source], fit: Fit, l1_ratio: float) -> Any:
         """NaN unless the data is in memory, since it takes a pass of its own."""
-        lam, x = np.ravel(fit.lam), fit.x.reshape(len(fit.x), -1)
         in_memory = all(source.reader and not source.reader.is_store for source in sources.values())
-        if not (in_memory and sources["A"].profile.has_rows and lam.all()):
+        if not (in_memory and sources["A"].profile.has_rows and np.isrealobj(fit.x)):
             return np.full(np.shape(fit.lam), np.nan)[()]
+        lam, x = float(np.max(fit.lam)), fit.x.reshape(len(fit.x), -1)
         point, weight = self._point(sources, x)
-        l1, ridge = lam * l1_ratio, lam * (1 - l1_ratio)
-        squares, slope = point.rss + ridge * dot(x, x), point.gradient - ridge * x
-        if l1_ratio:
+        gap = self._gap_at(point, lam * l1_ratio, lam * (1 - l1_ratio))
+        return np.reshape(np.maximum(gap, 0.0) / weight, np.shape(fit.lam))[()]
+
+    def _gap_at(self, point: Point, l1: float, ridge: float) -> Array:
+        """Of ``‖r‖²/2 + l1·‖x‖₁ + ridge/2·‖x‖²``. Without a penalty, the squared gradient."""
+        x, gradient = point.x, point.gradient
+        if l1:
+            squares, slope = point.rss + ridge * dot(x, x), gradient - ridge * x
             # The dual point is the residual, shrunk until no slope exceeds the L1 penalty.
             shrink = l1 / np.maximum(l1, self._steepest(slope).max(axis=0))
-            gap = (
-                squares * (1 - shrink) ** 2 / 2
-                + l1 * np.abs(x).sum(axis=0)
-                - shrink * dot(x, slope)
-            )
-        else:
-            steepest = self._steepest(point.gradient)
-            gap = (dot(steepest, steepest) / ridge + ridge * dot(x, x)) / 2 - dot(x, point.gradient)
-        return np.reshape(np.maximum(gap, 0.0) / weight, np.shape(fit.lam))[()]
+            slack = l1 * np.abs(x).sum(axis=0) - shrink * dot(x, slope)
+            return np.asarray(squares * (1 - shrink) ** 2 / 2 + slack)
+        steepness = norms(self._steepest(gradient)) ** 2
+        if not ridge:
+            return steepness
+        return np.asarray((steepness / ridge + ridge * dot(x, x)) / 2 - dot(x, gradient))
 
     def _adopt_with_gap(self, sources: dict[str, Source], fit: Fit, l1_ratio: float) -> None:
         self._adopt(fit)
@@ -78,7 +79,7 @@ class ElasticNet(L1Regressor):
 
     ``r`` is ``l1_ratio``. ``warm_start`` begins at the last ``coef_``; ``precompute`` and
     ``selection`` have no effect. The other parameters are as in `LinearRegression`. The attribute
-    ``dual_gap_`` is NaN for lazy or stored data, and for ``alpha=0``.
+    ``dual_gap_`` is NaN for lazy or stored data.
 
     Examples
     --------
@@ -107,7 +108,6 @@ class ElasticNet(L1Regressor):
     @property
     def sparse_coef_(self) -> sp.csr_matrix:
         """``coef_``, with a row for each target."""
-        check_is_fitted(self, "fit_")
         return sp.csr_matrix(self.coef_)
 
 

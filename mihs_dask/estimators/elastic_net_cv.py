@@ -87,6 +87,8 @@ class _PathRegressor(L1Regressor):
         n, cv = count_of_rows(sources), _USUAL_FOLDS if self.cv is None else self.cv
         if isinstance(cv, numbers.Integral):
             check_count("cv", cv, least=2)
+            if groups is not None:
+                raise InputError("groups needs a splitter for them, such as cv=GroupKFold().")
             if n is None or int(cv) <= MOST_FOLDS:
                 return _Folds(int(cv), None if n is None else consecutive_folds(int(cv), n))
         if n is None:
@@ -128,7 +130,9 @@ class _PathRegressor(L1Regressor):
         if not isinstance(wanted, int):
             return [wanted for _ in self._ratios()], self._total_weight(sources)
         point, weight = self._point(sources, None)
-        largest = self._steepest(point.gradient).max() / weight or _LEAST_ALPHA
+        largest = self._steepest(point.gradient).max() / weight
+        if not largest:
+            return [np.full(wanted, _LEAST_ALPHA) for _ in self._ratios()], weight
         steps = np.geomspace(1, self.eps, wanted)
         return [largest / ratio * steps for ratio in self._ratios()], weight
 
@@ -155,9 +159,11 @@ class _PathRegressor(L1Regressor):
         return paths
 
     def _row_weights(self, sources: dict[str, Source]) -> Array:
+        ones = np.ones((count_of_rows(sources) or 0, 1))
         if "weights" not in sources:
-            return np.ones(count_of_rows(sources) or 0)
-        with Dataset(sources, self.scheduler) as dataset:
+            return ones[:, 0]
+        alone = {"A": open_source("A", ones), "weights": sources["weights"]}
+        with Dataset(alone, self.scheduler) as dataset:
             return dataset.gather()["weights"][:, 0]
 
     def _fit_at(self, sources: dict[str, Source], path: _Path, place: int, ratio: float) -> Fit:
@@ -180,6 +186,7 @@ class _PathRegressor(L1Regressor):
                 f"y has {sources['b'].width} targets, and {type(self).__name__} takes one. Use "
                 f"scikit-learn's MultiOutputRegressor, or mihs_dask.solve with lam=CV()."
             )
+        self._arguments(sources, CV(), l1_ratio=1.0)  # any refusal comes before the first pass
         paths = self._paths(sources, self._splits(sources, y, groups), wanted)
         errors = np.array([path.errors for path in paths])
         means = errors.mean(axis=2)

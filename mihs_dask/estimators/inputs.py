@@ -29,8 +29,9 @@ def advice_for_estimators() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        message, count = _ADVICE_FOR_SOLVE.subn(_ADVICE, str(error))
-        if count:
+        message = _ADVICE_FOR_SOLVE.sub(_ADVICE, str(error))
+        message = message.replace("Pass folds= a column, or persist", "Persist")
+        if message != str(error):
             raise InputError(message) from None
         raise
 

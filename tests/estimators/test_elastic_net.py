@@ -109,6 +109,8 @@ def test_each_fold_counts_alike_in_the_choice():
     pooled = ours.mse_path_ @ [weights[test].sum() for _, test in splits]
     assert ours.alphas_[pooled.argmin()] != ours.alpha_
     assert_same(estimators.LassoCV(cv=GroupKFold(3)).fit(X, y, weights, groups), ours)
+    with pytest.raises(mihs.InputError, match="GroupKFold"):
+        estimators.LassoCV(cv=3).fit(X, y, weights, groups)
 
 
 def test_lazy_data_is_read_once():
@@ -141,6 +143,16 @@ def test_rows_of_unknown_number_are_dealt_to_the_folds():
     assert_same(estimators.Lasso(ours.alpha_).fit(features, table.y), theirs)
     with pytest.raises(mihs.InputError, match="number of folds instead"):
         estimators.LassoCV(cv=KFold(4)).fit(features, table.y)
+    table = table.shuffle("x0")
+    with pytest.raises(mihs.InputError, match="Persist the table"):
+        estimators.LassoCV().fit(table.drop(columns="y"), table.y)
+
+
+def test_splits_that_are_no_folds_on_a_dask_frame():
+    table = dd.from_pandas(pd.DataFrame(X).add_prefix("x").assign(w=W), 3)
+    arguments = {"alphas": 3, "cv": ShuffleSplit(2, random_state=0)}
+    ours = estimators.LassoCV(**arguments).fit(table.drop(columns="w"), y, table.w)
+    assert_same(ours, linear_model.LassoCV(**arguments, **TIGHT).fit(X, y, W))
 
 
 def test_the_older_name_for_the_number_of_alphas():
