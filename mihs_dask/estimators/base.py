@@ -5,11 +5,13 @@ from typing import Any, ClassVar, Self
 
 import dask
 import numpy as np
+import scipy.sparse as sp
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from mihs_dask.data.runtime.dataset import Dataset
+from mihs_dask.data.sources.csv.reader import with_rows_counted
 from mihs_dask.data.sources.door import take_columns
 from mihs_dask.data.sources.labels import match_columns
 from mihs_dask.data.sources.source import Source
@@ -129,11 +131,17 @@ class Estimator(BaseEstimator):
         with Dataset(alone, self.scheduler) as dataset:
             return float(dataset.fold(TotalWeight, label="total weight").weight)
 
+    def _dense_coef(self) -> Array:
+        coef: Any = self.coef_
+        return np.asarray(coef.toarray() if sp.issparse(coef) else coef)
+
     def _warm_start(self, *shape: int) -> Array | None:
         """The last ``coef_``, if it suits an ``x`` of this shape."""
-        last = np.transpose(getattr(self, "coef_", ()))
+        if not (getattr(self, "warm_start", False) and hasattr(self, "coef_")):
+            return None
+        last = self._dense_coef().T
         suits = last.size == np.prod(shape) and len(last) == shape[0]
-        return last.reshape(shape) if suits and getattr(self, "warm_start", False) else None
+        return last.reshape(shape) if suits else None
 
     def _adopt(self, fit: Fit) -> Self:
         self.fit_, self.coef_ = fit, fit.x.T
@@ -148,8 +156,8 @@ class Estimator(BaseEstimator):
     def _linear(self, X: Any) -> Any:
         """It follows ``coef_`` and ``intercept_``, which a user may have set."""
         check_is_fitted(self, "fit_")
-        labels, A = self._output_labels, self._features(X)
-        x = np.reshape(self.coef_.T, (-1, *labels.target_shape))
+        labels, A = self._output_labels, with_rows_counted(self._features(X))
+        x = np.reshape(self._dense_coef().T, (-1, *labels.target_shape))
         model = Coefficients(x, np.resize(self.intercept_, labels.target_shape))
         lazy = dask.is_dask_collection(X) and not is_dataset(X)
         values = predict(X if lazy else A, model, asked(labels, None, linear=True), None)

@@ -6,7 +6,9 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.special import expit, log_expit, log_softmax, softmax
+from sklearn.utils.validation import check_is_fitted
 
 from mihs_dask.data.runtime.dataset import Dataset
 from mihs_dask.data.sources.source import Source
@@ -131,6 +133,18 @@ class LogisticRegression(Classifier):
     def _places_with_weight(self, sources: dict[str, Source]) -> Array:
         with Dataset(sources, self.scheduler) as dataset:
             return np.array(classes.find(dataset, self._arguments(sources, 0.0)), int)
+
+    def sparsify(self) -> Self:
+        """Keep ``coef_`` as a sparse matrix, which suits an L1 penalty."""
+        check_is_fitted(self, "fit_")
+        self.coef_ = sp.csr_matrix(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Undo `sparsify`."""
+        check_is_fitted(self, "fit_")
+        self.coef_ = self._dense_coef()
+        return self
 
     def _chances(self, X: Any, of_two: Callable[..., Array], of_many: Callable[..., Array]) -> Any:
         scores = self.decision_function(X)

@@ -48,6 +48,13 @@ def test_matches_scikit_learn(solver, fit_intercept, lazy):
             assert isinstance(ours.predict(given), da.Array) == lazy
 
 
+def test_predictions_for_a_csv_file(tmp_path):
+    table = pd.DataFrame(X).add_prefix("x")
+    table.to_csv(tmp_path / "t.csv", index=False)
+    model = Ridge().fit(table, Y)
+    assert relative(np.asarray(model.predict(tmp_path / "t.csv")), model.predict(X)) < 1e-12
+
+
 def test_in_a_pipeline_and_a_grid_search():
     searches = [
         GridSearchCV(make_pipeline(StandardScaler(), model), {"ridge__alpha": [0.1, 10, 1e3]})

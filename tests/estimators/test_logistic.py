@@ -50,6 +50,15 @@ def test_liblinear_puts_the_l1_penalty_on_the_intercept(scaling, is_zero):
     np.testing.assert_allclose(ours.intercept_, theirs.intercept_, rtol=1e-6)
 
 
+def test_sparse_coefficients_predict_the_same():
+    model = LogisticRegression(l1_ratio=1, C=0.1, warm_start=True).fit(X, THREE)
+    coef, chances = model.coef_, model.predict_proba(X)
+    assert model.sparsify().coef_.nnz == np.count_nonzero(coef) < coef.size
+    assert relative(model.predict_proba(X), chances) < 1e-14
+    assert (model.densify().coef_ == coef).all()
+    assert relative(model.sparsify().fit(X, THREE).coef_, coef) < 1e-8
+
+
 def test_lazy_data_gives_lazy_probabilities_of_many_classes():
     lazy = da.from_array(X, 60)
     ours = LogisticRegression().fit(lazy, da.from_array(THREE, 60))
