@@ -14,6 +14,7 @@ import pandas as pd
 import polars as pl
 import scipy.sparse as sp
 import zarr
+from dense_fit import POWER
 from reference import normal
 from scipy.sparse.linalg import aslinearoperator
 from scipy.special import expit
@@ -56,10 +57,14 @@ OPTIONS = {
     "route": {"solve": 6, "by": 1, "summary": 1, "absorb": 1},
     "formula": {False: 2, True: 1},
     "cluster": {False: 39, True: 1},
+    "l1_ratio": {0.0: 6, 1.0: 1, 0.6: 1},
+    "further_family": {None: 17, "tweedie": 1, "multinomial": 2},
+    "labels": {None: 1, "text": 1, "numbers": 1},
 }
 ELIMINATED_LEVELS = 8  # the test lowers the threshold to this, so that a draw stays small
 LAMS = (0.3, 3.0, 30.0)
-FOLDS, GROUPS = 3, 2
+FOLDS, GROUPS, CLASSES = 3, 2, 3
+LABELS = {"text": ("ant", "bee", "cow"), "numbers": (-1, 4, 7)}
 NOISE = 0.7
 
 
@@ -76,6 +81,7 @@ def draw(seed, attempt=0, **fixed):
             _stream(seed, f"{name} {attempt}").choice(len(values), p=shares)
         ]
     case = SimpleNamespace(seed=seed, **chosen | fixed)
+    _with_later_options(case)
     if case.route != "solve":  # most of these would only be refused
         case.method, case.precise, case.checkpoint, case.start = "auto", False, None, False
     if case.route == "summary":
@@ -100,6 +106,10 @@ def draw(seed, attempt=0, **fixed):
         case.complex = False
     else:
         case.categories = None
+    if case.family == "multinomial":
+        case.labels = case.labels or "numbers"
+    if case.family not in ("binomial", "multinomial") or case.targets or _is_separable(case):
+        case.labels = case.labels if case.family == "multinomial" else None
     # Without an intercept or with a penalty, a formula drops other levels than categorical does.
     is_alike = not case.categories or (case.intercept and case.lam == "zero")
     case.formula &= case.container in TABLES and is_alike
@@ -133,6 +143,35 @@ def draw(seed, attempt=0, **fixed):
     if case.is_consistent:
         case.errors = None
     return case
+
+
+def _with_later_options(case):
+    """With an L1 penalty or many classes, most other options would only be refused."""
+    case.family = case.further_family or case.family
+    has_classes = case.family == "multinomial" and case.route != "summary"
+    if case.l1_ratio or has_classes:
+        case.errors, case.precise, case.complex = None, False, False
+        case.lam = "CV" if case.lam in RULES and case.lam not in BY_FOLDS else case.lam
+        case.method = case.method if case.method in ("direct", "krylov") else "auto"
+    if case.l1_ratio:
+        case.lam = "number" if case.lam == "zero" else case.lam
+        case.penalty = "weights" if case.penalty in ("dense", "sparse") else case.penalty
+        case.shared = case.shared and case.missing != "per-target"
+        if case.route in ("by", "absorb") and case.lam in BY_FOLDS:
+            case.lam = "number"
+        case.family = "gaussian" if case.route == "by" and not has_classes else case.family
+    if has_classes:
+        case.route, case.targets, case.offset = "solve", None, False
+        case.missing = case.missing.replace("per-target", "drop")
+        if _is_separable(case):
+            case.lam = {"zero": "number", "default CV": "CV"}.get(case.lam, case.lam)
+            case.penalty = case.penalty and "standardized"
+        if case.penalty in ("dense", "sparse"):
+            case.bounds = None
+
+
+def _is_separable(case):
+    return case.shape == "wide" or case.categories is not None or case.route == "absorb"
 
 
 def unusual(case):
@@ -178,7 +217,14 @@ class Rows:
             noise = NOISE * normal(rng, (n, k), dtype) / np.sqrt(self.weights)[:, None]
             return signal + 1 + self.offset[:, None] + noise
         eta = 0.4 * signal.real + self.offset[:, None]
-        separable = case.shape == "wide" or case.categories is not None or case.route == "absorb"
+        separable = _is_separable(case)
+        if case.family == "multinomial":
+            scores = eta * np.arange(-1, CLASSES - 1) + rng.gumbel(size=(n, CLASSES))
+            # Each fold needs a row of each class, also where there are few.
+            ranks = np.argsort(np.argsort(scores.argmax(axis=1) + rng.random(n)))
+            return 1.0 * (ranks * CLASSES // n)[:, None]
+        if case.family == "tweedie":
+            return rng.gamma(4, np.exp(eta) / 4) * (separable | (rng.random((n, k)) < 0.8))
         if case.family == "binomial":
             drawn = 1.0 * (rng.random((n, k)) < expit(eta))
             return 0.1 + 0.8 * drawn if separable else drawn
@@ -231,10 +277,20 @@ class Rows:
             columns |= {f"{name}[{level}]": values == level for level in levels[drops_first:]}
         return np.column_stack(list(columns.values())), tuple(columns)
 
+    def labels(self):
+        """A row that does not count may have a label of its own."""
+        places, is_text = self.targets[:, 0], self.case.labels == "text"
+        names = np.array([*LABELS[self.case.labels], "idle" if is_text else 99], object)
+        labels = names[np.nan_to_num(places).clip(0, 3).astype(int)]
+        labels[np.isnan(places)] = None if is_text else np.nan
+        return labels if is_text else labels.astype(float)
+
     def per_row(self):
         """The arguments besides ``A`` that have a value for each row."""
         case = self.case
         given = {"b": self.targets if case.targets else self.targets[:, 0]}
+        if case.labels:
+            given["b"] = self.labels()
         if case.weights:
             given["weights"] = self.weights
         if case.offset:
@@ -254,7 +310,7 @@ class Rows:
         container, numbers = self.case.container, self.numbers[rows]
         given = {name: values[rows] for name, values in self.per_row().items()}
         if container in ARRAYS:
-            lazy = container in ("Dask array", "Zarr")
+            lazy = container in ("Dask array", "Zarr") and self.case.labels != "text"
             b = _array(container, given["b"], path / "b") if lazy else given["b"]
             return given | {"A": _array(container, numbers, path / "A"), "b": b}
         columns = {f"x{j}": column for j, column in enumerate(numbers.T)}
@@ -267,7 +323,7 @@ class Rows:
                 named[name] = [f"{name}{j}" for j in range(values.shape[1])]
                 columns |= dict(zip(named[name], values.T, strict=True))
         if self.case.formula:
-            targets = [f"I({name})" for name in np.ravel(named["b"])]
+            targets = [name if self.case.labels else f"I({name})" for name in np.ravel(named["b"])]
             terms = [*(f"I(x{j})" for j in range(numbers.shape[1])), *named.pop("categorical", ())]
             constant = "1" if self.case.intercept else "0"
             named["b"] = f"{' + '.join(targets)} ~ {' + '.join([constant, *terms])}"
@@ -326,7 +382,8 @@ def arguments(case, d):
         "sparse": sp.csr_array(differences),
     }
     bounds = {"box": (-rng.uniform(0.05, 0.5, d), 0.2), "positive": (0, None)}
-    start = rng.normal(0, 0.1, (d, case.targets) if case.targets else d)
+    width = CLASSES if case.family == "multinomial" else case.targets
+    start = rng.normal(0, 0.1, (d, width) if width else d)
     return {
         "lam": _lam(case),
         "penalty": penalties.get(case.penalty, case.penalty),
@@ -335,7 +392,8 @@ def arguments(case, d):
         "cov": case.errors if isinstance(case.errors, str) else "classical",
         "memory": case.memory and 2**20,  # the test raises it as far as the error advises
         "x0": start if case.start else None,
+        "family": mihs.Tweedie(POWER) if case.family == "tweedie" else case.family,
     } | {
         name: getattr(case, name)
-        for name in ("intercept", "missing", "family", "method", "precise", "cache", "seed")
+        for name in ("intercept", "missing", "l1_ratio", "method", "precise", "cache", "seed")
     }

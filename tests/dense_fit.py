@@ -3,10 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from dense_l1 import minimise_quadratic
 from scipy.optimize import lsq_linear
 from scipy.special import expit, xlogy
 
 _RANK_CUT = 1e-11
+POWER = 1.4  # of the Tweedie family
 
 
 def mean_of(family, eta):
@@ -23,6 +25,11 @@ def terms(family, y, eta):
         return deviance, y - mean, mean * (1 - mean), mean * (1 - mean)
     if family == "poisson":
         return 2 * (xlogy(y, y / mean) - y + mean), y - mean, mean, mean
+    if family == "tweedie":
+        p, own = POWER, y ** (2 - POWER) / ((1 - POWER) * (2 - POWER))
+        deviance = 2 * (own - y * mean ** (1 - p) / (1 - p) + mean ** (2 - p) / (2 - p))
+        observed = (2 - p) * mean ** (2 - p) + (p - 1) * y * mean ** (1 - p)
+        return deviance, (y - mean) * mean ** (1 - p), observed, mean ** (2 - p)
     return 2 * (y / mean - 1 - np.log(y / mean)), y / mean - 1, y / mean, ones
 
 
@@ -32,7 +39,7 @@ def rank_of(matrix):
 
 @dataclass
 class DenseProblem:
-    """On the rows that count. ``lam`` multiplies ``‖Lx‖²``."""
+    """On the rows that count. ``lam`` multiplies ``‖Lx‖²``, and any ``2·l1·|x|``."""
 
     A: np.ndarray
     y: np.ndarray
@@ -42,6 +49,7 @@ class DenseProblem:
     intercept: bool
     family: str
     bounds: tuple | None
+    l1: np.ndarray | None = None
 
     def on_rows(self, rows):
         return replace(self, **{n: getattr(self, n)[rows] for n in ("A", "y", "weights", "offset")})
@@ -59,10 +67,17 @@ class DenseProblem:
     def deviance(self, x, intercept):
         return self.weights @ self.terms(x, intercept)[0]
 
+    def objective(self, lam, x, intercept):
+        of_l1 = 0 if self.l1 is None else 2 * self.l1 @ np.abs(x)
+        return self.deviance(x, intercept) + lam * (np.sum((self.L @ x) ** 2) + of_l1)
+
     def _least_squares(self, lam, y, weights):
         matrix, mean = self.stacked(lam, weights), self.centre(y, weights)
         side = np.concatenate([np.sqrt(weights) * (y - mean), np.zeros(len(self.L))])
-        if self.bounds is None:
+        if self.l1 is not None and lam:
+            ends = self.bounds or (-np.inf, np.inf)
+            x = minimise_quadratic(matrix.T @ matrix, side @ matrix, lam * self.l1, *ends)
+        elif self.bounds is None:
             x = np.linalg.lstsq(matrix, side, rcond=_RANK_CUT)[0]
         else:
             x = lsq_linear(matrix, side, self.bounds, "bvls", tol=1e-14, max_iter=1000).x
@@ -74,7 +89,7 @@ class DenseProblem:
             return self._least_squares(lam, self.y - self.offset, self.weights)
 
         def objective(point):
-            return self.deviance(point[:-1], point[-1]) + lam * np.sum((self.L @ point[:-1]) ** 2)
+            return self.objective(lam, point[:-1], point[-1])
 
         point = np.zeros(self.A.shape[1] + 1)
         for _ in range(100):
@@ -110,7 +125,7 @@ class DenseProblem:
         spare = n - leverages.sum() if n - leverages.sum() > 1e-9 else np.nan
         if is_classical:
             is_known = self.family in ("binomial", "poisson")
-            dispersion = 1 if is_known else self.weights @ np.abs(score) ** 2 / spare
+            dispersion = 1 if is_known else self.weights @ (np.abs(score) ** 2 / expected) / spare
             return dispersion * (influence * weights) @ influence.conj().T, dof
         moves = influence * self.weights * score
         if clusters is None:
@@ -149,7 +164,9 @@ class DenseProblem:
     def cross_validated(self, lam, folds):
         total = 0
         for fold in np.unique(folds):
-            total += self.on_rows(folds == fold).deviance(*self.on_rows(folds != fold).solve(lam))
+            rest = self.on_rows(folds != fold)
+            share = 1 if self.l1 is None else rest.weights.sum() / self.weights.sum()
+            total += self.on_rows(folds == fold).deviance(*rest.solve(share * lam))
         return total / self.weights.sum()
 
     def left_one_out(self, lam):

@@ -15,9 +15,21 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from crossed_draws import ELIMINATED_LEVELS, FOLDS, GROUPS, RULES, Rows, arguments, draw, unusual
+from crossed_draws import (
+    CLASSES,
+    ELIMINATED_LEVELS,
+    FOLDS,
+    GROUPS,
+    LABELS,
+    RULES,
+    Rows,
+    arguments,
+    draw,
+    unusual,
+)
 from dask.utils import parse_bytes
 from dense_fit import DenseProblem, mean_of, rank_of
+from dense_l1 import DenseClasses
 from reference import relative
 from small_slabs import by_slabs
 
@@ -93,6 +105,9 @@ class Comparison:
         bounds = bounds and (bounds[0], np.inf if bounds[1] is None else bounds[1])
         data = self.A, rows.targets[:, target], rows.weights, rows.offset, self._penalty(target)
         whole = DenseProblem(*data, case.intercept, case.family, bounds)
+        if case.l1_ratio:
+            sizes = whole.L.diagonal() ** (1 if case.penalty == "standardized" else 2)
+            whole = replace(whole, L=(1 - case.l1_ratio) ** 0.5 * whole.L, l1=case.l1_ratio * sizes)
         return whole.on_rows(self._counted()[:, target])
 
     def reported(self, name, target):
@@ -124,11 +139,20 @@ class Comparison:
         n_dropped = (~rows.complete).sum(axis=0).min()
         assert fit.n_rows == n_rows, f"n_rows is {fit.n_rows}, not {n_rows}"
         assert fit.n_dropped == n_dropped, f"n_dropped is {fit.n_dropped}, not {n_dropped}"
+        if self.case.labels:
+            count = CLASSES if self.case.family == "multinomial" else 2
+            assert tuple(fit.classes) == LABELS[self.case.labels][:count], f"{fit.classes}"
         names = fit.feature_names and tuple(re.sub(r"I\(|\)|T\.", "", n) for n in fit.feature_names)
         assert names in (None, self.names), f"feature_names are {fit.feature_names}"
         if self.rank() is not None:
             ranks = {rank_of(p.stacked(0, p.weights)) for p in self.problems[:3]}
             assert self.rank() in ranks, f"rank is {fit.rank}, not {ranks}"
+
+    def is_ambiguous(self, target):
+        """Whether the fit says that an L1 penalty leaves it so."""
+        if not self.case.l1_ratio or self.fit._identified is None:
+            return False
+        return not self.reported("_identified", target)[:-1].all()
 
     def check_solution(self, target, lam, x, intercept):
         problem, found = self.problems[target], self.reported("x", target)
@@ -139,8 +163,13 @@ class Comparison:
         )
         if problem.bounds:
             assert (found >= problem.bounds[0]).all() and (found <= problem.bounds[1]).all()
-            if rank_of(problem.stacked(lam, problem.weights)) < len(x):
-                return  # any of the solutions may be returned
+        if self.is_ambiguous(target):
+            ours = problem.objective(lam, found, self.reported("intercept", target))
+            return assert_close("the objective", ours, problem.objective(lam, x, intercept), 1e-9)
+        if problem.l1 is not None:
+            assert np.array_equal(found == 0, x == 0), f"the zeros of {found} are not those of {x}"
+        elif problem.bounds and rank_of(problem.stacked(lam, problem.weights)) < len(x):
+            return  # any of the solutions may be returned
         assert_close("x", found, x, scale=1e-9)
         assert_close("intercept", self.reported("intercept", target), intercept, scale=1)
         rounding = 1e-12 * np.linalg.cond(problem.stacked(lam + 1e-2, problem.weights))
@@ -152,9 +181,12 @@ class Comparison:
         if self.options["stats"]:
             return  # it comes with the covariance
         weights = problem.weights * problem.terms(x, intercept)[2]
-        if problem.bounds:
-            x = self.reported("x", target)
-            free = (x > problem.bounds[0]) & (x < problem.bounds[1])
+        if problem.l1 is not None and np.isnan(found):
+            assert self.case.container == "operator", "dof is NaN"
+            return
+        if problem.bounds or problem.l1 is not None:
+            x, ends = self.reported("x", target), problem.bounds or (-np.inf, np.inf)
+            free = (x > ends[0]) & (x < ends[1]) & ((x != 0) | (problem.l1 is None))
             problem = DenseProblem(**vars(problem) | {"A": problem.A * free, "L": problem.L * free})
         dof = problem.leverages(lam, weights).sum() - problem.intercept
         if self.case.family == "gaussian":
@@ -262,6 +294,15 @@ class Comparison:
         some = range(len(lams)) if given else [len(lams) // 2, chosen, len(lams) - 1]
         expected = [self.held_out(target, lams[i]) for i in some]
         assert_close("scores", scores[list(some)], expected, 1e-3)
+        if self.case.l1_ratio:
+            self.check_path(target, some)
+
+    def check_path(self, target, some):
+        problem, path = self.problems[target], self.reported("path", target)
+        A = problem.A - problem.centre(problem.A, problem.weights)
+        for i in some:
+            x = problem.solve(self.fit.lams[i])[0]
+            assert_close("path", A @ path[:, i], A @ x, scale=1)
 
 
 def check_plan(case, plan, fit, has_full_rank):
@@ -326,7 +367,8 @@ class EffectsComparison(Comparison):
             for side, free in zip(problem.bounds, (-np.inf, np.inf), strict=True)
         ]
         A, L = np.hstack([problem.A, Z]), np.pad(problem.L, ((0, 0), more))
-        return replace(problem, A=A, L=L, bounds=bounds, intercept=True)
+        l1 = None if problem.l1 is None else np.pad(problem.l1, more)
+        return replace(problem, A=A, L=L, bounds=bounds, intercept=True, l1=l1)
 
     def _demeaned(self, target):
         """Its intercept stands for the degrees of freedom of all effects."""
@@ -348,7 +390,7 @@ class EffectsComparison(Comparison):
             assert_close(
                 "deviance", self.reported("deviance", target), whole.deviance(x, intercept)
             )
-            if not (whole.bounds and self.case.shape == "dependent"):
+            if not ((whole.bounds and self.case.shape == "dependent") or self.is_ambiguous(target)):
                 assert_close("x", self.reported("x", target), x[:d], scale=1e-9)
             if self.options["stats"]:
                 self.check_errors(target, lam, x, intercept)
@@ -367,6 +409,35 @@ class EffectsComparison(Comparison):
         assert_close("covariance", self.reported("covariance", target), covariance[:d, :d], 1e-5)
 
 
+class ClassComparison(Comparison):
+    """For the multinomial family."""
+
+    def check(self, new_rows):
+        fit, one, lam = self.fit, self.problems[0], self.fit.lam
+        l1 = np.zeros(len(one.L.T)) if one.l1 is None else one.l1
+        data = one.A, one.y.astype(int), one.weights, one.L, l1, one.intercept, one.bounds
+        self.problems = [problem := DenseClasses(*data, CLASSES)]
+        x, intercept = problem.solve(lam)
+        assert_close("predict", fit.predict(new_rows["A"]), problem.chances(x, intercept))
+        assert_close("deviance", fit.deviance, problem.deviance(x, intercept))
+        ours = problem.objective(lam, fit.x, fit.intercept)
+        assert_close("the objective", ours, problem.objective(lam, x, intercept), 1e-9)
+        if not (one.bounds or l1.any()) or (fit._identified is None and (l1 > 0).all()):
+            assert_close("x", fit.x, x, scale=1e-9)
+            assert_close("intercept", fit.intercept, intercept, scale=1)
+            assert relative(fit.x, x) <= 10 * fit.error_estimate + 1e-10 or not x.any()
+        self.check_lam(0, lam)
+        self.problems = [one]
+        self.check_counts()
+
+    def check_path(self, target, some):
+        problem = self.problems[0]
+        A = problem.A - problem.intercept * problem.A.mean(axis=0)
+        for i in some:
+            scores = [A @ x for x in (self.fit.path[:, i], problem.solve(self.fit.lams[i])[0])]
+            assert_close("path", *(each - each[:, :1] for each in scores), scale=1)
+
+
 def of_summaries(case, rows, options, folder):
     """From three parts of the rows, whose groups are the folds of any CV."""
     parts = []
@@ -374,7 +445,8 @@ def of_summaries(case, rows, options, folder):
         given = rows.contained(folder / str(i), part)
         given["by"] = given.pop("folds", None)
         parts.append(mihs.summarize(**given, missing=case.missing, scheduler=options["scheduler"]))
-    asked = {name: options[name] for name in ("lam", "intercept", "penalty", "bounds", "stats")}
+    names = "lam", "intercept", "penalty", "bounds", "stats", "l1_ratio"
+    asked = {name: options[name] for name in names}
     return sum(parts).solve(**asked)
 
 
@@ -398,6 +470,7 @@ def compare(case, folder, scheduler):
         comparisons = [GroupComparison(case, rows, options, fit, g) for g in range(GROUPS)]
     else:
         kind = EffectsComparison if case.route == "absorb" else Comparison
+        kind = ClassComparison if case.family == "multinomial" else kind
         comparisons = [kind(case, rows, options, fit)]
     for comparison in comparisons:
         comparison.check(new_rows)
@@ -424,6 +497,7 @@ def check(case, folder, scheduler="synchronous"):
     return bool(advised)
 
 
+@pytest.mark.filterwarnings("ignore:The solution is not unique")
 @pytest.mark.parametrize(
     "seed",
     [

@@ -34,7 +34,8 @@ class _FamilyRegressor(RegressorMixin, Estimator):
         sources = self._system(X, one_target(y), sample_weight, fitted=False)
         lam = self.alpha and self.alpha * self._total_weight(sources)
         x0 = self._warm_start(sources["A"].width)
-        return self._adopt(self._solve(sources, lam, family=family, x0=x0))
+        level = None if x0 is None else self.intercept_
+        return self._adopt(self._solve(sources, lam, family=family, x0=x0, intercept0=level))
 
     def predict(self, X: Any) -> Any:
         """The expected target; lazy for lazy or stored data."""

@@ -115,16 +115,19 @@ class LogisticRegression(Classifier):
     def _fit_two(self, sources: dict[str, Source], lam: float, ratio: float) -> Fit:
         x0 = self._warm_start(sources["A"].width)
         if self.solver != "liblinear" or not self.fit_intercept:
-            return self._solve(sources, lam, l1_ratio=ratio, x0=x0)
+            level = None if x0 is None else self.intercept_
+            return self._solve(sources, lam, l1_ratio=ratio, x0=x0, intercept0=level)
         arguments = self._arguments(sources, lam, l1_ratio=ratio, x0=x0)
         return liblinear.fit(sources, arguments, self.intercept_scaling)
 
     def _fit_many(self, sources: dict[str, Source], lam: float, ratio: float) -> None:
         d, count = sources["A"].width, len(self.classes_)
         x0 = self._warm_start(d, count)
+        level = None if x0 is None or (self.intercept_ == _NEVER).any() else self.intercept_
         if x0 is not None and "weights" in sources:
-            x0 = x0[:, self._places_with_weight(sources)]
-        fit = self._solve(sources, lam, l1_ratio=ratio, x0=x0)
+            places = self._places_with_weight(sources)
+            x0, level = x0[:, places], None if level is None else level[places]
+        fit = self._solve(sources, lam, l1_ratio=ratio, x0=x0, intercept0=level)
         self._adopt(fit)
         places = np.array(fit.classes, int)
         self.coef_, self.intercept_ = np.zeros((count, d)), np.full(count, _NEVER)

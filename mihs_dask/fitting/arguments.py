@@ -42,6 +42,7 @@ class Arguments:
     penalty: Any = None
     bounds: Any = None
     x0: Any = None
+    intercept0: Any = None  # that goes with x0, for Newton's method
     may_have_labels: bool = False  # a binomial target has shown a value that is no share
 
     @property
@@ -61,7 +62,11 @@ class Arguments:
             if b.classes is None:
                 return objective, self.settings
             b = replace(b, shape=(b.shape[0], len(b.classes)), grid=None)
-        return objective, replace(self.settings, x0=per_column.start(self.x0, A, b))
+        x0 = per_column.start(self.x0, A, b)
+        takes_level = objective.intercept and not objective.is_gaussian
+        if x0 is not None and self.intercept0 is not None and takes_level:
+            x0 = np.vstack([x0, self.intercept0])
+        return objective, replace(self.settings, x0=x0)
 
 
 def check_arguments(
@@ -76,6 +81,7 @@ def check_arguments(
     penalty: Any = None,
     bounds: Any = None,
     x0: Any = None,
+    intercept0: Any = None,
     **settings: Any,
 ) -> Arguments:
     """The keywords are those of `solve`, and the further fields of `Objective` and `Settings`."""
@@ -105,7 +111,7 @@ def check_arguments(
     _check_triples(objective, checked, used)
     if objective.family.has_classes:
         _check_multinomial(sources, used)
-    arguments = Arguments(objective, checked, penalty, bounds, x0)
+    arguments = Arguments(objective, checked, penalty, bounds, x0, intercept0)
     if not isinstance(sources["A"].decoder, Categories):
         arguments.resolved(sources)  # to raise now, and not when a delayed solve runs
     return arguments

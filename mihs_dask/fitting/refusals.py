@@ -45,6 +45,8 @@ def check_supported(used: Feature, method: Method | None) -> None:
         for other in used & ~(abilities | feature) if feature in used else ():
             advice = _REASONS.get(feature | other, "Leave one of them out.")
             raise InputError(f"{NAMES[feature]} does not go with {NAMES[other]}. {advice}")
+    if Feature.L1 in used:  # its solvers keep to the bounds, whatever the method is
+        used &= ~Feature.BOUNDS
     for feature in used & ~method._traits.abilities if method else ():
         assert method is not None
         able = [name for name, kind in METHODS.items() if used in kind()._traits.abilities]

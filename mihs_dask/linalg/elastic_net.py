@@ -4,7 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mihs_dask.linalg.protocol import Array
+from mihs_dask.linalg.protocol import Array, ratio
+
+
+def reach_of(x: Array, step: Array, lower: Array, upper: Array) -> Array:
+    """The share of ``step`` after which each coefficient meets an end."""
+    return np.where(step != 0, np.abs(ratio(np.where(step > 0, upper, lower) - x, step)), np.inf)
 
 
 @dataclass(frozen=True)

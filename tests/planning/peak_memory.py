@@ -30,6 +30,11 @@ def counts(n, d, k=1, **options):
     return given | {"b": 1.0 * (given["b"] > 0)}
 
 
+def classes(n, d, **options):
+    given = dense(n, d, 5, family="multinomial", **options)
+    return given | {"b": given["b"].argmax(axis=1)}
+
+
 def gaps(n, d, k):
     given = dense(n, d, k, missing="per-target")
     given["b"][rng.random((n, k)) < 0.1] = np.nan
@@ -86,6 +91,13 @@ FEATURES = {
     "binomial, CV": lambda s: counts(s(20_000), s(300), family="binomial", lam=mihs.CV(3, [1, 9])),
     "binomial, several targets": lambda s: counts(s(20_000), s(200), 12, family="binomial"),
     "binomial, bounds": lambda s: counts(s(20_000), s(400), family="binomial", bounds=(0, None)),
+    "lasso": lambda s: dense(s(8000), s(800), lam=20, l1_ratio=1, method="direct"),
+    "lasso, CV": lambda s: dense(s(20_000), s(400), lam=mihs.CV(), l1_ratio=0.5),
+    "lasso, working set": lambda s: dense(s(1500), s(20_000), lam=30, l1_ratio=1, memory="400MB"),
+    "lasso, sparse rows": lambda s: sparse(s(200_000), s(50_000), lam=3, l1_ratio=1),
+    "lasso, binomial": lambda s: counts(s(20_000), s(400), family="binomial", lam=9, l1_ratio=1),
+    "multinomial": lambda s: classes(s(40_000), s(200)),
+    "multinomial, lasso": lambda s: classes(s(10_000), s(200), lam=20, l1_ratio=1),
     "bounds": lambda s: dense(s(8000), s(800), bounds=(0, None)),
     "penalty of weights": lambda s: dense(s(8000), s(1000), lam=1, penalty=np.arange(s(1000))),
     "penalty matrix, GCV": lambda s: dense(s(8000), s(800), lam="gcv", penalty=differences(s(800))),

@@ -74,9 +74,11 @@ def open_labels(name: str, value: Any, storage_options: StorageOptions) -> Sourc
             value = pa.table([as_arrow(name, array)], [name])
             value = replace(door.take_columns(door.open_source(name, value), 0), title=None)
     source = door.open_source(name, value, storage_options)
-    if source.refusal is None or source.width > 1:
-        return source
-    return _decoded(source, TargetLabels(source.titles or (name,), (0,)))
+    return source if source.refusal is None or source.width > 1 else as_labels(source)
+
+
+def as_labels(b: Source) -> Source:
+    return _decoded(b, TargetLabels(b.titles or (b.name,), (0,)))
 
 
 def _decoded(b: Source, decoder: Decoder) -> Source:

@@ -11,6 +11,7 @@ import numpy as np
 from mihs_dask.data.sources import deferred, door, stores
 from mihs_dask.data.sources.arrow_types import warn_of_lost_categories
 from mihs_dask.data.sources.categories import Categories, Ids, as_arrow
+from mihs_dask.data.sources.classes import as_labels
 from mihs_dask.data.sources.deferred import ID_ARGUMENTS
 from mihs_dask.data.sources.formulas.formula import columns_in
 from mihs_dask.data.sources.formulas.opening import BoundFormula, text_columns
@@ -110,12 +111,14 @@ def _split(
     named = {key: [names[j] for j in find_columns(found, names)] for key, found in named.items()}
     categorical = [names[j] for j in find_columns(selection.names("categorical"), names)]
     features = _features(names, named, categorical, late.coordinates if late else (), selection)
+    has_labels = False  # in b; the cells of a CSV file show that, and not its types
     if late:
         ids = [name for key in ID_ARGUMENTS for name in named.get(key, ())]
         used = list(dict.fromkeys([*features, *(n for found in named.values() for n in found)]))
         text = list(dict.fromkeys([*categorical, *(name for name in ids if name not in features)]))
         if selection.takes_labels and selection.targets is None and len(named.get("b", ())) == 1:
-            text += sorted(text_columns(late, named["b"]) - {*text})
+            has_labels = bool(text_columns(late, named["b"]))
+            text = list(dict.fromkeys([*text, *named["b"]])) if has_labels else text
         if not used:  # any column tells the rows
             used = text = late.default_names[:1]
         # Without its blank rows, a file would slip against the rows of another argument.
@@ -129,6 +132,8 @@ def _split(
         rows = rows | {
             key: door.take_columns(table, places[0] if isinstance(rows[key], str) else places, key)
         }
+    if has_labels:
+        rows = rows | {"b": as_labels(door.open_array("b", rows["b"]))}
     if selection.targets is not None:
         rows = rows | {"b": selection.targets.targets(door.open_array("b", rows["b"]))}
     if not features:

@@ -7,7 +7,7 @@ Problems"), and its solves on those columns give the last digits.
 
 import numpy as np
 
-from mihs_dask.linalg.elastic_net import ColumnTerms
+from mihs_dask.linalg.elastic_net import ColumnTerms, reach_of
 from mihs_dask.linalg.hessian.model import Unresolved
 from mihs_dask.linalg.kernels.active_set import descend
 from mihs_dask.linalg.protocol import EPS, Array, HessianSummary, norms, probes, ratio
@@ -24,11 +24,6 @@ _PART_OF_A_MIXTURE = 1e-6
 
 def _length(v: Array) -> float:
     return float(norms(v[:, None])[0])
-
-
-def _reach(x: Array, step: Array, lower: Array, upper: Array) -> Array:
-    """The share of ``step`` after which each coefficient meets an end."""
-    return np.where(step != 0, np.abs(ratio(np.where(step > 0, upper, lower) - x, step)), np.inf)
 
 
 class ActiveSet:
@@ -144,7 +139,7 @@ class _Search:
         face, free = self._face, self._face.columns
         lower, upper = self._terms.of_columns(free).stretch(self._signs[free])
         here = self.x[free]
-        reach = _reach(here, step, lower, upper)
+        reach = reach_of(here, step, lower, upper)
         first = reach.min(initial=np.inf)
         if first > 1:
             self.x[free] = np.clip(here + step, lower, upper)
@@ -179,7 +174,7 @@ class _Search:
             mixture = np.where(np.abs(mixtures[:, i]) > 1e-11, mixtures[:, i], 0.0)
             moving, step = np.append(face.columns, j), directions[j] * np.append(-mixture, 1.0)
             lower, upper = self._terms.of_columns(moving).stretch(self._signs[moving])
-            reach = _reach(self.x[moving], step, lower, upper)
+            reach = reach_of(self.x[moving], step, lower, upper)
             if np.isinf(reach.min()):
                 if self._hessian.rows is None:
                     raise Unresolved("the Gram matrix cannot tell nearly dependent columns apart")

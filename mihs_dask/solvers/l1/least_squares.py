@@ -24,7 +24,7 @@ ABILITIES |= Feature.PENALTY_WEIGHTS | Feature.GROUPS | Feature.ABSORB | Feature
 STRETCH = 8  # values of lam whose solutions on a working set one pass checks
 _FORCING, _MOST_ITERATIONS = 1e-3, 100
 _LEAST_RESIDUAL = 1e-6  # of the target's squares: a smaller one cancels in a Gram matrix
-_WITHIN_ROUNDING = 10  # a step up to this multiple of the predicted noise is that noise
+_WORTH_A_QR = 1e-8  # an error from which a Gram matrix gives way
 
 Record = Callable[[Array, Array, Array], None]  # takes lam, the error and the squared residual
 
@@ -164,23 +164,24 @@ class Lasso:
 
     def _refine(self, target: _Target, anchor: Anchor) -> None:
         found, before = self._minimiser.minimise(anchor, target.terms, target.x), target.error
-        left = found.step_share * norms((found.x - target.x)[:, None])[0] + found.shortfall
-        target.x, target.rss = found.x, found.rss
-        target.error = max(float(ratio(left, norms(found.x[:, None])[0])), EPS)
+        # The coefficients of large columns are small, and must settle too.
+        pair, scale = np.column_stack([found.x - target.x, found.x]), self._summary.scale[:, None]
+        step = max(float(ratio(*norms(pair))), float(ratio(*norms(scale * pair))))
+        left = found.step_share * step + float(ratio(found.shortfall, norms(pair)[1]))
+        target.x, target.rss, target.error = found.x, found.rss, max(left, EPS)
         if target.error <= self._tol or (target.error > before / 2 and not found.is_partial):
             self._conclude(target, found)
 
     def _conclude(self, target: _Target, found: Minimum) -> None:
-        """Unless its verdict shows that further steps would help."""
+        """Unless its verdict shows that further steps, or a QR, would help."""
         verdict = found.judge()
-        further = relative_error(verdict.error, found.x)
-        is_stalled = target.error > max(self._tol, _WITHIN_ROUNDING * further)
-        if is_stalled and self._summary.request.kind == "gram":
-            raise Unresolved("the Gram matrix is too ill-conditioned for the columns in use")
-        if is_stalled and isinstance(self._minimiser, WorkingSet) and self._minimiser.harden():
-            target.error = np.inf
-            return
-        target.error = max(target.error, further)
+        target.error = max(target.error, relative_error(verdict.error, found.x))
+        if target.error > max(self._tol, _WORTH_A_QR):
+            if self._summary.request.kind == "gram":
+                raise Unresolved("the Gram matrix is too ill-conditioned for the columns in use")
+            if isinstance(self._minimiser, WorkingSet) and self._minimiser.harden():
+                target.error = np.inf
+                return
         if target.error <= self._tol or not found.is_partial:
             target.verdict = verdict
 

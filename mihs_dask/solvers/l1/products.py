@@ -10,16 +10,22 @@ from functools import partial
 
 import numpy as np
 
-from mihs_dask.linalg.elastic_net import ColumnTerms
+from mihs_dask.linalg.elastic_net import ColumnTerms, reach_of
 from mihs_dask.linalg.hessian.conjugate_gradients import Columns, ConjugateGradients
 from mihs_dask.linalg.protocol import Array, ratio
 from mihs_dask.solvers.l1.interface import SUM_ROUNDING, TIE, Anchor, Minimum, Verdict
 
 _MOST_PRODUCTS, _MOST_PROBE_PRODUCTS = 500, 1000  # in one call
-_MOST_HALVINGS = 30
+_MOST_TRIALS = 30
 _MOST_CUT = 0.2  # of a step, that may lie beyond the ends while conjugate gradients go on
 _RECOVERED, _PROBED = 1e-3, 1e-10
 _ACTIVE = np.ones(1, bool)
+
+
+def _size(step: Array, x: Array, scale: Array) -> float:
+    """Its norm, or more if it is a larger part of ``x`` for unit columns."""
+    share = ratio(np.linalg.norm(scale * step), np.linalg.norm(scale * x)) if x.any() else 0.0
+    return float(max(np.linalg.norm(step), share * np.linalg.norm(x)))
 
 
 class ByProducts:
@@ -53,7 +59,8 @@ class ByProducts:
             is_free = ((gains > noise) | terms.is_smooth_at(x)) & (inverse > 0)
             pull = np.where(is_free, gains * directions, 0.0)
             energy = float(pull @ (inverse * pull))
-            shortfall = float(np.linalg.norm(inverse * pull)) / min(self._weakest, self._floor)
+            plain = _size(inverse * pull, x, self._scale)
+            shortfall = plain / min(self._weakest, self._floor)
             wanted = self._tol * np.linalg.norm(x) / 2
             goal = self._forcing**2 * energy if goal is None else goal
             is_noise = not (np.abs(pull) > noise).any()
@@ -64,14 +71,15 @@ class ByProducts:
             share = max((goal / energy) ** 0.5, wanted / shortfall) / 2
             after = self._step(x, pull, terms, terms.stretch(signs), inverse * is_free, share)
             if after is None:
-                is_noise = True
+                is_noise = not (np.abs(pull) > TIE * noise).any()
                 break
             x, slope = after[0], slope - after[1]
         gradient = slope + terms.ridge * x
         rss = max(0.0, anchor.rss - float((x - anchor.x) @ (anchor.gradient + gradient)))
         margin = TIE * noise + 10 * np.sqrt(energy) * self._scale
         is_tied = (gains > -margin) | terms.is_smooth_at(x)
-        judge = partial(self._verdict, x, terms, is_tied, inverse, inverse * pull)
+        judge = partial(self._verdict, x, terms, is_tied, inverse, plain)
+        shortfall *= not is_noise  # the verdict tells what that noise causes
         return Minimum(x, rss, judge, shortfall, step_share=1e-6, is_partial=not is_noise)
 
     def _solver(
@@ -107,20 +115,26 @@ class ByProducts:
         step = cg.x[:, 0]
         if not step.any():
             return None
-        # A few steps meet only the large eigenvalues, so earlier faces still count.
-        self._weakest = max(min(cg.least_ritz_value(), 2 * self._weakest, 1.0), 1e-16)
-        if np.array_equal(x + step, np.clip(x + step, *ends)):
-            return x + step, image
-        for _ in range(_MOST_HALVINGS):
-            point = np.clip(x + step, *ends)
+        reach = reach_of(x, step, *ends)
+        if reach.min() >= 1:
+            # A few steps meet only the large eigenvalues, so earlier faces still count.
+            self._weakest = max(min(cg.least_ritz_value(), 2 * self._weakest, 1.0), 1e-16)
+            return np.clip(x + step, *ends), image
+        met, length = np.where(step > 0, ends[1], ends[0]), 1.0
+        for _ in range(_MOST_TRIALS):
+            point = np.where(reach <= length, met, np.clip(x + length * step, *ends))
             image = self._multiplied(point - x, terms)
             if (point - x) @ (2 * pull - image) > 0:
                 return point, image
-            step = step / 3
+            if not reach.all():  # those columns were let in, and would go the wrong way
+                return self._step(x, pull * (reach > 0), terms, ends, inverse * (reach > 0), share)
+            # On dependent columns a step may be huge, and only the first ends tell its right size.
+            earlier = np.sort(reach[reach < length])
+            length = earlier[len(earlier) // 4] if len(earlier) else length / 3
         return None
 
     def _verdict(
-        self, x: Array, terms: ColumnTerms, is_tied: Array, inverse: Array, plain_step: Array
+        self, x: Array, terms: ColumnTerms, is_tied: Array, inverse: Array, plain_step: float
     ) -> Verdict:
         """Recover a random vector from its product. What is not recovered is a null direction."""
         is_empty = (inverse == 0) & (terms.l1 == 0) & (terms.lower < terms.upper)
@@ -140,4 +154,4 @@ class ByProducts:
         ambiguous = np.flatnonzero(is_empty | (lost > 10 * _RECOVERED))
         is_plain = not (terms.ridge.any() or len(ambiguous))
         dof = np.count_nonzero(terms.is_smooth_at(x)) if is_plain else np.nan
-        return Verdict(float(np.linalg.norm(plain_step)) / self._floor, float(dof), ambiguous)
+        return Verdict(plain_step / self._floor, float(dof), ambiguous)

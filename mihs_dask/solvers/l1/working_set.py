@@ -57,7 +57,9 @@ class WorkingSet:
             self._renew(np.where(is_used, np.inf, gains), used, wanted)
             is_outside[:] = True
             is_outside[self._columns] = False
+        kind = self._kind
         found = self._on_the_set(anchor, terms, start)
+        is_new = is_new or self._kind != kind
         left = is_outside & (gains > noise)
         x = np.zeros(len(scale))
         x[self._columns] = found.x
