@@ -94,21 +94,19 @@ def paths():
     folds = np.arange(n) * FOLDS // n
     ours = partial(mihs.solve, A, b, mihs.CV(), l1_ratio=1, intercept=True, folds=folds)
     fit = ours()
-    solvers = {"mihs-dask": ours, "scikit-learn's `LassoCV`": partial(by_lasso_cv, A, b)}
-    solvers["skglm, on each fold's Gram matrix"] = partial(by_skglm_path, A, b, fit.lams / n)
+    by_skglm = partial(by_skglm_path, A, b, fit.lams / n)
+    slow = {"scikit-learn's `LassoCV`": partial(by_lasso_cv, A, b)}
+    slow["Dask-ML, for that value alone"] = partial(by_dask_ml, A, b, fit.lam / n)
     with warnings.catch_warnings(action="ignore"):
         by_skglm_path(A[:2000, :20], b[:2000], fit.lams[:3] / n)  # compiles it
-        seconds, found = take_turns(solvers)
-        once = take_turns(
-            {"Dask-ML, for that value alone": partial(by_dask_ml, A, b, fit.lam / n)}, 1
-        )
+        seconds, found = take_turns({"mihs-dask": ours, "skglm, on Gram matrices": by_skglm})
+        once = take_turns(slow, rounds=1)
     seconds, found = seconds | once[0], found | once[1] | {"mihs-dask": (fit.lam / n, fit.x)}
     exact, base = on_its_face(A, b, fit.lam, fit.x), seconds["mihs-dask"]
-    rows = [
-        [name, f"{seconds[name]:.1f} s", f"{seconds[name] / base:.1f}×", f"{alpha:.5g}"]
-        + [f"{relative(x, exact):.0e}"]
-        for name, (alpha, x) in found.items()
-    ]
+    rows = []
+    for name, (alpha, x) in found.items():
+        times = f"{seconds[name]:.1f} s", f"{seconds[name] / base:.1f}×"
+        rows.append([name, *times, f"{alpha:.5g}", f"{relative(x, exact):.0e}"])
     rows[0][0] += f", in {fit.passes} pass"
     publish("performance.md", "lasso paths", ["solver", "time", "ratio", "alpha", "error"], rows)
 
@@ -205,18 +203,12 @@ def classes():
     A = plain @ (np.geomspace(1, 1e-3, d)[:, None] * np.linalg.qr(rng.standard_normal((d, d)))[0])
     del plain
 
-    def peer(solver, **options):
-        return linear_model.LogisticRegression(solver=solver, **options).fit(A, y).coef_.T
-
+    # Its other solvers need far longer at this condition number.
+    peer = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-8)
     ours = partial(mihs.solve, A, y, 1.0, family="multinomial", intercept=True)
-    solvers = {"mihs-dask": ours, "`newton-cg`": partial(peer, "newton-cg", tol=1e-9)}
-    slow = {"`newton-cholesky`": partial(peer, "newton-cholesky", tol=1e-8)}
-    slow["`lbfgs`, 300 iterations"] = partial(peer, "lbfgs", tol=1e-10, max_iter=300)
-    with warnings.catch_warnings(action="ignore"):
-        seconds, found = take_turns(solvers | slow, rounds=1)
-        fastest = min([*solvers, *slow][1:3], key=seconds.get)
-        pair = {"mihs-dask": ours, fastest: (solvers | slow)[fastest]}
-        seconds |= take_turns(pair)[0]
+    seconds, found = take_turns({"mihs-dask": ours})
+    once = take_turns({"scikit-learn's `newton-cholesky`": lambda: peer.fit(A, y).coef_.T}, 1)
+    seconds, found = seconds | once[0], found | once[1]
     fit, base, exact = found["mihs-dask"], seconds["mihs-dask"], ours(tol=1e-12).x
     rows = [
         [

@@ -12,7 +12,7 @@ spec:
     spec:
       containers:
         - name: worker
-          image: mihs-dask:0.2.0
+          image: mihs-dask:0.3.0
           args:
             - dask
             - worker
@@ -43,7 +43,7 @@ spec:
     spec:
       containers:
         - name: scheduler
-          image: mihs-dask:0.2.0
+          image: mihs-dask:0.3.0
           args: [dask, scheduler, --no-dashboard]
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}

@@ -1,4 +1,4 @@
-"""Least squares, ridge, logistic and Poisson regression for data that does not fit in memory.
+"""Least squares, ridge, the lasso and generalised linear models for data larger than memory.
 
 The names in ``__all__``, and the modules ``estimators`` and ``problems``, are the public interface.
 """

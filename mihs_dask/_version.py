@@ -3,7 +3,7 @@
 import hashlib
 from pathlib import Path
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Taken at import, so that it is of the code that runs even if the files change later.
 _folder = Path(__file__).parent

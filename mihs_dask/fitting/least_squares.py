@@ -19,6 +19,7 @@ from mihs_dask.passes.forms.primal import Correction, RowProblem
 from mihs_dask.passes.forms.summarise import first_rows_digest
 from mihs_dask.results.plan import Plan, Step
 from mihs_dask.solvers.base import Design, Job
+from mihs_dask.solvers.l1 import least_squares as lasso
 from mihs_dask.solvers.precise import refine
 from mihs_dask.solvers.regularization.rules import Rule
 from mihs_dask.solvers.solution import Solution, Status, status_at
@@ -86,7 +87,8 @@ class LeastSquares(Solver):
 
     def _iterations_left(self, design: Design) -> int:
         counted = len(self.problem.history.entries) - self._uncounted
-        return (self.problem.settings.max_iter or design.method._traits.max_iter) - counted
+        usual = lasso.MAX_ITER if self.problem.objective.has_l1 else design.method._traits.max_iter
+        return (self.problem.settings.max_iter or usual) - counted
 
     def _attempt(self, decision: Decision) -> Solution:
         checkpoint, design = self.problem.checkpoint, decision.design

@@ -161,3 +161,20 @@ def test_the_advice_for_a_category_works(name, kind, tmp_path):
     model.fit(dd.get_dummies(lazy.categorize()), y)
     ours = pd.Series(model.coef_.ravel(), model.feature_names_in_)
     assert relative(ours[theirs.feature_names_in_], theirs.coef_.ravel()) < 1e-6
+
+
+def test_results_by_row_are_kept_for_rows_of_unknown_number():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 3)), columns=["p", "q", "y"])
+    lazy = dd.from_pandas(frame, npartitions=3)
+    ours = estimators.RidgeCV(store_cv_results=True).fit(lazy[["p", "q"]], lazy.y)
+    theirs = linear_model.RidgeCV(store_cv_results=True).fit(frame[["p", "q"]], frame.y)
+    np.testing.assert_allclose(ours.cv_results_, theirs.cv_results_)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_a_warm_start_has_the_intercept_too(classes):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 3))
+    y = (3 * X[:, :classes] + rng.gumbel(size=(200, classes)) + np.arange(classes)).argmax(axis=1)
+    model = estimators.LogisticRegression(warm_start=True).fit(X, y)
+    assert model.n_iter_[0] > 4 and model.fit(X, y).n_iter_[0] <= 2

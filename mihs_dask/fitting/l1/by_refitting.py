@@ -29,6 +29,10 @@ _NEWTON_MARGIN = 1e-6  # of the largest lam, for the error of the gradient that 
 Result = TypeVar("Result")
 
 
+def no_path(failure: Unresolved) -> InputError:
+    return InputError(f"Cross-validation failed, since {failure}. Give larger lams.")
+
+
 def _with_lasso(problem: Problem, work: Callable[[Lasso, Centre], Result]) -> Result:
     problem = problem.with_lam(1.0)
     planner, settings = Planner(problem), problem.settings
@@ -44,7 +48,7 @@ def _with_lasso(problem: Problem, work: Callable[[Lasso, Centre], Result]) -> Re
     try:
         return planner.climb(planner.first(), attempt)
     except Unresolved as failure:
-        raise InputError(f"Cross-validation failed: {failure}. Give larger lams.") from None
+        raise no_path(failure) from None
 
 
 def _path(problem: Problem, lams: Array) -> list[Solution]:

@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from mihs_dask.errors import MemoryBudgetError
+from mihs_dask.fitting.l1.by_refitting import no_path
 from mihs_dask.fitting.planning.planner import Planner
 from mihs_dask.fitting.planning.problem import Problem, Solver
 from mihs_dask.fitting.targets.hessian import merged, splits
@@ -81,13 +82,13 @@ class PathsOnSummaries(Solver):
         return self._on_enough_digits(self._solution)
 
     def _on_enough_digits(self, work: Callable[[list[FirstPass]], Result]) -> Result:
-        try:
-            return work(self._fold())
-        except Unresolved:
-            if self._kind == "qr":
-                raise
-        self._kind = "qr"
-        return work(self._fold())
+        while True:
+            try:
+                return work(self._fold())
+            except Unresolved as failure:
+                if self._kind == "qr":
+                    raise no_path(failure) from None
+                self._kind = "qr"
 
     def _fold(self) -> list[FirstPass]:
         dataset, request = self.problem.dataset, Request(self._kind)

@@ -13,6 +13,7 @@ from mihs_dask.solvers.base import Design
 
 _LATER_PASSES = 10  # that other solves are taken to make over a reused dataset
 _COMPILER_BYTES = 1.5e8
+_BLOCKS, _BLOCKS_BESIDE_A_SET = 8, 48  # that the room holds, for each thread
 _MOST_HELD_SHARE = 0.25  # of the budget, that is set aside for what the process holds already
 
 
@@ -40,7 +41,10 @@ class Budget:
             self.worker_room = self.size - min(self._held, _MOST_HELD_SHARE * self.size)
             self.client_room = self.worker_room
         threads_a_process = -(-resources.threads // resources.processes)
-        self.block_limit = max(2.0**16, min(2.0**29, self.worker_room / (8 * threads_a_process)))
+        # A working set takes a share of the room, and copies its columns out of each block.
+        on_sets = problem.objective.has_l1 and problem.A.profile.is_compact
+        blocks = (_BLOCKS_BESIDE_A_SET if on_sets else _BLOCKS) * threads_a_process
+        self.block_limit = max(2.0**16, min(2.0**29, self.worker_room / blocks))
         self.work = Workload(problem, dual, self.block_limit)
         self.by_rows = Workload(problem, False, self.block_limit)
 

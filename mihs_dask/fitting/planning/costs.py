@@ -41,7 +41,7 @@ _SOLVES_PER_PASS = 4  # sweeps over the factor
 _TILE_COPIES, _PRECISE_TILE_COPIES, _FACTOR_COPIES, _STATS_COPIES = 3, 5, 4, 6
 _STACKED_COPIES, _FREE_COLUMN_COPIES = 10, 8
 _ITERATE_COPIES, _AAB_VECTORS, _SEARCH_VECTORS = 40, 200, 600
-_L1_VECTORS, _L1_VECTORS_A_TARGET, _CLASS_VECTORS = 30, 5, 16
+_L1_VECTORS, _L1_VECTORS_A_TARGET, _CLASS_VECTORS = 18, 9, 16
 _FACTOR_TILE_BYTES = 2**26
 _GAUSSIAN_BYTES_PER_ROW = 16 * 256  # of the sketch, for one group's random numbers
 
@@ -201,7 +201,7 @@ def _vectors(design: Design, work: Workload) -> int:
     if design.request.kind != "diagonal":
         return work.targets
     if work.objective.has_l1:
-        return max(work.targets, STRETCH)
+        return max(work.targets, STRETCH * work.is_reused)
     if work.objective.searching:
         return work.targets + probe_count(work.length, work.order)
     return max(work.targets, batch(work.order))
@@ -257,8 +257,10 @@ def model_memory(design: Design, work: Workload) -> float:
     summary, d, m = summary_size(design, work), work.order, design.request.held_size
     weighted = work.objective.penalty is not None and not design.dual
     if design.request.kind == "diagonal" and work.objective.has_l1:
-        vectors = _L1_VECTORS + _L1_VECTORS_A_TARGET * _vectors(design, work)
-        return summary + work.working_bytes + vectors * d * max(1, work.classes) * work.word
+        vector = d * max(1, work.classes) * work.word
+        kept = (_L1_VECTORS + _L1_VECTORS_A_TARGET * _vectors(design, work)) * vector
+        # Conjugate gradients start only once the working set is freed.
+        return summary + kept + max(work.working_bytes, _L1_VECTORS * vector)
     if design.request.kind == "diagonal":
         return (
             summary

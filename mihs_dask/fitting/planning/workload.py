@@ -27,6 +27,7 @@ class Workload:
         guessed = min(UNKNOWN_BLOCK_BYTES, block_limit) // (line + 16 * b.width)
         lines = block_lines(A, axis, block_limit) or max(1, int(guessed))
         self.classes = problem.vectors if problem.objective.family.has_classes else 0
+        self.is_reused = problem.dataset.reused  # as for the solves of a path
         self.working_bytes = 0.0  # for the matrices of a working set
         if problem.objective.has_l1 or (self.classes and problem.objective.bounds is not None):
             self.working_bytes = 8 * problem.working_copies * problem.working_columns**2

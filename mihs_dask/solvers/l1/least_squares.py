@@ -22,7 +22,8 @@ from mihs_dask.solvers.solution import Solution, Status, status_at
 ABILITIES = ANY_ROWS | GIVEN_LAM | FAMILIES | Feature.OPERATOR | Feature.CV | Feature.BOUNDS
 ABILITIES |= Feature.PENALTY_WEIGHTS | Feature.GROUPS | Feature.ABSORB | Feature.MULTINOMIAL
 STRETCH = 8  # values of lam whose solutions on a working set one pass checks
-_FORCING, _MOST_ITERATIONS = 1e-3, 100
+MAX_ITER = 100  # by default; one of them may take hundreds of products
+_FORCING = 1e-3
 _LEAST_RESIDUAL = 1e-6  # of the target's squares: a smaller one cancels in a Gram matrix
 _WORTH_A_QR = 1e-8  # an error from which a Gram matrix gives way
 
@@ -92,7 +93,7 @@ class Lasso:
         max_iter: int | None,
     ) -> None:
         self._rows, self._summary, self._net = rows, summary, net
-        self._tol, self._max_iter = tol, min(max_iter or _MOST_ITERATIONS, _MOST_ITERATIONS)
+        self._tol, self._max_iter = tol, max_iter or MAX_ITER
         self._minimiser = minimiser_for(
             summary, net, rows.product, rows.summarise_columns, _FORCING, tol
         )
