@@ -20,6 +20,7 @@ def rows(power, n=500):
     return A, rng.gamma(2, np.exp(A @ [0.5, -0.3, 0]) / 2) * ((rng.random(n) < 0.6) | (power >= 2))
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:statsmodels")
 @pytest.mark.parametrize("size", [1, 1e-6, 1e7])
 @pytest.mark.parametrize("power", [1, 1.2, 1.9, 2, 3])
 def test_estimates_and_errors_are_statsmodels(power, size):

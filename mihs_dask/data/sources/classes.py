@@ -66,11 +66,14 @@ def open_labels(name: str, value: Any, storage_options: StorageOptions) -> Sourc
     """Numbers stay as they are; any other column gets the decoder `TargetLabels`."""
     values = getattr(value, "data", value) if door.is_data_array(value) else value
     if isinstance(values, da.Array) and values.dtype.kind in "OUSTMm" and values.ndim == 1:
+        if values.dtype.kind == "M":  # pandas has no unit above seconds
+            values = values.astype(np.promote_types(values.dtype, "M8[s]"))
         value = dd.from_dask_array(values, name)
     elif isinstance(values, np.ndarray | list | tuple):
         array = values if isinstance(values, np.ndarray) else np.asarray(values)
         if array.dtype.kind in "OUSTMm" and array.ndim == 1:
-            array = array if array is values else np.array(values, object)  # it keeps a NaN
+            if array.dtype.kind == "U" and array is not values:
+                array = np.array(values, object)  # NumPy would turn a NaN into text
             value = pa.table([as_arrow(name, array)], [name])
             value = replace(door.take_columns(door.open_source(name, value), 0), title=None)
     source = door.open_source(name, value, storage_options)
