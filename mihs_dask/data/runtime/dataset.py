@@ -231,7 +231,8 @@ class Dataset:
     def gather(self) -> dict[str, Array]:
         """All inputs but ``A``, whole and on the client."""
         sides = gather(self.sources, self._chosen.compute)
-        block = Block(Dense(np.zeros((len(sides["b"]), 0))), sides)
+        rows = max(map(len, sides.values()), default=0)  # A may not know them
+        block = Block(Dense(np.zeros((rows, 0))), sides)
         return in_turn(self._transforms, block).columns
 
     def head(self, count: int, axis: int) -> dict[str, Array]:
