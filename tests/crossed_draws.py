@@ -100,7 +100,8 @@ def draw(seed, attempt=0, **fixed):
         case.shared, case.noise = case.shared and case.missing != "per-target", "given"
         case.targets = case.targets and min(case.targets, 3)
         # The other kinds have conventions of their own, which tests/effects compares.
-        is_alike = case.errors in (None, "classical", "HC0", "HC1", 1) and case.family != "gamma"
+        is_alike = case.errors in (None, "classical", "HC0", "HC1", 1)
+        is_alike &= case.family not in ("gamma", "tweedie")
         case.errors = case.errors if is_alike else None
     if case.container in TABLES:
         case.complex = False
