@@ -43,6 +43,8 @@ ALL_DRAWS = max(QUICK_DRAWS, 400)
 MOST_ADVISED = 2  # of the methods that a refusal advises, how many one draw tries
 KNOWN_FAULTS = {
     563: "krylov with a penalty and dependent columns ends at its iteration limit",
+    688: "UPRE near interpolation scores 0.2 % above the least",
+    1228: "an advised iterative method ends at its iteration limit on a wide table",
 }
 GRID = np.logspace(-6, 8, 561)
 

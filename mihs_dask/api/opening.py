@@ -55,7 +55,7 @@ def _with_formula(
         raise InputError("The formula leaves nothing to fit.")
     bound = BoundFormula.of(formula, table)
     b, columns = formula_columns(bound)
-    selection = replace(columns, takes_labels=selection.takes_labels)
+    selection = replace(columns, labels=selection.labels)
     given = given | {"A": table if is_location(A) else A, "b": b}
     return given | ({"absorb": [*formula.absorbed]} if formula.absorbed else {}), selection, formula
 

@@ -41,9 +41,10 @@ def _prepare(A: Any, b: Any, lam: Any = 0.0, **options: Any) -> tuple[dict[str, 
     """Open and check the arguments of `solve`. Any other keyword is a TypeError."""
     inspect.signature(solve).bind(A, b, lam, **options)
     chosen = {name: options.pop(name, None) for name in ("columns", "categorical", "drop_first")}
-    takes_labels = family_of(options.get("family", "gaussian")).takes_labels
+    family = family_of(options.get("family", "gaussian"))
+    labels = "text" if family.has_classes else "if text" if family.takes_labels else None
     intercept = bool(np.all(options.get("intercept")))
-    selection = ChosenColumns(**chosen, intercept=intercept, takes_labels=takes_labels)
+    selection = ChosenColumns(**chosen, intercept=intercept, labels=labels)
     given = {"A": A, "b": b} | {name: options.pop(name, None) for name in _ROW_ARGUMENTS}
     storage_options = options.pop("storage_options", None)
     sources = open_rows(given, selection, storage_options, options.pop("csv", None))

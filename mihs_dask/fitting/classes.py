@@ -77,8 +77,11 @@ def find(whole: Dataset, arguments: Arguments) -> Classes | None:
     if found.texts is not None:
         classes = found.texts.compact(in_order=True).to_pylist()
     else:
-        are_whole = (found.numbers % 1 == 0).all() and np.abs(found.numbers).max(initial=0) < 2**53
-        classes = found.numbers.astype(int if are_whole else float).tolist()
+        if np.abs(found.numbers).max(initial=0) >= 2**53:
+            raise InputError(
+                "b has labels from 2**53, which floats cannot tell apart. Cast them to text."
+            )
+        classes = found.numbers.astype(float if (found.numbers % 1).any() else int).tolist()
         classes = [*map(bool, classes)] if b.dtype == bool else classes
         are_shares = objective.family.allows(found.numbers).all()
         if not objective.family.has_classes and (len(classes) != 2 or are_shares):

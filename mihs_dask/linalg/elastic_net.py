@@ -66,6 +66,7 @@ class ElasticNet:
 
     unit: ColumnTerms
     working_columns: int = 0
+    price: float = 0.0  # of an entry of a set's Gram matrix, in passes that make a product
 
     def at(self, lam: float) -> ColumnTerms:
         unit = self.unit

@@ -42,6 +42,11 @@ class Family:
         return type(self) is Family
 
     @property
+    def is_convex(self) -> bool:
+        """Whether each row's deviance is, as a function of ``eta``."""
+        return True
+
+    @property
     def is_built_in(self) -> bool:
         """Whether its name is enough to make it again."""
         return type(self) is type(FAMILIES.get(self.name))
@@ -201,6 +206,10 @@ class Tweedie(_LogLink):
         return "of at least 0" if self.power < 2 else "above 0"
 
     @property
+    def is_convex(self) -> bool:
+        return self.power <= 2
+
+    @property
     def is_built_in(self) -> bool:
         return type(self) is Tweedie
 
@@ -246,7 +255,8 @@ class Multinomial(Family):
     takes_labels = has_classes = True
 
     def mean(self, eta: Array) -> Array:
-        return softmax(eta, axis=-1)
+        with np.errstate(invalid="ignore"):  # an infinite score gives NaN
+            return softmax(eta, axis=-1)
 
 
 GAUSSIAN = Family()

@@ -22,6 +22,7 @@ def check_interval(labels: Labels, kind: str, level: float) -> None:
     check_choice("interval", kind, ("confidence", "prediction"))
     check_between("level", level, 0, 1)
     others = {"by": labels.by, "absorb": labels.absorbed, "complex data": labels.is_complex}
+    others |= {"l1_ratio": labels.l1_ratio > 0, "the multinomial family": labels.family.has_classes}
     for name in filter(others.get, others):
         raise InputError(f"interval does not go with {name}. Leave it out.")
     if kind == "prediction" and not labels.family.is_gaussian:

@@ -17,7 +17,8 @@ from mihs_dask.data.sources.classes import Classes, has_text, number_places, wit
 from mihs_dask.data.sources.door import is_data_array
 from mihs_dask.data.sources.formulas.opening import BoundFormula
 from mihs_dask.data.sources.group_ids import GroupIds
-from mihs_dask.data.sources.labels import match_columns
+from mihs_dask.data.sources.labels import match_columns, spelled
+from mihs_dask.data.sources.libraries import pa
 from mihs_dask.data.sources.stores import StorageOptions
 from mihs_dask.data.sources.system import open_system
 from mihs_dask.data.sources.tables import ChosenColumns, formula_columns
@@ -35,7 +36,7 @@ from mihs_dask.results.group_scores import scores_of_groups
 from mihs_dask.results.linear import Coefficients, Question
 from mihs_dask.results.record import FitRecord
 
-_MOST_STEPS = 100
+_MOST_STEPS, _NO_DEVIANCE = 100, 1e-200
 _FAR_LEVEL = 700.0  # in place of an infinite link, where all targets are 0 or all are 1
 
 
@@ -63,7 +64,11 @@ def score(
         are_many = labels.target_shape and not labels.family.has_classes
         b = [one.text for one in targets] if are_many else targets[0].text
     late = deferred.as_deferred(A, storage_options, whole_table=isinstance(b, str | list | None))
-    late = late and late.reading(levels=labels.levels_by(late.names))
+    has_names = labels.classes is not None and isinstance(labels.classes[0], str)
+    levels = labels.levels_by(late.names) if late else {}
+    if late and has_names and isinstance(name := labels.target if b is None else b, str):
+        levels[spelled([name], late.names)[0]] = pa.array(labels.classes, pa.large_string())
+    late = late and late.reading(levels=levels)
     table = late or door.open_array("A", A, storage_options)
     by_name = ChosenColumns(labels.feature_names, labels.categorical, intercept=not labels.features)
     selection = by_name if (table.names and labels.feature_names) or not labels.features else None
@@ -72,12 +77,13 @@ def score(
         own, selection = formula_columns(bound)
         is_own = targets == labels.formula.targets
         b, selection = (own, selection) if is_own else (b, replace(selection, targets=None))
+    kind = None if labels.classes is None else "text" if has_names else "if text"
     sources = open_system(
         A if is_dataset(A) else table,
         b,
         rows["weights"],
         storage_options,
-        selection=replace(selection or ChosenColumns(), takes_labels=labels.classes is not None),
+        selection=replace(selection or ChosenColumns(), labels=kind),
         offset=offset,
         by=rows["by"],
     )
@@ -145,10 +151,15 @@ def explained_deviance(
     for _ in range(_MOST_STEPS):
         null = sums(np.zeros_like(x), level)
         step = np.clip(null.score / np.maximum(null.curvature, 1e-300), -3, 3)
-        if ((np.abs(step) < 1e-7) | (null.total < 1e-200)).all():
+        if ((np.abs(step) < 1e-7) | (null.total < _NO_DEVIANCE)).all():
             break
         level = level + step
-    return np.where(known & (fitted.weights > 0), 1 - ratio(fitted.total, null.total), np.nan)
+    return np.where(known & (fitted.weights > 0), _share(fitted.total, null.total), np.nan)
+
+
+def _share(deviance: Array, null: Array) -> Array:
+    """Targets that do not vary leave nothing to explain, so they score 0 as for R²."""
+    return np.where(null < _NO_DEVIANCE, 1.0 * (deviance < _NO_DEVIANCE), 1 - ratio(deviance, null))
 
 
 def _explained_of_classes(dataset: Dataset, x: Array, intercept: Array, missing: str) -> float:
@@ -157,7 +168,7 @@ def _explained_of_classes(dataset: Dataset, x: Array, intercept: Array, missing:
     if not found.weight:
         raise InputError("Nothing is left to score: there is no row of positive weight.")
     null = -2 * xlogy(found.weights, found.weights / found.weight).sum()
-    return float(1 - ratio(found.total[0], null))
+    return float(_share(found.total[0], null))
 
 
 def _class_places(numbers: Classes | None, block: Block) -> Block:

@@ -13,7 +13,7 @@ import xarray as xr
 from click.testing import CliRunner
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import relative
-from sklearn.datasets import load_iris
+from sklearn.datasets import load_iris, load_wine
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import d2_log_loss_score
 
@@ -157,6 +157,54 @@ def test_an_outlier_is_no_separation():
     assert relative(mihs.solve(A, y, **MANY).x, expected.x) < 1e-7
 
 
+def test_nearly_separated_classes_take_few_passes():
+    X, y = load_wine(return_X_y=True)
+    for intercept in (True, False):
+        fit = mihs.solve(X, y, 1e-4, family="multinomial", intercept=intercept)
+        peer = LogisticRegression(
+            C=1e4, solver="newton-cholesky", tol=1e-14, fit_intercept=intercept
+        )
+        assert relative(fit.x, peer.fit(X, y).coef_.T) < 1e-7 and fit.passes < 200
+
+
+@pytest.mark.parametrize("family", ["binomial", "multinomial"])
+def test_rows_of_one_class_score_zero(family):
+    A, y = rows(classes=2)
+    assert mihs.solve(A, y, family=family, intercept=True).score(A[y == 1], y[y == 1]) == 0
+
+
+@pytest.mark.parametrize("labels", [["1.1", "1.10", "2"], ["01", "02", "1"], ["1", "2", "x"]])
+def test_labels_in_csv_keep_their_spelling(labels, tmp_path):
+    frame = table().assign(kind=np.array(labels, object)[rows()[1]])
+    some = frame[frame.kind != labels[2]]
+    for name, part in {"all": frame, "some": some, "b": frame.kind}.items():
+        part.to_csv(tmp_path / f"{name}.csv", index=False)
+    fit = mihs.solve(tmp_path / "all.csv", "kind", **MANY)
+    assert fit.classes.tolist() == labels
+    assert fit.score(tmp_path / "some.csv") == pytest.approx(fit.score(some))
+    apart = mihs.solve(
+        frame[list("pqrs")].to_numpy(), tmp_path / "b.csv", csv={"header": 1}, **MANY
+    )
+    assert_allclose(apart.x, fit.x, atol=1e-8)
+
+
+def test_a_binomial_target_may_be_declared_a_category(tmp_path):
+    table(2).replace({"ant": "1.1", "bee": "1.10"}).to_csv(tmp_path / "t.csv", index=False)
+    fit = mihs.solve(tmp_path / "t.csv", "kind", family="binomial", categorical=["kind"])
+    assert fit.classes.tolist() == ["1.1", "1.10"] and fit.feature_names == tuple("pqrs")
+
+
+def test_truth_values_match_with_and_without_a_gap():
+    A, y = rows(classes=2)
+    clean, gappy = pd.Series(y == 1), pd.Series([*(y[:-1] == 1), None])
+    fits = [
+        mihs.solve(A, b, missing="drop", **MANY) for b in (clean[:299].reindex(range(300)), gappy)
+    ]
+    fits.append(mihs.solve(A[:-1], clean[:-1], **MANY))
+    scores = [fit.score(A[:-1], clean[:-1]) for fit in fits]
+    assert_allclose([*scores, fits[2].score(A, gappy, missing="drop")], scores[2])
+
+
 def test_the_stored_samples_open():
     frame = pd.read_csv(SAMPLES / "fit-6.csv")
     fit = mihs.load(SAMPLES / "fit-6-classes.zarr")
@@ -192,6 +240,8 @@ def test_the_shell_fits_and_predicts(tmp_path, monkeypatch):
         ({"b": np.arange(300) % 3, "family": "binomial"}, "from 0 to 1, or two labels"),
         ({"b": NAMES[np.arange(300) % 3], "family": "poisson"}, "numbers"),
         ({"A": np.ones((2000, 1)), "b": np.arange(2000) / 7}, "over 1000 distinct values"),
+        ({"b": 10**17 + np.arange(300) % 3}, "Cast them to text"),
+        ({"b": np.r_[9, np.arange(299) % 2], "lam": mihs.CV()}, "the class 9 are in one fold"),
         ({"offset": np.ones(300)}, "offset does not go"),
         ({"stats": True}, "multinomial family does not go with stats"),
         ({"by": np.arange(300) % 2}, "multinomial family does not go with by"),

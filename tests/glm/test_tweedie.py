@@ -45,6 +45,18 @@ def test_it_meets_the_other_families(power, name):
     assert fit.deviance == pytest.approx(expected.deviance, rel=1e-9)
 
 
+@pytest.mark.parametrize("power", [3, 4])
+@pytest.mark.parametrize("seed", range(4))
+def test_skewed_targets_do_not_lead_onto_the_plateau(seed, power):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(200, 2))
+    y = np.exp(2 * (A[:, 0] + rng.normal(size=200)))
+    fit = mihs.solve(A, y, family=mihs.Tweedie(power), intercept=True)
+    mean = fit.predict(A)
+    terms = np.c_[A, np.ones(200)] * ((y - mean) * mean ** (1 - power))[:, None]
+    assert np.abs(terms.sum(axis=0)).max() < 1e-6 * np.abs(terms).sum() and fit.score(A, y) > 0
+
+
 def test_refusals():
     for power in (0.5, -1, 5, np.nan, "1.5", None):
         with pytest.raises(mihs.InputError, match="give 0, or 1 to 4"):

@@ -128,6 +128,19 @@ def test_many_columns_are_solved_on_a_working_set_or_by_products(most, monkeypat
     assert fit.dof == np.count_nonzero(expected) > 100 and fit.passes < (9 if most > 50 else 150)
 
 
+@pytest.mark.parametrize("shared", [0, 5])
+def test_products_are_tried_in_place_of_a_dear_set(shared, monkeypatch, caplog):
+    """They arrive on independent columns, and give way on correlated ones."""
+    monkeypatch.setattr(problem, "SECONDS_PER_FLOP", 1.3e-9)
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(900, 30)) + shared * rng.normal(size=(900, 30)).cumsum(axis=1)
+    b = A.sum(axis=1) + rng.normal(size=900)
+    with caplog.at_level("INFO", "mihs_dask"):
+        fit = mihs.solve(A, b, 1, l1_ratio=1, method="krylov")
+    assert relative(fit.x, mihs.solve(A, b, 1, l1_ratio=1, method="direct").x) < 1e-8
+    assert "(product)" in caplog.text and ("(working set)" in caplog.text) == bool(shared)
+
+
 def test_a_factor_too_large_for_a_gram_matrix():
     rng, n, levels = np.random.default_rng(0), 60_000, 20_000
     shop = rng.permutation(n) % levels

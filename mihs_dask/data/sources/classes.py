@@ -3,6 +3,7 @@
 That place is NaN for a missing label, and −1 for one that is no class.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -28,8 +29,10 @@ from mihs_dask.data.sources.stores import StorageOptions
 from mihs_dask.errors import InputError
 from mihs_dask.linalg.matrices.base import Dense, Matrix
 from mihs_dask.linalg.matrices.block import Block
+from mihs_dask.linalg.protocol import Array
 
 Classes = tuple[Any, ...]  # sorted: numbers, truth values or texts
+_WHOLE = re.compile(r"0|-?[1-9]\d{0,14}")
 
 
 class TargetLabels(Decoder):
@@ -40,6 +43,10 @@ class TargetLabels(Decoder):
         return GroupIds([LabelColumn(found.indices, composed(found.labels))])
 
 
+def _written(classes: Classes) -> Lookup:
+    return Lookup(pa.array([*map(str, classes)], pa.large_string()), alike)
+
+
 @dataclass(frozen=True, eq=False)
 class ClassPlaces(Decoder):
     classes: Classes
@@ -47,17 +54,30 @@ class ClassPlaces(Decoder):
 
     def __call__(self, columns: Sequence[Column]) -> Matrix:
         found = LabelColumn.of(self.names[0], columns[0])
-        known = LabelColumn.of(self.names[0], pa.array(self.classes))
-        levels = Lookup(known.labels.take(known.indices), alike)
-        return Dense(np.append(level_places(found.labels, levels), np.nan)[found.indices, None])
+        places = level_places(found.labels, _written(self.classes))
+        if {*self.classes} == {0, 1}:  # truth values come as text where some are missing
+            spelt = _written((0, 1)), _written((False, True))
+            places = np.maximum(*(level_places(found.labels, levels) for levels in spelt))
+        return Dense(np.append(places, np.nan)[found.indices, None])
+
+
+def _as_numbers(classes: Classes) -> Array:
+    """NaN for a text that is not how a whole number or a truth value is written."""
+    truths = {"False": 0.0, "True": 1.0}
+    are_plain = (not isinstance(one, str) or _WHOLE.fullmatch(one) for one in classes)
+    pairs = zip(classes, are_plain, strict=True)
+    return np.array(
+        [float(one) if is_plain else truths.get(one, np.nan) for one, is_plain in pairs]
+    )
 
 
 def number_places(classes: Classes, block: Block) -> Block:
     """A transform, for targets that are numbers."""
     if "b" not in block.columns:
         return block
-    known = np.array(classes)
-    places = np.minimum(np.searchsorted(known, block.b), len(known) - 1)
+    known = _as_numbers(classes)
+    order = np.argsort(known)
+    places = order[np.minimum(np.searchsorted(known[order], block.b), len(known) - 1)]
     places = np.where(known[places] == block.b, places, -1.0)
     return block.with_columns(b=np.where(np.isfinite(block.b), places, block.b))
 
@@ -71,10 +91,10 @@ def open_labels(name: str, value: Any, storage_options: StorageOptions) -> Sourc
         value = dd.from_dask_array(values, name)
     elif isinstance(values, np.ndarray | list | tuple):
         array = values if isinstance(values, np.ndarray) else np.asarray(values)
-        if array.dtype.kind in "OUSTMm" and array.ndim == 1:
+        if array.dtype.kind in "OUSTMm" and array.shape[1:] in ((), (1,)):
             if array.dtype.kind == "U" and array is not values:
                 array = np.array(values, object)  # NumPy would turn a NaN into text
-            value = pa.table([as_arrow(name, array)], [name])
+            value = pa.table([as_arrow(name, array.ravel())], [name])
             value = replace(door.take_columns(door.open_source(name, value), 0), title=None)
     source = door.open_source(name, value, storage_options)
     return source if source.refusal is None or source.width > 1 else as_labels(source)
@@ -96,6 +116,6 @@ def with_classes(b: Source, classes: Classes) -> Source:
     """Its blocks still need `number_places`, unless it `has_text`."""
     if has_text(b):
         b = _decoded(b, ClassPlaces(b.decoder.names, (0,), classes))
-    elif isinstance(classes[0], str):
+    elif np.isnan(_as_numbers(classes)).all():
         raise InputError("b holds numbers, and the classes of the fit are text.")
     return replace(b, classes=classes)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from mihs_dask.data.sources.classes import open_labels
 from mihs_dask.data.sources.deferred import as_deferred
 from mihs_dask.data.sources.door import is_data_array, open_source
 from mihs_dask.data.sources.frames import is_dask_frame
@@ -18,6 +17,7 @@ from mihs_dask.data.sources.tables import (
     NO_TARGET,
     ChosenColumns,
     open_ids,
+    open_target,
     split_table,
 )
 from mihs_dask.data.sources.targets import flattened
@@ -112,8 +112,8 @@ def open_system(
     sources = {"A": first.numeric()}
     for name, value in rows.items():
         opener = open_ids if name in ID_ARGUMENTS else open_source
-        opener = open_labels if name == "b" and selection and selection.takes_labels else opener
-        sources[name] = flattened(opener(name, value, storage_options).numeric())
+        source = open_target(value, selection, storage_options) if name == "b" else None
+        sources[name] = flattened((source or opener(name, value, storage_options)).numeric())
     for name, source in sources.items():
         if 0 in source.shape[may_be_empty:]:
             raise InputError(f"{name} has shape {source.shape}: there is nothing to fit.")

@@ -11,7 +11,7 @@ import numpy as np
 from mihs_dask.data.sources import deferred, door, stores
 from mihs_dask.data.sources.arrow_types import warn_of_lost_categories
 from mihs_dask.data.sources.categories import Categories, Ids, as_arrow
-from mihs_dask.data.sources.classes import as_labels
+from mihs_dask.data.sources.classes import as_labels, open_labels
 from mihs_dask.data.sources.deferred import ID_ARGUMENTS
 from mihs_dask.data.sources.formulas.formula import columns_in
 from mihs_dask.data.sources.formulas.opening import BoundFormula, text_columns
@@ -42,7 +42,8 @@ class ChosenColumns:
     intercept: bool = False  # with one, there need be no feature
     formula: BoundFormula | None = None  # the columns and categories are then those that it reads
     targets: BoundFormula | None = None  # if the columns of b are those that its targets read
-    takes_labels: bool = False  # b may hold text or categories
+    # If b may hold labels: whether a CSV file's are read as "text", or only "if text" shows.
+    labels: str | None = None
 
     def names(self, argument: str) -> list[str]:
         given = getattr(self, argument)
@@ -110,14 +111,19 @@ def _split(
     names = names or (table.names_or_positions if table else ())
     named = {key: [names[j] for j in find_columns(found, names)] for key, found in named.items()}
     categorical = [names[j] for j in find_columns(selection.names("categorical"), names)]
+    is_declared = bool(selection.labels and {*categorical} & {*named.get("b", ())})
+    if is_declared and selection.formula is None:
+        categorical = [name for name in categorical if name not in named["b"]]
     features = _features(names, named, categorical, late.coordinates if late else (), selection)
     has_labels = False  # in b; the cells of a CSV file show that, and not its types
     if late:
         ids = [name for key in ID_ARGUMENTS for name in named.get(key, ())]
         used = list(dict.fromkeys([*features, *(n for found in named.values() for n in found)]))
         text = list(dict.fromkeys([*categorical, *(name for name in ids if name not in features)]))
-        if selection.takes_labels and selection.targets is None and len(named.get("b", ())) == 1:
-            has_labels = bool(text_columns(late, named["b"]))
+        if selection.labels and selection.targets is None and len(named.get("b", ())) == 1:
+            has_labels = _holds_labels(
+                late, named["b"], "text" if is_declared else selection.labels
+            )
             text = list(dict.fromkeys([*text, *named["b"]])) if has_labels else text
         if not used:  # any column tells the rows
             used = text = late.default_names[:1]
@@ -146,6 +152,22 @@ def _split(
     return _with_categories(chosen, categorical, selection), rows
 
 
+def _holds_labels(table: deferred.Deferred, names: list[str], reading: str) -> bool:
+    return (table.is_csv and reading == "text") or bool(text_columns(table, names))
+
+
+def open_target(
+    value: Any, selection: ChosenColumns | None, storage_options: StorageOptions
+) -> Source:
+    if selection is None or selection.labels is None:
+        return door.open_source("b", value, storage_options)
+    table = deferred.as_deferred(value, storage_options)
+    names = table.default_names if table else []
+    if table and len(names) == 1 and _holds_labels(table, names, selection.labels):
+        return as_labels(door.open_array("b", table.reading(blank_rows=True).frame(names, names)))
+    return open_labels("b", table or value, storage_options)
+
+
 def _features(
     names: Sequence[str],
     named: dict[str, list[str]],
@@ -157,8 +179,7 @@ def _features(
     if selection.formula is not None or selection.targets is not None:
         return [names[j] for j in find_columns(selection.names("columns"), names)]
     if set(categorical) & set(named.get("b", ())):
-        advice = "leave it out there" if selection.takes_labels else "it must be a number"
-        raise InputError(f"The target is named in categorical; {advice}.")
+        raise InputError("The target is named in categorical; it must be a number.")
     columns = selection.names("columns")
     if selection.columns is not None and not columns:
         if not (categorical or selection.intercept):

@@ -43,6 +43,7 @@ _MOST_ITERATIONS, _MOST_TRIALS = 300, 60
 # No row's curvature changes by more than the exponential of the change of its eta. So a model that
 # has drifted less than this is right to a factor of 1.65, and its step estimates the error.
 _MOST_DRIFT = 0.5
+_MOST_LEAP = 6.0
 _SETTLED = 1e-2  # the most that the last step may have changed any eta
 _SUM_ROUNDING = 8  # the error of a gradient's sum, over that of its terms
 _ESCAPING, _NEARLY_ESCAPING = 1e-9, 1e-5  # `against` over `toward`
@@ -271,9 +272,14 @@ class Newton:
             rise += 2 * of_l1
             if found.toward < _MOST_DRIFT:  # the slopes then tell it without the cancellation
                 rise = of_l1 - promised - float(dot(step, after)[0])
-            if rise < 0 or found.toward < 1e-6:
+            # Without convexity, a long step may land on a plateau far beyond the minimum.
+            is_leap = found.toward > _MOST_LEAP and not self._problem.objective.family.is_convex
+            if (rise < 0 and not is_leap) or found.toward < 1e-6:
                 break
             found.hessian = None
+            if is_leap:
+                step = step * (_MOST_LEAP / 2 / found.toward)
+                continue
             if old.sampled:
                 self._refreshing.samples_left = 0
                 wanted = self._refreshing.full

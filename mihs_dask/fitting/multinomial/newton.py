@@ -5,7 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from mihs_dask.fitting.multinomial.steps import ByKronecker, OnWorkingSets, Steps
+from mihs_dask.fitting.multinomial.kronecker import ByKronecker
+from mihs_dask.fitting.multinomial.steps import Steps
+from mihs_dask.fitting.multinomial.working_sets import OnWorkingSets
 from mihs_dask.fitting.planning.planner import Decision, Planner
 from mihs_dask.fitting.planning.problem import Problem
 from mihs_dask.linalg.hessian.model import Unresolved
@@ -20,7 +22,7 @@ from mihs_dask.solvers.solution import Solution, Status, status_at
 _MOST_ITERATIONS, _MOST_TRIALS = 300, 60
 _SHORT, _SETTLED, _STILL = 0.5, 1e-2, 1e-6  # the most that a step changes a row's scores
 _ESCAPING, _NEGLIGIBLE = 1e-6, 1e-5
-_LEAST_SHARE = 1e-8
+_LEAST_SHARE, _NO_SHARE = 1e-8, 1e-13
 
 Record = Callable[[Solution], None]
 
@@ -45,6 +47,7 @@ class ClassNewton:
         self._decision = self._planner.first()
         self._summed: Decision | None = None
         self._values: Array | None = None
+        self.absent = np.zeros(0, int)  # classes without a row, whose intercepts have no minimum
         self.escape: Array | None = None  # like x: a direction without a minimum
 
     @property
@@ -64,7 +67,7 @@ class ClassNewton:
         try:
             self._planner.climb(self._decision, self._prepare)
             self._begin(start)
-            if self._lacks_a_class:
+            if len(self.absent):
                 return self._result(np.inf, Status.SEPARATED)
             return self._iterate(record)
         except Unresolved:
@@ -88,13 +91,11 @@ class ClassNewton:
         self._shift = counts.centre.shift_a
         self._values = np.zeros((self._problem.A.width + 1, classes))
         self._here, self._is_new = self._evaluate(self._values, None), True
-        self._shares, self._lacks_a_class = np.full(classes, 1 / classes), False
+        self._shares = np.full(classes, 1 / classes)
         if self._problem.objective.intercept:
             shares = self._shares + self._here.gradient[-1] / counts.weight
-            self._shares, self._lacks_a_class = (
-                np.maximum(shares, _LEAST_SHARE),
-                shares.min() < 1e-14,
-            )
+            self._shares = np.maximum(shares, _LEAST_SHARE)
+            self.absent = np.flatnonzero(shares < _NO_SHARE)
 
     def _begin(self, start: Array | None) -> None:
         assert self._values is not None

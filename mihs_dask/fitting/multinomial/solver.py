@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from mihs_dask.data.sources.labels import listed
+from mihs_dask.errors import InputError, quoted
 from mihs_dask.fitting.multinomial.newton import ClassNewton
 from mihs_dask.fitting.planning.problem import Problem, Solver
 from mihs_dask.linalg.protocol import Array
@@ -59,7 +60,13 @@ class MultinomialSolver(Solver):
 def path(problem: Problem, lams: Array) -> list[Solution]:
     """The solution for each of ``lams`` in turn, each started from the last."""
     newton = ClassNewton(problem.with_lam(lams.max() if problem.objective.has_l1 else lams.min()))
-    return [newton.minimise(lam, lambda _: None) for lam in lams.tolist()]
+    found = [newton.minimise(lam, lambda _: None) for lam in lams.tolist()]
+    if len(newton.absent) and problem.b.classes:
+        raise InputError(
+            f"All rows of the class {quoted(problem.b.classes[newton.absent[0]])} are in one fold, "
+            f"so the others cannot fit it. Remove that class, or give folds that share it."
+        )
+    return found
 
 
 def largest_lams(problem: Problem) -> Array:

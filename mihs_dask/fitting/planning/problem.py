@@ -16,6 +16,7 @@ from mihs_dask.fitting.planning.history import History
 from mihs_dask.fitting.planning.objective import Objective
 from mihs_dask.fitting.planning.settings import Settings
 from mihs_dask.linalg.elastic_net import ElasticNet
+from mihs_dask.linalg.matrices.profiles import SECONDS_PER_FLOP
 from mihs_dask.linalg.protocol import Array
 from mihs_dask.passes.accumulators.first_pass import Spec
 from mihs_dask.passes.accumulators.folds import Folds
@@ -83,7 +84,8 @@ class Problem:
         budget = self.settings.memory or min(resources.client_memory, resources.worker_memory)
         most = int((_WORKING_SHARE * budget / (8 * self.working_copies)) ** 0.5)
         most = min(most, _MOST_SPARSE_COLUMNS) if profile.is_compact else most
-        return min(most, self.A.width * self.vectors) * profile.has_rows
+        entries = (self.A.width + 1) * self.vectors if self.objective.family.has_classes else 0
+        return min(most, entries or self.A.width) * profile.has_rows
 
     @property
     def working_copies(self) -> float:
@@ -92,7 +94,11 @@ class Problem:
         return _WORKING_COPIES + resources.threads / resources.processes
 
     def elastic_net(self) -> ElasticNet:
-        return ElasticNet(self.objective.unit_terms(self.A.width), self.working_columns)
+        A, price = self.A, 0.0
+        # Only beside passes over dense rows in memory is the Gram matrix of a set dear.
+        if A.reader and A.reader.maps(0) and not A.profile.is_compact:
+            price = SECONDS_PER_FLOP / A.profile.gradient_seconds(A.width, 1, dual=False)
+        return ElasticNet(self.objective.unit_terms(A.width), self.working_columns, price)
 
     @property
     def is_robust(self) -> bool:

@@ -28,8 +28,10 @@ class Workload:
         lines = block_lines(A, axis, block_limit) or max(1, int(guessed))
         self.classes = problem.vectors if problem.objective.family.has_classes else 0
         self.is_reused = problem.dataset.reused  # as for the solves of a path
-        self.working_bytes = 0.0  # for the matrices of a working set
-        if problem.objective.has_l1 or (self.classes and problem.objective.bounds is not None):
+        is_bounded = bool(self.classes) and problem.objective.bounds is not None
+        self.on_sets = problem.objective.has_l1 or is_bounded  # unless it has a Gram matrix
+        self.working_bytes = 0.0  # for the matrices of a working set, or the Hessian of all classes
+        if self.on_sets or 0 < (A.width + 1) * self.classes <= problem.working_columns:
             self.working_bytes = 8 * problem.working_copies * problem.working_columns**2
         self.dual, self.profile, self.targets = dual, A.profile, b.width
         # Rows of A in the primal form, columns in the dual; estimated unless `known`.

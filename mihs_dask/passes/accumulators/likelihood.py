@@ -122,7 +122,9 @@ def _starting_tile(family: Family, drop: bool, tile: Block) -> tuple[Array, Arra
     y = _targets(family, tile)
     eta = family.link(family.start(y))
     _, score, curvature = family.terms(y, eta)
-    return eta + score / curvature - _offset(tile), tile.weights[:, None] * curvature
+    working = eta + score / curvature - _offset(tile)
+    # Where the deviance is not convex, those curvatures would fit the least targets alone.
+    return working, tile.weights[:, None] * (curvature if family.is_convex else 1.0)
 
 
 @dataclass(frozen=True)

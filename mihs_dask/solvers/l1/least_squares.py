@@ -48,7 +48,7 @@ def minimiser_for(
     beyond = ByProducts(times, summary.scale, forcing, tol)
     if not net.working_columns:
         return beyond
-    return WorkingSet(summary.scale, summarise, net.working_columns, beyond)
+    return WorkingSet(summary.scale, summarise, net.working_columns, beyond, net.price)
 
 
 def anchor_in(summary: HessianSummary, target: int) -> Anchor:

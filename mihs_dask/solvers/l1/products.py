@@ -39,13 +39,17 @@ class ByProducts:
         self._times, self._scale, self._forcing, self._tol = times, scale, forcing, tol
         self._weakest = 1.0  # the least eigenvalue met on the last faces, over the diagonal
         self._floor = 1.0  # the same, as a random probe has shown it
-        self._products = 0
+        self._products = self._most = 0  # of the present call
+        self.has_arrived = False  # the last call, within its products
 
     def _multiplied(self, v: Array, terms: ColumnTerms) -> Array:
         self._products += 1
         return np.asarray(self._times(v) + terms.ridge * v)
 
-    def minimise(self, anchor: Anchor, terms: ColumnTerms, start: Array) -> Minimum:
+    def minimise(
+        self, anchor: Anchor, terms: ColumnTerms, start: Array, most: int = _MOST_PRODUCTS
+    ) -> Minimum:
+        self._most = most
         diagonal = self._scale**2 + terms.ridge
         inverse = ratio(1.0 * (diagonal > 0), diagonal)
         x, self._products = terms.feasible(np.where(self._scale > 0, start, 0.0)), 0
@@ -64,8 +68,8 @@ class ByProducts:
             wanted = self._tol * np.linalg.norm(x) / 2
             goal = self._forcing**2 * energy if goal is None else goal
             is_noise = not (np.abs(pull) > noise).any()
-            is_done = energy <= goal or shortfall <= wanted or is_noise
-            if is_done or self._products >= _MOST_PRODUCTS:
+            self.has_arrived = bool(energy <= goal or shortfall <= wanted or is_noise)
+            if self.has_arrived or self._products >= most:
                 break
             signs = np.where(x != 0, np.sign(x), directions)
             share = max((goal / energy) ** 0.5, wanted / shortfall) / 2
@@ -105,7 +109,7 @@ class ByProducts:
         """A lower point, and what the slope loses on the way there."""
         images: list[Array] = []
         cg, image = self._solver(pull, terms, inverse, images), np.zeros(len(x))
-        while not cg.reduced_by(share)[0] and self._products < _MOST_PRODUCTS:
+        while not cg.reduced_by(share)[0] and self._products < self._most:
             cg.step(_ACTIVE)
             image += cg.alphas[-1][0] * images.pop()
             step = cg.x[:, 0]

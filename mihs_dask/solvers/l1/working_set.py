@@ -19,14 +19,21 @@ from mihs_dask.solvers.l1.products import ByProducts
 
 _LEAST_COLUMNS, _FIRST_COLUMNS = 128, 1024
 _GROWTH = 4  # the most columns of a set, over those in use
+_TRIAL_SHARE, _LEAST_TRIAL = 0.5, 20  # of the price of a set; products
 _FULL = 0.8  # of the limit: with so many in use, no set has room for new ones
 
 Summarise = Callable[[Array, str], HessianSummary]  # of some columns, by "gram" or "qr"
 
 
 class WorkingSet:
-    def __init__(self, scale: Array, summarise: Summarise, most: int, beyond: ByProducts) -> None:
-        """``beyond`` takes over where a set would need more than ``most`` columns."""
+    def __init__(
+        self, scale: Array, summarise: Summarise, most: int, beyond: ByProducts, price: float = 0.0
+    ) -> None:
+        """``beyond`` takes over where a set would need more than ``most`` columns.
+
+        It is also tried in place of a dear set. ``price`` is as in `ElasticNet`.
+        """
+        self._price = price
         self._scale, self._summarise, self._most, self._beyond = scale, summarise, most, beyond
         self._columns, self._kind = np.zeros(0, int), "gram"
         self._active_set: ActiveSet | None = None
@@ -54,7 +61,13 @@ class WorkingSet:
         lacks = ((is_used if self.is_frozen else is_wanted) & is_outside).any()
         is_new = lacks or self._active_set is None
         if is_new:
-            self._renew(np.where(is_used, np.inf, gains), used, wanted)
+            size = np.clip(2 * wanted, _LEAST_COLUMNS, max(_FIRST_COLUMNS, _GROWTH * used))
+            size = min(size, self._most, len(scale))
+            if (products := int(_TRIAL_SHARE * self._price * size**2)) >= _LEAST_TRIAL:
+                found = self._beyond.minimise(anchor, terms, start, products)
+                self._price *= self._beyond.has_arrived
+                return found
+            self._renew(np.where(is_used, np.inf, gains), size)
             is_outside[:] = True
             is_outside[self._columns] = False
         kind = self._kind
@@ -74,9 +87,7 @@ class WorkingSet:
         shortfall = np.inf if left.any() else 0.0
         return Minimum(x, found.rss, judge, shortfall, is_partial=bool(is_new or left.any()))
 
-    def _renew(self, merits: Array, used: int, wanted: int) -> None:
-        size = np.clip(2 * wanted, _LEAST_COLUMNS, max(_FIRST_COLUMNS, _GROWTH * used))
-        size = min(size, self._most, len(merits))
+    def _renew(self, merits: Array, size: int) -> None:
         self._columns = np.sort(np.argpartition(-merits, size - 1)[:size])
         self._active_set = None  # frees its matrices
         self._active_set = ActiveSet(self._summarise(self._columns, self._kind))
