@@ -71,11 +71,14 @@ def test_workers_share_small_files_and_keep_their_own(stored, s3, s3_requests, c
     s3_requests.clear()
 
     def folds(dask_worker):
-        return sum(e[2] == "executing" and "-fold-" in str(e[0]) for e in dask_worker.state.log)
+        """Their keys, since the log is of limited length and a count of them need not rise."""
+        return {
+            e[0] for e in dask_worker.state.log if e[2] == "executing" and "-fold-" in str(e[0])
+        }
 
     before = client.run(folds)
     fit = mihs.solve(url, "y", storage_options=s3, scheduler=client, **options)
-    assert all(count > before[worker] for worker, count in client.run(folds).items())
+    assert all(keys - before[worker] for worker, keys in client.run(folds).items())
     footers = sum(file.serialized_size + 8 for file in files)
     assert fetched(s3_requests) <= 1.2 * (needed(files, ["y", "x3", "shop", "firm"]) + 2 * footers)
     np.testing.assert_allclose(fit.stderr, mihs.solve(TABLE, "y", **options).stderr)
