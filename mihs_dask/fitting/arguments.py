@@ -93,6 +93,7 @@ def check_arguments(
     rule = lam if isinstance(lam, Rule | Validation) else None
     if "folds" in sources and not isinstance(rule, CV):
         raise InputError("folds is for cross-validation; pass lam=CV() as well.")
+    l1_ratio = _l1_ratio(l1_ratio)
     objective = Objective(
         lam=np.zeros(b.width) if rule else lam,
         rule=rule,
@@ -100,7 +101,7 @@ def check_arguments(
         family=family_of(family),
         missing="drop" if missing == "per-target" and b.width == 1 else missing,
         repeats=repeats,
-        l1_ratio=_l1_ratio(l1_ratio) if rule or lam.any() else 0 * _l1_ratio(l1_ratio),
+        l1_ratio=l1_ratio if rule or lam.any() else 0.0,
         scales_columns=isinstance(penalty, str) and penalty == per_column.STANDARDIZED,
     )
     checked = _checked(Settings(**settings), sources.get("clusters"))

@@ -21,6 +21,9 @@ class ColumnTerms:
     lower: Array
     upper: Array
 
+    def times(self, lam: float) -> "ColumnTerms":
+        return ColumnTerms(lam * self.ridge, lam * self.l1, self.lower, self.upper)
+
     def of_columns(self, columns: Array) -> "ColumnTerms":
         return ColumnTerms(*(values[columns] for values in vars(self).values()))
 
@@ -31,6 +34,11 @@ class ColumnTerms:
 
     def feasible(self, x: Array) -> Array:
         return np.clip(x, self.lower, self.upper)
+
+    @property
+    def is_undetermined(self) -> Array:
+        """Which coefficients they leave open, so that only the rows can determine them."""
+        return (self.l1 + self.ridge == 0) & (self.lower < self.upper)
 
     def is_smooth_at(self, x: Array) -> Array:
         """Which coefficients are neither on a bound nor at the corner of their penalty."""
@@ -69,8 +77,7 @@ class ElasticNet:
     price: float = 0.0  # of an entry of a set's Gram matrix, in passes that make a product
 
     def at(self, lam: float) -> ColumnTerms:
-        unit = self.unit
-        return ColumnTerms(lam * unit.ridge, lam * unit.l1, unit.lower, unit.upper)
+        return self.unit.times(lam)
 
     def least_fit(self) -> ColumnTerms:
         """Under these terms, the penalised coefficients stay where a huge ``lam`` puts them."""

@@ -220,14 +220,12 @@ class Checkpoint:
         arrays = schema.export(state, schema.CHECKPOINT_STATE, keep_none=False)
         self._write("state.npz", self._header, arrays)
 
-    def restore_iterate(
-        self, default: Array | None, columns: int, classes: int = 1
-    ) -> Array | None:
+    def restore_iterate(self, default: Array | None, columns: int, vectors: int) -> Array | None:
         """Of Newton's method, with the intercept last."""
         found = self._read("summary.npz") if self._header else None
         if found is None:
             return default
-        if np.shape(found[1].get("iterate", ())) != (columns + 1, classes):
+        if np.shape(found[1].get("iterate", ())) != (columns + 1, vectors):
             raise self._damaged("summary.npz", f"it has no iterate of {columns + 1} entries")
         return found[1]["iterate"]
 

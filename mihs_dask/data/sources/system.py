@@ -111,9 +111,12 @@ def open_system(
     )
     sources = {"A": first.numeric()}
     for name, value in rows.items():
-        opener = open_ids if name in ID_ARGUMENTS else open_source
-        source = open_target(value, selection, storage_options) if name == "b" else None
-        sources[name] = flattened((source or opener(name, value, storage_options)).numeric())
+        if name == "b":
+            source = open_target(value, selection, storage_options)
+        else:
+            opener = open_ids if name in ID_ARGUMENTS else open_source
+            source = opener(name, value, storage_options)
+        sources[name] = flattened(source.numeric())
     for name, source in sources.items():
         if 0 in source.shape[may_be_empty:]:
             raise InputError(f"{name} has shape {source.shape}: there is nothing to fit.")

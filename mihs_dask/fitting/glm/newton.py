@@ -43,7 +43,7 @@ _MOST_ITERATIONS, _MOST_TRIALS = 300, 60
 # No row's curvature changes by more than the exponential of the change of its eta. So a model that
 # has drifted less than this is right to a factor of 1.65, and its step estimates the error.
 _MOST_DRIFT = 0.5
-_MOST_LEAP = 6.0
+_MOST_LEAP = 6.0  # of any eta in one step, where the deviance is not convex
 _SETTLED = 1e-2  # the most that the last step may have changed any eta
 _SUM_ROUNDING = 8  # the error of a gradient's sum, over that of its terms
 _ESCAPING, _NEARLY_ESCAPING = 1e-9, 1e-5  # `against` over `toward`

@@ -7,6 +7,7 @@ import numpy as np
 
 from mihs_dask.data.sources.categories import Encoding
 from mihs_dask.data.sources.labels import listed
+from mihs_dask.fitting.glm import resuming
 from mihs_dask.fitting.glm.newton import Newton, Record
 from mihs_dask.fitting.glm.targets import Joined, check_targets, each_target, one_target
 from mihs_dask.fitting.inference import statistics
@@ -16,7 +17,6 @@ from mihs_dask.fitting.planning.problem import Problem, Solver
 from mihs_dask.linalg.protocol import Array, Request
 from mihs_dask.passes.accumulators.first_pass import FirstPass
 from mihs_dask.passes.forms.primal import RowProblem
-from mihs_dask.passes.forms.summarise import data_digest, first_rows_digest
 from mihs_dask.results.coefficients import INTERCEPT
 from mihs_dask.results.plan import Plan, Step
 from mihs_dask.solvers.solution import Solution
@@ -54,20 +54,11 @@ class GeneralisedLinear(Solver):
         return plan._of_steps([checking, solving])
 
     def solve(self) -> Solution:
-        problem, dataset = self.problem, self.problem.dataset
+        problem = self.problem
         if problem.b.width > 1:
             return each_target(problem, self._solve_target)
-        checkpoint, start = problem.checkpoint, problem.settings.x0
-        if checkpoint is not None:
-            checkpoint.check_data(data_digest(dataset), partial(first_rows_digest, dataset))
-            start = checkpoint.restore_iterate(start, problem.A.width)
-
-        def record(found: Solution) -> None:
-            if checkpoint is not None and found.intercept is not None:
-                checkpoint.save_iterate(np.vstack([found.x, found.intercept]))
-            problem.history.record(found.lam, found.error, found.rss)
-
-        return self._minimised(problem, record, start)
+        record = partial(resuming.record, problem)
+        return self._minimised(problem, record, resuming.start_of(problem))
 
     def _solve_target(self, part: Problem, record: Record) -> Solution:
         """With its standard errors, which need the rows' weights at its own solution."""

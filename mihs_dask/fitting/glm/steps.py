@@ -3,7 +3,6 @@
 import numpy as np
 
 from mihs_dask.fitting.planning.objective import Objective
-from mihs_dask.linalg.elastic_net import ElasticNet
 from mihs_dask.linalg.hessian.build import build_model
 from mihs_dask.linalg.hessian.conjugate_gradients import Columns, ConjugateGradients
 from mihs_dask.linalg.hessian.diagonal import Diagonal
@@ -127,7 +126,7 @@ class WithL1(InnerSolver):
         self._objective, self._minimiser, self._deviance = objective, minimiser, max(deviance, 0.0)
 
     def step(self, x: Array, slope: Array) -> Array:
-        terms = ElasticNet(self._objective.unit_terms(len(x))).at(float(self._lam[0]))
+        terms = self._objective.unit_terms(len(x)).times(float(self._lam[0]))
         anchor = Anchor(x[:, 0], slope[:, 0] + terms.ridge * x[:, 0], self._deviance)
         found = self._minimiser.minimise(anchor, terms, anchor.x)
         self.shortfall, self.judge = found.shortfall, found.judge

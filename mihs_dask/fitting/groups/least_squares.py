@@ -8,7 +8,6 @@ import numpy as np
 from mihs_dask.fitting.groups import rules
 from mihs_dask.fitting.inference.sandwich import noise_variance
 from mihs_dask.fitting.planning.objective import Objective
-from mihs_dask.linalg.elastic_net import ElasticNet
 from mihs_dask.linalg.hessian.model import Unresolved
 from mihs_dask.linalg.protocol import EPS, Array, HessianSummary, Request, norms, ratio
 from mihs_dask.linalg.small_systems import Inverses, Systems, adjoints, products, squares
@@ -130,7 +129,7 @@ class GroupFits:
         for g in np.flatnonzero(systems.weight > 0):
             a, b = systems.rows(int(g))
             summary = HessianSummary(Request("qr"), a, b, norms(a), norms(b), len(a))
-            terms = ElasticNet(self.objective.unit_terms(d, squares(L[g], 0))).at(lam[g])
+            terms = self.objective.unit_terms(d, squares(L[g], 0)).times(lam[g])
             try:
                 found = ActiveSet(summary).minimise(anchor_in(summary, j), terms, x[g])
             except Unresolved:

@@ -1,10 +1,10 @@
 """Newton's method for many classes. The objective is the deviance plus the penalty."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
+from mihs_dask.fitting.glm.newton import Record
 from mihs_dask.fitting.multinomial.kronecker import ByKronecker
 from mihs_dask.fitting.multinomial.steps import Steps
 from mihs_dask.fitting.multinomial.working_sets import OnWorkingSets
@@ -22,9 +22,7 @@ from mihs_dask.solvers.solution import Solution, Status, status_at
 _MOST_ITERATIONS, _MOST_TRIALS = 300, 60
 _SHORT, _SETTLED, _STILL = 0.5, 1e-2, 1e-6  # the most that a step changes a row's scores
 _ESCAPING, _NEGLIGIBLE = 1e-6, 1e-5
-_LEAST_SHARE, _NO_SHARE = 1e-8, 1e-13
-
-Record = Callable[[Solution], None]
+_LEAST_SHARE, _NO_SHARE = 1e-8, 1e-13  # of the weight: a start has at least; a class is absent
 
 
 def _by_working_sets(problem: Problem) -> bool:

@@ -7,10 +7,10 @@ import numpy as np
 
 from mihs_dask.data.sources.labels import listed
 from mihs_dask.errors import InputError, quoted
+from mihs_dask.fitting.glm import resuming
 from mihs_dask.fitting.multinomial.newton import ClassNewton
 from mihs_dask.fitting.planning.problem import Problem, Solver
 from mihs_dask.linalg.protocol import Array
-from mihs_dask.passes.forms.summarise import data_digest, first_rows_digest
 from mihs_dask.results.plan import Plan
 from mihs_dask.solvers.abilities import ANY_ROWS, FAMILIES, GIVEN_LAM, Feature
 from mihs_dask.solvers.solution import Solution
@@ -37,17 +37,8 @@ class MultinomialSolver(Solver):
         return replace(plan, passes=passes, seconds=10 * plan.seconds, reasons=reasons)
 
     def solve(self) -> Solution:
-        problem, dataset = self.problem, self.problem.dataset
-        checkpoint, start = problem.checkpoint, problem.settings.x0
-        if checkpoint is not None:
-            checkpoint.check_data(data_digest(dataset), partial(first_rows_digest, dataset))
-            start = checkpoint.restore_iterate(start, problem.A.width, problem.vectors)
-
-        def record(found: Solution) -> None:
-            if checkpoint is not None and found.intercept is not None:
-                checkpoint.save_iterate(np.vstack([found.x, found.intercept]))
-            problem.history.record(found.lam, found.error, found.rss)
-
+        problem = self.problem
+        record, start = partial(resuming.record, problem), resuming.start_of(problem)
         solution = self._newton.minimise(float(problem.objective.lam[0]), record, start)
         if self._newton.escape is not None:
             effects, A = np.ptp(self._newton.escape, axis=1), problem.A

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from mihs_dask.fitting.glm.steps import FORCING
 from mihs_dask.fitting.multinomial.steps import Steps, flattened
 from mihs_dask.fitting.planning.problem import Problem
-from mihs_dask.linalg.elastic_net import ColumnTerms, ElasticNet
+from mihs_dask.linalg.elastic_net import ColumnTerms
 from mihs_dask.linalg.hessian.model import Unresolved
 from mihs_dask.linalg.protocol import Array, HessianSummary, Request
 from mihs_dask.passes.accumulators.classes import ClassPoint
@@ -15,7 +16,6 @@ from mihs_dask.solvers.l1.interface import Anchor, Verdict
 from mihs_dask.solvers.l1.products import ByProducts
 from mihs_dask.solvers.l1.working_set import WorkingSet
 
-_L1_FORCING = 0.03
 _MOST_DRIFT = 0.5  # of the scores, after which the Hessian of a working set is made again
 
 
@@ -33,8 +33,8 @@ class OnWorkingSets(Steps):
         self, problem: Problem, rows: RowProblem, summary: HessianSummary, shares: Array
     ) -> None:
         super().__init__(problem, rows, summary, shares)
-        net = ElasticNet(problem.objective.unit_terms(problem.A.width))
-        terms = _class_terms(net.at(self._lam), len(shares), problem.objective.intercept)
+        of_columns = problem.objective.unit_terms(problem.A.width).times(self._lam)
+        terms = _class_terms(of_columns, len(shares), problem.objective.intercept)
         is_loose = (terms.l1 + terms.ridge == 0) & np.isinf(terms.lower) & np.isinf(terms.upper)
         self._shape, self._reference = (len(shares), problem.A.width + 1), int(shares.argmax())
         self._is_loose = is_loose.reshape(self._shape)[0]
@@ -43,7 +43,7 @@ class OnWorkingSets(Steps):
         self._terms, self._drift = terms, np.inf
         sizes = np.append(summary.scale, rows.row_counts.weight**0.5)
         self._scale = np.outer(np.sqrt(shares * (1 - shares)), sizes).ravel()
-        self._beyond = ByProducts(self._flat_product, self._scale, _L1_FORCING)
+        self._beyond = ByProducts(self._flat_product, self._scale, FORCING)
 
     def _shaped(self, flat: Array) -> Array:
         return np.ascontiguousarray(flat.reshape(self._shape).T)

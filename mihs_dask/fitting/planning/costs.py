@@ -71,11 +71,7 @@ def passes(design: Design, work: Workload, hints: Hints) -> float:
     if design.dual and objective.penalty is not None:
         count += 1 + bool(objective.free_columns)  # these measure the error, and fetch the columns
     if request.kind == "diagonal":
-        return (
-            _WORKING_SET_PASSES
-            if work.on_sets and work.working_bytes
-            else _krylov_passes(work, hints)
-        )
+        return _WORKING_SET_PASSES if work.on_sets else _krylov_passes(work, hints)
     if request.exact:
         error = gram_error(work, hints)
         if error * hints.error_spread <= work.settings.tol:
@@ -180,7 +176,7 @@ def seconds(
     builds = (count + 1) / 2 if design.method._traits.sketches_again else 1
     per_row = builds * work.profile.summary_seconds(design.request, work.order, work.targets)
     gradients = count - builds
-    if design.request.kind == "diagonal" and work.on_sets and work.working_bytes:
+    if design.request.kind == "diagonal" and work.on_sets:
         gradients *= _WORKING_SET_WORK * work.targets
     per_row += gradients * work.profile.gradient_seconds(work.order, work.targets, work.dual)
     kernels = work.length * per_row

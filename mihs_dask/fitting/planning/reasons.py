@@ -24,7 +24,7 @@ def reasons_for(
         )
     elif design.request.kind == "gram":
         reasons.append("Forming the Gram matrix costs less than the passes it saves.")
-    elif design.request.kind == "diagonal" and work.on_sets and work.working_bytes:
+    elif design.request.kind == "diagonal" and work.on_sets:
         reasons.append(
             "A working set of columns gets a Gram matrix, and conjugate gradients take over if it "
             "grows too large. How many passes that takes is a guess."

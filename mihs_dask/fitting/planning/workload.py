@@ -29,10 +29,12 @@ class Workload:
         self.classes = problem.vectors if problem.objective.family.has_classes else 0
         self.is_reused = problem.dataset.reused  # as for the solves of a path
         is_bounded = bool(self.classes) and problem.objective.bounds is not None
-        self.on_sets = problem.objective.has_l1 or is_bounded  # unless it has a Gram matrix
+        wants_sets = problem.objective.has_l1 or is_bounded
         self.working_bytes = 0.0  # for the matrices of a working set, or the Hessian of all classes
-        if self.on_sets or 0 < (A.width + 1) * self.classes <= problem.working_columns:
+        if wants_sets or 0 < (A.width + 1) * self.classes <= problem.working_columns:
             self.working_bytes = 8 * problem.working_copies * problem.working_columns**2
+        # Whether a design without a Gram matrix of all columns takes working sets.
+        self.on_sets = wants_sets and self.working_bytes > 0
         self.dual, self.profile, self.targets = dual, A.profile, b.width
         # Rows of A in the primal form, columns in the dual; estimated unless `known`.
         self.length: int = A.shape[axis] or b.shape[0] or lines * _partitions(A)

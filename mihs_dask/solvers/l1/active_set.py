@@ -197,7 +197,7 @@ class _Search:
         error = sum(_length((move / scale[free, None]).ravel()) for move in moves)
         is_empty, terms = self._hessian.is_empty, self._terms
         tied = np.flatnonzero((self._gains > -TIE * noise) & ~is_empty)
-        is_ambiguous = is_empty & (terms.l1 + terms.ridge == 0) & (terms.lower < terms.upper)
+        is_ambiguous = is_empty & terms.is_undetermined
         if len(tied):
             mixtures, left = face.spanning(tied)
             is_ambiguous[tied[left == 0]] = True

@@ -23,6 +23,11 @@ class Anchor:
     noise: float = 0.0  # of the gradient for unit columns, beyond that of a pass over the rows
     side: Array | None = None  # the target beside a triangle, in place of the gradient
 
+    @property
+    def total_noise(self) -> float:
+        """With that of the pass."""
+        return float(self.noise + SUM_ROUNDING * self.rss**0.5)
+
 
 @dataclass(frozen=True)
 class Verdict:

@@ -13,7 +13,7 @@ import numpy as np
 from mihs_dask.linalg.elastic_net import ColumnTerms, reach_of
 from mihs_dask.linalg.hessian.conjugate_gradients import Columns, ConjugateGradients
 from mihs_dask.linalg.protocol import Array, ratio
-from mihs_dask.solvers.l1.interface import SUM_ROUNDING, TIE, Anchor, Minimum, Verdict
+from mihs_dask.solvers.l1.interface import TIE, Anchor, Minimum, Verdict
 
 _MOST_PRODUCTS, _MOST_PROBE_PRODUCTS = 500, 1000  # in one call
 _MOST_TRIALS = 30
@@ -56,7 +56,7 @@ class ByProducts:
         slope = anchor.gradient - terms.ridge * anchor.x
         if (x != anchor.x).any():
             slope = slope - self._multiplied(x - anchor.x, terms)
-        noise = (anchor.noise + SUM_ROUNDING * anchor.rss**0.5) * self._scale
+        noise = anchor.total_noise * self._scale
         goal = None
         while True:
             gains, directions = terms.gains(x, slope)
@@ -141,7 +141,7 @@ class ByProducts:
         self, x: Array, terms: ColumnTerms, is_tied: Array, inverse: Array, plain_step: float
     ) -> Verdict:
         """Recover a random vector from its product. What is not recovered is a null direction."""
-        is_empty = (inverse == 0) & (terms.l1 == 0) & (terms.lower < terms.upper)
+        is_empty = (inverse == 0) & terms.is_undetermined
         inverse, roots = inverse * is_tied, np.sqrt(inverse)
         probe = np.sqrt(inverse) * np.random.default_rng(0).standard_normal(len(x))
         lost, images = np.zeros(len(x)), list[Array]()

@@ -14,12 +14,12 @@ from mihs_dask.linalg.elastic_net import ColumnTerms
 from mihs_dask.linalg.hessian.model import Unresolved
 from mihs_dask.linalg.protocol import Array, HessianSummary
 from mihs_dask.solvers.l1.active_set import ActiveSet
-from mihs_dask.solvers.l1.interface import SUM_ROUNDING, TIE, Anchor, Minimum, Verdict
+from mihs_dask.solvers.l1.interface import TIE, Anchor, Minimum, Verdict
 from mihs_dask.solvers.l1.products import ByProducts
 
 _LEAST_COLUMNS, _FIRST_COLUMNS = 128, 1024
 _GROWTH = 4  # the most columns of a set, over those in use
-_TRIAL_SHARE, _LEAST_TRIAL = 0.5, 20  # of the price of a set; products
+_TRIAL_SHARE, _LEAST_TRIAL = 0.5, 20  # products get this share of a set's price, if so many
 _FULL = 0.8  # of the limit: with so many in use, no set has room for new ones
 
 Summarise = Callable[[Array, str], HessianSummary]  # of some columns, by "gram" or "qr"
@@ -49,7 +49,7 @@ class WorkingSet:
         scale, start = self._scale, terms.feasible(np.where(self._scale > 0, start, 0.0))
         gains = terms.gains(anchor.x, anchor.gradient - terms.ridge * anchor.x)[0]
         gains = np.where(scale > 0, gains / np.where(scale > 0, scale, 1.0), -np.inf)
-        noise = anchor.noise + SUM_ROUNDING * anchor.rss**0.5
+        noise = anchor.total_noise
         is_used = (start != 0) | (anchor.x != 0)
         is_wanted = is_used | (gains > -TIE * noise)
         used, wanted = int(is_used.sum()), int(is_wanted.sum())
@@ -79,7 +79,7 @@ class WorkingSet:
 
         def judge(columns: Array = self._columns) -> Verdict:
             verdict = found.judge()
-            is_void = (scale == 0) & (terms.l1 + terms.ridge == 0) & (terms.lower < terms.upper)
+            is_void = (scale == 0) & terms.is_undetermined
             ambiguous = np.union1d(columns[verdict.ambiguous], np.flatnonzero(is_void))
             return replace(verdict, ambiguous=ambiguous)
 
