@@ -15,9 +15,7 @@ from mihs_dask.linalg.protocol import Array, ratio
 from mihs_dask.passes.accumulators.likelihood import checked
 from mihs_dask.passes.families import Family
 from mihs_dask.results.group_rows import in_groups, places_of
-
-_MOST_STEPS = 100
-_FAR_LEVEL = 700.0  # in place of an infinite link, where all targets are 0 or all are 1
+from mihs_dask.results.null_deviance import FAR_LEVEL, MOST_STEPS, NO_DEVIANCE, explained_share
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,13 +71,16 @@ def scores_of_groups(
 
     weight, targets, fitted, *_ = sums(np.where(known, x, 0), np.where(known, intercept, 0))
     with np.errstate(divide="ignore", invalid="ignore"):
-        level = np.nan_to_num(family.link(targets / weight), posinf=_FAR_LEVEL, neginf=-_FAR_LEVEL)
-    for _ in range(_MOST_STEPS):
+        level = np.nan_to_num(family.link(targets / weight), posinf=FAR_LEVEL, neginf=-FAR_LEVEL)
+    for _ in range(MOST_STEPS):
         *_, null, slope, curvature = sums(None, level)
         step = slope / np.maximum(curvature.real, 1e-300)
         step = step if family.is_gaussian else np.clip(step, -3, 3)
-        if ((np.abs(slope * step) <= 1e-14 * null.real) | (null.real < 1e-200)).all():
+        if ((np.abs(slope * step) <= 1e-14 * null.real) | (null.real < NO_DEVIANCE)).all():
             break
         level = level + step
-    scores = np.where(null.real > 0, 1 - ratio(fitted.real, null.real), fitted == 0)
+    if family.is_gaussian:  # Squares have the targets' units, so only 0 counts as no deviance.
+        scores = np.where(null.real > 0, 1 - ratio(fitted.real, null.real), fitted == 0)
+    else:
+        scores = explained_share(fitted.real, null.real)
     return np.where(known & (weight.real > 0), scores, np.nan)

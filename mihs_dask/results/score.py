@@ -26,7 +26,7 @@ from mihs_dask.data.sources.xarray.points import is_dataset
 from mihs_dask.errors import InputError, check_choice
 from mihs_dask.linalg.matrices.base import Dense
 from mihs_dask.linalg.matrices.block import BadRow, Block
-from mihs_dask.linalg.protocol import Array, ratio
+from mihs_dask.linalg.protocol import Array
 from mihs_dask.passes.accumulators.classes import ClassDeviance
 from mihs_dask.passes.accumulators.likelihood import Deviance
 from mihs_dask.passes.accumulators.residuals import Residuals
@@ -34,10 +34,8 @@ from mihs_dask.passes.families import Family
 from mihs_dask.results.asking import named_targets
 from mihs_dask.results.group_scores import scores_of_groups
 from mihs_dask.results.linear import Coefficients, Question
+from mihs_dask.results.null_deviance import FAR_LEVEL, MOST_STEPS, NO_DEVIANCE, explained_share
 from mihs_dask.results.record import FitRecord
-
-_MOST_STEPS, _NO_DEVIANCE = 100, 1e-200
-_FAR_LEVEL = 700.0  # in place of an infinite link, where all targets are 0 or all are 1
 
 
 def score(
@@ -147,19 +145,14 @@ def explained_deviance(
         raise InputError("Nothing is left to score: there is no row of positive weight.")
     with np.errstate(divide="ignore", invalid="ignore"):
         level = family.link(fitted.targets / fitted.weights)
-    level = np.nan_to_num(level, posinf=_FAR_LEVEL, neginf=-_FAR_LEVEL)
-    for _ in range(_MOST_STEPS):
+    level = np.nan_to_num(level, posinf=FAR_LEVEL, neginf=-FAR_LEVEL)
+    for _ in range(MOST_STEPS):
         null = sums(np.zeros_like(x), level)
         step = np.clip(null.score / np.maximum(null.curvature, 1e-300), -3, 3)
-        if ((np.abs(step) < 1e-7) | (null.total < _NO_DEVIANCE)).all():
+        if ((np.abs(step) < 1e-7) | (null.total < NO_DEVIANCE)).all():
             break
         level = level + step
-    return np.where(known & (fitted.weights > 0), _share(fitted.total, null.total), np.nan)
-
-
-def _share(deviance: Array, null: Array) -> Array:
-    """Targets that do not vary leave nothing to explain, so they score 0 as for R²."""
-    return np.where(null < _NO_DEVIANCE, 1.0 * (deviance < _NO_DEVIANCE), 1 - ratio(deviance, null))
+    return np.where(known & (fitted.weights > 0), explained_share(fitted.total, null.total), np.nan)
 
 
 def _explained_of_classes(dataset: Dataset, x: Array, intercept: Array, missing: str) -> float:
@@ -168,7 +161,7 @@ def _explained_of_classes(dataset: Dataset, x: Array, intercept: Array, missing:
     if not found.weight:
         raise InputError("Nothing is left to score: there is no row of positive weight.")
     null = -2 * xlogy(found.weights, found.weights / found.weight).sum()
-    return float(_share(found.total[0], null))
+    return float(explained_share(found.total[0], null))
 
 
 def _class_places(numbers: Classes | None, block: Block) -> Block:

@@ -173,6 +173,15 @@ def test_rows_of_one_class_score_zero(family):
     assert mihs.solve(A, y, family=family, intercept=True).score(A[y == 1], y[y == 1]) == 0
 
 
+@pytest.mark.parametrize(("family", "value"), [("binomial", 0), ("binomial", 1), ("poisson", 0)])
+def test_a_group_whose_targets_do_not_vary_scores_zero(family, value):
+    A, y = rows(classes=2)
+    by = np.arange(len(y)) % 3
+    fit = mihs.solve(A, y, 1.0, family=family, intercept=True, by=by)
+    expected = fit.score(A, y, by=by) * [1, 0, 1]
+    assert_allclose(fit.score(A, np.where(by == 1, value, y), by=by), expected, rtol=1e-10)
+
+
 @pytest.mark.parametrize("labels", [["1.1", "1.10", "2"], ["01", "02", "1"], ["1", "2", "x"]])
 def test_labels_in_csv_keep_their_spelling(labels, tmp_path):
     frame = table().assign(kind=np.array(labels, object)[rows()[1]])
